@@ -1,0 +1,3 @@
+from fourdct.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Breathing traces: their cycles, and their place on a scan's clock."""

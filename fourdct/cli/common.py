@@ -1,0 +1,133 @@
+"""The options and the error handling that all commands share."""
+
+import functools
+import logging
+import math
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from fourdct import __version__
+from fourdct.errors import DataError, OptionError
+from fourdct.progress import log
+
+Command = Callable[..., None]
+THREAD_VARIABLES = (
+    "NUMBA_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
+)
+
+
+class Number(click.ParamType):
+    """A finite float: click's own type lets "nan" through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = click.FLOAT.convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value!r} is not a finite number", param, ctx)
+        return number
+
+
+class PositiveTriple(click.ParamType):
+    """X,Y,Z, or one number for all three."""
+
+    name = "X,Y,Z"
+
+    def __init__(self, each: click.ParamType) -> None:
+        self.each = each
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        numbers = tuple(self.each.convert(part, param, ctx) for part in value.split(","))
+        if len(numbers) not in (1, 3) or min(numbers) <= 0:
+            self.fail(f"{value!r} is not one positive number or three, as X,Y,Z", param, ctx)
+        return numbers * 3 if len(numbers) == 1 else numbers
+
+
+def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Several options as one decorator."""
+    return lambda command: functools.reduce(lambda f, d: d(f), reversed(decorators), command)
+
+
+def output_option(endings: str) -> Callable[[Command], Command]:
+    return click.option(
+        "-o", "--output", metavar="PATH", help=f"Write here ({endings}), not to standard output."
+    )
+
+
+image_output_option = output_option(".mha, .nii.gz, .nrrd, .npz, or a trailing / for DICOM")
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="Random seed."
+)
+grid_options = options(
+    click.option("--like", metavar="IMAGE", help="Use this image's grid."),
+    click.option("--size", type=PositiveTriple(click.INT), help="Voxels along each axis."),
+    click.option("--spacing", type=PositiveTriple(Number()), help="Voxel size in mm."),
+)
+
+
+def command_line() -> str:
+    """This run, as an entry of a result's history."""
+    return f"{shlex.join(['fourdct', *sys.argv[1:]])}  # {__version__}"
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        warning = "warning: " if record.levelno >= logging.WARNING else ""
+        return f"{warning}{record.getMessage()}"
+
+
+def _start_logging(quiet: bool, debug: bool) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter())
+    log.handlers[:] = [handler]
+    log.setLevel(logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO)
+
+
+def _limit_threads(threads: int | None) -> None:
+    # BLAS sums in an order that depends on its thread count, and only sees small matrices here.
+    os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    if threads and "numba" not in sys.modules:
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
+
+
+def standard(command: Command) -> Command:
+    """Adds --threads, --quiet and --debug, and turns errors into one message and an exit code."""
+
+    @click.option(
+        "--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads [default: all cores]."
+    )
+    @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+    @click.option("--debug", is_flag=True, help="Print details, and a traceback on failure.")
+    @functools.wraps(command)
+    def run(threads: int | None, quiet: bool, debug: bool, **arguments: Any) -> None:
+        _start_logging(quiet, debug)
+        _limit_threads(threads)
+        try:
+            command(**arguments)
+        except (click.ClickException, click.exceptions.Exit):
+            raise
+        except OptionError as error:
+            raise click.UsageError(str(error)) from error
+        except Exception as error:
+            if debug:
+                raise
+            raise click.ClickException(_explain(error)) from error
+
+    return run
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, DataError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "out of memory; close other programs or choose a smaller grid"
+    return f"unexpected {type(error).__name__}: {error}; run again with --debug and report it"

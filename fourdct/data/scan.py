@@ -1,0 +1,37 @@
+"""What a scanner measured, piece by piece in time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fourdct.data.grid import Grid
+from fourdct.data.source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class SliceScan:
+    """Unsorted cine slices: every level of the grid, imaged again and again.
+
+    Slices are ordered by level, and within a level in the order in which they were taken.
+    """
+
+    pixels: np.ndarray
+    """(slice, y, x) in HU; int16 or float32."""
+    grid: Grid
+    levels: np.ndarray
+    """Each slice's z index in the grid."""
+    times: np.ndarray | None = None
+    """Each slice's time since the earliest; None if the tags give only an order."""
+    thickness: float | None = None
+    started: float | None = None
+    """The time of day of the earliest slice, in seconds since midnight."""
+    source: Source = field(default_factory=Source)
+
+    def __post_init__(self) -> None:
+        if self.pixels.shape != (len(self.levels), *self.grid.shape[1:]):
+            raise ValueError(f"pixels of shape {self.pixels.shape} are not slices of {self.grid}")
+        if self.times is not None and self.times.shape != self.levels.shape:
+            raise ValueError(f"{len(self.times)} times for {len(self.levels)} slices")
+        every_level = np.array_equal(np.unique(self.levels), np.arange(self.grid.size[2]))
+        if not every_level or (np.diff(self.levels) < 0).any():
+            raise ValueError("slices must be ordered by level, and cover every level of the grid")

@@ -1,0 +1,20 @@
+"""Where a thing came from."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file or folder that was read. Only `history` is ever stored in NPZ."""
+
+    name: str = "the input"
+    """For messages: the path as the user gave it, or "standard input"."""
+    path: Path | None = None
+    history: tuple[str, ...] = ()
+    """The commands that made it, oldest first."""
+    notes: tuple[str, ...] = ()
+    """How it was read: the format, the grouping, and what was left out."""
+    dicom: Any = field(default=None, repr=False)
+    """The patient, study and scanner tags that DICOM output inherits; opaque outside `io`."""

@@ -1,0 +1,1 @@
+"""A breathing phantom and the scanners that image it."""

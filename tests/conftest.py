@@ -1,0 +1,31 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Real scans and traces, which may not be redistributed with the project."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("needs the real scans and traces in ../shared/data")
+    return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def fourdct():
+    """Runs the executable and checks its exit code; stdout is bytes and stderr text."""
+
+    def run(*arguments, stdin=b"", code=0, **options):
+        command = [sys.executable, "-m", "fourdct", *map(str, arguments)]
+        done = subprocess.run(command, input=stdin, capture_output=True, check=False, **options)
+        done.stderr = done.stderr.decode()
+        assert done.returncode == code, done.stderr
+        assert "Traceback" not in done.stderr
+        assert "unexpected" not in done.stderr
+        return done
+
+    return run
