@@ -6,6 +6,8 @@ import numpy as np
 
 from fourdct.data.source import Source
 
+DAY_S = 86400.0
+
 
 @dataclass(frozen=True, eq=False)
 class Signal:

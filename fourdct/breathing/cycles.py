@@ -1,0 +1,86 @@
+"""The breaths in a trace. Every threshold is relative to the trace's own period and depth."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.signal import find_peaks, welch
+
+from fourdct.data import Signal
+from fourdct.errors import DataError
+
+STEP_S = 0.04
+FASTEST_BREATH_S, SLOWEST_BREATH_S = 0.8, 30.0
+# A peak is a breath if it stands this far out, in depths of the breaths around it and overall.
+LOCAL_PROMINENCE, OVERALL_PROMINENCE = 0.3, 0.12
+# In usual periods.
+CLOSEST_PEAKS, LONGEST_COUGH, SMOOTHING, NEIGHBOURHOOD = 0.4, 0.12, 0.04, 3.0
+
+
+def end_inhales(signal: Signal) -> np.ndarray:
+    """The time of each breath's peak; empty if the trace does not breathe."""
+    clock = np.arange(signal.times[0], signal.times[-1], STEP_S)
+    if len(clock) * STEP_S < FASTEST_BREATH_S or np.ptp(signal.values) == 0:
+        return np.empty(0)
+    values = _step_means(signal, clock)
+    period = _usual_period(values) / STEP_S
+    calm = ndimage.median_filter(values, int(2 * LONGEST_COUGH * period) | 1, mode="nearest")
+    calm = ndimage.gaussian_filter1d(calm, SMOOTHING * period, mode="nearest")
+    level = calm - ndimage.gaussian_filter1d(calm, NEIGHBOURHOOD * period / 2)
+    window = int(NEIGHBOURHOOD * period) | 1
+    low, high = (ndimage.percentile_filter(level, rank, window) for rank in (10, 90))
+    depth = high - low
+    least = np.maximum(LOCAL_PROMINENCE * depth, OVERALL_PROMINENCE * np.percentile(depth, 75))
+    peaks = find_peaks(level, prominence=least, distance=max(CLOSEST_PEAKS * period, 1))[0]
+    # The median filter cut the tops off with the coughs; put back as much as a breath can have.
+    restored = calm + np.clip(
+        values - calm, -OVERALL_PROMINENCE * depth, OVERALL_PROMINENCE * depth
+    )
+    restored = ndimage.gaussian_filter1d(restored, SMOOTHING * period, mode="nearest")
+    reach = max(int(LONGEST_COUGH * period), 1)
+    return clock[0] + STEP_S * np.unique([_summit(restored, peak, reach) for peak in peaks])
+
+
+def phase_at(signal: Signal, times: np.ndarray) -> np.ndarray:
+    """The fraction of the breath since the last end-inhale, in [0, 1).
+
+    Before the first peak and after the last, breaths go on at the pace of the nearest three, or
+    more slowly if the trace shows that no peak came so soon.
+    """
+    peaks = end_inhales(signal)
+    if len(peaks) < 2:
+        raise DataError(
+            f"{signal.source.name}: no whole breath between {signal.times[0]:.1f} and "
+            f"{signal.times[-1]:.1f} s; check that it is a breathing trace, and its time unit"
+        )
+    periods = np.diff(peaks)
+    first = max(np.median(periods[:3]), peaks[0] - signal.times[0])
+    last = max(np.median(periods[-3:]), signal.times[-1] - peaks[-1])
+    breaths = np.interp(times, peaks, np.arange(len(peaks)))
+    breaths += np.minimum(times - peaks[0], 0) / first + np.maximum(times - peaks[-1], 0) / last
+    return breaths % 1 % 1  # The first remainder of a tiny negative number rounds to 1.
+
+
+def _step_means(signal: Signal, clock: np.ndarray) -> np.ndarray:
+    """Averaging, unlike picking, does not fold a fast trace's noise down onto its breathing."""
+    parts = int(np.clip(STEP_S / np.median(np.diff(signal.times)), 1, 40))
+    offsets = STEP_S * (np.arange(parts) - (parts - 1) / 2) / parts
+    return sum(signal.at(clock + offset) for offset in offsets) / np.float64(parts)
+
+
+def _usual_period(values: np.ndarray) -> float:
+    """From the octave that holds the most power: drift spreads its own over many."""
+    length = min(len(values), int(3 * SLOWEST_BREATH_S / STEP_S))
+    frequency, power = welch(values, 1 / STEP_S, nperseg=length, nfft=2**13, detrend="linear")
+    centres = np.geomspace(1 / SLOWEST_BREATH_S, 1 / FASTEST_BREATH_S, 100)
+    octaves = np.log2(frequency[1:] / centres[:, None])
+    # Weighting by frequency holds down the steep rise of drift towards the slow end.
+    weights = np.exp(-8 * octaves**2) @ (power * frequency)[1:]
+    return float(1 / centres[weights.argmax()])
+
+
+def _summit(values: np.ndarray, near: int, reach: int) -> float:
+    """The highest point within reach, between samples by a parabola through three."""
+    start = max(near - reach, 1)
+    top = start + int(values[start : min(near + reach + 1, len(values) - 1)].argmax())
+    before, at, after = values[top - 1 : top + 2]
+    bend = before - 2 * at + after
+    return top + (float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0)

@@ -1,0 +1,277 @@
+"""Tables of numbers in text, as people and spreadsheets save them."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from fourdct.errors import DataError
+from fourdct.io import cells
+from fourdct.io.text import read_lines
+
+T = TypeVar("T")
+Row = list[str]
+
+MAX_LINES, MAX_LINE_LENGTH, MAX_COLUMNS = 1_000_000, 10_000, 256
+SAMPLE_ROWS = 200
+COMMENT = re.compile(r"""["']?(#(?!n/a)|%|//)+\s*""", re.I)
+SECONDS_PER = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u03bcs"), 1e-6),
+    **dict.fromkeys(("min", "minutes"), 60.0),
+}
+MM_PER = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
+UNITS = {*SECONDS_PER, *MM_PER, "%", "percent", "v", "mv", "l", "ml", "au", "a.u."}
+SPACED_CELL = re.compile(rf'"[^"]*"|{cells.DATE} \d+:\S+|\S+(?: [(\[][^)\]]*[)\]])?')
+
+
+@dataclass(frozen=True)
+class Heading:
+    name: str = ""
+    """In lower case, with single spaces between words and without the unit."""
+    unit: str = ""
+
+    @classmethod
+    def parse(cls, text: str) -> "Heading":
+        """From "Time (s)", "time [s]", "time_s", "time / s" or "time in s"."""
+        match = re.fullmatch(r"(.*?)[(\[](.*)[)\]]", text)
+        if not match:
+            match = re.fullmatch(r"(.+?)(?: in |[ _/,]+)([^ _/,]+)", text)
+            match = match if match and match[2].lower() in UNITS else None
+        name, unit = match.groups() if match else (text, "")
+        return cls(re.sub(r"[\s_-]+", " ", name).strip(" :").lower(), unit.strip())
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    headings: tuple[Heading, ...]
+    """One for each column; all empty if the file has no header."""
+    rows: list[Row]
+    lines: list[int]
+    """Each row's line in the file, from 1."""
+    delimiter: str
+
+    @property
+    def has_header(self) -> bool:
+        return any(heading.name for heading in self.headings)
+
+    def label(self, column: int) -> str:
+        name = self.headings[column].name
+        return f"column '{name}'" if name else f"column {column + 1}"
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names that the header has."""
+        for name in names:
+            found = [i for i, heading in enumerate(self.headings) if heading.name == name]
+            if len(found) > 1:
+                raise DataError(f"{self.name}: {len(found)} columns are called '{name}'; keep one")
+            if found:
+                return found[0]
+        return None
+
+    def texts(self, column: int) -> list[str]:
+        return [row[column] if column < len(row) else "" for row in self.rows]
+
+    def value_columns(self) -> list[int]:
+        return _value_columns(self.rows)
+
+    def is_clock(self, column: int) -> bool:
+        return any(cells.clock(cell) is not None for cell in _sample(self.texts(column)))
+
+    def clocks(self, column: int) -> np.ndarray:
+        """Seconds since midnight; NaN where a cell is empty."""
+        texts = self.texts(column)
+        return self._checked(column, texts, [cells.clock(cell) for cell in texts], "a time")
+
+    def numbers(self, column: int, unit: str = "") -> np.ndarray:
+        """NaN where a cell is empty. Cells may repeat the heading's unit, else `unit`."""
+        texts, mark = self.texts(column), self._decimal_mark(column)
+        unit = self.headings[column].unit.lower() or unit
+        values = [cells.number(cell, mark, unit) for cell in texts]
+        return self._checked(column, texts, values, f"a number like 12{mark}5")
+
+    def scale(self, column: int, per_unit: dict[str, float]) -> float | None:
+        """The factor for the heading's unit; None if it states none."""
+        unit = self.headings[column].unit.lower()
+        if unit and unit not in per_unit:
+            known = ", ".join(name for name in per_unit if len(name) < 3 and name.isascii())
+            raise DataError(f"{self.name}: {self.label(column)} is in '{unit}'; use one of {known}")
+        return per_unit.get(unit)
+
+    def error(self, row: int, cause: str) -> DataError:
+        return DataError(f"{self.name}, line {self.lines[row]}: {cause}")
+
+    def _checked(
+        self, column: int, texts: list[str], values: list[float | None], wanted: str
+    ) -> np.ndarray:
+        array = np.array(values, dtype=float)
+        for row in np.flatnonzero(np.isnan(array)):
+            if not cells.is_missing(texts[row]):
+                cause = f"{texts[row][:40]!r} in {self.label(column)} is not {wanted}"
+                raise self.error(int(row), cause)
+        return array
+
+    def _decimal_mark(self, column: int) -> str:
+        texts = self.texts(column)
+        marked = [cell for cell in texts if "," in cell or "." in cell]
+        proven = cells.decimal_marks(_sample(marked)) or cells.decimal_marks(
+            cell for row in _sample(self.rows) for cell in row
+        )
+        comma = next((cell for cell in marked if "," in cell and cells.is_value(cell)), None)
+        if len(proven) == 1:
+            return proven.pop()
+        if proven or comma is None:
+            return "."
+        if self.delimiter == ";":
+            return ","
+        cause = f"the comma in {comma!r} may mark decimals or thousands; write numbers like 1234.5"
+        raise self.error(texts.index(comma), cause)
+
+
+def read_table(path: Path | bytes, name: str) -> Table:
+    return parse_table(read_lines(path, name), name)
+
+
+def parse_table(lines: list[str], name: str) -> Table:
+    """The rows from the first that holds numbers, under the headings just above it."""
+    if len(lines) > MAX_LINES or max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise DataError(
+            f"{name}: a table may have at most {MAX_LINES} lines of {MAX_LINE_LENGTH} characters"
+        )
+    content = {
+        number: line
+        for number, line in enumerate(lines, 1)
+        if line.strip(" \t,;|\"'") and not COMMENT.match(line.lstrip())
+    }
+    delimiter = _delimiter(
+        [line for line in _sample([*content.values()]) if re.search(r"\d", line)]
+    )
+    rows = {number: _split(line, delimiter) for number, line in content.items()}
+    if max(map(len, rows.values()), default=0) > MAX_COLUMNS:
+        raise DataError(f"{name}: more than {MAX_COLUMNS} columns; put each sample on its own line")
+    columns = _value_columns([*rows.values()])
+    first = next((number for number, row in rows.items() if _holds_data(row, columns)), None)
+    if first is None:
+        raise DataError(f"{name}: holds no rows of numbers")
+    numbers = [number for number in rows if number >= first]
+    body = [rows[number] for number in numbers]
+    above = [row for number, row in rows.items() if number < first]
+    header = above[-2:] or _commented_header(lines[: first - 1], delimiter, len(body[0]))
+    if delimiter == "," and _may_be_decimal_commas([content[number] for number in numbers]):
+        if not header:
+            raise DataError(
+                f"{name}, line {first}: {content[first].strip()!r} may be one number or two; "
+                "add a first line that names the columns"
+            )
+        if len(header[-1]) == 1 or (header[-1][1].lower() in UNITS and len(header) == 1):
+            body, header = [[",".join(row)] for row in body], [[" ".join(header[-1])]]
+            delimiter, columns = ";", [0]
+    headings = _headings(header, columns)
+    width = max(len(headings) or Counter(map(len, body)).most_common(1)[0][0], columns[-1] + 1)
+    table = Table(
+        name, (*headings, *[Heading()] * (width - len(headings))), body, numbers, delimiter
+    )
+    _refuse_surplus_numbers(table, len(headings) or width)
+    return table
+
+
+def format_csv(header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> str:
+    """CSV in which no text can be taken for a formula by a spreadsheet."""
+
+    def inert(cell: str | float | None) -> str | float | None:
+        is_formula = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-+=@]", cell)
+        return f"'{cell}" if is_formula else cell
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
+    return text.getvalue()
+
+
+def _sample(items: list[T]) -> list[T]:
+    return items[:: len(items) // SAMPLE_ROWS + 1]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Judged by the later lines, which lie below any title."""
+    bare = [
+        re.sub(r"\s*,\s+|\s+,", ",,", re.sub(r'"[^"]*"', "0", line.partition(" #")[0]))
+        for line in lines[len(lines) // 2 :]
+    ]
+
+    def is_spaced(line: str) -> bool:
+        parts = SPACED_CELL.findall(line)
+        return sum(map(cells.is_value, parts)) > 1 and (cells.is_value(parts[0]) or "," not in line)
+
+    for delimiter in ";|\t":
+        if sum(delimiter in line.strip() for line in bare) > len(bare) / 2:
+            return delimiter
+    return " " if sum(map(is_spaced, bare)) > len(bare) / 2 else ","
+
+
+def _split(line: str, delimiter: str) -> Row:
+    if '"' not in line:
+        line = line.partition(" #")[0]
+    if delimiter == " ":
+        parts = SPACED_CELL.findall(line)
+    elif '"' in line:
+        parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        parts = line.split(delimiter)
+    row = [part.strip(" \t\"'") for part in parts]
+    while row and not row[-1]:
+        row.pop()
+    return row
+
+
+def _value_columns(rows: list[Row]) -> list[int]:
+    """The columns in which values outnumber text, below any title."""
+    balance: Counter[int] = Counter()
+    for row in _sample(rows[len(rows) // 2 :]):
+        for column, cell in enumerate(row):
+            if not cells.is_missing(cell):
+                balance[column] += 2 if cells.is_value(cell) else -1
+    return sorted(column for column, votes in balance.items() if votes > 0)
+
+
+def _holds_data(row: Row, columns: list[int]) -> bool:
+    present = [row[i] for i in columns if i < len(row) and not cells.is_missing(row[i])]
+    return bool(present) and cells.is_value(present[0])
+
+
+def _may_be_decimal_commas(lines: list[str]) -> bool:
+    pattern = re.compile(r"\s*[-+]?\d+(,\d+(e[-+]?\d+)?)?\s*", re.I)
+    return all(map(pattern.fullmatch, lines)) and any("," in line for line in lines)
+
+
+def _commented_header(lines: list[str], delimiter: str, width: int) -> list[Row]:
+    """NumPy and gnuplot write the header as the last comment."""
+    last = next((line.strip() for line in reversed(lines) if line.strip()), "")
+    row = _split(COMMENT.sub("", last, count=1), delimiter)
+    return [row] if len(row) == width and not any(map(cells.is_value, row)) else []
+
+
+def _headings(header: list[Row], columns: list[int]) -> list[Heading]:
+    """From the last row, or the last two if the lower holds units. A title gives none."""
+    if not header:
+        return []
+    units = [cell.strip("()[]") for cell in header[-1]]
+    if len(header) == 2 and any(unit.lower() in UNITS for unit in units):
+        units += [""] * len(header[0])
+        return [Heading(Heading.parse(c).name, u) for c, u in zip(header[0], units, strict=False)]
+    is_title = len(header[-1]) == 1 and columns[-1] > 0
+    return [] if is_title else [Heading.parse(cell) for cell in header[-1]]
+
+
+def _refuse_surplus_numbers(table: Table, width: int) -> None:
+    for index, row in enumerate(table.rows):
+        if len(row) > width and any(map(cells.is_value, row[width:])):
+            hint = "; with decimal commas, separate by semicolons" if table.delimiter == "," else ""
+            raise table.error(index, f"{len(row)} cells in a table of {width} columns{hint}")

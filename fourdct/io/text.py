@@ -1,0 +1,69 @@
+"""Small text files, in whatever encoding they were saved."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from fourdct.errors import DataError
+
+MAX_BYTES = 32 * 2**20
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
+TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
+    | dict.fromkeys("\u201c\u201d\u201e", '"')
+    | dict.fromkeys("\u2018\u2019", "'")
+    | dict.fromkeys("\ufeff\u200b\u200e\u200f", "")
+)
+
+
+def read_bytes(path: Path | bytes, name: str) -> bytes:
+    """The content of a trace or table. No more than the limit is ever read."""
+    if isinstance(path, bytes):
+        content = path
+    else:
+        try:
+            with open(path, "rb") as file:
+                content = file.read(MAX_BYTES + 1)
+        except OSError as error:
+            raise DataError(f"{name}: {error.strerror}") from error
+    if len(content) > MAX_BYTES:
+        raise DataError(
+            f"{name}: larger than {MAX_BYTES >> 20} MiB, the limit for a table or trace"
+        )
+    return content
+
+
+def read_lines(path: Path | bytes, name: str) -> list[str]:
+    """Lines without their endings, with typographic digits, spaces and signs made plain."""
+    content = read_bytes(path, name)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise DataError(f"{name}: a spreadsheet or archive, not text; save the table as CSV")
+    text = _decode(content).rstrip("\x00\x1a")
+    if re.search(r"[\x00-\x08]", text):
+        raise DataError(f"{name}: not a text file")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY)
+    if not text.strip():
+        raise DataError(f"{name}: the file is empty")
+    return re.split(r"\r*\n|\r", text)
+
+
+def _decode(content: bytes) -> str:
+    for encoding, marks in MARKS.items():
+        if content.startswith(marks):
+            return content.decode(encoding, errors="replace")
+    start = content[:400]
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return content.decode(encoding, errors="replace")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        # Digits are the same in every code page, so a wrong guess can only misspell a heading.
+        return content.decode("cp1252", errors="replace")
