@@ -7,13 +7,18 @@ import os
 import shlex
 import sys
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fourdct import __version__
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
+
+if TYPE_CHECKING:
+    from fourdct.data import Grid
+    from fourdct.io.kinds import Thing
 
 Command = Callable[..., None]
 THREAD_VARIABLES = (
@@ -75,6 +80,30 @@ grid_options = options(
 def command_line() -> str:
     """This run, as an entry of a result's history."""
     return f"{shlex.join(['fourdct', *sys.argv[1:]])}  # {__version__}"
+
+
+def save(thing: "Thing", output: str | None) -> None:
+    """Writes a command's result, with this run added to its history."""
+    from fourdct.io import write
+
+    history = (*thing.source.history, command_line())
+    write(replace(thing, source=replace(thing.source, history=history)), output)
+
+
+def chosen_grid(
+    default: "Grid",
+    like: str | None,
+    size: tuple[int, int, int] | None,
+    spacing: tuple[float, float, float] | None,
+) -> "Grid | None":
+    """The grid that `grid_options` ask for, or None if none of them was given."""
+    from fourdct.io import read_grid
+
+    if like is None:
+        return default.resized(size, spacing) if size or spacing else None
+    if size or spacing:
+        raise OptionError("--like gives the whole grid; leave out --size and --spacing")
+    return read_grid(like)
 
 
 class _Formatter(logging.Formatter):

@@ -43,6 +43,9 @@ class Image:
         for names in (self.phases, self.labels):
             if names is not None and len(names) != len(self.voxels):
                 raise ValueError(f"{len(names)} phases or labels for {len(self.voxels)} volumes")
+        for table in (self.tags.times, self.tags.acquisitions):
+            if table is not None and table.shape != self.voxels.shape[:2]:
+                raise ValueError(f"tags of shape {table.shape} for {self.voxels.shape[:2]} slices")
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,0 +1,137 @@
+"""Output that appears whole or not at all."""
+
+import json
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from fourdct.errors import DataError
+
+SIGNATURE = "2.25.183094427516130358722941806513377240519"
+"""The project's DICOM implementation UID: a file that opens with it was written by fourdct."""
+SIGNATURE_WITHIN_BYTES = 512
+MANIFEST = ".fourdct-files"
+"""Lists a folder's other files, so that a later run knows that it may replace them."""
+
+
+@contextmanager
+def _explained(name: object) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError as error:
+        raise DataError(f"{name}: the next command stopped reading before the end") from error
+    except OSError as error:
+        raise DataError(f"{name}: cannot be written: {error.strerror or error}") from error
+
+
+def _hidden_sibling(path: Path) -> Path:
+    return path.with_name(f".fourdct-{secrets.token_hex(6)}.tmp")
+
+
+@contextmanager
+def _standard_output() -> Iterator[BinaryIO]:
+    try:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    except OSError:
+        # Python would flush the rest again at exit, and print a second error.
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        raise
+
+
+@contextmanager
+def _renamed_into_place(path: Path) -> Iterator[BinaryIO]:
+    temporary = _hidden_sibling(path)
+    try:
+        with temporary.open("xb") as stream:
+            if path.exists():
+                shutil.copymode(path, temporary)
+            yield stream
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def is_standard_output(target: str | Path | None) -> bool:
+    return target is None or target == "-"
+
+
+@contextmanager
+def file(target: str | Path | None) -> Iterator[BinaryIO]:
+    """A stream whose bytes replace `target` if the block ends well. None is standard output."""
+    if target is None or is_standard_output(target):
+        with _explained("standard output"), _standard_output() as stream:
+            yield stream
+        return
+    path = Path(target)
+    with _explained(target):
+        device_or_pipe = path.exists() and not path.is_file()
+        with path.open("wb") if device_or_pipe else _renamed_into_place(path.resolve()) as stream:
+            yield stream
+
+
+def write_text(text: str, target: str | Path | None) -> None:
+    with file(target) as stream:
+        stream.write(text.encode(errors="backslashreplace"))
+
+
+def _unsigned_files(root: Path) -> Iterator[tuple[str, int]]:
+    """The relative name and size of whatever under `root` does not carry the signature."""
+    for path in root.rglob("*"):
+        if not path.is_symlink():
+            if path.is_dir() and os.access(path, os.R_OK | os.X_OK):
+                continue
+            if path.is_file():
+                with path.open("rb") as stream:
+                    if SIGNATURE.encode() in stream.read(SIGNATURE_WITHIN_BYTES):
+                        continue
+        yield path.relative_to(root).as_posix(), path.lstat().st_size
+
+
+def check_replaceable(target: str | Path) -> None:
+    """Refuses a folder that holds anything that fourdct did not write."""
+    root = Path(target)
+    if not root.exists():
+        return
+    if not root.is_dir():
+        raise DataError(f"{target}: is a file, not a folder; choose another name")
+    if root.resolve() in (Path.cwd(), *Path.cwd().parents):
+        raise DataError(f"{target}: holds the working directory; name a new folder")
+    listed: dict[str, int] = {}
+    with suppress(OSError, ValueError, TypeError):
+        listed = dict(json.loads((root / MANIFEST).read_bytes()))
+    for name, size in _unsigned_files(root):
+        if name != MANIFEST and listed.get(name) != size:
+            raise DataError(
+                f"{target}: holds {name}, which fourdct did not write; name a new or empty folder"
+            )
+
+
+@contextmanager
+def folder(target: str | Path) -> Iterator[Path]:
+    """An empty folder that takes the place of `target` if the block ends well."""
+    path = Path(target).resolve()
+    with _explained(target):
+        check_replaceable(target)
+        new, old = _hidden_sibling(path), _hidden_sibling(path)
+        try:
+            new.mkdir()
+            if path.exists():
+                shutil.copymode(path, new)
+            yield new
+            if unsigned := dict(_unsigned_files(new)):
+                (new / MANIFEST).write_text(json.dumps(unsigned, indent=0, sort_keys=True))
+            if path.exists():
+                path.rename(old)
+            new.rename(path)
+        finally:
+            if old.exists() and not path.exists():
+                old.rename(path)
+            shutil.rmtree(new, ignore_errors=True)
+            shutil.rmtree(old, ignore_errors=True)

@@ -1,0 +1,107 @@
+"""NPZ: plain arrays and a JSON header. Never pickle, and nothing about the patient."""
+
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from tokenize import TokenError
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from fourdct.data import Grid, Source
+from fourdct.errors import DataError
+from fourdct.io.kinds import KINDS, Fields, Kind, Thing
+
+MAGIC = b"PK\x03\x04"
+HEADER = "header.npy"
+BEST_DEFLATE_RATIO = 1032
+
+
+def write_npz(thing: Thing, stream: BinaryIO, folder: Path | None) -> None:
+    kind = KINDS[type(thing)]
+    fields = kind.encode(thing, folder)
+    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    header = {"format": "fourdct", "kind": kind.name, "version": kind.version}
+    header |= {name: value for name, value in fields.items() if name not in arrays}
+    header["history"] = thing.source.history
+    text = json.dumps(header, allow_nan=False, default=np.generic.item)
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, array in {"header": np.array(text), **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, allow_pickle=False)
+
+
+@contextmanager
+def _opened(stream: BinaryIO, name: str) -> Iterator[zipfile.ZipFile]:
+    length = stream.seek(0, 2)
+    try:
+        with zipfile.ZipFile(stream) as archive:
+            for entry in archive.infolist():
+                ratio = BEST_DEFLATE_RATIO if entry.compress_type else 1
+                if entry.file_size > length * ratio:
+                    raise ValueError(f"{entry.filename} is larger than the file")
+            yield archive
+    except DataError:
+        raise
+    except (zipfile.BadZipFile, EOFError, zlib.error, OSError) as error:
+        raise DataError(
+            f"{name}: the NPZ data is cut short or damaged ({length} bytes); "
+            "did the command that wrote it fail?"
+        ) from error
+    except KeyError as error:
+        raise DataError(f"{name}: a damaged NPZ file: it lacks {error}") from error
+    except (TypeError, ValueError, OverflowError, RuntimeError, TokenError) as error:
+        raise DataError(f"{name}: a damaged NPZ file: {error}") from error
+
+
+def _array(archive: zipfile.ZipFile, entry: str) -> np.ndarray:
+    with archive.open(entry) as member:
+        first_version = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        if dtype.hasobject:
+            raise ValueError(f"{entry} is pickled")
+        if math.prod(shape) * dtype.itemsize != archive.getinfo(entry).file_size - member.tell():
+            raise ValueError(f"{entry} does not hold the {shape} values that it claims")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)
+
+
+def _header(archive: zipfile.ZipFile, name: str) -> tuple[Kind, Fields]:
+    header = json.loads(str(_array(archive, HEADER))) if HEADER in archive.namelist() else None
+    if not isinstance(header, dict) or header.get("format") != "fourdct":
+        raise DataError(
+            f"{name}: a ZIP or NPZ file that fourdct did not write; "
+            "unpack it, or save the image as MHA, NIfTI or NRRD"
+        )
+    kind = {kind.name: kind for kind in KINDS.values()}.get(header["kind"])
+    if kind is None or header["version"] > kind.version:
+        raise DataError(
+            f"{name}: holds version {header['version']!r} of {header['kind']!r}, "
+            "which needs a newer fourdct; upgrade it"
+        )
+    return kind, header
+
+
+def read_npz(stream: BinaryIO, source: Source) -> Thing:
+    with _opened(stream, source.name) as archive:
+        kind, fields = _header(archive, source.name)
+        for entry in archive.namelist():
+            if entry != HEADER:
+                fields[entry.removesuffix(".npy")] = _array(archive, entry)
+        history, notes = tuple(map(str, fields["history"])), (f"NPZ, version {fields['version']}",)
+        return kind.decode(fields, replace(source, history=history, notes=notes))
+
+
+def read_npz_grid(stream: BinaryIO, name: str) -> Grid:
+    with _opened(stream, name) as archive:
+        kind, header = _header(archive, name)
+        if "grid" not in header:
+            raise DataError(f"{name}: is {kind.noun}, which has no grid; give an image")
+        return Grid(**header["grid"])

@@ -1,0 +1,132 @@
+"""Any input, recognised by its content."""
+
+import io
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+from fourdct.data import Grid, Source
+from fourdct.errors import DataError, OptionError
+from fourdct.io import npz
+from fourdct.io.dicom import looks_like_dicom
+from fourdct.io.kinds import KINDS, Thing
+from fourdct.io.volumes import open_volumes, read_volumes, volume_format
+
+HEAD_BYTES = 4096
+A, B = TypeVar("A"), TypeVar("B")
+
+
+@contextmanager
+def _input(given: str | Path) -> Iterator[tuple[Path | bytes, Source]]:
+    """A file or a folder; or the bytes of NPZ data from a pipe, which need no temporary file."""
+    name, path = "standard input" if given == "-" else str(given), Path(given)
+    if given == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise OptionError("'-' reads standard input, but nothing is piped in")
+    elif not given or not path.exists():
+        raise DataError(f"{name}: no such file or folder")
+    elif path.is_dir() or path.is_file():
+        yield path, Source(name, path)
+        return
+    with open(sys.stdin.fileno(), "rb", closefd=False) if given == "-" else path.open("rb") as pipe:
+        head = pipe.read(HEAD_BYTES)
+        if not head:
+            raise DataError(f"{name}: is empty; did the command before this one fail?")
+        if head.startswith(npz.MAGIC[: len(head)]):
+            yield head + pipe.read(), Source(name)
+            return
+        with tempfile.NamedTemporaryFile(prefix="fourdct-") as copy:
+            copy.write(head)
+            shutil.copyfileobj(pipe, copy)
+            copy.flush()
+            yield Path(copy.name), Source(name)
+
+
+def _format(content: Path | bytes, name: str) -> str:
+    if isinstance(content, bytes):
+        return "NPZ"
+    if content.is_dir():
+        return "DICOM"
+    with content.open("rb") as stream:
+        head = stream.read(HEAD_BYTES)
+    if not head:
+        raise DataError(f"{name}: is empty")
+    if head.startswith(npz.MAGIC):
+        return "NPZ"
+    if form := volume_format(head):
+        return form
+    if looks_like_dicom(head):
+        from fourdct.io.dicom.header import is_waveform
+
+        return "trace" if is_waveform(content) else "DICOM"
+    if b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff")):
+        raise DataError(
+            f"{name}: is cut short, or is none of DICOM, MetaImage, NIfTI, NRRD, NPZ "
+            "and a breathing trace"
+        )
+    return "trace"
+
+
+def read(given: str | Path, *, fill_gaps: bool = False, **trace_options: Any) -> Thing:
+    """What a file or folder holds; "-" is standard input.
+
+    `fill_gaps` interpolates across missing DICOM slices. `trace_options` are those of
+    `read_trace`. Either is refused for an input that would ignore it.
+    """
+    with _input(given) as (content, source):
+        form = _format(content, source.name)
+        if fill_gaps and form != "DICOM":
+            raise OptionError(f"--fill-gaps is for DICOM slices, and {source.name} has none")
+        if form != "trace" and any(
+            v is not None and v is not False for v in trace_options.values()
+        ):
+            raise OptionError(f"the --signal-... options are not for {form}: {source.name}")
+        if isinstance(content, bytes):
+            return npz.read_npz(io.BytesIO(content), source)
+        if form == "NPZ":
+            with content.open("rb") as stream:
+                return npz.read_npz(stream, source)
+        if form == "DICOM":
+            from fourdct.io.dicom.load import read_dicom
+
+            return read_dicom(content, source, fill_gaps)
+        if form == "trace":
+            from fourdct.io.traces import read_trace
+
+            return read_trace(source.path or content.read_bytes(), source.name, **trace_options)
+        return read_volumes(content, form, source)
+
+
+@overload
+def read_as(given: str | Path, kind: type[A], /, **options: Any) -> A: ...
+@overload
+def read_as(given: str | Path, kind: type[A], other: type[B], /, **options: Any) -> A | B: ...
+def read_as(given: str | Path, /, *kinds: type, **options: Any) -> Any:
+    """`read`, refusing any other kind than those named."""
+    thing = read(given, **options)
+    if not isinstance(thing, kinds):
+        needed = " or ".join(KINDS[kind].noun for kind in kinds)
+        raise DataError(f"{thing.source.name}: is {KINDS[type(thing)].noun}; this needs {needed}")
+    return thing
+
+
+def read_grid(given: str | Path) -> Grid:
+    """The grid of an image or a scan, from its headers alone."""
+    with _input(given) as (content, source):
+        form = _format(content, source.name)
+        if isinstance(content, bytes):
+            return npz.read_npz_grid(io.BytesIO(content), source.name)
+        if form == "NPZ":
+            with content.open("rb") as stream:
+                return npz.read_npz_grid(stream, source.name)
+        if form == "DICOM":
+            from fourdct.io.dicom.load import read_dicom_grid
+
+            return read_dicom_grid(content, source.name)
+        if form == "trace":
+            raise DataError(f"{source.name}: is not an image or a scan, so it has no grid")
+        return open_volumes(content, form, source.name).geometry()[0]

@@ -1,0 +1,63 @@
+"""Images in MetaImage, NIfTI and NRRD files.
+
+The writers are plain Python: a short write is then an error, which ITK's do not always report.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+from fourdct.data import Image, Source
+from fourdct.io import metaimage, nifti, nrrd
+from fourdct.io.annotation import parse_annotation
+from fourdct.io.itk import ItkFile
+from fourdct.io.kinds import checked_volume_fields, volume_fields
+from fourdct.io.orientation import Orientation
+from fourdct.io.voxels import as_voxels
+
+WRITERS = {
+    ".mha": metaimage.write_metaimage,
+    ".nii": nifti.write_nifti,
+    ".nii.gz": nifti.write_nifti_gz,
+    ".nrrd": nrrd.write_nrrd,
+}
+IMAGE_IO = {"MetaImage": "MetaImageIO", "NRRD": "NrrdImageIO"}
+LONGEST_HEADER_BYTES = 1 << 20
+
+
+def volume_format(head: bytes) -> str | None:
+    if head.startswith(nrrd.MAGIC):
+        return "NRRD"
+    if metaimage.START.match(head):
+        return "MetaImage"
+    return "NIfTI" if nifti.is_nifti(head) else None
+
+
+def open_volumes(path: Path, form: str, name: str) -> ItkFile:
+    return nifti.NiftiFile(path, name) if form == "NIfTI" else ItkFile(path, IMAGE_IO[form], name)
+
+
+def read_volumes(path: Path, form: str, source: Source) -> Image:
+    file = open_volumes(path, form, source.name)
+    grid, orientation = file.geometry()
+    stored = file.values()
+    voxels = as_voxels(orientation.to_lps(stored.reshape(-1, *stored.shape[-3:])), source.name)
+    turned = ("turned from the file's own axes to LPS",) if orientation != Orientation() else ()
+    source = replace(source, notes=(form, *turned))
+    image = Image(voxels, grid, source=source)
+    if isinstance(file, nifti.NiftiFile):
+        fields = parse_annotation(file.header)
+    else:
+        with path.open("rb") as stream:
+            fields = parse_annotation(stream.read(LONGEST_HEADER_BYTES))
+    # Other programs copy header fields along, also into files that they no longer describe.
+    with suppress(KeyError, TypeError, ValueError):
+        image = replace(image, source=replace(source, history=tuple(map(str, fields["history"]))))
+        image = replace(image, **checked_volume_fields(fields))
+    return image
+
+
+def write_volumes(image: Image, ending: str, stream: BinaryIO) -> None:
+    annotation = {**volume_fields(image), "history": image.source.history}
+    WRITERS[ending](image, annotation, stream)

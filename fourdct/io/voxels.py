@@ -1,0 +1,28 @@
+"""The two types that voxels have in memory."""
+
+import numpy as np
+
+from fourdct.errors import DataError
+
+INT16 = np.iinfo(np.int16)
+
+
+def check_finite(array: np.ndarray, name: str) -> None:
+    # The extremes show any NaN or infinity, without a mask as large as the array.
+    if array.dtype.kind == "f" and array.size and not np.isfinite([array.min(), array.max()]).all():
+        raise DataError(f"{name}: some values are NaN or infinite")
+
+
+def fits_int16(array: np.ndarray) -> bool:
+    return bool(array.min() >= INT16.min and array.max() <= INT16.max)
+
+
+def as_voxels(array: np.ndarray, name: str) -> np.ndarray:
+    """`array` as contiguous int16 if its type is whole and its values fit, else finite float32."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+        raise DataError(f"{name}: its voxels are not plain real numbers")
+    small = np.can_cast(array.dtype, np.int16) or (array.dtype.kind != "f" and fits_int16(array))
+    with np.errstate(over="ignore"):
+        voxels = np.ascontiguousarray(array, np.int16 if small else np.float32)
+    check_finite(voxels, name)
+    return voxels

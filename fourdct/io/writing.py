@@ -1,0 +1,113 @@
+"""Where output may go, and in which format."""
+
+import os
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from fourdct.data import Image, Signal, SliceScan
+from fourdct.errors import DataError, OptionError
+from fourdct.io import atomic, volumes
+from fourdct.io.kinds import KINDS, Thing
+from fourdct.io.npz import write_npz
+from fourdct.io.voxels import as_voxels
+
+DICOM, NPZ, CSV = "/", ".npz", ".csv"
+OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
+    Image: (*volumes.WRITERS, DICOM),
+    SliceScan: (DICOM,),
+    Signal: (CSV,),
+}
+"""What each kind can be written as, besides NPZ."""
+
+
+def _ending(target: str | Path, kind: type | None) -> str:
+    name = str(target).lower()
+    # A Path forgets its trailing slash.
+    if name.endswith(os.sep) or (isinstance(target, Path) and not target.suffix):
+        name = DICOM
+    others = OTHER_ENDINGS.values() if kind is None else [OTHER_ENDINGS.get(kind, ())]
+    allowed = dict.fromkeys([NPZ, *(ending for endings in others for ending in endings)])
+    for ending in allowed:
+        if name.endswith(ending):
+            return ending
+    choices = ", ".join("/ (a DICOM folder)" if ending == DICOM else ending for ending in allowed)
+    noun = "output" if kind is None else KINDS[kind].noun
+    raise OptionError(f"{target}: {noun} cannot be written with this ending; use {choices}")
+
+
+def _check_apart(target: str | Path, source: str | Path) -> None:
+    path = Path(target).resolve()
+    if source == "-":
+        with suppress(OSError):
+            if path.is_file() and os.path.samestat(path.stat(), os.fstat(0)):
+                raise DataError(f"{target}: is also standard input; choose another name")
+        return
+    given = Path(source).resolve()
+    if not given.exists():
+        return
+    if path.exists() and path.samefile(given):
+        raise DataError(f"{target}: is also an input, which is never overwritten; name another")
+    if given in path.parents or path in given.parents:
+        relation = "lies inside" if given in path.parents else "holds"
+        raise DataError(f"{target}: {relation} the input {source}; write somewhere else")
+
+
+def check_target(
+    target: str | Path | None, inputs: Iterable[str | Path | None] = (), kind: type | None = None
+) -> None:
+    """Refuses, before any work, an output that could not or must not be written.
+
+    `kind` is the class of the result: `str` for text, `Path` for a folder of several files, and
+    None if it is not known yet. Inputs that are None are skipped.
+    """
+    if target is None or atomic.is_standard_output(target):
+        if kind is not str and sys.stdout.isatty():
+            raise OptionError("the result is binary, not for a terminal; give -o, or pipe it on")
+        return
+    path = Path(target)
+    folder = kind is Path or (kind is not str and _ending(target, kind) == DICOM)
+    for source in inputs:
+        if source is not None:
+            _check_apart(target, source)
+    if folder:
+        atomic.check_replaceable(target)
+    elif path.is_dir() or str(target).endswith(os.sep):
+        raise DataError(f"{target}: is a folder; name a file")
+    elif path.exists() and not path.is_file():
+        return
+    parent = path.resolve().parent
+    if not parent.is_dir():
+        raise DataError(f"{target}: there is no folder {parent}; make it first")
+    if not os.access(parent, os.W_OK | os.X_OK):
+        raise DataError(f"{target}: no permission to write in {parent}")
+
+
+def write(thing: Thing, target: str | Path | None) -> None:
+    """Writes by the ending of `target`, whole or not at all. None is NPZ on standard output."""
+    check_target(target, kind=type(thing))
+    if isinstance(thing, Image):
+        thing = replace(thing, voxels=as_voxels(thing.voxels, "the result"))
+    elif isinstance(thing, SliceScan):
+        thing = replace(thing, pixels=as_voxels(thing.pixels, "the result"))
+    if target is None or atomic.is_standard_output(target):
+        with atomic.file(None) as stream:
+            write_npz(thing, stream, None)
+        return
+    ending = _ending(target, type(thing))
+    if ending == NPZ:
+        with atomic.file(target) as stream:
+            write_npz(thing, stream, Path(target).resolve().parent)
+    elif isinstance(thing, Signal):
+        from fourdct.io.traces import format_trace
+
+        atomic.write_text(format_trace(thing), target)
+    elif ending == DICOM and isinstance(thing, Image | SliceScan):
+        from fourdct.io.dicom.export import write_dicom
+
+        write_dicom(thing, target)
+    elif isinstance(thing, Image):
+        with atomic.file(target) as stream:
+            volumes.write_volumes(thing, ending, stream)
