@@ -1,0 +1,79 @@
+"""The breathing that drives the phantom: invented, or taken from a recorded trace."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
+
+from fourdct.breathing.cycles import end_inhales
+from fourdct.data import Signal
+from fourdct.errors import DataError
+
+USUAL_PERIOD_S = 4.0
+SAMPLE_S = 0.04
+DIAPHRAGM_LEAD_S = 0.4
+TRACE_NOISE = 0.01
+
+
+@dataclass(frozen=True)
+class Breathing:
+    """Both are about 0 at a usual end-exhale, and 1 at a usual end-inhale."""
+
+    chest: Signal
+    diaphragm: Signal
+
+
+def invented_chest(duration: float, irregularity: float, random: np.random.Generator) -> Signal:
+    """Breaths whose period, depth and baseline vary. A longer duration only adds breaths."""
+    turns, heights = [-USUAL_PERIOD_S * random.uniform(1, 2)], [0.0]
+    while turns[-1] < duration + SAMPLE_S:
+        length, size, drift = irregularity * np.clip(random.standard_normal(3), -2, 2)
+        period = USUAL_PERIOD_S * np.exp(0.12 * length + 0.06 * size)
+        baseline = heights[-1]
+        turns += [turns[-1] + 0.43 * period, turns[-1] + period]
+        heights += [baseline + max(1 + 0.3 * size, 0.25), 0.6 * baseline + 0.09 * drift]
+    times = np.arange(-USUAL_PERIOD_S, duration + SAMPLE_S, SAMPLE_S)
+    half_breaths = np.interp(times, turns, np.arange(len(turns)))
+    # A power above 2 makes the pause at end-exhale that real breathing has.
+    fullness = np.abs(np.sin(np.pi / 2 * half_breaths)) ** 3
+    peak = np.take(heights, 2 * (half_breaths // 2).astype(int) + 1)
+    trough = np.take(heights, 2 * np.rint(half_breaths / 2).astype(int))
+    return Signal(times, trough + fullness * (peak - trough))
+
+
+def recorded_chest(trace: Signal, duration: float) -> Signal:
+    """The first `duration` seconds of a trace, without its noise and its units."""
+    length = trace.times[-1] - trace.times[0]
+    if length < duration:
+        raise DataError(
+            f"{trace.source.name}: the trace lasts {length:.1f} s, but this scan needs "
+            f"{duration:.1f} s; give a longer trace, or scan fewer or wider slabs"
+        )
+    times = np.arange(0, duration + SAMPLE_S, SAMPLE_S)
+    values = gaussian_filter1d(trace.at(trace.times[0] + times), 0.1 / SAMPLE_S, mode="nearest")
+    low, high = np.percentile(values, (10, 95))
+    if high <= low:
+        raise DataError(f"{trace.source.name}: no breathing in the first {duration:.1f} s")
+    return Signal(times, (values - low) / (high - low))
+
+
+def usual_period(trace: Signal) -> float:
+    peaks = end_inhales(trace)
+    if len(peaks) < 2:
+        raise DataError(f"{trace.source.name}: holds no whole breath; give a longer trace")
+    return float(np.median(np.diff(peaks)))
+
+
+def with_diaphragm(chest: Signal, irregularity: float, random: np.random.Generator) -> Breathing:
+    """The diaphragm leads the chest, and its share of the work drifts from breath to breath."""
+    knots = np.arange(chest.times[0], chest.times[-1] + 20, 10)
+    drift = CubicSpline(knots, random.uniform(-1, 1, len(knots)))(chest.times)
+    share = 1 + 0.15 * irregularity * drift
+    return Breathing(chest, Signal(chest.times, share * chest.at(chest.times + DIAPHRAGM_LEAD_S)))
+
+
+def record(chest: Signal, random: np.random.Generator) -> Signal:
+    """What a marker on the chest reports, from the start of the scan."""
+    times = np.arange(0, chest.times[-1] + SAMPLE_S / 2, SAMPLE_S)
+    return Signal(times, chest.at(times) + random.normal(0, TRACE_NOISE, len(times)))

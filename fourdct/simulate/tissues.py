@@ -1,0 +1,13 @@
+"""Typical CT numbers, in HU."""
+
+AIR = -1000.0
+LUNG = -810.0
+FAT = -105.0
+FLUID = 12.0
+TUMOUR = 30.0
+BLOOD = 40.0
+MUSCLE = 48.0
+LIVER = 66.0
+CARTILAGE = 120.0
+MARROW = 200.0
+CORTEX = 800.0
