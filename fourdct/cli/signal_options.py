@@ -1,9 +1,7 @@
 """The options that name a breathing trace and say how to read it."""
 
 import functools
-import sys
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -53,12 +51,10 @@ class SignalOptions:
         """The trace on its own clock; `breathing.align.align` takes it and `offset` from there."""
         if self.path is None:
             return None
-        from fourdct.io.traces import read_trace
+        from fourdct.data import Signal
+        from fourdct.io import read_as
 
-        if self.path == "-":
-            signal = read_trace(sys.stdin.buffer.read(), "standard input", **vars(self.reader))
-        else:
-            signal = read_trace(Path(self.path), self.path, **vars(self.reader))
+        signal = read_as(self.path, Signal, **vars(self.reader))
         log.info("%s: %s", signal.source.name, "; ".join(signal.source.notes))
         return signal
 
