@@ -5,6 +5,9 @@ from numba import prange
 
 from fourdct.kernels.compile import inline, parallel, serial
 
+ONE = np.uint32(1)
+"""Unsigned indices spare numba its test for negative ones."""
+
 
 @serial
 def blend_tubes(volume: np.ndarray, tubes: np.ndarray, value: float, edge: float) -> None:
@@ -51,19 +54,24 @@ def _cell(position: float, size: int) -> tuple[np.uint32, np.float32]:
 
 
 @inline
-def _sample(layer: np.ndarray, x: float, y: float, z: float) -> tuple[np.float32, np.float32]:
+def _sample(layer: np.ndarray, x: float, y: float, z: float) -> tuple[float, float]:
+    """Both channels, interpolated linearly."""
     k, w = _cell(z, layer.shape[0])
     j, v = _cell(y, layer.shape[1])
     i, u = _cell(x, layer.shape[2])
-    one, first, second = np.uint32(1), np.float32(0), np.float32(0)
-    for plane, plane_weight in ((k, np.float32(1) - w), (np.uint32(k + one), w)):
-        for row, weight in (
-            (j, plane_weight - plane_weight * v),
-            (np.uint32(j + one), plane_weight * v),
-        ):
-            first += weight * _mix(layer[plane, row, i, 0], layer[plane, row, i + one, 0], u)
-            second += weight * _mix(layer[plane, row, i, 1], layer[plane, row, i + one, 1], u)
-    return first, second
+    return (
+        _mix(_in_plane(layer, k, j, i, 0, v, u), _in_plane(layer, k + ONE, j, i, 0, v, u), w),
+        _mix(_in_plane(layer, k, j, i, 1, v, u), _in_plane(layer, k + ONE, j, i, 1, v, u), w),
+    )
+
+
+@inline
+def _in_plane(layer: np.ndarray, k: int, j: int, i: int, channel: int, v: float, u: float) -> float:
+    return _mix(
+        _mix(layer[k, j, i, channel], layer[k, j, i + ONE, channel], u),
+        _mix(layer[k, j + ONE, i, channel], layer[k, j + ONE, i + ONE, channel], u),
+        v,
+    )
 
 
 @parallel
@@ -96,7 +104,7 @@ def cut_slices(
                         )
                 for i in range(len(columns)):
                     left, u = _cell(columns[i], nodes_x)
-                    right = left + np.uint32(1)
+                    right = left + ONE
                     density, share = _sample(
                         wall,
                         _mix(line[left, 0], line[right, 0], u),

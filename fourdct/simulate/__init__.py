@@ -1,5 +1,5 @@
 """A breathing thorax with known motion, and scanners that image it."""
 
-from fourdct.simulate.simulation import Simulation, simulate_scan
+from fourdct.simulate.simulation import THORAX, Simulation, simulate_scan
 
-__all__ = ["Simulation", "simulate_scan"]
+__all__ = ["THORAX", "Simulation", "simulate_scan"]

@@ -1,5 +1,7 @@
 """Painting shapes into a volume, with soft edges."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +11,7 @@ from fourdct.kernels.phantom import blend_tubes
 
 EDGE_VOXELS = 1.7
 """Wide enough that an edge looks the same wherever it falls between voxels."""
+SHEET_VOXELS = 2**17
 
 
 def tube_along(path: ArrayLike, radius: float) -> np.ndarray:
@@ -30,11 +33,24 @@ def ellipsoid(
 class Canvas:
     """A volume in which each shape covers those painted before it."""
 
-    def __init__(self, grid: Grid, background: float) -> None:
-        self.grid = grid
-        self.values = np.full(grid.shape, background, np.float32)
+    def __init__(self, grid: Grid, values: np.ndarray) -> None:
+        self.grid, self.values = grid, values
         x, y, z = (grid.centres(axis).astype(np.float32) for axis in range(3))
         self.points = x[None, None, :], y[None, :, None], z[:, None, None]
+
+    @classmethod
+    def blank(cls, grid: Grid, value: float) -> "Canvas":
+        return cls(grid, np.full(grid.shape, value, np.float32))
+
+    def sheets(self) -> Iterator[tuple["Canvas", slice]]:
+        """Views of a few levels each: shapes are several times faster if they fit the cache."""
+        grid = self.grid
+        step = max(SHEET_VOXELS // self.values[0].size, 1)
+        for first in range(0, grid.size[2], step):
+            levels = slice(first, first + step)
+            z = grid.centres(2)[levels]
+            part = Grid((*grid.size[:2], len(z)), grid.spacing, (*grid.origin[:2], z[0]))
+            yield Canvas(part, self.values[levels]), levels
 
     def cover(self, distance: np.ndarray) -> np.ndarray:
         """The share of each voxel that lies where `distance` is negative."""

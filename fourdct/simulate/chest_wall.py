@@ -12,9 +12,10 @@ FIRST_RIB_Z = 146.0
 
 
 def paint_chest_wall(grid: Grid, texture: np.ndarray) -> Canvas:
-    canvas = Canvas(grid, AIR)
-    _paint_flesh(canvas, texture)
-    _paint_spine(canvas, texture)
+    canvas = Canvas.blank(grid, AIR)
+    for sheet, levels in canvas.sheets():
+        _paint_flesh(sheet, texture[levels])
+        _paint_spine(sheet, texture[levels])
     _paint_bones(canvas)
     return canvas
 

@@ -20,39 +20,47 @@ def paint_organs(
     grid: Grid, texture: np.ndarray, random: np.random.Generator
 ) -> tuple[Canvas, np.ndarray]:
     """The organs with the lung's fine tissue left as air, and the HU that this tissue adds."""
-    canvas = Canvas(grid, FAT)
-    x, y, z = canvas.points
-    canvas.values += 9 * texture
-    _paint_abdomen(canvas, texture, random)
-    canvas.fill(outline.heart(x, y, z), BLOOD + 4 * texture)
-    lungs = outline.lungs(x, y, z)
-    canvas.fill(lungs, AIR)
+    canvas = Canvas(grid, FAT + 9 * texture)
+    lung_tissue = np.empty_like(texture)
+    for sheet, levels in canvas.sheets():
+        x, y, z = sheet.points
+        if z.min() < outline.RIGHT_DOME_Z + 15:
+            _paint_abdomen(sheet, texture[levels])
+        sheet.fill(outline.heart(x, y, z), BLOOD + 4 * texture[levels])
+        lungs = outline.lungs(x, y, z)
+        sheet.fill(lungs, AIR)
+        # Lying on the back, the lung is denser behind.
+        lung_tissue[levels] = sheet.cover(lungs) * (LUNG - AIR + 0.35 * y + 13 * texture[levels])
+    _paint_abdominal_details(canvas, random)
     airways = _paint_lung_trees(canvas, random)
     _paint_great_vessels(canvas)
     canvas.tubes(airways, MUSCLE, thicker=1.1)
     # A clear margin lets a threshold find the tumour without its neighbours.
     canvas.blob(TUMOUR_CENTRE, (TUMOUR_RADIUS + 5,) * 3, AIR)
     canvas.blob(TUMOUR_CENTRE, (TUMOUR_RADIUS,) * 3, TUMOUR)
-    room = canvas.cover(lungs) * np.clip(canvas.values / AIR, 0, 1)
+    lung_tissue *= np.clip(canvas.values / AIR, 0, 1)
     canvas.tubes(airways, AIR)
-    # Lying on the back, the lung is denser behind.
-    return canvas, room * (LUNG - AIR + 0.35 * y + 13 * texture)
+    return canvas, lung_tissue
 
 
-def _paint_abdomen(canvas: Canvas, texture: np.ndarray, random: np.random.Generator) -> None:
+def _paint_abdomen(canvas: Canvas, texture: np.ndarray) -> None:
     x, y, z = canvas.points
     below = outline.abdomen(x, y, z)
     canvas.fill(np.abs(below + 2) - 2.5, MUSCLE)
     liver = ellipsoid(x, y + 0.2 * (x + 60), z - 0.42 * (x + 60), (-66, -8, -92), (108, 94, 68))
     canvas.fill(np.maximum(liver, below + 2), LIVER + 5 * texture)
-    targets = random.uniform((-115, -60, -135), (-20, 50, -85), (64, 3))
-    canvas.tubes(grow_tree((-22, -2, -128), targets, 6), BLOOD - 12)
     spleen = ellipsoid(x, y + 0.5 * (x - 95), z, (95, 38, -122), (36, 26, 50))
     canvas.fill(np.maximum(spleen, below + 2), MUSCLE + 4 * texture)
     stomach = ellipsoid(x + 0.25 * (z + 110), y, z, (62, -24, -112), (36, 38, 44))
     canvas.fill(stomach, MUSCLE - 8)
     canvas.fill(stomach + 5, FLUID + 12 * texture)
     canvas.fill(np.maximum(stomach + 5, y + 20), AIR)
+
+
+def _paint_abdominal_details(canvas: Canvas, random: np.random.Generator) -> None:
+    """The liver's veins, the kidneys and loops of bowel."""
+    targets = random.uniform((-115, -60, -125), (-20, 45, -80), (64, 3))
+    canvas.tubes(grow_tree((-30, -2, -122), targets, 6), BLOOD - 12)
     for kidney in ((-60, 44, -188), (56, 44, -176)):
         canvas.blob(kidney, (29, 27, 48), FAT)
         canvas.blob(kidney, (24, 22, 43), BLOOD - 6)

@@ -36,7 +36,7 @@ class Phantom:
 
         wall = paint_chest_wall(self.grid, texture)
         wall.tubes(TRACHEA, AIR)
-        hollow = wall.cover(cavity(*wall.points))
+        hollow = np.concatenate([wall.cover(cavity(*sheet.points)) for sheet, _ in wall.sheets()])
         self._wall = np.stack([(wall.values - AIR) * (1 - hollow), hollow], axis=-1)
         organs, lung_tissue = paint_organs(self.grid, texture, shapes)
         self._organs = np.stack([organs.values - AIR, lung_tissue], axis=-1)
@@ -85,7 +85,7 @@ class Phantom:
 
 def _couch(grid: Grid) -> np.ndarray:
     """(y, x) in HU: a carbon shell around foam, in air."""
-    canvas = Canvas(Grid((*grid.size[:2], 1), grid.spacing, grid.origin), AIR)
+    canvas = Canvas.blank(Grid((*grid.size[:2], 1), grid.spacing, grid.origin), AIR)
     x, y, _ = canvas.points
     top = np.hypot(np.maximum(np.abs(x) - 160, 0), y - BACK_Y - 12) - 10
     canvas.fill(top, 100)

@@ -15,7 +15,8 @@ from fourdct.simulate.phantom import Phantom
 from fourdct.simulate.scanners import PHASES, Protocol
 
 THORAX = Grid((240, 184, 104), (1.5, 1.5, 3), (-179.25, -134.25, -160.5))
-FINEST_DETAIL_MM = 1.0
+DETAIL_MM = (1.0, 8.0)
+"""The phantom is drawn as finely as it is scanned, within these limits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Simulation:
 def simulate_scan(
     kind: str = "cine",
     *,
+    grid: Grid = THORAX,
     size: tuple[int, int, int] | None = None,
     spacing: tuple[float, float, float] | None = None,
     frames: int = 14,
@@ -64,13 +66,23 @@ def simulate_scan(
 ) -> Simulation:
     """Scans the breathing phantom with a "cine" or a "helical-sorted" scanner.
 
-    `size` and `spacing` resize the grid about its centre. A cine scanner takes `frames` images
+    `size` and `spacing` resize `grid` about its centre. A cine scanner takes `frames` images
     of `slab` slices at each couch position. `depth` scales all motion, `noise` is in HU, and
     `trace` replaces the invented breathing, whose `irregularity` is 0 if all breaths are alike.
     """
     if kind not in ("cine", "helical-sorted"):
         raise OptionError(f"there is no {kind!r} scanner")
-    grid = THORAX.resized(size, spacing)
+    for name, value, most in (
+        ("depth", depth, 3),
+        ("irregularity", irregularity, 2),
+        ("noise", noise, 1000),
+    ):
+        if not 0 <= value <= most:
+            raise OptionError(f"--{name} must be from 0 to {most}, not {value:g}")
+    if min(frames, slab, moments) < 1:
+        raise OptionError("--frames, --slab and --moments must be at least 1")
+    if size or spacing:
+        grid = grid.resized(size, spacing)
     anatomy, rhythm, belly, marker, photons = np.random.default_rng(seed).spawn(5)
 
     period = breaths.usual_period(trace) if trace else breaths.USUAL_PERIOD_S
@@ -81,7 +93,7 @@ def simulate_scan(
         chest = breaths.invented_chest(protocol.duration, irregularity, rhythm)
     recorded = breaths.record(chest, marker)
     motion = PhantomMotion(breaths.with_diaphragm(chest, irregularity, belly), depth)
-    phantom = Phantom(motion, max(min(grid.spacing[:2]), FINEST_DETAIL_MM), anatomy)
+    phantom = Phantom(motion, float(np.clip(min(grid.spacing[:2]), *DETAIL_MM)), anatomy)
 
     camera = _Camera(phantom, grid, noise, photons)
     if kind == "cine":
