@@ -63,7 +63,7 @@ def _step_means(signal: Signal, clock: np.ndarray) -> np.ndarray:
     """Averaging, unlike picking, does not fold a fast trace's noise down onto its breathing."""
     parts = int(np.clip(STEP_S / np.median(np.diff(signal.times)), 1, 40))
     offsets = STEP_S * (np.arange(parts) - (parts - 1) / 2) / parts
-    return sum(signal.at(clock + offset) for offset in offsets) / np.float64(parts)
+    return np.mean([signal.at(clock + offset) for offset in offsets], axis=0)
 
 
 def _usual_period(values: np.ndarray) -> float:

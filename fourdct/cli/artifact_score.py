@@ -1,0 +1,124 @@
+"""fourdct artifact-score"""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from fourdct.cli.common import Number, command_line, output_option, standard
+from fourdct.errors import OptionError
+from fourdct.progress import log
+
+FORMATS = ("json", "csv")
+LIMIT_PASSED = 3
+
+
+def _numbers(text: str, separator: str, count: int, param: click.Parameter) -> tuple[float, ...]:
+    parts = text.split(separator)
+    if len(parts) != count:
+        raise click.BadParameter(f"give it as {param.metavar}, in mm")
+    return tuple(Number().convert(part, param, None) for part in parts)
+
+
+def _point(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    return None if text is None else _numbers(text, ",", 3, param)
+
+
+def _box(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    if text.count(",") != 2:
+        raise click.BadParameter(f"give it as {param.metavar}, in mm")
+    return tuple(_numbers(ends, ":", 2, param) for ends in text.split(","))
+
+
+def _limits(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+    pairs = (text.rpartition("=") for text in texts)
+    return [(name, Number().convert(value, param, ctx)) for name, _, value in pairs]
+
+
+def _format(output: str | None, chosen: str | None) -> str:
+    ending = os.path.splitext(output or "")[1][1:].lower()
+    if ending in FORMATS and chosen not in (None, ending):
+        raise OptionError(f"--format {chosen} contradicts the ending of {output}")
+    if ending not in FORMATS and chosen is None and output not in (None, "-"):
+        raise OptionError(f"{output}: end the name in .json or .csv, or give --format")
+    return ending if ending in FORMATS else chosen or "json"
+
+
+@click.command("artifact-score")
+@click.argument("image")
+@click.option("--against", metavar="TRUTH", help="Add the RMSE inside this image's body.")
+@click.option(
+    "--tumour",
+    metavar="X,Y,Z",
+    callback=_point,
+    help="With --against, add the centre error and Dice of the lung tumour near this point (mm).",
+)
+@click.option(
+    "--region",
+    metavar="X0:X1,Y0:Y1,Z0:Z1",
+    callback=_box,
+    help="Take entropy and positivity over this box (mm), not the lungs.",
+)
+@click.option("--mask", metavar="IMAGE", help="Or wherever this image is positive.")
+@click.option(
+    "--fail-above",
+    metavar="[MEASURE=]LIMIT",
+    multiple=True,
+    callback=_limits,
+    help="Exit 3 if any volume scores higher; MEASURE.mean limits the mean. May be repeated. "
+    "[default measure: slab_boundary]",
+)
+@click.option("--format", "form", type=click.Choice(FORMATS), help="[default: by ending, or json]")
+@output_option(".json or .csv")
+@standard
+def command(
+    image: str,
+    against: str | None,
+    tumour: tuple[float, float, float] | None,
+    region: tuple[tuple[float, float], ...] | None,
+    mask: str | None,
+    fail_above: list[tuple[str, float]],
+    form: str | None,
+    output: str | None,
+) -> None:
+    """Measure a CT's motion artifacts, and say where they are.
+
+    For each volume: slab_boundary and artifact_count (Werner 2017), with each tear's z in mm;
+    entropy and normalised_positivity (Kim 2021); and against a truth, rmse, tumour_error and
+    dice (Huang 2024). Lower is better, except for dice.
+
+    \b
+    Examples:
+      fourdct artifact-score 4dct/ -o scores.csv
+      fourdct artifact-score clean.mha --against truth.mha --fail-above rmse=40
+    """
+    from fourdct.data import Image
+    from fourdct.io import check_target, read_as, write_text
+    from fourdct.io.scores import scores_csv, scores_json
+    from fourdct.metrics.limits import Limit
+    from fourdct.metrics.score import artifact_score, measures
+
+    form, inputs = _format(output, form), (image, against, mask)
+    available = measures(against is not None, tumour is not None)
+    limits = [Limit.named(name, value, available) for name, value in fail_above]
+    if region is not None and mask is not None:
+        raise OptionError("give --region or --mask, not both")
+    if inputs.count("-") > 1:
+        raise OptionError("only one input can come from standard input")
+    check_target(output, inputs, str)
+
+    scores = artifact_score(
+        read_as(image, Image),
+        region=region if mask is None else read_as(mask, Image),
+        truth=None if against is None else read_as(against, Image),
+        tumour=tumour,
+    )
+    history = (*scores.source.history, command_line())
+    scores = replace(scores, source=replace(scores.source, history=history))
+    write_text(scores_json(scores) if form == "json" else scores_csv(scores), output)
+    if breaches := [reason for limit in limits if (reason := limit.breach(scores))]:
+        log.error("%s: %s", scores.source.name, "; ".join(breaches))
+        raise click.exceptions.Exit(LIMIT_PASSED)

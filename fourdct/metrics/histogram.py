@@ -1,0 +1,20 @@
+"""Motion shading from a region's HU values: Kim et al. 2021, entropy and normalised positivity."""
+
+import numpy as np
+from scipy import ndimage
+
+PARZEN_HU = 10.0
+"""The Gaussian window's standard deviation. It is fixed, so that regions can be compared."""
+LARGEST_HU = 2**15
+
+
+def entropy_and_positivity(values: np.ndarray) -> tuple[float, float]:
+    """-sum P(h) ln P(h) over bins of 1 HU, and the mean of min(f - T, 0)^2, T being P's mode."""
+    values = np.clip(values.astype(np.float32), -LARGEST_HU, LARGEST_HU)
+    margin = int(5 * PARZEN_HU)
+    lowest = np.floor(values.min()) - margin
+    counts = np.pad(np.bincount(np.rint(values - lowest).astype(np.intp)), (0, margin))
+    density = ndimage.gaussian_filter1d(counts / values.size, PARZEN_HU, mode="constant")
+    shortfall = np.minimum(values - (lowest + np.float32(density.argmax())), 0)
+    seen = density[density > 0]
+    return float(-seen @ np.log(seen)), float(np.mean(shortfall**2, dtype=np.float64))

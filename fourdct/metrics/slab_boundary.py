@@ -1,0 +1,51 @@
+"""Tears between axial slices: Werner et al. 2017, Radiat Oncol 12:185, after Cui et al. 2012."""
+
+import numpy as np
+from scipy import ndimage
+
+LEAST_RISE = 0.5
+"""A tear makes two slices differ by this share more than anatomy makes their neighbours differ."""
+LEAST_PEAK = 0.001
+"""Lower peaks cannot be seen, however alike the neighbours are."""
+
+
+def slice_correlations(volume: np.ndarray) -> np.ndarray:
+    """Pearson's CC(z, z + 1).
+
+    A blank slice correlates with nothing but another blank one. Blank slices beyond the ends
+    of the anatomy are padding, and give NaN.
+    """
+    correlations = np.full(len(volume) - 1, np.nan)
+    filled = np.flatnonzero(volume.max(axis=(1, 2)) > volume.min(axis=(1, 2)))
+    if len(filled):
+        below = _standardised(volume[filled[0]])
+        for z in range(filled[0], filled[-1]):
+            above = _standardised(volume[z + 1])
+            correlations[z] = below @ above if z in filled or z + 1 in filled else 1
+            below = above
+    return correlations
+
+
+def artifactness(correlations: np.ndarray) -> np.ndarray:
+    """C(z) = (CC(z - 1, z) + CC(z + 1, z + 2)) / 2 - CC(z, z + 1); NaN at either end."""
+    padded = np.pad(correlations, 1, constant_values=np.nan)
+    return (padded[:-2] + padded[2:]) / 2 - correlations
+
+
+def tears(correlations: np.ndarray) -> np.ndarray:
+    """Each z at which C(z) peaks between slices z and z + 1.
+
+    The paper gives no threshold. Ours is relative to 1 - CC nearby, which grows with slice
+    spacing and noise just as the ripple of C does. The median keeps a lasting change, such as
+    the start of the lungs, from counting.
+    """
+    peaks, unlike = artifactness(correlations), 1 - correlations
+    lasting = ndimage.median_filter(np.nan_to_num(unlike), 5, mode="mirror")
+    usual = np.maximum(unlike - peaks, lasting)
+    return np.flatnonzero(peaks > np.maximum(LEAST_RISE * usual, LEAST_PEAK))
+
+
+def _standardised(pixels: np.ndarray) -> np.ndarray:
+    values = pixels.ravel().astype(np.float64)
+    values -= values.mean()
+    return values / (np.linalg.norm(values) or 1)
