@@ -56,6 +56,10 @@ def read_trace(
 
 
 def write_trace(signal: Signal, target: str | Path | None) -> None:
+    write_text(format_trace(signal), target)
+
+
+def format_trace(signal: Signal) -> str:
     """CSV that `read_trace` reads back, with any beam flags and time of day."""
     columns = {
         "time (s)": signal.times.round(6).tolist(),
@@ -72,4 +76,4 @@ def write_trace(signal: Signal, target: str | Path | None) -> None:
         columns["time_of_day"] = [
             f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:07.4f}" for s in seconds
         ]
-    write_text(format_csv([*columns], zip(*columns.values(), strict=True)), target)
+    return format_csv([*columns], zip(*columns.values(), strict=True))
