@@ -1,11 +1,13 @@
 """A 3D or 4D image."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fourdct.data.grid import Grid
 from fourdct.data.source import Source
+
+AIR_HU = -1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +57,14 @@ class Image:
         if self.phases:
             return tuple(f"{phase:g}%" for phase in self.phases)
         return tuple(f"volume {index}" for index in range(len(self.voxels)))
+
+    def volume(self, index: int) -> "Image":
+        """One volume, with its name."""
+        one = slice(index, index + 1)
+        return replace(
+            self,
+            voxels=self.voxels[one],
+            phases=self.phases and self.phases[one],
+            labels=self.labels and self.labels[one],
+            tags=SliceTags(self.tags.thickness, self.tags.helical),
+        )

@@ -13,7 +13,7 @@ STRAIGHT_COSINE = 2e-4
 
 @dataclass(frozen=True)
 class Orientation:
-    """For each axis of a file, fastest first: the patient axis that it runs along, and which way."""
+    """For each axis of a file, fastest first: the patient axis it runs along, and which way."""
 
     axes: tuple[int, ...] = (0, 1, 2)
     signs: tuple[int, ...] = (1, 1, 1)

@@ -1,0 +1,78 @@
+"""fourdct convert"""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from fourdct.cli.common import chosen_grid, grid_options, output_option, save, standard
+from fourdct.cli.signal_options import TraceOptions, trace_options
+from fourdct.errors import OptionError
+from fourdct.progress import log
+
+if TYPE_CHECKING:
+    from fourdct.data import Image
+
+
+def _picked(image: "Image", wanted: str) -> "Image":
+    """The volume with this name, or else with this number."""
+    by_number = {str(index): index for index in range(len(image.voxels))}
+    by_phase = {f"{phase:g}%": index for index, phase in enumerate(image.phases or ())}
+    choices = by_number | by_phase | {name: index for index, name in enumerate(image.names)}
+    if wanted not in choices:
+        raise OptionError(
+            f"--volume {wanted}: {image.source.name} has {', '.join(image.names)}; "
+            f"give one of those, or a number from 0 to {len(image.voxels) - 1}"
+        )
+    return image.volume(choices[wanted])
+
+
+@click.command("convert")
+@click.argument("source", metavar="INPUT")
+@output_option(".mha, .nii.gz, .nrrd, .npz, .csv for a trace, or a trailing / for DICOM")
+@click.option("--volume", metavar="NAME", help="Keep one volume: 50%, a label, or a number from 0.")
+@click.option("--fill-gaps", is_flag=True, help="Interpolate across missing DICOM slices.")
+@grid_options
+@trace_options
+@standard
+def command(
+    source: str,
+    output: str | None,
+    volume: str | None,
+    fill_gaps: bool,
+    like: str | None,
+    size: tuple[int, int, int] | None,
+    spacing: tuple[float, float, float] | None,
+    trace: TraceOptions,
+) -> None:
+    """Write an image, scan or trace in another format.
+
+    An image can also be put on another grid. INPUT may be - for standard input.
+
+    \b
+    Examples:
+      fourdct convert 4dct/ -o 4d.mha
+      fourdct convert 4dct/ --volume 50% --spacing 2 -o exhale.nii.gz
+      fourdct convert rpm.vxp -o breathing.csv
+    """
+    from fourdct.data import Image
+    from fourdct.io import check_target, read
+
+    if source == like == "-":
+        raise OptionError("INPUT and --like cannot both be standard input")
+    check_target(output, [source, like])
+    thing = read(source, fill_gaps=fill_gaps, **vars(trace))
+    for note in thing.source.notes:
+        log.info("%s: %s", thing.source.name, note)
+    if isinstance(thing, Image):
+        if volume is not None:
+            thing = _picked(thing, volume)
+        if grid := chosen_grid(thing.grid, like, size, spacing):
+            from fourdct.recon.resample import resample
+
+            thing = resample(thing, grid)
+        log.info("grid: %s", thing.grid)
+    elif any(option is not None for option in (volume, like, size, spacing)):
+        raise OptionError(
+            f"--volume, --like, --size and --spacing are for images; {thing.source.name} is not one"
+        )
+    save(thing, output)

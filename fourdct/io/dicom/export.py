@@ -1,0 +1,192 @@
+"""Images and cine scans as CT series that a planning system can import."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydicom.uid import generate_uid
+
+from fourdct import __version__
+from fourdct.data import Grid, Image, SliceScan, Source
+from fourdct.errors import DataError
+from fourdct.io import atomic
+from fourdct.io.annotation import annotation_lines
+from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
+from fourdct.io.dicom.encoding import ct_file, decimals, encode, encode_element
+from fourdct.io.dicom.header import ANNOTATION
+from fourdct.io.voxels import INT16, fits_int16
+from fourdct.progress import log, progress
+
+FIRST_SERIES_NUMBER = 9001
+LONGEST_SIDE = 65535
+NOON_S = 43200.0
+"""Where times start when their time of day is not known."""
+RESEARCH_ONLY = "For research only; not for diagnosis or treatment"
+EVERY_SLICE = {
+    "Modality": "CT",
+    "ImageType": "DERIVED\\SECONDARY\\AXIAL",
+    "DerivationDescription": f"Made by fourdct {__version__}. {RESEARCH_ONLY}.",
+    "ImageComments": RESEARCH_ONLY,
+    "SoftwareVersions": f"fourdct {__version__}",
+    "Laterality": "",
+    "AcquisitionNumber": "",
+    "SamplesPerPixel": 1,
+    "PhotometricInterpretation": "MONOCHROME2",
+    "BitsAllocated": 16,
+    "BitsStored": 16,
+    "HighBit": 15,
+    "PixelRepresentation": 1,
+    "RescaleIntercept": "0",
+    "RescaleSlope": "1",
+    "RescaleType": "HU",
+    "WindowCenter": "40",
+    "WindowWidth": "400",
+}
+PendingSlice = tuple[int, np.ndarray, dict[str, Any]]
+"""A level of the grid, its pixels as (y, x), and its own tags."""
+
+
+class Study:
+    """The tags that all the series of one output share."""
+
+    def __init__(
+        self, grid: Grid, source: Source, thickness: float | None, started: float | None
+    ) -> None:
+        context: Context = source.dicom or Context()
+        self.grid, self.orientation, self.now = grid, context.orientation, datetime.now()
+        self.annotation = {"history": source.history, "time_of_day": started is not None}
+        self.started = NOON_S if started is None else started
+        across, down = self.orientation.axes[:2]
+        self.corner = [0.0, 0.0]
+        for axis, sign in zip((across, down), self.orientation.signs, strict=False):
+            self.corner[axis] = grid.centres(axis)[0 if sign > 0 else -1]
+        day, clock = f"{self.now:%Y%m%d}", f"{self.now:%H%M%S}"
+        values: dict[str, Any] = dict.fromkeys(ALWAYS_PRESENT.split(), "")
+        if source.dicom is None:
+            # Importers refuse a patient with no name, ID or position.
+            values |= {"PatientName": "fourdct^research", "PatientID": "fourdct", "StudyID": "1"}
+            values |= {"PatientPosition": "HFS", "StudyDate": day, "StudyTime": clock}
+        elif "FrameOfReferenceUID" not in context.values:
+            log.warning(
+                "%s has no valid frame of reference; the output gets a new one", source.name
+            )
+        for event in ("Series", "Content", "InstanceCreation"):
+            values |= {f"{event}Date": day, f"{event}Time": clock}
+        if context.character_set:
+            values["SpecificCharacterSet"] = list(context.character_set)
+        values |= {
+            "StudyInstanceUID": generate_uid(prefix=None),
+            "FrameOfReferenceUID": generate_uid(prefix=None),
+            "ImageOrientationPatient": decimals(*self.orientation.directions[:2].flat),
+            "Columns": grid.size[across],
+            "Rows": grid.size[down],
+            "PixelSpacing": decimals(grid.spacing[down], grid.spacing[across]),
+            "SliceThickness": decimals(thickness or grid.spacing[2]),
+        }
+        with warnings.catch_warnings(action="ignore"):
+            self.elements = encode(EVERY_SLICE | values | context.values, context.character_set)
+
+    def acquired(self, seconds: float) -> dict[str, Any]:
+        midnight = datetime.combine(self.now, time())
+        moment = midnight + timedelta(seconds=float(self.started + seconds))
+        return {"AcquisitionTime": f"{moment:%H%M%S.%f}"}
+
+    def write_series(
+        self,
+        folder: Path,
+        tags: dict[str, Any],
+        annotation: dict[str, Any],
+        slices: Iterable[PendingSlice],
+    ) -> None:
+        group, creator, offset = ANNOTATION
+        text = "\r\n".join(annotation_lines(self.annotation | annotation)) + "\r\n"
+        common = self.elements | encode({"SeriesInstanceUID": generate_uid(prefix=None), **tags})
+        common |= encode_element(group << 16 | 0x10, "LO", creator)
+        common |= encode_element(group << 16 | 0x1000 | offset, "UT", text)
+        folder.mkdir(exist_ok=True)
+        for number, (level, pixels, own_tags) in enumerate(slices, start=1):
+            z = self.grid.origin[2] + level * self.grid.spacing[2]
+            place = {
+                "InstanceNumber": number,
+                "ImagePositionPatient": decimals(*self.corner, z),
+                "SliceLocation": decimals(z),
+            }
+            stored = self.orientation.from_lps(pixels[None, None])
+            whole = np.rint(stored) if stored.dtype.kind == "f" else stored
+            content = ct_file(common | encode(place | own_tags), whole.astype("<i2").tobytes())
+            (folder / f"{number:05d}.dcm").write_bytes(content)
+
+
+def _write_scan(scan: SliceScan, root: Path) -> None:
+    study, times = Study(scan.grid, scan.source, scan.thickness, scan.started), scan.times
+    order = range(len(scan.levels)) if times is None else np.argsort(times, kind="stable")
+    slices = (
+        (scan.levels[n], scan.pixels[n], {} if times is None else study.acquired(times[n]))
+        for n in progress(order, "DICOM")
+    )
+    tags = {
+        "SeriesNumber": FIRST_SERIES_NUMBER,
+        "SeriesDescription": "fourdct research, Cine",
+        "ScanOptions": "CINE MODE",
+    }
+    study.write_series(root, tags, {"cine": True}, slices)
+
+
+def _slice_tags(image: Image, study: Study, volume: int, level: int) -> dict[str, Any]:
+    times, numbers = image.tags.times, image.tags.acquisitions
+    tags = {} if times is None else study.acquired(times[volume, level])
+    return tags if numbers is None else tags | {"AcquisitionNumber": int(numbers[volume, level])}
+
+
+def _write_image(image: Image, root: Path) -> None:
+    study = Study(image.grid, image.source, image.tags.thickness, image.tags.started)
+    count = len(image.voxels)
+    for index, name in enumerate(progress(image.names, "DICOM")):
+        phase = image.phases[index] if image.phases else None
+        label = image.labels[index] if image.labels else None
+        title = f"Gated, {phase:.1f}%" if phase is not None and not label else name
+        tags = {
+            "SeriesNumber": FIRST_SERIES_NUMBER + index,
+            "SeriesDescription": re.sub(r"[^ -~]|\\", "?", f"fourdct research, {title}")[:64],
+        }
+        if image.tags.helical is not None:
+            tags["ScanOptions"] = "HELICAL MODE" if image.tags.helical else "AXIAL MODE"
+        slices = (
+            (level, pixels, _slice_tags(image, study, index, level))
+            for level, pixels in enumerate(image.voxels[index])
+        )
+        annotation = {"volume": index, "phase": phase and float(phase), "label": label}
+        study.write_series(
+            root / _subfolder(image, index) if count > 1 else root, tags, annotation, slices
+        )
+
+
+def _subfolder(image: Image, index: int) -> str:
+    """The percentage for distinct whole phases, else the volume's number."""
+    phases = image.phases or ()
+    if len({phase for phase in phases if phase % 1 == 0}) == len(image.voxels):
+        return f"{phases[index]:02.0f}"
+    return f"volume-{index:0{len(str(len(image.voxels) - 1))}d}"
+
+
+def write_dicom(thing: Image | SliceScan, target: str | Path) -> None:
+    values = thing.voxels if isinstance(thing, Image) else thing.pixels
+    extremes = np.rint([values.min(), values.max()])
+    problem = None
+    if isinstance(thing, Image) and thing.units != "HU":
+        problem = f"CT in DICOM is in HU, and this image is in {thing.units!r}"
+    elif not fits_int16(extremes):
+        problem = f"values from {extremes[0]:g} to {extremes[1]:g} do not fit {INT16.bits} bits"
+    elif max(thing.grid.size[:2]) > LONGEST_SIDE:
+        problem = f"a DICOM slice has at most {LONGEST_SIDE} pixels a side"
+    if problem:
+        raise DataError(f"{target}: {problem}; write .npz instead")
+    with atomic.folder(target) as root:
+        if isinstance(thing, Image):
+            _write_image(thing, root)
+        else:
+            _write_scan(thing, root)

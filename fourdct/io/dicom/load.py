@@ -1,0 +1,159 @@
+"""A DICOM folder, or a multi-frame file, as an image or a cine scan."""
+
+from dataclasses import replace
+from pathlib import Path
+from statistics import median_low
+
+import numpy as np
+
+from fourdct.data import Grid, Image, SliceScan, SliceTags, Source
+from fourdct.errors import DataError, OptionError
+from fourdct.io.annotation import parse_annotation
+from fourdct.io.dicom import cine, timing
+from fourdct.io.dicom.context import read_context
+from fourdct.io.dicom.geometry import stack_grid
+from fourdct.io.dicom.grouping import Group, choose
+from fourdct.io.dicom.pixels import read_pixels
+from fourdct.io.dicom.slices import Slice
+from fourdct.io.dicom.survey import survey
+from fourdct.io.orientation import Orientation
+from fourdct.progress import log
+
+
+def _find(path: Path, name: str) -> Group:
+    slices, notes = survey(path, name)
+    if len(slices) == 1 and path.is_file():
+        raise DataError(f"{name}: is a single DICOM slice; give the folder that holds them all")
+    group = choose(slices, name)
+    group.notes += notes
+    for volume in group.volumes:
+        volume.sort(key=lambda one: one.z)
+    return group
+
+
+def _names(group: Group) -> list[str]:
+    if group.labels:
+        return [f"{'phase ' * (label.phase is not None)}{label}" for label in group.labels]
+    count = len(group.volumes)
+    return ["the series"] if count == 1 else [f"volume {index}" for index in range(count)]
+
+
+def _source(source: Source, first: Slice, orientation: Orientation, notes: list[str]) -> Source:
+    if orientation != Orientation():
+        notes = [*notes, "turned from the slices' own axes to LPS"]
+    history = parse_annotation(first.annotation).get("history")
+    return replace(
+        source,
+        history=tuple(map(str, history)) if isinstance(history, list) else (),
+        notes=tuple(notes),
+        dicom=read_context(first.path, orientation),
+    )
+
+
+def _thickness(group: Group, grid: Grid) -> float | None:
+    thickness = group.volumes[0][0].thickness
+    if thickness and thickness < 0.9 * grid.spacing[2]:
+        group.notes.append(f"SliceThickness ({thickness:g} mm) ignored: it is below the spacing")
+        return None
+    return thickness or None
+
+
+def _started(slices: list[Slice]) -> float | None:
+    made_up = parse_annotation(slices[0].annotation).get("time_of_day") is False
+    return None if made_up else timing.started(slices)
+
+
+def _slice_tags(group: Group, grid: Grid) -> SliceTags:
+    slices, shape = group.slices, (len(group.volumes), grid.size[2])
+    found = timing.frame_times(slices) if group.one_series else None
+    times = found[0] if found else timing.phase_times(slices)
+    numbers = np.array([one.acquisition for one in slices], float)
+    return SliceTags(
+        _thickness(group, grid),
+        slices[0].helical,
+        None if times is None else times.reshape(shape),
+        None if times is None else _started(slices),
+        numbers.astype(np.int64).reshape(shape) if np.isfinite(numbers).all() else None,
+    )
+
+
+def _doubts(group: Group) -> list[str]:
+    doubts = []
+    if len({volume[0].frame_of_reference for volume in group.volumes}) > 1:
+        doubts.append("the volumes have different frames of reference, and are taken to share one")
+    if not group.labels:
+        unlabelled = f"no phase labels; {len(group.volumes)} volumes were told apart {group.how}"
+        return [*doubts, unlabelled] if len(group.volumes) > 1 else doubts
+    phases = np.sort([label.phase for label in group.labels if label.phase is not None])
+    if len(phases) > 2:
+        gaps = np.diff(phases, append=phases[0] + 100)
+        step = median_low(gaps)
+        missing = [
+            f"{(phase + gap * k / count) % 100:.3g}%"
+            for phase, gap in zip(phases, gaps, strict=True)
+            if step and (count := round(gap / step))
+            for k in range(1, min(count, 20))
+        ]
+        if missing:
+            doubts.append(f"phases seem to be missing: {', '.join(missing)}")
+    return doubts
+
+
+def _interpolated(volume: list[Slice], orientation: Orientation, grid: Grid) -> np.ndarray:
+    pixels = read_pixels(volume, orientation)
+    places = np.interp(grid.centres(2), [one.z for one in volume], np.arange(len(volume)))
+    filled = np.empty(grid.shape, pixels.dtype)
+    for level, place in enumerate(places.round(3)):
+        blend = (1 - place % 1) * pixels[int(place)] + place % 1 * pixels[int(np.ceil(place))]
+        filled[level] = np.rint(blend) if pixels.dtype == np.int16 else blend
+    return filled
+
+
+def _image(group: Group, source: Source, fill_gaps: bool) -> Image:
+    grid, orientation, gaps = stack_grid(group.volumes, _names(group), source.name, fill_gaps)
+    for warning in (*gaps, *(f"{source.name}: {doubt}" for doubt in _doubts(group))):
+        log.warning(warning)
+    if gaps:
+        voxels = np.stack([_interpolated(volume, orientation, grid) for volume in group.volumes])
+        tags = SliceTags(_thickness(group, grid), group.volumes[0][0].helical)
+    else:
+        voxels = read_pixels(group.slices, orientation).reshape(-1, *grid.shape)
+        tags = _slice_tags(group, grid)
+    labels = group.labels or []
+    phases = tuple(label.phase for label in labels if label.phase is not None)
+    texts = tuple(map(str, labels)) if any(label.text for label in labels) else None
+    layout = f"{len(voxels)} volumes, {group.how}" if len(voxels) > 1 else "one volume"
+    notes = [f"DICOM: {len(group.slices)} slices in {layout}", *group.notes]
+    source = _source(source, group.volumes[0][0], orientation, notes)
+    return Image(
+        voxels, grid, phases if len(phases) == len(voxels) else None, texts, "HU", tags, source
+    )
+
+
+def _scan(group: Group, source: Source) -> SliceScan:
+    frames = cine.arrange(group.slices, source.name)
+    thickness = _thickness(group, frames.grid)
+    notes = [f"DICOM: {len(frames.slices)} cine slices, {group.how}", frames.note, *group.notes]
+    return SliceScan(
+        read_pixels(frames.slices, frames.orientation),
+        frames.grid,
+        frames.levels,
+        frames.times,
+        thickness,
+        None if frames.times is None else _started(frames.slices),
+        _source(source, frames.slices[0], frames.orientation, notes),
+    )
+
+
+def read_dicom(path: Path, source: Source, fill_gaps: bool) -> Image | SliceScan:
+    group = _find(path, source.name)
+    if group.cine and fill_gaps:
+        raise OptionError(f"--fill-gaps is for whole volumes, and {source.name} is a cine scan")
+    return _scan(group, source) if group.cine else _image(group, source, fill_gaps)
+
+
+def read_dicom_grid(path: Path, name: str) -> Grid:
+    group = _find(path, name)
+    if group.cine:
+        return cine.arrange(group.slices, name).grid
+    return stack_grid(group.volumes, _names(group), name, fill_gaps=False)[0]

@@ -1,0 +1,72 @@
+"""When slices were taken."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fourdct.data.signal import DAY_S
+from fourdct.io.dicom.slices import Slice, grouped
+
+
+def _clock(slices: list[Slice]) -> np.ndarray:
+    """Times of day that run on past midnight; NaN where a slice has none.
+
+    The date is not used: some scanners keep the day on which the scan began.
+    """
+    clock = np.array([one.time_of_day for one in slices], float)
+    return clock + DAY_S * (clock < clock.max() - DAY_S / 2)
+
+
+def started(slices: list[Slice]) -> float | None:
+    earliest = _clock(slices).min()
+    return float(earliest % DAY_S) if np.isfinite(earliest) else None
+
+
+def by_level(slices: list[Slice], values: np.ndarray) -> list[np.ndarray]:
+    """`values`, one for each slice, gathered by position."""
+    places = grouped(range(len(slices)), lambda index: slices[index].level)
+    return [values[indices] for indices in places.values()]
+
+
+def couch_moves(slices: list[Slice], times: np.ndarray) -> bool:
+    """Whether each position was imaged during only a part of the scan."""
+    return bool(np.median([np.ptp(t) for t in by_level(slices, times)]) < 0.75 * np.ptp(times))
+
+
+def candidate_times(slices: list[Slice]) -> Iterator[tuple[np.ndarray, str]]:
+    """Each slice's time since the earliest, and the tags that gave it; the best first."""
+    clock = _clock(slices)
+    mid_scan = np.array([one.mid_scan_time for one in slices], float)
+    candidates = [(clock, "the acquisition time")]
+    if np.isfinite(mid_scan).all():
+        ge = (mid_scan, "GE's mid-scan time")
+        if couch_moves(slices, mid_scan):
+            candidates.insert(0, ge)
+        elif not any(np.ptp(times) for times in by_level(slices, clock)):
+            # It restarts at each couch position, whose start the acquisition time gives.
+            candidates.insert(0, (clock + mid_scan, f"{ge[1]} and the acquisition time"))
+    for times, origin in candidates:
+        if np.isfinite(times).all():
+            yield (times - times.min()).round(6), origin
+
+
+def frame_times(slices: list[Slice]) -> tuple[np.ndarray, str] | None:
+    """Times that tell the repeats of a position apart. A stray tie is a doubled slice."""
+    for times, origin in candidate_times(slices):
+        levels = by_level(slices, times)
+        ties = sum(len(level) - len(set(level)) for level in levels)
+        if ties <= 0.1 * (len(slices) - len(levels)):
+            return times, origin
+    return None
+
+
+def phase_times(slices: list[Slice]) -> np.ndarray | None:
+    """The times of a sorted 4D CT's slices, unless the tags only say when it was reconstructed."""
+    for times, _ in candidate_times(slices):
+        levels = by_level(slices, times)
+        distinct = np.median([len(set(level)) for level in levels])
+        # Whole seconds are too coarse, unless they do tell the phases apart.
+        needed = max(2, len(levels[0]) / 2 if (times % 1).any() else len(levels[0]))
+        if distinct >= needed and couch_moves(slices, times):
+            return times
+    return None
