@@ -80,7 +80,7 @@ def command(
     grid = chosen_grid(THORAX, like, size, spacing) or THORAX
     breathing = SignalOptions(signal, None, trace).read()
     simulation = simulate_scan(kind, grid=grid, trace=breathing, **settings)
-    log.info("scanned %s in %.0f s", grid, simulation.sorted_times.max())
+    log.info("a %s scan lasting %.0f s, on %s", kind, simulation.sorted_times.max(), grid)
     if output is not None and with_truth:
         _save_with_truth(simulation, output)
     else:

@@ -62,7 +62,7 @@ class PhantomMotion:
 
     def locate(self, at_rest: tuple[float, float, float], times: np.ndarray) -> np.ndarray:
         """(time, xyz): where the organs' point `at_rest` is. The inverse of `organs`."""
-        target = np.array(at_rest)[:, None]
+        target = np.array(at_rest, float)[:, None]
         guess = np.repeat(target, len(times), axis=1)
         for _ in range(50):
             guess += target - self.organs((guess[0], guess[1], guess[2]), times)
