@@ -1,0 +1,58 @@
+SHELL := bash -eu -o pipefail
+.DELETE_ON_ERROR:
+.SUFFIXES:
+
+# `make VENV=path ...` uses an environment that already holds fourdct[test], and leaves it alone.
+VENV := .venv
+PYTHON ?= python3
+BUILD := build
+
+BIN = $(VENV)/bin
+FOURDCT = $(BIN)/fourdct
+INSTALLED := $(if $(filter .venv,$(VENV)),.venv/installed)
+SOURCES := $(shell find fourdct -name '*.py')
+SIMULATOR := $(filter fourdct/simulate/% %/simulate.py %/phantom.py,$(SOURCES))
+DEMO := $(BUILD)/demo
+
+.PHONY: help install test demo clean
+
+help:
+	@echo 'make install                 put fourdct and its test tools in .venv'
+	@echo 'make test                    ruff, mypy and pytest'
+	@echo 'make demo                    simulate a 4D CT, clean it, and draw before and after'
+	@echo 'make reproduce-motion-model  the comparison of Huang et al. 2024, on the phantom'
+	@echo 'make clean                   remove $(BUILD)/'
+
+install: $(INSTALLED)
+
+.venv/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"fourdct needs Python 3.11 or later; name one with make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test]'
+	touch $@
+
+test: $(INSTALLED)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+demo: $(DEMO)/before-after.png
+	@echo 'The picture is $<'
+
+# With this seed, a deep breath falls between shallow ones as the scanner passes the diaphragm.
+$(DEMO)/phantom: $(SIMULATOR) | $(INSTALLED)
+	mkdir -p $(@D)
+	$(FOURDCT) simulate --seed 10 --moments 10 -o $@/
+
+$(DEMO)/clean: $(DEMO)/phantom $(SOURCES)
+	$(FOURDCT) fit-motion-model $</sorted/ | $(FOURDCT) mc-recon - -o $@/
+
+$(DEMO)/before-after.png: scripts/before_after.py $(DEMO)/phantom $(DEMO)/clean
+	$(BIN)/python $< $(DEMO)/phantom/sorted $(DEMO)/clean $(DEMO)/phantom/tumour.csv $@
+
+include scripts/motion-model.mk
+
+clean:
+	rm -rf $(BUILD)
