@@ -10,9 +10,9 @@ from fourdct.errors import DataError
 STEP_S = 0.04
 FASTEST_BREATH_S, SLOWEST_BREATH_S = 0.8, 30.0
 # A peak is a breath if it stands this far out, in depths of the breaths around it and overall.
-LOCAL_PROMINENCE, OVERALL_PROMINENCE = 0.3, 0.12
+LOCAL_PROMINENCE, OVERALL_PROMINENCE = 0.25, 0.1
 # In usual periods.
-CLOSEST_PEAKS, LONGEST_COUGH, SMOOTHING, NEIGHBOURHOOD = 0.4, 0.12, 0.04, 3.0
+CLOSEST_PEAKS, LONGEST_COUGH, SMOOTHING, WHOLE_BREATH = 0.4, 0.12, 0.04, 1.5
 
 
 def end_inhales(signal: Signal) -> np.ndarray:
@@ -24,16 +24,15 @@ def end_inhales(signal: Signal) -> np.ndarray:
     period = _usual_period(values) / STEP_S
     calm = ndimage.median_filter(values, int(2 * LONGEST_COUGH * period) | 1, mode="nearest")
     calm = ndimage.gaussian_filter1d(calm, SMOOTHING * period, mode="nearest")
-    level = calm - ndimage.gaussian_filter1d(calm, NEIGHBOURHOOD * period / 2)
-    window = int(NEIGHBOURHOOD * period) | 1
-    low, high = (ndimage.percentile_filter(level, rank, window) for rank in (10, 90))
-    depth = high - low
-    least = np.maximum(LOCAL_PROMINENCE * depth, OVERALL_PROMINENCE * np.percentile(depth, 75))
-    peaks = find_peaks(level, prominence=least, distance=max(CLOSEST_PEAKS * period, 1))[0]
+    window = int(WHOLE_BREATH * period) | 1
+    ranges = ndimage.maximum_filter1d(calm, window) - ndimage.minimum_filter1d(calm, window)
+    ripple = OVERALL_PROMINENCE * np.percentile(ranges, 75)
+    peaks, found = find_peaks(calm, prominence=ripple, distance=max(CLOSEST_PEAKS * period, 1))
+    depths = found["prominences"]
+    # A median, so that one sigh does not hide the breaths beside it.
+    peaks = peaks[depths >= LOCAL_PROMINENCE * ndimage.median_filter(depths, 5, mode="mirror")]
     # The median filter cut the tops off with the coughs; put back as much as a breath can have.
-    restored = calm + np.clip(
-        values - calm, -OVERALL_PROMINENCE * depth, OVERALL_PROMINENCE * depth
-    )
+    restored = calm + np.clip(values - calm, -ripple, ripple)
     restored = ndimage.gaussian_filter1d(restored, SMOOTHING * period, mode="nearest")
     reach = max(int(LONGEST_COUGH * period), 1)
     return clock[0] + STEP_S * np.unique([_summit(restored, peak, reach) for peak in peaks])

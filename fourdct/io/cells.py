@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 MISSING = frozenset(("", "-", "nan", "na", "n/a", "#n/a", "null", "none"))
 LARGEST = 1e30
-DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}"
+DATE = r"(?:\d{1,4}[-./]\d\d?[-./]|\d\d?[- ][^\W\d]{3,9}[- ]|[^\W\d]{3,9} \d\d?,? )\d{1,4}"
 NUMBER = re.compile(r"([-+]?[.,]?\d(?:[\d.,]|[ '](?=\d{3}))*(?:e[-+]?\d+)?) ?(%|m?s|[cm]m)?", re.I)
 CLOCK = re.compile(
     rf"(?:{DATE}[ T]+)?(?:(\d\d?):)?([0-5]?\d):([0-5]\d(?:[.,]\d+)?)"

@@ -5,7 +5,9 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,9 +20,11 @@ from fourdct.io.text import read_lines
 T = TypeVar("T")
 Row = list[str]
 
-MAX_LINES, MAX_LINE_LENGTH, MAX_COLUMNS = 1_000_000, 10_000, 256
+MAX_COLUMNS, MAX_HEADING_LENGTH = 256, 200
 SAMPLE_ROWS = 200
-COMMENT = re.compile(r"""["']?(#(?!n/a)|%|//)+\s*""", re.I)
+# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
+COMMENT = re.compile(r"""["']?(#(?!N/A|[A-Z/0]+[!?])|%|//|```)+\s*""")
+SPOILT_NUMBER = re.compile(r"\d[.,]\d|^#|^[-+]?inf(inity)?$", re.I)
 SECONDS_PER = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
@@ -41,12 +45,13 @@ class Heading:
     @classmethod
     def parse(cls, text: str) -> "Heading":
         """From "Time (s)", "time [s]", "time_s", "time / s" or "time in s"."""
+        text = text[:MAX_HEADING_LENGTH]
         match = re.fullmatch(r"(.*?)[(\[](.*)[)\]]", text)
         if not match:
             match = re.fullmatch(r"(.+?)(?: in |[ _/,]+)([^ _/,]+)", text)
             match = match if match and match[2].lower() in UNITS else None
         name, unit = match.groups() if match else (text, "")
-        return cls(re.sub(r"[\s_-]+", " ", name).strip(" :").lower(), unit.strip())
+        return cls(re.sub(r"[\s_-]+", " ", name).strip(" :").lower(), _unit(unit))
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,12 @@ class Table:
     def numbers(self, column: int, unit: str = "") -> np.ndarray:
         """NaN where a cell is empty. Cells may repeat the heading's unit, else `unit`."""
         texts, mark = self.texts(column), self._decimal_mark(column)
+        with suppress(ValueError):  # Plain numbers, as nearly all are, convert ten times faster.
+            plain = np.array([text.replace(mark, ".") for text in texts], dtype=float)
+            if (np.abs(plain) < cells.LARGEST).all() and not re.search(
+                f"[_{cells.OTHER_MARK[mark]}]", "".join(texts)
+            ):
+                return plain
         unit = self.headings[column].unit.lower() or unit
         values = [cells.number(cell, mark, unit) for cell in texts]
         return self._checked(column, texts, values, f"a number like 12{mark}5")
@@ -142,44 +153,36 @@ def read_table(path: Path | bytes, name: str) -> Table:
 
 def parse_table(lines: list[str], name: str) -> Table:
     """The rows from the first that holds numbers, under the headings just above it."""
-    if len(lines) > MAX_LINES or max(map(len, lines)) > MAX_LINE_LENGTH:
-        raise DataError(
-            f"{name}: a table may have at most {MAX_LINES} lines of {MAX_LINE_LENGTH} characters"
-        )
-    content = {
-        number: line
+    numbers = [
+        number
         for number, line in enumerate(lines, 1)
         if line.strip(" \t,;|\"'") and not COMMENT.match(line.lstrip())
-    }
-    delimiter = _delimiter(
-        [line for line in _sample([*content.values()]) if re.search(r"\d", line)]
-    )
-    rows = {number: _split(line, delimiter) for number, line in content.items()}
-    if max(map(len, rows.values()), default=0) > MAX_COLUMNS:
+    ]
+    content = [lines[number - 1] for number in numbers]
+    delimiter = _delimiter([line for line in _sample(content) if re.search(r"\d", line)])
+    rows = [_split(line, delimiter) for line in content]
+    if max(map(len, rows), default=0) > MAX_COLUMNS:
         raise DataError(f"{name}: more than {MAX_COLUMNS} columns; put each sample on its own line")
-    columns = _value_columns([*rows.values()])
-    first = next((number for number, row in rows.items() if _holds_data(row, columns)), None)
-    if first is None:
+    columns = _value_columns(rows)
+    if not columns:
         raise DataError(f"{name}: holds no rows of numbers")
-    numbers = [number for number in rows if number >= first]
-    body = [rows[number] for number in numbers]
-    above = [row for number, row in rows.items() if number < first]
-    header = above[-2:] or _commented_header(lines[: first - 1], delimiter, len(body[0]))
-    if delimiter == "," and _may_be_decimal_commas([content[number] for number in numbers]):
+    first = _first_data_row(rows, columns)
+    body, header = rows[first:], rows[:first][-2:]
+    header = header or _commented_header(lines[: numbers[0] - 1], delimiter, len(body[0]))
+    if delimiter == "," and _may_be_decimal_commas(content[first:]):
         if not header:
             raise DataError(
-                f"{name}, line {first}: {content[first].strip()!r} may be one number or two; "
+                f"{name}: lines like {content[-1].strip()!r} may hold one number or two; "
                 "add a first line that names the columns"
             )
-        if len(header[-1]) == 1 or (header[-1][1].lower() in UNITS and len(header) == 1):
-            body, header = [[",".join(row)] for row in body], [[" ".join(header[-1])]]
+        if len(header[-1]) == 1 or (len(header) == 1 and header[0][-1].lower() in UNITS):
+            body, header = [[",".join(row)] for row in body], [[" ".join(h)] for h in header]
             delimiter, columns = ";", [0]
     headings = _headings(header, columns)
-    width = max(len(headings) or Counter(map(len, body)).most_common(1)[0][0], columns[-1] + 1)
-    table = Table(
-        name, (*headings, *[Heading()] * (width - len(headings))), body, numbers, delimiter
-    )
-    _refuse_surplus_numbers(table, len(headings) or width)
+    width = len(headings) or Counter(map(len, body)).most_common(1)[0][0]
+    headings += [Heading()] * (max(width, columns[-1] + 1) - len(headings))
+    table = Table(name, tuple(headings), body, numbers[first:], delimiter)
+    _refuse_surplus_numbers(table, width)
     return table
 
 
@@ -195,6 +198,11 @@ def format_csv(header: Sequence[str], rows: Iterable[Sequence[str | float | None
     return text.getvalue()
 
 
+def _unit(text: str) -> str:
+    unit = text.strip(" ()[]-")
+    return unit.lower() if unit.lower() in MM_PER else unit
+
+
 def _sample(items: list[T]) -> list[T]:
     return items[:: len(items) // SAMPLE_ROWS + 1]
 
@@ -202,13 +210,14 @@ def _sample(items: list[T]) -> list[T]:
 def _delimiter(lines: list[str]) -> str:
     """Judged by the later lines, which lie below any title."""
     bare = [
-        re.sub(r"\s*,\s+|\s+,", ",,", re.sub(r'"[^"]*"', "0", line.partition(" #")[0]))
+        re.sub(r",\s|\s,", ",,", re.sub(r'"[^"]*"', "0", line.partition(" #")[0]))
         for line in lines[len(lines) // 2 :]
     ]
 
     def is_spaced(line: str) -> bool:
         parts = SPACED_CELL.findall(line)
-        return sum(map(cells.is_value, parts)) > 1 and (cells.is_value(parts[0]) or "," not in line)
+        commas_in_numbers = all(cells.is_value(part) for part in parts if "," in part)
+        return commas_in_numbers and sum(map(cells.is_value, parts)) > 1
 
     for delimiter in ";|\t":
         if sum(delimiter in line.strip() for line in bare) > len(bare) / 2:
@@ -241,9 +250,22 @@ def _value_columns(rows: list[Row]) -> list[int]:
     return sorted(column for column, votes in balance.items() if votes > 0)
 
 
-def _holds_data(row: Row, columns: list[int]) -> bool:
-    present = [row[i] for i in columns if i < len(row) and not cells.is_missing(row[i])]
-    return bool(present) and cells.is_value(present[0])
+def _first_data_row(rows: list[Row], columns: list[int]) -> int:
+    """A spoilt row under a header counts as data, so that it is reported and not taken for one."""
+
+    def filled(row: Row) -> Row:
+        return [row[column] for column in columns if column < len(row) and row[column]]
+
+    def is_spoilt(row: Row) -> bool:
+        texts = filled(row)
+        no_words = all(cells.is_missing(text) or SPOILT_NUMBER.search(text) for text in texts)
+        return any(map(cells.is_value, texts)) or (no_words and set(texts) != {"-"})
+
+    starts = (i for i, row in enumerate(rows) if any(map(cells.is_value, filled(row)[:1])))
+    first = top = next(starts, 0)
+    while top > 0 and is_spoilt(rows[top - 1]):
+        top -= 1
+    return top if top > 0 and len(rows[top - 1]) > columns[-1] else first
 
 
 def _may_be_decimal_commas(lines: list[str]) -> bool:
@@ -258,14 +280,19 @@ def _commented_header(lines: list[str], delimiter: str, width: int) -> list[Row]
     return [row] if len(row) == width and not any(map(cells.is_value, row)) else []
 
 
+def _is_unit_row(row: Row) -> bool:
+    known = [_unit(cell).lower() in UNITS or cell.startswith(("(", "[", "-")) for cell in row]
+    return any(known) and (known[0] or not row[0])
+
+
 def _headings(header: list[Row], columns: list[int]) -> list[Heading]:
     """From the last row, or the last two if the lower holds units. A title gives none."""
     if not header:
         return []
-    units = [cell.strip("()[]") for cell in header[-1]]
-    if len(header) == 2 and any(unit.lower() in UNITS for unit in units):
-        units += [""] * len(header[0])
-        return [Heading(Heading.parse(c).name, u) for c, u in zip(header[0], units, strict=False)]
+    units = [*map(_unit, header[-1])]
+    if len(header) == 2 and len(header[0]) >= len(units) and _is_unit_row(header[1]):
+        named = zip_longest(map(Heading.parse, header[0]), units)
+        return [Heading(heading.name, unit or heading.unit) for heading, unit in named]
     is_title = len(header[-1]) == 1 and columns[-1] > 0
     return [] if is_title else [Heading.parse(cell) for cell in header[-1]]
 

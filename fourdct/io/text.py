@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fourdct.errors import DataError
 
-MAX_BYTES = 32 * 2**20
+MAX_BYTES, MAX_LINES, MAX_LINE_LENGTH = 32 * 2**20, 1_000_000, 10_000
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -51,7 +51,13 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
         text = unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY)
     if not text.strip():
         raise DataError(f"{name}: the file is empty")
-    return re.split(r"\r*\n|\r", text)
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", MAX_LINES)
+    if any(lines[MAX_LINES:]) or max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise DataError(
+            f"{name}: a table or trace may have at most {MAX_LINES:,} lines "
+            f"of {MAX_LINE_LENGTH:,} characters"
+        )
+    return lines
 
 
 def _decode(content: bytes) -> str:

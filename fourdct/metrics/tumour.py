@@ -61,7 +61,7 @@ def dice(one: Tumour, other: Tumour) -> float:
 
 def _box(centre: np.ndarray, reach: np.ndarray) -> tuple[tuple[slice, ...], np.ndarray]:
     low, high = (
-        np.maximum(np.ceil(end), 0).astype(int) for end in (centre - reach, centre + reach)
+        np.clip(np.ceil(end), 0, 2**30).astype(int) for end in (centre - reach, centre + reach)
     )
     return tuple(map(slice, low, high + 1)), low
 
