@@ -65,6 +65,14 @@ def test_planted_tears_are_placed_in_mm():
     assert found == [[], [-149.5, -125.5], [-101.5, -98.5], []]
 
 
+def test_a_flat_topped_organ_raises_the_measure_but_is_no_tear():
+    volume = chest(tumour=None)
+    volume[:15, 30:50, 25:45] = 40
+    flat, plain = artifact_score(image(volume, chest(tumour=None))).volumes
+    assert flat.values[score.SLAB_BOUNDARY] > 3 * plain.values[score.SLAB_BOUNDARY]
+    assert flat.artifacts == ()
+
+
 def test_entropy_and_positivity_of_a_normal_distribution():
     values = np.random.default_rng(0).normal(-800, 30, 10**6)
     entropy, positivity = entropy_and_positivity(values)

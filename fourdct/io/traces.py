@@ -8,7 +8,6 @@ import numpy as np
 from fourdct.data import Signal, Source
 from fourdct.data.signal import DAY_S
 from fourdct.errors import OptionError
-from fourdct.io.atomic import write_text
 from fourdct.io.samples import to_signal
 from fourdct.io.table import format_csv, parse_table
 from fourdct.io.text import read_bytes, read_lines
@@ -53,10 +52,6 @@ def read_trace(
         samples = replace(samples, beam=~samples.beam)
         samples.notes.append("beam flags inverted on request")
     return to_signal(samples, Source(name, None if isinstance(path, bytes) else path))
-
-
-def write_trace(signal: Signal, target: str | Path | None) -> None:
-    write_text(format_trace(signal), target)
 
 
 def format_trace(signal: Signal) -> str:

@@ -1,4 +1,4 @@
-"""Motion shading from a region's HU values: Kim et al. 2021, entropy and normalised positivity."""
+"""Motion shading from a region's HU values: Kim et al. 2021, Sci Rep 11:3695."""
 
 import numpy as np
 from scipy import ndimage

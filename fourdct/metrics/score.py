@@ -119,7 +119,8 @@ def _slab_boundaries(image: Image, index: int) -> tuple[Values, tuple[Artifact, 
     if np.isnan(peaks).all():
         return {}, ()
     between = image.grid.centres(2) + image.grid.spacing[2] / 2
-    artifacts = tuple(Artifact(float(between[z]), float(peaks[z])) for z in tears(correlations))
+    found = tears(image.voxels[index], correlations)
+    artifacts = tuple(Artifact(float(between[z]), float(peaks[z])) for z in found)
     return {SLAB_BOUNDARY: float(np.nanmax(peaks)), ARTIFACT_COUNT: len(artifacts)}, artifacts
 
 

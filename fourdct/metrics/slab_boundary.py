@@ -1,4 +1,4 @@
-"""Tears between axial slices: Werner et al. 2017, Radiat Oncol 12:185, after Cui et al. 2012."""
+"""Tears between axial slices: the slice artifactness of Werner et al. 2017."""
 
 import numpy as np
 from scipy import ndimage
@@ -7,6 +7,7 @@ LEAST_RISE = 0.5
 """A tear makes two slices differ by this share more than anatomy makes their neighbours differ."""
 LEAST_PEAK = 0.001
 """Lower peaks cannot be seen, however alike the neighbours are."""
+TILES = 16
 
 
 def slice_correlations(volume: np.ndarray) -> np.ndarray:
@@ -32,7 +33,7 @@ def artifactness(correlations: np.ndarray) -> np.ndarray:
     return (padded[:-2] + padded[2:]) / 2 - correlations
 
 
-def tears(correlations: np.ndarray) -> np.ndarray:
+def tears(volume: np.ndarray, correlations: np.ndarray) -> list[int]:
     """Each z at which C(z) peaks between slices z and z + 1.
 
     The paper gives no threshold. Ours is relative to 1 - CC nearby, which grows with slice
@@ -42,7 +43,23 @@ def tears(correlations: np.ndarray) -> np.ndarray:
     peaks, unlike = artifactness(correlations), 1 - correlations
     lasting = ndimage.median_filter(np.nan_to_num(unlike), 5, mode="mirror")
     usual = np.maximum(unlike - peaks, lasting)
-    return np.flatnonzero(peaks > np.maximum(LEAST_RISE * usual, LEAST_PEAK))
+    high = np.flatnonzero(peaks > np.maximum(LEAST_RISE * usual, LEAST_PEAK))
+    return [int(z) for z in high if _is_widespread(volume[z - 1 : z + 3])]
+
+
+def _is_widespread(four_slices: np.ndarray) -> bool:
+    """Whether the middle step is the largest of the three in more tiles than chance would give.
+
+    A tear crosses the slice, but the flat top of the diaphragm raises C from one spot. Tiles
+    count by how much anatomy changes in them, so that air has no say.
+    """
+    steps = np.diff(four_slices.astype(np.float64), axis=0) ** 2
+    for axis in (1, 2):
+        starts = np.unique(np.arange(TILES) * steps.shape[axis] // TILES)
+        steps = np.add.reduceat(steps, starts, axis)
+    below, middle, above = steps
+    weights = np.sqrt(below + above)
+    return 3 * weights[middle >= np.maximum(below, above)].sum() >= weights.sum()
 
 
 def _standardised(pixels: np.ndarray) -> np.ndarray:
