@@ -7,6 +7,8 @@ LEAST_RISE = 0.5
 """A tear makes two slices differ by this share more than anatomy makes their neighbours differ."""
 LEAST_PEAK = 0.001
 """Lower peaks cannot be seen, however alike the neighbours are."""
+SURE_PEAK = 0.25
+"""No organ's edge gives a peak this high; a blank slice does."""
 TILES = 16
 
 
@@ -44,7 +46,7 @@ def tears(volume: np.ndarray, correlations: np.ndarray) -> list[int]:
     lasting = ndimage.median_filter(np.nan_to_num(unlike), 5, mode="mirror")
     usual = np.maximum(unlike - peaks, lasting)
     high = np.flatnonzero(peaks > np.maximum(LEAST_RISE * usual, LEAST_PEAK))
-    return [int(z) for z in high if _is_widespread(volume[z - 1 : z + 3])]
+    return [int(z) for z in high if peaks[z] > SURE_PEAK or _is_widespread(volume[z - 1 : z + 3])]
 
 
 def _is_widespread(four_slices: np.ndarray) -> bool:
@@ -59,7 +61,7 @@ def _is_widespread(four_slices: np.ndarray) -> bool:
         steps = np.add.reduceat(steps, starts, axis)
     below, middle, above = steps
     weights = np.sqrt(below + above)
-    return 3 * weights[middle >= np.maximum(below, above)].sum() >= weights.sum()
+    return 3 * weights[middle > np.maximum(below, above)].sum() >= weights.sum()
 
 
 def _standardised(pixels: np.ndarray) -> np.ndarray:
