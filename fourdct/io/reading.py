@@ -17,7 +17,8 @@ from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.volumes import open_volumes, read_volumes, volume_format
 
 HEAD_BYTES = 4096
-A, B = TypeVar("A"), TypeVar("B")
+A = TypeVar("A")
+B = TypeVar("B")
 
 
 @contextmanager

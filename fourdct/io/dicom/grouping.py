@@ -109,7 +109,7 @@ def _unlabelled_groups(family: list[Stack]) -> list[Group]:
     family = sorted(family, key=lambda stack: stack[0].series_number)
     repeating = [stack for stack in family if repeats(stack) > 1]
     plain = [stack for stack in family if repeats(stack) == 1]
-    groups = []
+    groups: list[Group] = []
     if any(_overlap(repeating[0], other) > 0.5 for other in repeating[1:]):
         groups += map(_repeated_group, repeating)
     elif repeating:

@@ -13,7 +13,7 @@ PERCENT = r"((?<![A-Za-z\d.])\d{1,2},\d{1,2}|\d+(?:\.\d+)?)\s*%"
 GE_BIN = re.compile(rf"\bT\s*=\s*{PERCENT}")
 AMPLITUDE = re.compile(rf"{PERCENT}\s*(In|Ex)(?:hale|sp|p)?(?![a-z])", re.IGNORECASE)
 NOT_A_PHASE = re.compile(
-    r"(?:ASIR(?:-?V)?|dose)\W*\d+\s*%|\d+\s*%\s*(?:ASIR|dose)"
+    r"(?:ASIR(?:-?V)?|dose)\W*\d+\s*%|\d+\s*%\s*(?:ASIR|dose)(?!\W*V?\W*\d+\s*%)"
     r"|(?:[\d.]+\s*%|(?<![\w.])0+)\s*(?:-|to)\s*[\d.]+\s*%",
     re.IGNORECASE,
 )
