@@ -115,6 +115,33 @@ def test_oblique_flat_and_vector_images_are_refused(tmp_path):
             read(tmp_path / "a.mha")
 
 
+def test_a_metaimage_header_that_would_abort_itk_is_refused(tmp_path):
+    path = tmp_path / "a.mha"
+    write(IMAGE, path)
+    path.write_bytes(path.read_bytes().replace(b"NDims = 4", b"NDims = 94"))
+    with pytest.raises(DataError, match="damaged"):
+        read(path)
+
+
+@pytest.mark.parametrize("axis", [0, 3])
+def test_nrrd_with_a_list_of_volumes(tmp_path, axis):
+    sizes, kinds = ["7", "5", "6"], ["domain"] * 3
+    steps = ["(-1.5,0,0)", "(0,-2,0)", "(0,0,2.5)"]
+    header = "NRRD0005\ntype: short\ndimension: 4\nspace: right-anterior-superior\n"
+    for key, values, extra in (
+        ("sizes", sizes, "2"),
+        ("kinds", kinds, "list"),
+        ("space directions", steps, "none"),
+    ):
+        header += f"{key}: {' '.join([*values[:axis], extra, *values[axis:]])}\n"
+    header += "endian: little\nencoding: raw\nspace origin: (10,-20,-30)\n\n"
+    stored = np.moveaxis(VOLUMES[:2], 0, 3 - axis)
+    (tmp_path / "a.nrrd").write_bytes(header.encode() + stored.tobytes())
+    image = read(tmp_path / "a.nrrd")
+    assert image.grid == GRID
+    np.testing.assert_array_equal(image.voxels, VOLUMES[:2])
+
+
 def test_unsigned_values_beyond_int16_survive(tmp_path):
     sitk.WriteImage(itk_volume(np.full(GRID.shape, 60000, np.uint16)), tmp_path / "a.nii")
     assert (read(tmp_path / "a.nii").voxels == 60000).all()

@@ -1,6 +1,7 @@
 """Reading through SimpleITK, which is slow to import and prints its own errors."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,14 @@ import numpy as np
 from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.io.orientation import Orientation, degrees_off_axis
+
+LONGEST_HEADER_BYTES = 1 << 20
+
+
+def text_header(path: Path, end: bytes) -> bytes:
+    """The start of a file, up to the pattern that ends its header."""
+    with path.open("rb") as stream:
+        return re.split(end, stream.read(LONGEST_HEADER_BYTES), maxsplit=1)[0]
 
 
 @contextmanager
@@ -31,10 +40,12 @@ def silenced() -> Iterator[None]:
 class ItkFile:
     """A file whose header has been read by the named ITK ImageIO, whatever its ending."""
 
-    def __init__(self, path: Path, image_io: str, name: str) -> None:
+    components_are_volumes = False
+
+    def __init__(self, path: Path, image_io: str, name: str, header: bytes = b"") -> None:
         import SimpleITK
 
-        self.name = name
+        self.name, self.header = name, header
         self.reader = SimpleITK.ImageFileReader()
         self.reader.SetImageIO(image_io)
         self.reader.SetFileName(str(path))
@@ -52,7 +63,7 @@ class ItkFile:
         count, components = reader.GetDimension(), reader.GetNumberOfComponents()
         if count not in (3, 4):
             raise DataError(f"{self.name}: has {count} dimensions; an image needs 3 or 4")
-        if components > 1:
+        if components > 1 and not (self.components_are_volumes and count == 3):
             raise DataError(
                 f"{self.name}: has {components} values a voxel; an image needs one, "
                 "with its volumes along a fourth axis"
@@ -74,4 +85,5 @@ class ItkFile:
         import SimpleITK
 
         image = self._run(self.reader.Execute, "its voxels are cut short, damaged or missing")
-        return SimpleITK.GetArrayFromImage(image)
+        values = SimpleITK.GetArrayFromImage(image)
+        return np.moveaxis(values, -1, 0) if image.GetNumberOfComponentsPerPixel() > 1 else values

@@ -1,15 +1,27 @@
 """MetaImage (.mha, .mhd)."""
 
 import re
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from fourdct.data import Image
+from fourdct.errors import DataError
 from fourdct.io.annotation import annotation_lines
+from fourdct.io.itk import ItkFile, text_header
 from fourdct.io.kinds import Fields
 
 START = re.compile(rb"(?:[^\n=]*=[^\n]*\n)*?\s*(?:ObjectType\s*=\s*Image|NDims\s*=)")
+
+
+class MetaImageFile(ItkFile):
+    def __init__(self, path: Path, name: str) -> None:
+        header = text_header(path, rb"(?m)^ElementDataFile")
+        # ITK aborts the whole process on a large NDims.
+        if not re.search(rb"(?m)^\s*NDims\s*=\s*\d\s*$", header):
+            raise DataError(f"{name}: its header is cut short or damaged; copy or export it again")
+        super().__init__(path, "MetaImageIO", name, header)
 
 
 def write_metaimage(image: Image, annotation: Fields, stream: BinaryIO) -> None:

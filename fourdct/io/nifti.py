@@ -60,12 +60,12 @@ class NiftiFile(ItkFile):
         self.order = "<" if header[0] else ">"
         offset, self.slope, self.shift = struct.unpack_from(f"{self.order}3f", header, VOX_OFFSET)
         self.offset = int(offset) if HEADER_BYTES < offset < math.inf else HEADER_BYTES + 4
-        self.header = bytes(_contents(path, name, self.offset))
+        header_and_extensions = bytes(_contents(path, name, self.offset))
         # ITK finds a NIfTI file by its ending alone.
         with tempfile.TemporaryDirectory() as folder:
             named = Path(folder, "header.nii")
-            named.write_bytes(self.header)
-            super().__init__(named, "NiftiImageIO", name)
+            named.write_bytes(header_and_extensions)
+            super().__init__(named, "NiftiImageIO", name, header_and_extensions)
 
     def values(self) -> np.ndarray:
         (code,) = struct.unpack_from(f"{self.order}h", self.header, DATATYPE)

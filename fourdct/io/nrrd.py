@@ -1,15 +1,25 @@
 """NRRD (.nrrd, .nhdr)."""
 
+import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from fourdct.data import Image
 from fourdct.io.annotation import annotation_lines
+from fourdct.io.itk import ItkFile, text_header
 from fourdct.io.kinds import Fields
 
 MAGIC = b"NRRD000"
+
+
+class NrrdFile(ItkFile):
+    def __init__(self, path: Path, name: str) -> None:
+        super().__init__(path, "NrrdImageIO", name, text_header(path, rb"\n\r?\n"))
+        # ITK reads an axis that lists volumes as the components of each voxel.
+        self.components_are_volumes = bool(re.search(rb"(?m)^kinds:.*\blist\b", self.header))
 
 
 def _vector(values: Iterable[float]) -> str:

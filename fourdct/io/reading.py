@@ -14,7 +14,7 @@ from fourdct.errors import DataError, OptionError
 from fourdct.io import npz
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.kinds import KINDS, Thing
-from fourdct.io.volumes import open_volumes, read_volumes, volume_format
+from fourdct.io.volumes import READERS, read_volumes, volume_format
 
 HEAD_BYTES = 4096
 A = TypeVar("A")
@@ -130,4 +130,4 @@ def read_grid(given: str | Path) -> Grid:
             return read_dicom_grid(content, source.name)
         if form == "trace":
             raise DataError(f"{source.name}: is not an image or a scan, so it has no grid")
-        return open_volumes(content, form, source.name).geometry()[0]
+        return READERS[form](content, source.name).geometry()[0]

@@ -3,6 +3,7 @@
 The writers are plain Python: a short write is then an error, which ITK's do not always report.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,8 +23,11 @@ WRITERS = {
     ".nii.gz": nifti.write_nifti_gz,
     ".nrrd": nrrd.write_nrrd,
 }
-IMAGE_IO = {"MetaImage": "MetaImageIO", "NRRD": "NrrdImageIO"}
-LONGEST_HEADER_BYTES = 1 << 20
+READERS: dict[str, Callable[[Path, str], ItkFile]] = {
+    "MetaImage": metaimage.MetaImageFile,
+    "NIfTI": nifti.NiftiFile,
+    "NRRD": nrrd.NrrdFile,
+}
 
 
 def volume_format(head: bytes) -> str | None:
@@ -34,23 +38,15 @@ def volume_format(head: bytes) -> str | None:
     return "NIfTI" if nifti.is_nifti(head) else None
 
 
-def open_volumes(path: Path, form: str, name: str) -> ItkFile:
-    return nifti.NiftiFile(path, name) if form == "NIfTI" else ItkFile(path, IMAGE_IO[form], name)
-
-
 def read_volumes(path: Path, form: str, source: Source) -> Image:
-    file = open_volumes(path, form, source.name)
+    file = READERS[form](path, source.name)
     grid, orientation = file.geometry()
     stored = file.values()
     voxels = as_voxels(orientation.to_lps(stored.reshape(-1, *stored.shape[-3:])), source.name)
     turned = ("turned from the file's own axes to LPS",) if orientation != Orientation() else ()
     source = replace(source, notes=(form, *turned))
     image = Image(voxels, grid, source=source)
-    if isinstance(file, nifti.NiftiFile):
-        fields = parse_annotation(file.header)
-    else:
-        with path.open("rb") as stream:
-            fields = parse_annotation(stream.read(LONGEST_HEADER_BYTES))
+    fields = parse_annotation(file.header)
     # Other programs copy header fields along, also into files that they no longer describe.
     with suppress(KeyError, TypeError, ValueError):
         image = replace(image, source=replace(source, history=tuple(map(str, fields["history"]))))
