@@ -1,3 +1,39 @@
-"""Artifact-free 4D CT. For research; not a medical device."""
+"""Artifact-free 4D CT. For research; not a medical device.
+
+The names in `__all__` are the public Python API. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fourdct.data import Grid, Image, Moments, Motion, Signal, SliceScan
+    from fourdct.errors import DataError, OptionError
+    from fourdct.io import read, write
+    from fourdct.metrics.score import artifact_score
+    from fourdct.motion.fit import fit_motion_model
+    from fourdct.recon.compensated import mc_recon
+    from fourdct.recon.resample import resample
+    from fourdct.simulate import simulate_scan
+    from fourdct.summary import summarise
 
 __version__ = "0.1.0"
+__all__ = [
+    "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "Signal", "SliceScan",
+    "artifact_score", "fit_motion_model", "mc_recon", "read", "resample", "simulate_scan",
+    "summarise", "write",
+]  # fmt: skip
+_HOMES = (
+    "errors", "data", "io", "summary", "metrics.score", "recon.resample", "recon.compensated",
+    "motion.fit", "simulate",
+)  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that `fourdct --help` does not wait for numba and SciPy.
+    if name in __all__:
+        for home in _HOMES:
+            module = import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fourdct.data import Grid, Image, Signal, SliceScan
+from fourdct.data import Grid, Image, Motion, Signal, SliceScan
+from fourdct.motion.quality import unexplained_slabs
 
 Facts = dict[str, Any]
 """A key that ends in _mm or _s holds that unit. None is unknown."""
@@ -59,7 +60,31 @@ def _signal(signal: Signal) -> Facts:
     }
 
 
-SUMMARIES: dict[type, Callable[[Any], Facts]] = {Image: _image, SliceScan: _slices, Signal: _signal}
+def _motion(motion: Motion) -> Facts:
+    timeline = motion.timeline
+    return {
+        "kind": "motion",
+        "method": motion.method,
+        "grid": asdict(motion.grid),
+        "scan": str(motion.scan.paths[0]) if motion.scan.paths else "held in this file",
+        "couch_positions": None if timeline.helical else len(timeline.positions),
+        "moments": timeline.count,
+        "duration_s": None if timeline.times is None else float(np.ptp(timeline.times)),
+        "time_courses": motion.breath.shape[1],
+        "knot_spacing_mm": motion.deformation.knots.spacing,
+        "explained": motion.explained,
+        "median_misfit_hu": float(np.median(motion.misfit)),
+        "worst_misfit_hu": float(motion.misfit.max()),
+        "unexplained": unexplained_slabs(motion),
+    }
+
+
+SUMMARIES: dict[type, Callable[[Any], Facts]] = {
+    Image: _image,
+    SliceScan: _slices,
+    Signal: _signal,
+    Motion: _motion,
+}
 
 
 def summarise(thing: Any) -> Facts:
@@ -68,7 +93,7 @@ def summarise(thing: Any) -> Facts:
 
 
 def _shown(key: str, value: Any) -> list[str]:
-    if key in ("notes", "history"):
+    if key in ("notes", "history", "unexplained"):
         return list(value)
     if key == "grid":
         return [str(Grid(**value))]

@@ -2,8 +2,22 @@
 
 from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
+from fourdct.data.moments import Moments
+from fourdct.data.motion import Deformation, Motion, ScanLink, Timeline
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
 from fourdct.data.source import Source
 
-__all__ = ["Grid", "Image", "Signal", "SliceScan", "SliceTags", "Source"]
+__all__ = [
+    "Deformation",
+    "Grid",
+    "Image",
+    "Moments",
+    "Motion",
+    "ScanLink",
+    "Signal",
+    "SliceScan",
+    "SliceTags",
+    "Source",
+    "Timeline",
+]

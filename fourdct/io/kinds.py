@@ -1,18 +1,32 @@
 """Each kind of thing: its name, and its layout as a JSON header and plain arrays."""
 
+import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fourdct.data import Grid, Image, Signal, SliceScan, SliceTags, Source
+from fourdct.data import (
+    Deformation,
+    Grid,
+    Image,
+    Motion,
+    ScanLink,
+    Signal,
+    SliceScan,
+    SliceTags,
+    Source,
+    Timeline,
+)
 from fourdct.io.voxels import as_voxels
 
-Thing = Image | SliceScan | Signal
+Thing = Image | SliceScan | Signal | Motion
 Fields = dict[str, Any]
 """Arrays, which become members of the NPZ file, and plain values, which go into its header."""
+HELD = "held_"
+"""Before the fields of a scan that travels inside a result."""
 
 
 @dataclass(frozen=True)
@@ -111,8 +125,72 @@ def _decode_signal(fields: Fields, source: Source) -> Signal:
     )
 
 
+def _encode_link(link: ScanLink, folder: Path | None) -> Fields:
+    fields: Fields = {"scan_fingerprint": link.fingerprint}
+    if link.held is not None:
+        kind = KINDS[type(link.held)]
+        inner = kind.encode(link.held, folder) | {"kind": kind.name, "version": kind.version}
+        return fields | {HELD + name: value for name, value in inner.items()}
+    path = next((path for path in link.paths if path.exists()), link.paths[0])
+    relative = None if folder is None else os.path.relpath(path, folder)
+    return fields | {"scan_path": str(path), "scan_relative_path": relative}
+
+
+def _decode_link(fields: Fields, source: Source) -> ScanLink:
+    fingerprint = str(fields["scan_fingerprint"])
+    if inner := {name.removeprefix(HELD): v for name, v in fields.items() if name.startswith(HELD)}:
+        decode = _decode_image if inner["kind"] == KINDS[Image].name else _decode_slices
+        return ScanLink(fingerprint, held=decode(inner, replace(source, path=None)))
+    paths = [Path(fields["scan_path"])]
+    if source.path and fields["scan_relative_path"]:
+        # First, so that a folder copied with its scan does not depend on the original.
+        paths.insert(0, (source.path.resolve().parent / fields["scan_relative_path"]).resolve())
+    return ScanLink(fingerprint, tuple(dict.fromkeys(paths)))
+
+
+def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
+    kept = ("breath", "deepest", "shallowest", "misfit", "explained", "method")
+    return {
+        "units": "mm",
+        "direction": "from each moment to the reference",
+        **vars(motion.deformation),
+        "knots": asdict(motion.deformation.knots),
+        **vars(motion.timeline),
+        **{name: getattr(motion, name) for name in kept},
+        "grid": asdict(motion.grid),
+        **_encode_link(motion.scan, folder),
+    }
+
+
+def _decode_motion(fields: Fields, source: Source) -> Motion:
+    def single(name: str) -> np.ndarray:
+        return np.ascontiguousarray(np.asarray_chkfinite(fields[name], np.float32))
+
+    return Motion(
+        Deformation(
+            single("courses"), single("fields"), single("density"), Grid(**fields["knots"])
+        ),
+        Timeline(
+            np.asarray(fields["positions"]).astype(np.int64, casting="same_kind"),
+            _optional(finite, fields.get("times")),
+            _optional(finite, fields.get("phases")),
+            bool(fields["helical"]),
+        ),
+        single("breath"),
+        single("deepest"),
+        single("shallowest"),
+        finite(fields["misfit"]),
+        _number(fields["explained"]),
+        str(fields["method"]),
+        Grid(**fields["grid"]),
+        _decode_link(fields, source),
+        source,
+    )
+
+
 KINDS: dict[type, Kind] = {
     Image: Kind("image", "an image", 1, _encode_image, _decode_image),
     SliceScan: Kind("slices", "a cine scan", 1, _encode_slices, _decode_slices),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),
+    Motion: Kind("motion", "a motion model", 1, _encode_motion, _decode_motion),
 }

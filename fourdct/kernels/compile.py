@@ -4,8 +4,15 @@ Parallel loops give each thread whole output elements and never reduce across th
 results do not depend on the thread count.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numba
 
-serial = numba.njit(cache=True, fastmath=True, error_model="numpy", nogil=True)
-parallel = numba.njit(cache=True, fastmath=True, error_model="numpy", nogil=True, parallel=True)
-inline = numba.njit(fastmath=True, error_model="numpy", inline="always")
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_SHARED = {"fastmath": True, "error_model": "numpy", "nogil": True}
+
+serial: Decorator = numba.njit(cache=True, **_SHARED)
+parallel: Decorator = numba.njit(cache=True, parallel=True, **_SHARED)
+inline: Decorator = numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, **_SHARED)
+"""For the pieces of hot loops: they allocate nothing, and count no references to arrays."""

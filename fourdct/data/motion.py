@@ -1,0 +1,112 @@
+"""Motion: time courses times B-spline fields."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from fourdct.data.grid import Grid
+from fourdct.data.image import Image
+from fourdct.data.scan import SliceScan
+from fourdct.data.source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Deformation:
+    """Huang 2024, eq. 3. At moment t, the point x shows the tissue that the reference has at
+
+    x + sum over k of courses[t, k] * spline(fields[k])(x).
+    """
+
+    courses: np.ndarray
+    """(moment, course), float32. A row is a state; the state of all zeros is the reference."""
+    fields: np.ndarray
+    """(course, axis, z, y, x): cubic B-spline coefficients in mm along L, P and S; float32."""
+    density: np.ndarray
+    """(course, z): a spline along z for the relative change of lung density; float32."""
+    knots: Grid
+
+    def __post_init__(self) -> None:
+        _, count = self.courses.shape
+        shapes = (count, 3, *self.knots.shape), (count, self.knots.size[2])
+        if (self.fields.shape, self.density.shape) != shapes or min(self.knots.size) < 4:
+            raise ValueError(f"the splines do not suit {count} time courses on {self.knots}")
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The moments at which a scan saw the patient, and which slices it took at each."""
+
+    positions: np.ndarray
+    """(couch position, 4): its levels from and up to, and its moments from and up to."""
+    times: np.ndarray | None = None
+    """(moment): seconds on the scan's clock, if it has one."""
+    phases: np.ndarray | None = None
+    """(moment): percent of the breath, if the scan is sorted."""
+    helical: bool = False
+    """There are no slabs: each level is a position, and time runs smoothly along z."""
+
+    def __post_init__(self) -> None:
+        low, high, first, last = self.positions.T
+        for starts, stops in ((low, high), (first, last)):
+            if not np.array_equal(starts, [0, *stops[:-1]]) or (stops <= starts).any():
+                raise ValueError("couch positions must share out the levels and the moments")
+        if any(v is not None and v.shape != (self.count,) for v in (self.times, self.phases)):
+            raise ValueError("there must be one time, and one phase, for each moment")
+
+    @property
+    def count(self) -> int:
+        return int(self.positions[-1, 3])
+
+    @property
+    def visits(self) -> list[slice]:
+        """The moments of each couch position."""
+        return [slice(first, last) for first, last in self.positions[:, 2:]]
+
+    @property
+    def position_of(self) -> np.ndarray:
+        """(moment): its couch position."""
+        return np.repeat(np.arange(len(self.positions)), np.diff(self.positions[:, 2:]).ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class ScanLink:
+    """Names the scan that a result belongs to, so that the scan itself need not cross a pipe."""
+
+    fingerprint: str
+    paths: tuple[Path, ...] = ()
+    """Where to look for it, in order."""
+    held: Image | SliceScan | None = None
+    """The scan itself, if it came from a pipe and so has no path."""
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """How a patient moved during a scan. The reference is the mid-position of `breath`."""
+
+    deformation: Deformation
+    timeline: Timeline
+    breath: np.ndarray
+    """(step, course): a representative breath from end-inhale, in equal steps of time."""
+    deepest: np.ndarray
+    shallowest: np.ndarray
+    """(course): the states at the ends of the deepest and the shallowest inhalation."""
+    misfit: np.ndarray
+    """(moment): how far its slices are from the model's, in HU."""
+    explained: float
+    """The share of the slices' variation over time that the motion accounts for."""
+    method: str
+    grid: Grid
+    """The scan's."""
+    scan: ScanLink
+    source: Source = field(default_factory=Source)
+
+    def __post_init__(self) -> None:
+        moments, count = self.deformation.courses.shape
+        if (
+            (self.timeline.count, self.timeline.positions[-1, 1]) != (moments, self.grid.size[2])
+            or self.misfit.shape != (moments,)
+            or {self.breath.shape[1:], self.deepest.shape, self.shallowest.shape} != {(count,)}
+            or not len(self.breath)
+        ):
+            raise ValueError("its time courses, moments and states do not belong together")

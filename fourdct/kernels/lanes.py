@@ -1,0 +1,260 @@
+"""Explicit vectors of 16 numbers, for loops that LLVM would leave scalar.
+
+They compile to plain LLVM vector code: one register with AVX-512, two with AVX2, and scalars on
+anything else. A mask is an integer with one bit a lane. Nothing here checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
+
+WIDTH = 16
+ALL = (1 << WIDTH) - 1
+_I32 = ir.IntType(32)
+_FAST = ("contract", "nnan", "nsz", "arcp", "afn")
+_ELEMENTS = {"f32": ir.FloatType(), "i32": _I32, "i16": ir.IntType(16)}
+_CODES = {types.float32: "f32", types.int32: "i32", types.int16: "i16"}
+
+Lanes = Any
+
+
+@register_jitable
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """A float32 array that starts on a cache line: vectors that straddle two are much slower."""
+    size = 1
+    for count in shape:
+        size *= count
+    spare = np.zeros(size + WIDTH, np.float32)
+    skip = -(np.int64(spare.ctypes.data) // 4) % WIDTH
+    return spare[skip : skip + size].reshape(shape)
+
+
+class _LanesType(types.Type):
+    def __init__(self, code: str) -> None:
+        self.code = code
+        super().__init__(name=f"lanes_{code}")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _LanesType) -> None:
+        super().__init__(manager, lanes, _vector(lanes.code))
+
+
+FLOATS, INTEGERS = _LanesType("f32"), _LanesType("i32")
+
+
+def _vector(code: str) -> ir.VectorType:
+    return ir.VectorType(_ELEMENTS[code], WIDTH)
+
+
+def _indices(values: Any) -> ir.Constant:
+    return ir.Constant(_vector("i32"), list(values))
+
+
+class _Emitter:
+    """The arguments of one call, and the instructions that the operations below share."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder = context, builder
+        self.types, self.values = signature.args, values
+
+    def scalar(self, index: int, kind: Any) -> Any:
+        return self.context.cast(self.builder, self.values[index], self.types[index], kind)
+
+    def lanes(self, index: int, kind: _LanesType = FLOATS) -> Any:
+        if isinstance(self.types[index], _LanesType):
+            return self.values[index]
+        value = self.scalar(index, types.float32 if kind == FLOATS else types.int32)
+        first = self.builder.insert_element(_vector(kind.code)(ir.Undefined), value, _I32(0))
+        return self.builder.shuffle_vector(first, first, _indices([0] * WIDTH))
+
+    def mask(self, index: int) -> Any:
+        bits = self.scalar(index, types.uint16)
+        return self.builder.bitcast(bits, ir.VectorType(ir.IntType(1), WIDTH))
+
+    def address(self) -> tuple[Any, str]:
+        """Of array[index], the first two arguments. A lone index counts from the array's start."""
+        kind, builder = self.types[0], self.builder
+        array = self.context.make_array(kind)(self.context, builder, self.values[0])
+        if isinstance(self.types[1], types.BaseTuple):
+            parts = zip(cgutils.unpack_tuple(builder, self.values[1]), self.types[1], strict=True)
+            index = [self.context.cast(builder, part, of, types.intp) for part, of in parts]
+            pointer = cgutils.get_item_pointer(self.context, builder, kind, array, index)
+        else:
+            pointer = builder.gep(array.data, [self.scalar(1, types.intp)])
+        code = _CODES[kind.dtype]
+        return builder.bitcast(pointer, _vector(code).as_pointer()), code
+
+    def call(self, name: str, result: Any, *arguments: Any, fast: tuple[str, ...] = ()) -> Any:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}")
+        return self.builder.call(function, arguments, fastmath=fast)
+
+
+def _emit(signature: Any, body: Callable[[_Emitter], Any]) -> tuple[Any, Any]:
+    return signature, lambda *call: body(_Emitter(*call))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """16 neighbours from a float32 array."""
+    return _emit(FLOATS(array, index), lambda e: e.builder.load(e.address()[0], align=4))
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def body(e: _Emitter) -> None:
+        e.builder.store(e.lanes(2), e.address()[0], align=4)
+
+    return _emit(types.void(array, index, value), body)
+
+
+@intrinsic
+def load_where(_: Any, array: Any, index: Any, mask: Any, others: Any) -> Any:
+    """Floats from a float32 or int16 array. Lanes outside the mask are `others`, and not read."""
+
+    def body(e: _Emitter) -> Any:
+        pointer, code = e.address()
+        fill = e.lanes(3) if code == "f32" else e.builder.fptosi(e.lanes(3), _vector(code))
+        name = f"masked.load.v{WIDTH}{code}.p0"
+        value = e.call(name, _vector(code), pointer, _I32(2), e.mask(2), fill)
+        return value if code == "f32" else e.builder.sitofp(value, _vector("f32"))
+
+    return _emit(FLOATS(array, index, mask, others), body)
+
+
+@intrinsic
+def store_where(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
+    """Floats into a float32 array, or whole floats into an int16 array."""
+
+    def body(e: _Emitter) -> None:
+        pointer, code = e.address()
+        stored = e.lanes(3) if code == "f32" else e.builder.fptosi(e.lanes(3), _vector(code))
+        e.call(
+            f"masked.store.v{WIDTH}{code}.p0", ir.VoidType(), stored, pointer, _I32(2), e.mask(2)
+        )
+
+    return _emit(types.void(array, index, mask, value), body)
+
+
+@intrinsic
+def filled(_: Any, value: Any) -> Any:
+    return _emit(FLOATS(value), lambda e: e.lanes(0))
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return _emit(INTEGERS(), lambda e: _indices(range(WIDTH)))
+
+
+@intrinsic
+def integers(_: Any, value: Any) -> Any:
+    return _emit(INTEGERS(value), lambda e: e.builder.fptosi(e.lanes(0), _vector("i32")))
+
+
+@intrinsic
+def first_where(_: Any, value: Any, mask: Any) -> Any:
+    """The integer in the mask's lowest lane."""
+
+    def body(e: _Emitter) -> Any:
+        lane = e.builder.cttz(e.scalar(1, types.uint32), ir.IntType(1)(1))
+        return e.builder.sext(e.builder.extract_element(e.values[0], lane), ir.IntType(64))
+
+    return _emit(types.int64(value, mask), body)
+
+
+@intrinsic
+def equal(_: Any, a: Any, b: Any) -> Any:
+    """The mask of lanes in which integers are equal."""
+
+    def body(e: _Emitter) -> Any:
+        same = e.builder.icmp_signed("==", e.lanes(0, INTEGERS), e.lanes(1, INTEGERS))
+        return e.builder.zext(e.builder.bitcast(same, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return _emit(types.int64(a, b), body)
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    return _emit(FLOATS(mask, a, b), lambda e: e.builder.select(e.mask(0), e.lanes(1), e.lanes(2)))
+
+
+@intrinsic
+def pair_sums(_: Any, a: Any, b: Any) -> Any:
+    """The sums of neighbouring pairs of lanes in `a`, then in `b`."""
+
+    def body(e: _Emitter) -> Any:
+        halves = (_indices(range(first, 2 * WIDTH, 2)) for first in (0, 1))
+        return e.builder.fadd(*(e.builder.shuffle_vector(*e.values, half) for half in halves))
+
+    return _emit(FLOATS(a, b), body)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    name, kind = f"vector.reduce.fadd.v{WIDTH}f32", ir.FloatType()
+    return _emit(
+        types.float32(value), lambda e: e.call(name, kind, kind(0), e.values[0], fast=("reassoc",))
+    )
+
+
+def _unary(name: str) -> Any:
+    def typer(_: Any, a: Any) -> Any:
+        full = f"{name}.v{WIDTH}f32"
+        return _emit(FLOATS(a), lambda e: e.call(full, _vector("f32"), e.lanes(0), fast=_FAST))
+
+    return intrinsic(typer)
+
+
+def _extreme(comparison: str) -> Any:
+    def body(e: _Emitter) -> Any:
+        # A NaN in the first argument gives the second, so clamped indices stay in bounds.
+        a, b = e.lanes(0), e.lanes(1)
+        return e.builder.select(e.builder.fcmp_ordered(comparison, a, b), a, b)
+
+    def typer(_: Any, a: Any, b: Any) -> Any:
+        return _emit(FLOATS(a, b), body)
+
+    return intrinsic(typer)
+
+
+floor, rounded, sqrt = _unary("floor"), _unary("rint"), _unary("sqrt")
+least, greatest = _extreme("<"), _extreme(">")
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        kind = a if isinstance(a, _LanesType) else b
+
+        def body(e: _Emitter) -> Any:
+            operands = e.lanes(0, kind), e.lanes(1, kind)
+            if kind == INTEGERS:
+                return getattr(e.builder, instruction)(*operands)
+            return getattr(e.builder, f"f{instruction}")(*operands, flags=("contract", "arcp"))
+
+        return _emit(kind(a, b), body)
+
+    @overload(operation)
+    def choose(a, b):  # type: ignore[no-untyped-def]
+        # numba wants the signatures of these two functions equal, annotations included.
+        if isinstance(a, _LanesType) or isinstance(b, _LanesType):
+            return lambda a, b: apply(a, b)
+        return None
+
+
+for _operation, _instruction in (
+    (operator.add, "add"),
+    (operator.iadd, "add"),
+    (operator.sub, "sub"),
+    (operator.mul, "mul"),
+    (operator.truediv, "div"),
+):
+    _define(_operation, _instruction)

@@ -1,0 +1,221 @@
+"""Products with the Gauss-Newton matrix of a motion model, from the sums of `warp.linearise`.
+
+The reference is an unknown too. Were it held fixed, any change that moves all the frames of a
+couch position alike would look costly, when really the reference would follow at no cost. So
+each cell of the reference is left free to shift, and that shift is eliminated exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+
+from fourdct.kernels import lanes
+from fourdct.kernels.compile import inline, parallel, serial
+from fourdct.kernels.lanes import WIDTH, Lanes, aligned_zeros, load, store
+
+F32 = np.float32
+Vector = tuple[Lanes, Lanes, Lanes]
+
+
+class Cells(NamedTuple):
+    curvature: np.ndarray
+    pull: np.ndarray
+    """(row, strip, entry, 6, 16): the two halves of the sums. An entry is one frame of a layer."""
+    entries: np.ndarray
+    """(layer, 3): its first entry, its first moment, and how many it has of both."""
+    occupied: np.ndarray
+    """(row, strip, layer): whether it holds any pixels."""
+    fields: np.ndarray
+    """(layer, course and axis, row, column): the present fields in mm."""
+    courses: np.ndarray
+    heights: np.ndarray
+    """(layer): in mm above the lowest cell of the reference."""
+    thickness: float
+    compliance: np.ndarray
+    """(row, strip, cell of the reference, 6, 16): the inverse of its summed curvature."""
+
+
+@inline
+def _get(array: np.ndarray, index: int) -> Vector:
+    """One of the vectors that lie end to end in `array`."""
+    at = index * 3 * WIDTH
+    return load(array, at), load(array, at + WIDTH), load(array, at + 2 * WIDTH)
+
+
+@inline
+def _put(array: np.ndarray, index: int, vector: Vector) -> None:
+    for axis in range(3):
+        store(array, (index * 3 + axis) * WIDTH, vector[axis])
+
+
+@inline
+def _times(matrices: np.ndarray, index: int, vector: Vector) -> Vector:
+    (xx, yy, zz), (xy, xz, yz) = _get(matrices, 2 * index), _get(matrices, 2 * index + 1)
+    x, y, z = vector
+    return xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
+
+
+@inline
+def _plus(a: Vector, scale: Lanes, b: Vector) -> Vector:
+    return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
+
+
+@inline
+def _dot(a: Vector, b: Vector) -> Lanes:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def _fetch(fields: np.ndarray, layer: int, row: int, strip: int, out: np.ndarray) -> None:
+    for channel in range(fields.shape[1]):
+        store(out, channel * WIDTH, load(fields, (layer, channel, row, strip * WIDTH)))
+
+
+@inline
+def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
+    """The cell of the reference that each cell shows. Shifts within a slice are small, and ignored."""
+    z = lanes.filled(cells.heights[layer])
+    for k in range(cells.courses.shape[1]):
+        z += cells.courses[moment, k] * _get(fields, k)[2]
+    nearest = lanes.rounded(z * (1 / cells.thickness))
+    return lanes.least(lanes.greatest(nearest, 0), cells.compliance.shape[2] - 1)
+
+
+@inline
+def _send_home(homes: Lanes, vector: Vector, out: np.ndarray, stride: int, offset: int) -> None:
+    todo, numbers = lanes.ALL, lanes.integers(homes)
+    while todo:
+        home = lanes.first_where(numbers, todo)
+        same, at = lanes.equal(numbers, home), home * stride + offset
+        _put(out, at, _plus(_get(out, at), lanes.where(same, 1.0, 0.0), vector))
+        todo ^= same
+
+
+@inline
+def _from_home(homes: Lanes, vectors: np.ndarray) -> Vector:
+    todo, numbers, zero = lanes.ALL, lanes.integers(homes), lanes.filled(0)
+    found = zero, zero, zero
+    while todo:
+        home = lanes.first_where(numbers, todo)
+        same = lanes.equal(numbers, home)
+        found = _plus(found, lanes.where(same, 1.0, 0.0), _get(vectors, home))
+        todo ^= same
+    return found
+
+
+@inline
+def _invert(matrices: np.ndarray, index: int) -> None:
+    (a, b, c), (d, e, f) = _get(matrices, 2 * index), _get(matrices, 2 * index + 1)
+    # The floor is for plain edges, which do not say how they slide along themselves.
+    scale, floor = 1.0 / (a + b + c + 1e-3), 1e-3
+    a, b, c = a * scale + floor, b * scale + floor, c * scale + floor
+    d, e, f = d * scale, e * scale, f * scale
+    xx, xy, xz = b * c - f * f, e * f - d * c, d * f - b * e
+    scale = scale / (a * xx + d * xy + e * xz)
+    _put(matrices, 2 * index, (xx * scale, (a * c - e * e) * scale, (a * b - d * d) * scale))
+    _put(matrices, 2 * index + 1, (xy * scale, xz * scale, (d * e - a * f) * scale))
+
+
+@serial
+def _settle_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
+    count = cells.courses.shape[1]
+    fields = aligned_zeros((count, 3, WIDTH))
+    for strip in range(cells.occupied.shape[1]):
+        curvature, compliance = cells.curvature[row, strip], cells.compliance[row, strip]
+        for layer in np.flatnonzero(cells.occupied[row, strip]):
+            _fetch(cells.fields, layer, row, strip, fields)
+            for repeat in range(cells.entries[layer, 2]):
+                entry, moment = cells.entries[layer, 0] + repeat, cells.entries[layer, 1] + repeat
+                homes = _homes(cells, fields, layer, moment)
+                for half in range(2):
+                    _send_home(homes, _get(curvature, 2 * entry + half), compliance, 2, half)
+                for k in range(count):
+                    force = _times(curvature, entry, _get(fields, k))
+                    for j in range(count):
+                        blocks[moment, k, j] += lanes.total(_dot(_get(fields, j), force))
+        for home in range(len(compliance)):
+            _invert(compliance, home)
+
+
+@parallel
+def settle(cells: Cells, blocks: np.ndarray) -> None:
+    """Fills `compliance`, and `blocks` (row, moment, course, course); both must be zero.
+
+    The blocks are those of J'J for each frame's time-course values, the reference held fixed.
+    """
+    for row in prange(len(blocks)):
+        _settle_row(cells, np.int64(row), blocks[row])
+
+
+@serial
+def _product_row(
+    cells: Cells,
+    d_fields: np.ndarray,
+    d_courses: np.ndarray,
+    residual: bool,
+    share: float,
+    row: int,
+    on_fields: np.ndarray,
+    on_courses: np.ndarray,
+) -> None:
+    courses, entries, zero = cells.courses, cells.entries, lanes.filled(0)
+    count, frames = courses.shape[1], cells.curvature.shape[2]
+    fields, other = aligned_zeros((count, 3, WIDTH)), aligned_zeros((count, 3, WIDTH))
+    forces, homes = aligned_zeros((frames, 3, WIDTH)), aligned_zeros((frames, WIDTH))
+    for strip in range(cells.occupied.shape[1]):
+        curvature, pull = cells.curvature[row, strip], cells.pull[row, strip]
+        compliance, layers = (
+            cells.compliance[row, strip],
+            np.flatnonzero(cells.occupied[row, strip]),
+        )
+        net = aligned_zeros((len(compliance), 3, WIDTH))
+        for layer in layers:
+            _fetch(cells.fields, layer, row, strip, fields)
+            _fetch(d_fields, layer, row, strip, other)
+            for repeat in range(entries[layer, 2]):
+                entry, moment = entries[layer, 0] + repeat, entries[layer, 1] + repeat
+                shift = zero, zero, zero
+                for k in range(count):
+                    shift = _plus(shift, courses[moment, k], _get(other, k))
+                    shift = _plus(shift, d_courses[moment, k], _get(fields, k))
+                force = _get(pull, 2 * entry) if residual else _times(curvature, entry, shift)
+                home = _homes(cells, fields, layer, moment)
+                _put(forces, entry, force)
+                store(homes, entry * WIDTH, home)
+                _send_home(home, force, net, 1, 0)
+        for index in range(len(net)):
+            _put(net, index, _times(compliance, index, _get(net, index)))
+        for layer in layers:
+            _fetch(cells.fields, layer, row, strip, fields)
+            for k in range(count):
+                _put(other, k, (zero, zero, zero))
+            for repeat in range(entries[layer, 2]):
+                entry, moment = entries[layer, 0] + repeat, entries[layer, 1] + repeat
+                relief = _times(curvature, entry, _from_home(load(homes, entry * WIDTH), net))
+                force = _plus(_get(forces, entry), -share, relief)
+                for k in range(count):
+                    _put(other, k, _plus(_get(other, k), courses[moment, k], force))
+                    on_courses[moment, k] += lanes.total(_dot(_get(fields, k), force))
+            for channel in range(3 * count):
+                store(on_fields, (layer, channel, row, strip * WIDTH), load(other, channel * WIDTH))
+
+
+@parallel
+def product(
+    cells: Cells,
+    d_fields: np.ndarray,
+    d_courses: np.ndarray,
+    residual: bool,
+    share: float,
+    on_fields: np.ndarray,
+    on_courses: np.ndarray,
+) -> None:
+    """J'J (d_fields, d_courses), or J'r if `residual`, into `on_fields` and onto `on_courses[row]`.
+
+    Cells that are not occupied are left as they are. The reference makes that `share` of the shift that would suit it best.
+    """
+    for row in prange(len(on_courses)):
+        _product_row(
+            cells, d_fields, d_courses, residual, share, np.int64(row), on_fields, on_courses[row]
+        )

@@ -1,0 +1,344 @@
+"""Slices seen through a motion model (Huang 2024, eq. 1-3), and the derivatives of that.
+
+A reference holds HU + 1000, so that air is zero. Each loop evaluates the spline fields once for
+all the frames that share an image row, then takes 16 pixels at a time. Motion is smooth, so those
+16 fall into one or two runs of neighbouring voxels, which plain masked loads fetch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+
+from fourdct.kernels import lanes
+from fourdct.kernels.compile import inline, parallel, serial
+from fourdct.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    aligned_zeros,
+    greatest,
+    least,
+    load,
+    load_where,
+    store,
+)
+
+F32 = np.float32
+AIR = 1000.0
+
+
+class Rays(NamedTuple):
+    """Where the voxels of a grid look in the reference, in the reference's voxels."""
+
+    x: np.ndarray
+    """Padded to a multiple of WIDTH, as is the last axis of `fields`."""
+    y: np.ndarray
+    z: np.ndarray
+    fields: np.ndarray
+    """(z, y knot, course and axis, x): the splines, evaluated along x and z."""
+    first_knot: np.ndarray
+    knot_weights: np.ndarray
+    """(y, 4): the rest of the evaluation."""
+    density: np.ndarray
+    """(z, course)"""
+
+
+class Slices(NamedTuple):
+    """Measured slices, and the state of the patient in each."""
+
+    pixels: np.ndarray
+    table: np.ndarray
+    """(z, repeat): indices into `pixels`, then -1."""
+    first_moment: np.ndarray
+    """(z): the row of `courses` and `trust` for repeat 0."""
+    courses: np.ndarray
+    trust: np.ndarray
+    spans: np.ndarray
+    """(z, y, 2): the part of each row that counts."""
+
+
+@inline
+def _lung_share(value: Lanes) -> Lanes:
+    """The part of a voxel's HU + 1000 that is parenchyma, whose density follows its volume."""
+    return greatest(least(value, 0.33 * (850.0 - value)), 0.0)
+
+
+@inline
+def _squeeze(rays: Rays, z: int, states: np.ndarray, moment: int) -> np.float32:
+    total = F32(0)
+    for k in range(states.shape[1]):
+        total += states[moment, k] * rays.density[z, k]
+    return total
+
+
+@inline
+def _first(count: int) -> int:
+    return (1 << min(max(count, 0), WIDTH)) - 1
+
+
+@inline
+def _row_fields(rays: Rays, z: int, y: int, start: int, stop: int, out: np.ndarray) -> None:
+    knot = rays.first_knot[y]
+    for channel in range(len(out)):
+        for x in range(start & -WIDTH, stop, WIDTH):
+            value = lanes.filled(0)
+            for tap in range(4):
+                value += rays.knot_weights[y, tap] * load(rays.fields, (z, knot + tap, channel, x))
+            store(out, (channel, x), value)
+
+
+@inline
+def _split(place: Lanes, count: int) -> tuple[Lanes, Lanes]:
+    inside = least(greatest(place, 0.0), count - 1)
+    whole = least(lanes.floor(inside), count - 2)
+    return lanes.integers(whole), inside - whole
+
+
+@inline
+def _locate(
+    rays: Rays,
+    fields: np.ndarray,
+    states: np.ndarray,
+    moment: int,
+    z: int,
+    y: int,
+    x: int,
+    shape: tuple[int, int, int],
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Where each pixel's run of voxels starts in the flat reference, and its x, y, z fractions."""
+    px, py, pz = load(rays.x, x), lanes.filled(rays.y[y]), lanes.filled(rays.z[z])
+    for k in range(states.shape[1]):
+        state = states[moment, k]
+        px += state * load(fields, (3 * k, x))
+        py += state * load(fields, (3 * k + 1, x))
+        pz += state * load(fields, (3 * k + 2, x))
+    (ix, u), (iy, v), (iz, w) = _split(px, shape[2]), _split(py, shape[1]), _split(pz, shape[0])
+    return (iz * shape[1] + iy) * shape[2] + ix - lanes.lane_numbers(), u, v, w
+
+
+@inline
+def _sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[Lanes, ...]:
+    """Trilinear values, and their slopes along x, y and z."""
+    runs, u, v, w = place
+    row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
+    a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = lanes.filled(0)
+    while todo:
+        at = lanes.first_where(runs, todo)
+        run = lanes.equal(runs, at) & todo
+        todo ^= run
+        a0, a1 = load_where(volume, at, run, a0), load_where(volume, at + 1, run, a1)
+        b0, b1 = load_where(volume, at + row, run, b0), load_where(volume, at + row + 1, run, b1)
+        at += plane
+        c0, c1 = load_where(volume, at, run, c0), load_where(volume, at + 1, run, c1)
+        d0, d1 = load_where(volume, at + row, run, d0), load_where(volume, at + row + 1, run, d1)
+    da, db, dc, dd = a1 - a0, b1 - b0, c1 - c0, d1 - d0
+    a, b, c, d = a0 + u * da, b0 + u * db, c0 + u * dc, d0 + u * dd
+    low, high, slope = a + v * (b - a), c + v * (d - c), da + v * (db - da)
+    along_x = slope + w * (dc + v * (dd - dc) - slope)
+    return low + w * (high - low), along_x, b - a + w * (d - c - (b - a)), high - low
+
+
+@inline
+def _add(volume: np.ndarray, at: int, run: int, value: Lanes) -> None:
+    lanes.store_where(volume, at, run, load_where(volume, at, run, 0.0) + value)
+
+
+@inline
+def _splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes) -> None:
+    """The adjoint of `_sample`'s values."""
+    runs, u, v, w = place
+    row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
+    high = value * w
+    b, d = (value - high) * v, high * v
+    a, c = value - high - b, high - d
+    while todo:
+        at = lanes.first_where(runs, todo)
+        run = lanes.equal(runs, at) & todo
+        todo ^= run
+        for side in range(2):
+            share = u if side else 1.0 - u
+            _add(volume, at + side, run, a * share)
+            _add(volume, at + side + row, run, b * share)
+            _add(volume, at + side + plane, run, c * share)
+            _add(volume, at + side + plane + row, run, d * share)
+
+
+@inline
+def _render_level(
+    reference: np.ndarray,
+    rays: Rays,
+    states: np.ndarray,
+    z: int,
+    fields: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    width = out.shape[3]
+    for y in range(len(rays.y)):
+        _row_fields(rays, z, y, 0, width, fields)
+        for moment in range(len(states)):
+            squeeze = _squeeze(rays, z, states, moment)
+            for x in range(0, width, WIDTH):
+                live = _first(width - x)
+                place = _locate(rays, fields, states, moment, z, y, x, reference.shape)
+                value = _sample(reference, place, live)[0]
+                hu = lanes.rounded(value + squeeze * _lung_share(value) - AIR)
+                lanes.store_where(out, (moment, z, y, x), live, least(greatest(hu, -32768), 32767))
+
+
+@parallel
+def render(reference: np.ndarray, rays: Rays, states: np.ndarray, out: np.ndarray) -> None:
+    """The patient in each state, as int16 HU in out (state, z, y, x)."""
+    for z in prange(len(rays.z)):
+        fields = aligned_zeros((rays.fields.shape[2], len(rays.x)))
+        _render_level(reference, rays, states, np.int64(z), fields, out)
+
+
+@inline
+def _backproject_row(
+    reference: np.ndarray,
+    rays: Rays,
+    slices: Slices,
+    z: int,
+    y: int,
+    first: bool,
+    fields: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
+    _row_fields(rays, z, y, start, stop, fields)
+    for repeat in range(slices.table.shape[1]):
+        index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
+        if index < 0:
+            break
+        squeeze, trust = _squeeze(rays, z, slices.courses, moment), slices.trust[moment]
+        for x in range(start & -WIDTH, stop, WIDTH):
+            live = _first(stop - x) ^ _first(start - x)
+            place = _locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
+            seen = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
+            if first:
+                _splat(reference, place, live, lanes.filled(trust))
+                news = seen - squeeze * _lung_share(seen)
+            else:
+                value = _sample(reference, place, live)[0]
+                news = seen - value - squeeze * _lung_share(value)
+            _splat(out, place, live, trust * news)
+
+
+@parallel
+def backproject(
+    reference: np.ndarray,
+    rays: Rays,
+    slices: Slices,
+    tiles: np.ndarray,
+    first: bool,
+    out: np.ndarray,
+) -> None:
+    """Adds to `out` what the slices show beyond the reference, carried back to where it lies.
+
+    If `first`, there is no reference yet: the slices themselves are added to `out`, and their
+    weights to `reference`. No two tiles (z, z, y, y) may reach the same voxel.
+    """
+    for tile in prange(len(tiles)):
+        fields = aligned_zeros((rays.fields.shape[2], len(rays.x)))
+        for z in range(tiles[tile, 0], tiles[tile, 1]):
+            for y in range(tiles[tile, 2], tiles[tile, 3]):
+                _backproject_row(reference, rays, slices, z, y, first, fields, out)
+
+
+@inline
+def _linearise_row(
+    reference: np.ndarray,
+    rays: Rays,
+    slices: Slices,
+    z: int,
+    y: int,
+    per_mm: np.ndarray,
+    knee: float,
+    fields: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
+    _row_fields(rays, z, y, start, stop, fields)
+    for repeat in range(slices.table.shape[1]):
+        index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
+        if index < 0:
+            break
+        squeeze = _squeeze(rays, z, slices.courses, moment)
+        for x in range(start & -WIDTH, stop, WIDTH):
+            live = _first(stop - x) ^ _first(start - x)
+            place = _locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
+            value, gx, gy, gz = _sample(reference, place, live)
+            gx, gy, gz, q = gx * per_mm[0], gy * per_mm[1], gz * per_mm[2], _lung_share(value)
+            r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - squeeze * q
+            weight = lanes.where(live, knee / lanes.sqrt(knee * knee + r * r), 0.0)
+            wx, wy, wz, wq = weight * gx, weight * gy, weight * gz, weight * q
+            products = (
+                wx * gx, wy * gy, wz * gz, wx * gy, wx * gz, wy * gz,
+                wx * r, wy * r, wz * r, wq * q, wq * r, weight * r * r,
+            )  # fmt: skip
+            for slot in range(12):
+                store(sums, (repeat, slot, x), load(sums, (repeat, slot, x)) + products[slot])
+
+
+@inline
+def _sum_cells(sums: np.ndarray, repeat: int, slot: int, cell: int, width: int) -> None:
+    while cell > 1:
+        cell //= 2
+        for x in range(0, width * cell, WIDTH):
+            left, right = (
+                load(sums, (repeat, slot, 2 * x)),
+                load(sums, (repeat, slot, 2 * x + WIDTH)),
+            )
+            store(sums, (repeat, slot, x), lanes.pair_sums(left, right))
+
+
+@serial
+def _linearise_cells(
+    reference: np.ndarray,
+    rays: Rays,
+    slices: Slices,
+    layers: np.ndarray,
+    cell: int,
+    per_mm: np.ndarray,
+    knee: float,
+    row: int,
+    out: np.ndarray,
+) -> None:
+    fields = aligned_zeros((rays.fields.shape[2], len(rays.x)))
+    width = out.shape[2] * WIDTH
+    sums = aligned_zeros((slices.table.shape[1], 12, width * cell + WIDTH))
+    entry = 0
+    for low, high, first, last in layers:
+        sums.reshape(-1)[:] = 0
+        for z in range(low, high):
+            for y in range(row * cell, min((row + 1) * cell, len(rays.y))):
+                _linearise_row(reference, rays, slices, z, y, per_mm, knee, fields, sums)
+        for repeat in range(last - first):
+            for slot in range(12):
+                _sum_cells(sums, repeat, slot, cell, width)
+                for strip in range(out.shape[2]):
+                    cells = load(sums, (repeat, slot, strip * WIDTH))
+                    store(out, (slot // 6, row, strip, entry, slot % 6, 0), cells)
+            entry += 1
+
+
+@parallel
+def linearise(
+    reference: np.ndarray,
+    rays: Rays,
+    slices: Slices,
+    layers: np.ndarray,
+    cell: int,
+    per_mm: np.ndarray,
+    knee: float,
+    out: np.ndarray,
+) -> None:
+    """The Gauss-Newton model of the misfit, for each frame in each small cell.
+
+    A cell is `cell` pixels square, a power of two, and as thick as its layer (z, z, moment,
+    moment). `out` is (2, row, strip of 16 cells, frame of a layer, 6, 16). With slopes g, lung
+    share q and residual r, it holds the sums of g g' as xx, yy, zz, xy, xz, yz, and then of g r as
+    x, y, z, q q, q r and r r. Residuals beyond `knee` count linearly.
+    """
+    for row in prange(out.shape[1]):
+        _linearise_cells(reference, rays, slices, layers, cell, per_mm, knee, np.int64(row), out)

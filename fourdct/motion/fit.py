@@ -1,0 +1,163 @@
+"""A motion model of a sorted 4D CT or of cine slices (Huang et al. 2024)."""
+
+import numpy as np
+
+from fourdct.breathing.align import align
+from fourdct.breathing.cycles import phase_at
+from fourdct.data import Deformation, Image, Motion, ScanLink, Signal, SliceScan, Source, Timeline
+from fourdct.errors import DataError, OptionError
+from fourdct.motion.breath import extreme_inhales, representative_breath
+from fourdct.motion.courses import LEFTOVER, FreeCourses, course_count, regauged
+from fourdct.motion.frames import Stack, pyramid, stack_of
+from fourdct.motion.guess import breathing_guess
+from fourdct.motion.slabs import find_timeline
+from fourdct.motion.solver import STAGES, solve
+from fourdct.motion.spline import displacement
+from fourdct.motion.verdict import announce, check_signal
+
+METHODS = ("driven", "free", "optimised", "groupwise")
+TISSUE_HU = -500
+RATE_STEP_S = 0.2
+GROUPWISE_BINS = 10
+
+
+def choose_method(method: str | None, has_signal: bool) -> str:
+    if method is not None and method not in METHODS:
+        raise OptionError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+    if method in ("driven", "optimised") and not has_signal:
+        raise OptionError(f"--method {method} needs --signal")
+    if method == "free" and has_signal:
+        raise OptionError("--method free would ignore --signal; use optimised, or leave it out")
+    return method or ("optimised" if has_signal else "free")
+
+
+def fit_motion_model(
+    scan: Image | SliceScan,
+    signal: Signal | None = None,
+    *,
+    method: str | None = None,
+    signal_offset: float | None = None,
+) -> Motion:
+    """Fits B-spline fields, a time course for each, and a motion-free reference together.
+
+    `method` is "driven" (the courses are the signal and its rate), "free" (they come from the
+    slices), "optimised" (from both) or "groupwise" (one field for each phase).
+    """
+    method = choose_method(method, signal is not None)
+    if signal is None and signal_offset is not None:
+        raise OptionError("--signal-offset needs --signal")
+    stack = stack_of(scan)
+    if stack.pixels.max() <= TISSUE_HU or stack.pixels.min() >= TISSUE_HU:
+        raise DataError(
+            f"{scan.source.name}: its values run from {stack.pixels.min()} to {stack.pixels.max()}, "
+            "so it is not a CT in HU, with air near -1000 and tissue near 0"
+        )
+    stacks = pyramid(stack, [stage.pixel_mm for stage in STAGES])
+    timeline = find_timeline(scan, stacks[1])
+    if signal is not None:
+        signal = _aligned(signal, signal_offset, scan, timeline, method)
+    trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
+    if method in ("free", "optimised"):
+        courses = breathing_guess(stacks[1], timeline)[:, : course_count(timeline)]
+        if trace is not None:
+            courses[:, 1:] = trace[:, None]
+        free = FreeCourses(timeline, scan.grid.spacing[2], trace)
+    else:
+        courses, free = _fixed_courses(method, signal, timeline, scan.source.name), None
+    fit = solve(stacks, timeline, courses, free)
+
+    depth = _depth(fit.deformation, stacks[0])
+    deformation, breath = _about_mid_position(fit.deformation, depth, timeline, free is not None)
+    deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
+    path = scan.source.path
+    link = ScanLink(stack.fingerprint(), (path.resolve(),) if path else (), None if path else scan)
+    source = Source(f"the motion of {scan.source.name}", history=scan.source.history)
+    motion = Motion(
+        deformation,
+        timeline,
+        breath,
+        deepest,
+        shallowest,
+        fit.misfit,
+        fit.explained,
+        method,
+        scan.grid,
+        link,
+        source,
+    )
+    announce(motion, depth, scan.source.name)
+    if signal is not None and fit.explained:
+        seen = depth if free else breathing_guess(stacks[1], timeline)[:, 0]
+        check_signal(signal, seen, timeline)
+    return motion
+
+
+def _aligned(
+    signal: Signal, offset: float | None, scan: Image | SliceScan, timeline: Timeline, method: str
+) -> Signal:
+    if method == "groupwise" and timeline.phases is not None:
+        raise OptionError(f"--method groupwise would ignore --signal: {scan.source.name} is sorted")
+    if timeline.times is None:
+        raise OptionError(
+            f"{scan.source.name}: its tags do not say when each slice was taken, so no trace can "
+            "be matched to it; leave out --signal"
+        )
+    started = scan.started if isinstance(scan, SliceScan) else scan.tags.started
+    return align(signal, timeline.times, started, offset)
+
+
+def _fixed_courses(method: str, signal: Signal | None, timeline: Timeline, name: str) -> np.ndarray:
+    times = timeline.times
+    if timeline.phases is not None and method == "groupwise":
+        bins = timeline.phases
+    elif signal is None or times is None:
+        raise OptionError(
+            f"--method groupwise needs phases: a sorted 4D CT, or --signal for {name}"
+        )
+    elif method == "driven":
+        rate = signal.at(times + RATE_STEP_S) - signal.at(times - RATE_STEP_S)
+        return np.column_stack([signal.at(times), rate])
+    else:
+        bins = np.rint(GROUPWISE_BINS * phase_at(signal, times)) % GROUPWISE_BINS
+    # One phase is left out, because the reference is the mean of them all.
+    return (bins[:, None] == np.unique(bins)[1:]).astype(float)
+
+
+def _depth(deformation: Deformation, coarse: Stack) -> np.ndarray:
+    """(moment): how far the body has moved in its main way of moving, in mm, inhale upward.
+
+    On inhaling, the organs move towards the feet and the body swells.
+    """
+    grid, count = coarse.grid, deformation.courses.shape[1]
+    tissue = np.array([coarse.level(z).mean(axis=0) > TISSUE_HU for z in range(grid.size[2])])
+    if not (deformation.fields.any() and tissue.any()):
+        return np.zeros(len(deformation.courses))
+    fields = np.array(
+        [displacement(deformation, unit, grid)[:, tissue] for unit in np.eye(count)], float
+    )
+    gram = np.einsum("kai,lai->kl", fields, fields) / tissue.sum()
+    swings = deformation.courses - deformation.courses.mean(axis=0)
+    power, modes = np.linalg.eig(np.atleast_2d(np.cov(swings.T)) @ gram)
+    mode = modes[:, power.real.argmax()].real
+    shape = np.tensordot(mode, fields, 1)
+    _, y, x = np.nonzero(tissue)
+    inward = -np.sign(x - x.mean()) * shape[0] - np.sign(y - y.mean()) * shape[1]
+    sign = 1 if (shape[2] + inward).mean() >= 0 else -1
+    return sign * swings @ gram @ mode / np.sqrt(mode @ gram @ mode)
+
+
+def _about_mid_position(
+    deformation: Deformation, depth: np.ndarray, timeline: Timeline, free: bool
+) -> tuple[Deformation, np.ndarray]:
+    """The deformation with its reference at the mean of the representative breath, and that."""
+    # A position in which little moves says little about the breath that it saw.
+    moving = np.abs(deformation.fields[0]).mean(axis=(0, 2, 3)) + 1e-6
+    share = timeline.positions[:, :2].mean(axis=1) / timeline.positions[-1, 1]
+    weights = np.interp(1 + share * (len(moving) - 3), np.arange(len(moving)), moving)
+    breath = representative_breath(
+        deformation.courses, depth, timeline, weights[timeline.position_of]
+    )
+    if free:
+        breath[:, LEFTOVER:] = 0
+    centre = breath.mean(axis=0)
+    return regauged(deformation, centre, np.eye(len(centre))), breath - centre

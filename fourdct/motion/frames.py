@@ -1,0 +1,109 @@
+"""A scan taken apart into frames: the slices that were taken at one moment."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from fourdct.data import Grid, Image, SliceScan, Timeline
+from fourdct.errors import DataError
+from fourdct.kernels.separable import separable
+
+DARKEST_HU, PADDING_HU = -1024, -1200
+_HALVING_TAPS = np.array([1, 5, 10, 10, 5, 1]) / 32
+_BATCH = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Every slice of a scan, by level and by repeat."""
+
+    pixels: np.ndarray
+    """(slice, y, x), int16 HU."""
+    grid: Grid
+    table: np.ndarray
+    """(z, repeat): indices into `pixels`, then -1."""
+
+    def level(self, z: int) -> np.ndarray:
+        """(repeat, y, x)"""
+        return self.pixels[self.table[z, self.table[z] >= 0]]
+
+    def fingerprint(self) -> str:
+        """The same for the same slices, whatever the format that held them."""
+        digest = hashlib.sha256(np.array([*self.pixels.shape, *self.grid.size], "<i8").tobytes())
+        digest.update(self.table.astype("<i8").tobytes())
+        digest.update(self.pixels.astype("<i2", copy=False).data)
+        return digest.hexdigest()
+
+    def halved(self) -> "Stack":
+        """The same slices, smoothed, with pixels of twice the size."""
+        matrices = [_halving(count) for count in self.grid.shape[1:]]
+        ny, nx = (matrix.shape[0] for matrix in matrices)
+        pixels = np.empty((len(self.pixels), ny, nx), np.int16)
+        for start in range(0, len(pixels), _BATCH):
+            batch = slice(start, start + _BATCH)
+            pixels[batch] = np.rint(separable(matrices, self.pixels[batch]))
+        half = np.multiply(self.grid.spacing, (0.5, 0.5, 0))
+        spacing, origin = tuple(self.grid.spacing + 2 * half), tuple(self.grid.origin + half)
+        return replace(self, pixels=pixels, grid=Grid((nx, ny, self.grid.size[2]), spacing, origin))
+
+
+def _halving(count: int) -> sparse.csr_array:
+    half = (count + 1) // 2
+    columns = (2 * np.arange(half)[:, None] + np.arange(-2, 4)).clip(0, count - 1)
+    places = np.repeat(np.arange(half), len(_HALVING_TAPS)), columns.ravel()
+    return sparse.csr_array((np.tile(_HALVING_TAPS, half), places), (half, count))
+
+
+def pyramid(stack: Stack, sizes_mm: list[float]) -> list[Stack]:
+    """For each pixel size, the halving of `stack` that comes nearest without being much coarser."""
+    stacks = [stack]
+    while (
+        2 * stacks[-1].grid.spacing[0] <= 1.5 * max(sizes_mm)
+        and min(stacks[-1].grid.size[:2]) >= 16
+    ):
+        stacks.append(stacks[-1].halved())
+    return [
+        next((s for s in reversed(stacks) if s.grid.spacing[0] <= 1.5 * size), stack)
+        for size in sizes_mm
+    ]
+
+
+def stack_of(scan: Image | SliceScan) -> Stack:
+    name, nz = scan.source.name, scan.grid.size[2]
+    if isinstance(scan, Image):
+        if scan.units != "HU":
+            raise DataError(f"{name}: is in {scan.units}; a motion model needs CT numbers in HU")
+        pixels = scan.voxels.reshape(-1, *scan.grid.shape[1:])
+        table = np.arange(len(pixels)).reshape(-1, nz).T.copy()
+    else:
+        pixels, counts = scan.pixels, np.bincount(scan.levels)
+        repeats = np.arange(counts.max())
+        table = np.where(
+            repeats < counts[:, None], (np.cumsum(counts) - counts)[:, None] + repeats, -1
+        )
+    if table.shape[1] < 2:
+        raise DataError(
+            f"{name}: is a single 3D scan, which shows no motion; give all the phases of a "
+            "4D CT, or its cine slices"
+        )
+    if min(scan.grid.size[:2]) < 8 or nz < 2:
+        raise DataError(f"{name}: {scan.grid} are too few to show motion; 8 x 8 x 2 is the least")
+    return Stack(_whole_hu(pixels), scan.grid, table)
+
+
+def _whole_hu(pixels: np.ndarray) -> np.ndarray:
+    if pixels.dtype == np.int16 and pixels.min() > PADDING_HU:
+        return np.ascontiguousarray(pixels)
+    whole = np.empty(pixels.shape, np.int16)
+    for old, new in zip(pixels, whole, strict=True):
+        new[:] = np.rint(np.where(old > PADDING_HU, np.minimum(old, 32767), DARKEST_HU))
+    return whole
+
+
+def timeline_over(starts: np.ndarray, stack: Stack) -> Timeline:
+    """The moments of a scan whose couch positions begin at these levels."""
+    ends = np.cumsum((stack.table[starts] >= 0).sum(axis=1))
+    stops = [*starts[1:], stack.grid.size[2]]
+    return Timeline(np.column_stack([starts, stops, [0, *ends[:-1]], ends]))

@@ -1,0 +1,96 @@
+"""First guesses at time courses, from the slices alone."""
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.data import Timeline
+from fourdct.motion.frames import Stack
+from fourdct.motion.level import Level
+
+HELICAL_WINDOW_MM = 8.0
+
+
+def breathing_guess(stack: Stack, timeline: Timeline) -> np.ndarray:
+    """(moment, 2): each position's main mode of change, inhale upward, and the body's girth."""
+    changes, girths = [], []
+    for low, high, _, _ in timeline.positions:
+        slab = np.stack([stack.level(z) for z in range(low, high)]).astype(np.float32)
+        solid = np.clip((slab + 900) / 700, 0, 1)
+        front = np.maximum.accumulate(solid, axis=2)
+        back = np.maximum.accumulate(solid[:, :, ::-1], axis=2)[:, :, ::-1]
+        girth = np.minimum(front, back).sum(axis=(0, 2, 3), dtype=float)
+        girths.append((girth - girth.mean()) / (high - low))
+        changes.append(
+            (slab - slab.mean(axis=1, keepdims=True)).reshape(high - low, len(girth), -1)
+        )
+    grams = [np.einsum("zai,zbi->ab", change, change, dtype=float) for change in changes]
+    if timeline.helical:
+        width = HELICAL_WINDOW_MM / stack.grid.spacing[2]
+        grams, girths = (list(ndimage.gaussian_filter1d(v, width, axis=0)) for v in (grams, girths))
+    modes = [np.linalg.eigh(gram)[1][:, -1] for gram in grams]
+    hints = np.array([_cosine(mode, girth) for mode, girth in zip(modes, girths, strict=True)])
+    if timeline.phases is None:
+        # People rest at exhale, so inhale is the long tail.
+        hints += [np.tanh(np.sqrt(len(mode)) * (mode**3).sum()) / 2 for mode in modes]
+        links = _links(modes, changes)
+    else:
+        links = _links(modes, changes) + [
+            _cosine(*pair) for pair in zip(modes, modes[1:], strict=False)
+        ]
+    signs = _agreeing_signs(hints, links)
+    main = np.concatenate(
+        [sign * mode * np.sqrt(len(mode)) for sign, mode in zip(signs, modes, strict=True)]
+    )
+    return np.column_stack([main, np.concatenate(girths)])
+
+
+def leftover_guess(level: Level, courses: np.ndarray) -> np.ndarray:
+    """(moment): the main mode of what `level` finds unexplained, such as a heartbeat."""
+    modes, pulls = [], []
+    for visit in level.timeline.visits:
+        layers = np.flatnonzero(level.layers[: level.slab_layers, 2] == visit.start)
+        pull = [_scaled_pull(level, layer) for layer in layers]
+        known = np.linalg.qr(np.column_stack([np.ones(len(pull[0])), courses[visit]]))[0]
+        free = np.eye(len(known)) - known @ known.T
+        power, vectors = np.linalg.eigh(free @ sum(p @ p.T for p in pull) @ free)
+        modes.append(vectors[:, -1] * np.sqrt(np.ptp(power[-2:])))
+        pulls.append([pull[0], pull[-1]])
+    signs = _agreeing_signs(np.zeros(len(modes)), _links(modes, pulls))
+    return np.concatenate([sign * mode for sign, mode in zip(signs, modes, strict=True)])
+
+
+def _scaled_pull(level: Level, layer: int) -> np.ndarray:
+    """(frame, cell and axis): how each cell wants to move, in standard errors."""
+    curvature, pull = level.sums[:, :, :, level.entries_of(layer), :3]
+    firmness = curvature.sum(axis=3, keepdims=True).mean(axis=2, keepdims=True)
+    scaled = pull / np.sqrt(firmness + firmness.mean() + 1e-9)
+    return np.moveaxis(scaled, 2, 0).reshape(pull.shape[2], -1)
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+    a, b = a.astype(float), b.astype(float)
+    return float((a * b).sum() / (np.sqrt((a * a).sum() * (b * b).sum()) or 1))
+
+
+def _links(modes: list[np.ndarray], changes: list) -> np.ndarray:
+    """How alike the modes of neighbouring positions look where they meet."""
+    faces = [
+        (mode @ change[0], mode @ change[-1]) for mode, change in zip(modes, changes, strict=True)
+    ]
+    return np.array(
+        [_cosine(lower[1], upper[0]) for lower, upper in zip(faces, faces[1:], strict=False)]
+    )
+
+
+def _agreeing_signs(hints: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """The signs s that maximise the sum of hints[i] s[i] and links[i] s[i] s[i + 1] (Viterbi)."""
+    choices = np.array([1, -1])
+    best, trail = hints[0] * choices, []
+    for hint, link in zip(hints[1:], links, strict=True):
+        scores = best[:, None] + link * np.outer(choices, choices)
+        trail.append(scores.argmax(axis=0))
+        best = scores.max(axis=0) + hint * choices
+    path = [best.argmax()]
+    for previous in reversed(trail):
+        path.append(previous[path[-1]])
+    return choices[path[::-1]]

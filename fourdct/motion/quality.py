@@ -1,0 +1,37 @@
+"""Which frames a motion model fails to explain."""
+
+import numpy as np
+
+from fourdct.data import Motion
+
+DOUBTFUL, UNEXPLAINED = 1.8, 2.5
+"""In medians of the frames' misfit. The diaphragm and deep breaths stay below the first."""
+LEAST_MISFIT_HU = 2.0
+
+
+def _excess(misfit: np.ndarray) -> np.ndarray:
+    return misfit / max(float(np.median(misfit)), LEAST_MISFIT_HU)
+
+
+def trust_in(misfit: np.ndarray) -> np.ndarray:
+    """(moment): how much its slices count towards the reference."""
+    return (np.maximum(_excess(misfit) / DOUBTFUL, 1) ** -4).clip(0.01).astype(np.float32)
+
+
+def unexplained_slabs(motion: Motion) -> list[str]:
+    """A line for each slab with frames that the model does not explain."""
+    timeline, z, lines = motion.timeline, motion.grid.centres(2), []
+    bad = _excess(motion.misfit) > UNEXPLAINED
+    for low, high, first, last in timeline.positions:
+        moments = first + np.flatnonzero(bad[first:last])
+        if not len(moments):
+            continue
+        if timeline.phases is not None:
+            when = ", ".join(f"{phase:g}%" for phase in timeline.phases[moments])
+        elif timeline.times is not None:
+            when = ", ".join(f"{time:.2f} s" for time in timeline.times[moments])
+        else:
+            when = ", ".join(f"frame {moment - first + 1}" for moment in moments)
+        where = f"{z[low]:.1f}" if high - low == 1 else f"{z[low]:.1f} to {z[high - 1]:.1f}"
+        lines.append(f"z = {where} mm at {when} (up to {motion.misfit[moments].max():.0f} HU)")
+    return lines

@@ -1,0 +1,158 @@
+"""Fits a deformation to slices, coarse to fine (Huang 2024, section 2)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fourdct.data import Deformation, Timeline
+from fourdct.motion import courses as roles
+from fourdct.motion.courses import FreeCourses, regauged, with_course
+from fourdct.motion.density import fit_density
+from fourdct.motion.frames import Stack
+from fourdct.motion.guess import leftover_guess
+from fourdct.motion.level import Level
+from fourdct.motion.newton import step
+from fourdct.motion.quality import trust_in
+from fourdct.motion.smoothness import Smoothness
+from fourdct.motion.spline import knots_over, on_knots
+from fourdct.progress import log, progress
+from fourdct.tune import T
+
+
+@dataclass(frozen=True)
+class Stage:
+    pixel_mm: float
+    cell_mm: float
+    knot_mm: float
+    knot_z_mm: float
+    courses: int
+    steps: int
+    iterations: int
+    """Of conjugate gradients, in each step."""
+
+
+STAGES = [
+    Stage(*s)
+    for s in T(
+        "plan",
+        [
+            (8, 16, 32, 48, 2, 6, 30),
+            (4, 8, 16, 24, 3, 3, 40),
+            (4, 8, 12, 24, 4, 8, 50),
+            (2, 4, 8, 24, 4, 5, 40),
+        ],
+    )
+]
+STIFFNESS = 15.0
+PRIOR_MM3 = 3e4
+"""Residuals are far from independent: this much of one frame weighs as one prior expectation."""
+KNEE = 2.0
+"""In standard deviations of the residual."""
+FIRST_DAMPING, LEAST_DAMPING = 0.05, 3e-4
+FIXED_EXTRA_STIFFNESS = 0.05
+LEAST_EXPLAINED = 0.1
+"""Fitting noise explains a few percent. Less than this is a patient who does not move."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    deformation: Deformation
+    misfit: np.ndarray
+    """(moment) in HU."""
+    explained: float
+
+
+def still(stack: Stack, courses: np.ndarray) -> Deformation:
+    """No motion: fields of zero for these courses."""
+    knots, count = knots_over(stack.grid, (1000, 1000, 1000)), courses.shape[1]
+    fields, density = (
+        np.zeros((count, 3, *knots.shape), np.float32),
+        np.zeros((count, knots.size[2]), np.float32),
+    )
+    return Deformation(courses.astype(np.float32), fields, density, knots)
+
+
+def solve(
+    stacks: list[Stack], timeline: Timeline, courses: np.ndarray, free: FreeCourses | None
+) -> Fit:
+    """From these `courses`, which stay as they are unless `free`; `stacks` has one for each stage."""
+    solver = _Solver(timeline, still(stacks[0], courses), free)
+    motionless = still(stacks[0], np.zeros((timeline.count, 1)))
+    for stage, stack in progress(list(zip(STAGES, stacks, strict=True)), "fitting"):
+        level = Level(stack, timeline, stage.cell_mm, fine=stage is not STAGES[0])
+        solver.run(level, stage)
+        if stage is STAGES[0] or stage is STAGES[-1]:
+            solver.measure(level)
+            misfit, left = np.sqrt(level.misfit), level.variance
+            level.measure(motionless, np.ones(timeline.count), solver.knee)
+            explained = 1 - left / level.variance
+            if explained < LEAST_EXPLAINED:
+                return Fit(motionless, np.sqrt(level.misfit), 0.0)
+    return Fit(solver.deformation, misfit, explained)
+
+
+class _Solver:
+    def __init__(
+        self, timeline: Timeline, deformation: Deformation, free: FreeCourses | None
+    ) -> None:
+        self.timeline, self.deformation, self.free = timeline, deformation, free
+        self.trust, self.knee, self.damping = np.ones(timeline.count), 200.0, FIRST_DAMPING
+        if free is None:
+            courses = deformation.courses.astype(float)
+            scale = np.linalg.cholesky(
+                np.atleast_2d(np.cov(courses.T)) + 1e-9 * np.eye(courses.shape[1])
+            )
+            self.deformation = regauged(deformation, courses.mean(axis=0), scale)
+
+    def measure(self, level: Level) -> None:
+        if self.free:
+            self.deformation = self.free.normalised(self.deformation)
+        level.measure(self.deformation, self.trust, self.knee)
+        self.trust = trust_in(np.sqrt(level.misfit))
+        self.knee = T("knee", KNEE) * level.variance**0.5
+
+    def run(self, level: Level, stage: Stage) -> None:
+        grid = level.stack.grid
+        in_plane = max(stage.knot_mm, 2 * grid.spacing[0])
+        knots = knots_over(grid, (in_plane, in_plane, max(stage.knot_z_mm, 3 * grid.spacing[2])))
+        self.deformation = on_knots(self.deformation, knots)
+        if self.free:
+            self._grow(level, self.free, min(stage.courses, roles.course_count(self.timeline)))
+        for _ in range(stage.steps):
+            self.measure(level)
+            log.debug("%g mm pixels: misfit %.2f HU", grid.spacing[0], level.variance**0.5)
+            self._improve(level, stage.iterations)
+
+    def _grow(self, level: Level, free: FreeCourses, count: int) -> None:
+        while (next_role := self.deformation.courses.shape[1]) < count:
+            self.measure(level)
+            courses = self.deformation.courses
+            if next_role == roles.LAG:
+                course = free.rate @ courses[:, roles.MAIN]
+            else:
+                course = leftover_guess(level, courses)
+            self.deformation = with_course(self.deformation, course)
+
+    def _improve(self, level: Level, iterations: int) -> None:
+        deformation, grid = self.deformation, level.stack.grid
+        count = deformation.courses.shape[1]
+        per_mm3 = level.variance / float(np.prod(grid.spacing))
+        frames = len(level.stack.pixels) / grid.size[2]
+        extra = (
+            np.array(T("eps", roles.EXTRA_STIFFNESS))[:count]
+            if self.free
+            else np.full(count, FIXED_EXTRA_STIFFNESS)
+        )
+        smoothness = Smoothness(
+            deformation, self.timeline, grid, T("lam", STIFFNESS) * frames * per_mm3, extra
+        )
+        # A course cannot be fitted until it has a field.
+        ready = self.free and deformation.fields[-1].any()
+        prior = (
+            self.free.prior(deformation.courses, T("tau", PRIOR_MM3) * per_mm3)
+            if self.free and ready
+            else None
+        )
+        self.damping = max(0.6 * self.damping, T("damp", LEAST_DAMPING))
+        moved = step(level, deformation, smoothness, prior, self.damping, iterations)
+        self.deformation = replace(moved, density=fit_density(level, deformation).density)

@@ -1,0 +1,85 @@
+"""The states of a motion model that a user can ask for, with their names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from fourdct.data import Moments, Motion
+from fourdct.errors import DataError, OptionError
+from fourdct.progress import log
+
+NAMED_STATES = ("mid-position", "deepest", "shallowest")
+PHASES = tuple(range(0, 100, 10))
+SAME_TIME_S, SAME_PHASE = 0.02, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    values: np.ndarray
+    """(state, course)"""
+    phases: tuple[float, ...] | None = None
+    labels: tuple[str, ...] | None = None
+
+
+def choose_states(motion: Motion, at: Moments | None = None, state: str | None = None) -> States:
+    """Ten phases of the representative breath, unless `at` or `state` asks for others."""
+    if at is not None and state is not None:
+        raise OptionError("give --at or --state, not both")
+    if state is not None:
+        if state not in NAMED_STATES:
+            raise OptionError(f"there is no state {state!r}; choose from {', '.join(NAMED_STATES)}")
+        values = (0 * motion.deepest, motion.deepest, motion.shallowest)[NAMED_STATES.index(state)]
+        return States(values[None], labels=(state,))
+    if at is None:
+        steps = np.array(PHASES) * len(motion.breath) // 100
+        return States(motion.breath[steps], phases=tuple(map(float, PHASES)))
+    if at.times is not None:
+        return States(
+            _at_times(motion, at.times, at.name), labels=tuple(f"t={t:g} s" for t in at.times)
+        )
+    assert at.phases is not None and at.z is not None
+    pairs = list(zip(at.phases, at.z, strict=True))
+    moments = [_moment_of_slice(motion, phase, z, at.name) for phase, z in pairs]
+    labels = tuple(f"phase {phase:g} at z={z:g} mm" for phase, z in pairs)
+    return States(motion.deformation.courses[moments], labels=labels)
+
+
+def _at_times(motion: Motion, wanted: np.ndarray, name: str) -> np.ndarray:
+    if motion.timeline.times is None:
+        raise DataError(f"{name}: asks for times, but the scan has no clock; give columns phase,z")
+    times, which = np.unique(motion.timeline.times, return_inverse=True)
+    outside = wanted[(wanted < times[0] - SAME_TIME_S) | (wanted > times[-1] + SAME_TIME_S)]
+    if len(outside):
+        raise DataError(
+            f"{name}: {outside[0]:g} s is outside the scan, which runs from {times[0]:g} to {times[-1]:g} s"
+        )
+    states = np.zeros((len(times), motion.breath.shape[1]))
+    np.add.at(states, which, motion.deformation.courses / np.bincount(which)[which, None])
+    if len(times) == 1:
+        return np.repeat(states, len(wanted), axis=0)
+    unseen = np.abs(wanted[:, None] - times).min(axis=1) > max(np.median(np.diff(times)), 0.3)
+    if unseen.any():
+        log.warning(
+            "%s: no slice was taken near %s s; the motion there is only interpolated",
+            *(name, ", ".join(f"{time:g}" for time in wanted[unseen][:8])),
+        )
+    return PchipInterpolator(times, states)(wanted.clip(times[0], times[-1]))
+
+
+def _moment_of_slice(motion: Motion, phase: float, z: float, name: str) -> int:
+    timeline, grid = motion.timeline, motion.grid
+    if timeline.phases is None:
+        raise DataError(f"{name}: asks for phases, but the scan is not sorted; give a column time")
+    level = round((z - grid.origin[2]) / grid.spacing[2])
+    if not 0 <= level < grid.size[2]:
+        low, high = grid.centres(2)[[0, -1]]
+        raise DataError(
+            f"{name}: z = {z:g} mm is outside the scan, which runs from {low:g} to {high:g} mm"
+        )
+    visit = timeline.visits[np.searchsorted(timeline.positions[:, 1], level, side="right")]
+    misses = np.abs((timeline.phases[visit] - phase + 50) % 100 - 50)
+    if misses.min() > SAME_PHASE:
+        known = ", ".join(f"{each:g}" for each in timeline.phases[visit])
+        raise DataError(f"{name}: the scan has no phase {phase:g}; it has {known}")
+    return visit.start + int(misses.argmin())

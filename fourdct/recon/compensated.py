@@ -1,0 +1,64 @@
+"""Motion-compensated reconstruction: every slice of a scan, brought into any state."""
+
+import numpy as np
+
+from fourdct.data import Grid, Image, Moments, Motion, SliceScan, SliceTags, Source
+from fourdct.errors import DataError
+from fourdct.motion.frames import stack_of
+from fourdct.motion.quality import trust_in
+from fourdct.motion.states import choose_states
+from fourdct.recon.reference import reconstruct, render, slices_of
+from fourdct.recon.resample import resample
+
+
+def mc_recon(
+    motion: Motion,
+    scan: Image | SliceScan,
+    *,
+    at: Moments | None = None,
+    state: str | None = None,
+    grid: Grid | None = None,
+) -> Image:
+    """Ten phases of a representative breath, from the scan that `motion` was fitted to.
+
+    `at` gives one volume for each of its moments instead, and `state` one volume:
+    "mid-position", "deepest" or "shallowest". `grid` is the scan's unless given.
+    """
+    states, grid = choose_states(motion, at, state), grid or scan.grid
+    stack, deformation, timeline = stack_of(scan), motion.deformation, motion.timeline
+    if stack.fingerprint() != motion.scan.fingerprint or not scan.grid.matches(motion.grid):
+        raise DataError(
+            f"{scan.source.name}: is not the scan that {motion.source.name} was fitted to, or has "
+            "changed since; point --scan at that scan, or fit again"
+        )
+    low, high, first, last = timeline.positions.T
+    if not np.array_equal(np.repeat(last - first, high - low), (stack.table >= 0).sum(axis=1)):
+        raise DataError(
+            f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
+        )
+    sampled = _sampling_grid(scan.grid, grid, scan.source.name)
+    slices = slices_of(stack, timeline, deformation.courses, trust_in(motion.misfit))
+    voxels = render(
+        reconstruct(slices, scan.grid, timeline, deformation), deformation, states.values, sampled
+    )
+    tags = SliceTags(scan.thickness if isinstance(scan, SliceScan) else scan.tags.thickness)
+    source = Source(scan.source.name, history=motion.source.history, dicom=scan.source.dicom)
+    return resample(
+        Image(voxels, sampled, states.phases, states.labels, tags=tags, source=source), grid
+    )
+
+
+def _sampling_grid(scanned: Grid, wanted: Grid, name: str) -> Grid:
+    """The wanted voxels inside the scan; but the scan's own along an axis that needs averaging."""
+    axes = []
+    for axis in range(3):
+        ends = scanned.centres(axis)[[0, -1]] + np.array([-0.5, 0.5]) * scanned.spacing[axis]
+        centres = wanted.centres(axis)
+        inside = centres[(centres >= ends[0]) & (centres <= ends[1])]
+        if not len(inside):
+            raise DataError(f"{name}: its {scanned} lie wholly outside {wanted}")
+        if wanted.spacing[axis] > 1.05 * scanned.spacing[axis]:
+            axes.append((scanned.size[axis], scanned.spacing[axis], scanned.origin[axis]))
+        else:
+            axes.append((len(inside), wanted.spacing[axis], inside[0]))
+    return Grid(*zip(*axes, strict=True))

@@ -1,0 +1,91 @@
+"""Time and memory of the main job, as whole processes, beside plastimatch in the same run.
+
+The peer does the usual job with a 4D CT: it registers every other phase to the first with
+B-splines on the same knots and pixel sizes, and warps it. That mends no artifacts.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import click
+
+FOURDCT = [sys.executable, "-m", "fourdct"]
+PEER_STAGES = ((8, 32), (4, 16), (2, 8))
+"""Pixel size and knot spacing in mm."""
+
+
+def measured(*commands: list[str | Path]) -> dict[str, float]:
+    """Runs commands in turn. No two are at their peak together, even in a pipe."""
+    start, peak = time.perf_counter(), 0
+    for command in commands:
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            raise click.ClickException(f"{command} failed")
+        peak = max(peak, usage.ru_maxrss)
+    return {"seconds": round(time.perf_counter() - start, 1), "gib": round(peak / 2**20, 2)}
+
+
+def main_job(scan: Path, work: Path) -> dict[str, float]:
+    return measured(
+        [*FOURDCT, "fit-motion-model", scan, "-q", "-o", work / "motion.npz"],
+        [*FOURDCT, "mc-recon", work / "motion.npz", "-q", "-o", f"{work}/clean/"],
+    )
+
+
+def peer(scan: Path, work: Path) -> dict[str, float]:
+    facts = json.loads(subprocess.check_output([*FOURDCT, "info", scan, "--json"]))
+    stages = "".join(
+        "[STAGE]\nxform=bspline\nimpl=plastimatch\nmax_its=30\nregularization_lambda=0.1\n"
+        f"res_mm={pixel} {pixel} {facts['grid']['spacing'][2]}\ngrid_spac={knot} {knot} 24\n"
+        for pixel, knot in PEER_STAGES
+    )
+    commands: list[list[str | Path]] = []
+    for index in range(facts["volumes"]):
+        volume, plan = work / f"{index}.mha", work / f"{index}.txt"
+        measured([*FOURDCT, "convert", scan, "-q", "--volume", str(index), "-o", volume])
+        plan.write_text(
+            f"[GLOBAL]\nfixed={work}/0.mha\nmoving={volume}\nimg_out={work}/warped.mha\n{stages}"
+        )
+        commands.append(["plastimatch", "register", plan])
+    return measured(*commands[1:])
+
+
+def phantom(folder: Path, *options: str) -> Path:
+    measured([*FOURDCT, "simulate", "-q", "--moments", "1", *options, "-o", f"{folder}/"])
+    return folder
+
+
+@click.command(help=__doc__)
+@click.argument("case", type=click.Path(exists=True, path_type=Path), required=False)
+@click.option("--scaling", is_flag=True, help="Instead, the phantom at 14 and at 140 frames.")
+def main(case: Path | None, scaling: bool) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        main_job(phantom(work / "warm-up", "--spacing", "8") / "cine", work)
+        if scaling:
+            runs = {
+                f"{frames} frames": main_job(phantom(work / "p", "--frames", frames) / "cine", work)
+                for frames in ("14", "140")
+            }
+        else:
+            case = case or phantom(work / "p")
+            runs = {
+                "plastimatch, sorted": peer(case / "sorted", work),
+                "fourdct, sorted": main_job(case / "sorted", work),
+                "fourdct, cine": main_job(case / "cine", work),
+            }
+    first = next(iter(runs.values()))
+    for name, run in runs.items():
+        ratios = {f"{key}_ratio": round(run[key] / first[key], 2) for key in run}
+        print(json.dumps({"run": name} | run | ratios))
+
+
+if __name__ == "__main__":
+    main()
