@@ -182,7 +182,7 @@ def inner_product(a, b):
 
 def test_gauss_newton_matrices_are_symmetric_and_positive(linearised):
     level, deformation, rng = linearised
-    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, np.array([0.1, 1]))
+    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, rng.uniform(size=(2, 3)))
     changes = (random_deformation(rng, 2 * FRAMES) for _ in range(2))
     u, v = ((by_plane(change.fields), change.courses.astype(float)) for change in changes)
     for term in (Misfit(level, deformation), smoothness):
@@ -195,7 +195,7 @@ def test_gauss_newton_matrices_are_symmetric_and_positive(linearised):
 
 def test_trading_fields_for_courses_costs_nothing(linearised):
     level, deformation, rng = linearised
-    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, np.zeros(2))
+    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, np.zeros((2, 3)))
     trade = rng.normal(size=(2, 2)).astype(np.float32)
     fields = by_plane(-np.tensordot(trade, deformation.fields, 1))
     courses = deformation.courses @ trade

@@ -18,11 +18,11 @@ from fourdct.tune import T
 MAIN, SECOND, LAG, LEFTOVER = range(4)
 LEAST_FRAMES = (2, 4, 6, 8)
 """At a couch position, for each course to be fitted."""
-EXTRA_STIFFNESS = np.array([0.003, 1.0, 0.5, 3.0])
+EXTRA_STIFFNESS = np.array([[0.003,0.003], [0.05,2.0], [2,0.3], [3.0,3.0]])
 """The lesser fields are smoother. That also keeps the main motion out of them."""
 
 # How much breaths differ, in standard deviations of a usual breath's course.
-EXHALE_SPREAD, DEPTH_SPREAD = (0.1, 0.7), (0.15, 0.5)
+EXHALE_SPREAD, DEPTH_SPREAD = (0.1, 0.7), (0.3, 1.5)
 TRACE_SPREAD, LEFTOVER_OVERLAP, WIDEST_SPREAD = 0.1, 0.1, 3.0
 HELICAL_DRIFT, HELICAL_SPREAD = 0.03, 0.3
 """Between slices 1 mm apart, and about the phase's usual state."""
@@ -55,6 +55,14 @@ def regauged(deformation: Deformation, centre: np.ndarray, scale: np.ndarray) ->
     )
 
 
+def visibility(deformation: Deformation, timeline: Timeline) -> np.ndarray:
+    """(position): how much it moves along z with the main course, from 0.05 to 1."""
+    moving = np.sqrt((deformation.fields[MAIN, 2] ** 2).mean(axis=(1, 2))) + 1e-9
+    share = timeline.positions[:, :2].mean(axis=1) / timeline.positions[-1, 1]
+    seen = np.interp(1 + share * (len(moving) - 3), np.arange(len(moving)), moving)
+    return (seen / np.quantile(seen, 0.6)).clip(0.05, 1)
+
+
 def usual_scatter(courses: np.ndarray, timeline: Timeline) -> np.ndarray:
     """The covariance within a couch position, little swayed by the odd sigh."""
     parts = np.array(
@@ -81,7 +89,7 @@ class FreeCourses:
         breathing = slice(0, LAG)
         scale = np.diag(courses.std(axis=0) + 1e-9)
         axes = np.linalg.cholesky(usual_scatter(courses[:, breathing], self.timeline))
-        fields = deformation.fields[breathing].reshape(len(axes), 3, -1)
+        fields = deformation.fields[breathing, 2].reshape(len(axes), 1, -1)
         if fields.any():
             turn = np.linalg.eigh(
                 axes.T @ np.einsum("kai,lai->kl", fields, fields, dtype=float) @ axes
@@ -96,15 +104,16 @@ class FreeCourses:
         courses[:, LAG] = (lag - lag.mean()) / (lag.std() or 1)
         return replace(deformation, courses=courses)
 
-    def prior(self, courses: np.ndarray, weight: float) -> CoursePrior:
+    def prior(self, deformation: Deformation, weight: float) -> CoursePrior:
         """Heavy-tailed expectations, each as the Gaussian that suits its present residual."""
-        timeline, courses = self.timeline, courses.astype(float)
+        timeline, courses = self.timeline, deformation.courses.astype(float)
         moments, count = courses.shape
         every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
         slabs = np.diff(timeline.positions[:, :2]).ravel() * self.spacing / USUAL_SLAB_MM
         per_moment = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
         per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
         rows, targets = [], []
+        doubt = (1 / visibility(deformation, timeline)) ** T('doubt', 0)
 
         def expect(
             over: sparse.csr_array,
@@ -124,15 +133,23 @@ class FreeCourses:
                 (exhales, T("sexh", EXHALE_SPREAD)),
                 (depths, T("samp", DEPTH_SPREAD)),
             ):
-                expect(over, unit[k], np.median(over @ courses[:, k]), spreads[k], per_visit)
-            if timeline.helical:
+                expect(over, unit[k], np.median(over @ courses[:, k]), spreads[k], per_visit * (doubt if k == MAIN else 1))
+            if timeline.phases is not None:
                 by_phase = courses[:, k].reshape(len(slabs), -1)
                 usual = np.tile(np.median(by_phase, axis=0), len(slabs))
-                expect(every, unit[k], usual, T("hspread", HELICAL_SPREAD), per_moment)
+                expect(every, unit[k], usual, T("hspread", (0.6,2))[k], per_moment)
+            if timeline.helical:
                 drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
                 expect(drift, unit[k], 0, T("hdrift", HELICAL_DRIFT) * self.spacing, per_moment[0])
         for k in range(count):
             expect(every, unit[k], 0, T("sall", WIDEST_SPREAD), per_moment)
+        if count > LAG and T("hyst", 0):
+            centred = sparse.block_diag([np.eye(v.stop - v.start) - 1 / (v.stop - v.start) for v in timeline.visits], "csr")
+            x, y = (centred @ courses[:, k] for k in (LAG, SECOND))
+            w = visibility(deformation, timeline)[timeline.position_of] / (1 + x**2 / 4 + y**2 / 4)
+            slope = (w * x) @ y / ((w * x) @ x)
+            spread = np.sqrt(np.average((y - slope * x) ** 2, weights=w))
+            expect(centred, unit[SECOND] - slope * unit[LAG], 0, spread / T("hyst", 0), per_moment * np.sqrt(doubt**2 - 1 + 1e-3)[timeline.position_of] * doubt[timeline.position_of] ** T('hp', 0))
         if self.trace is not None:
             mix = np.linalg.lstsq(courses, self.trace, rcond=None)[0]
             spread = max(float((self.trace - courses @ mix).std()), T("strace", TRACE_SPREAD))
@@ -155,7 +172,7 @@ class FreeCourses:
             swing = main[visit] - main[visit].mean()
             low = swing <= np.quantile(swing, 0.3)
             exhales.append(low[None] / low.sum())
-            depths.append(swing[None] / (swing.std() or 1) / len(swing))
+            depths.append(np.eye(1, len(swing), swing.argmax()))
         return sparse.csr_array(sparse.block_diag(exhales)), sparse.csr_array(
             sparse.block_diag(depths)
         )

@@ -7,7 +7,7 @@ from fourdct.breathing.cycles import phase_at
 from fourdct.data import Deformation, Image, Motion, ScanLink, Signal, SliceScan, Source, Timeline
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.breath import extreme_inhales, representative_breath
-from fourdct.motion.courses import LEFTOVER, FreeCourses, course_count, regauged
+from fourdct.motion.courses import LEFTOVER, FreeCourses, course_count, regauged, visibility
 from fourdct.motion.frames import Stack, pyramid, stack_of
 from fourdct.motion.guess import breathing_guess
 from fourdct.motion.slabs import find_timeline
@@ -151,9 +151,7 @@ def _about_mid_position(
 ) -> tuple[Deformation, np.ndarray]:
     """The deformation with its reference at the mean of the representative breath, and that."""
     # A position in which little moves says little about the breath that it saw.
-    moving = np.abs(deformation.fields[0]).mean(axis=(0, 2, 3)) + 1e-6
-    share = timeline.positions[:, :2].mean(axis=1) / timeline.positions[-1, 1]
-    weights = np.interp(1 + share * (len(moving) - 3), np.arange(len(moving)), moving)
+    weights = visibility(deformation, timeline)
     breath = representative_breath(
         deformation.courses, depth, timeline, weights[timeline.position_of]
     )

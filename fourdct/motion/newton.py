@@ -15,14 +15,14 @@ from fourdct.kernels import normal
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.separable import along
 from fourdct.motion.level import Level
-from fourdct.motion.smoothness import Smoothness, by_plane, mixed
+from fourdct.motion.smoothness import Smoothness, by_plane
 from fourdct.motion.spline import basis
 from fourdct.tune import T
 
 F32 = np.float32
 Pair = tuple[np.ndarray, np.ndarray]
 """Something for the coefficients (z, course and axis, y, x), and for the courses."""
-REFERENCE_FOLLOWS = 0.995
+REFERENCE_FOLLOWS = 0.9995
 SPARE_CELLS = 5
 """Layers of the reference beyond either end of the scan."""
 
@@ -107,22 +107,24 @@ class Misfit:
 def _field_preconditioner(
     misfit: Misfit, smoothness: Smoothness
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Diagonal, once each plane's courses are turned to their principal axes."""
-    spectrum, axes = np.linalg.eigh(smoothness.scatter)
-    extra = np.einsum("zkj,kl,zlj->zj", axes, smoothness.extra, axes)
+    """Diagonal, once each plane's courses are mixed so that neither term couples them."""
+    nz, count, _ = smoothness.scatter.shape
+    extra = smoothness.extra.swapaxes(1, 2)[..., None] * np.eye(count)
+    scatter = smoothness.scatter[:, None] + 0.01 * np.eye(count)
+    root = np.linalg.inv(np.linalg.cholesky(scatter + extra))
+    spectrum, axes = np.linalg.eigh(root @ scatter @ root.swapaxes(2, 3))
+    axes = (root.swapaxes(2, 3) @ axes).astype(F32)
     # The factors stand in for the overlap of neighbouring splines.
-    seen = (
-        (spectrum - extra + 0.01)[:, :, None, None, None]
-        * T("mass", 0.15)
-        * misfit.firmness()[:, None]
-    )
-    held = (
-        (spectrum + 0.01)[:, :, None, None, None]
-        * T("pdiag", 0.4)
-        * smoothness.diagonal[:, None, None]
-    )
-    inverse = (1 / (seen + held)).astype(F32).reshape(len(axes), -1, *seen.shape[3:])
-    return lambda residual: mixed(axes, mixed(axes.swapaxes(1, 2), residual) * inverse)
+    seen = spectrum[..., None] * T("mass", 0.15) * misfit.firmness().reshape(nz, 3, 1, -1)
+    inverse = (1 / (seen + T("pdiag", 0.4) * smoothness.diagonal.reshape(nz, 1, 1, -1))).astype(F32)
+
+    def apply(residual: np.ndarray) -> np.ndarray:
+        out = np.empty_like(residual)
+        old, new = (v.reshape(nz, count, 3, -1).swapaxes(1, 2) for v in (residual, out))
+        np.matmul(axes, (axes.swapaxes(2, 3) @ old) * inverse, out=new)
+        return out
+
+    return apply
 
 
 def _course_preconditioner(

@@ -38,7 +38,7 @@ def mixed(matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 class Smoothness:
     """The penalty's Gauss-Newton model about one deformation.
 
-    `extra` (course) adds a plain penalty on each field, for what no position's frames show.
+    `extra` (z or 1, course, axis) adds a plain penalty on each field, for what no position's frames show.
     """
 
     def __init__(
@@ -50,14 +50,14 @@ class Smoothness:
         extra: np.ndarray,
     ) -> None:
         knots, (hx, hy, hz) = deformation.knots, deformation.knots.spacing
-        self.courses, self.extra = deformation.courses.astype(float), np.diag(extra)
+        self.courses, self.extra = deformation.courses.astype(float), extra
         self.position_of, self.firsts = timeline.position_of, timeline.positions[:, 2]
         self.counts = np.bincount(self.position_of)[:, None]
         cover = basis(knots, 2, grid.centres(2)).toarray() + 1e-12
         cover = np.add.reduceat(cover, timeline.positions[:, 0])
         self.shares = cover / cover.sum(axis=0) / self.counts
         self.swings = self._centred(self.courses)
-        self.scatter = self._per_plane(self.swings, self.swings) + self.extra
+        self.scatter = self._per_plane(self.swings, self.swings)
 
         coefficients = by_plane(deformation.fields)
         shear = np.zeros(knots.shape, F32)
@@ -88,22 +88,31 @@ class Smoothness:
 
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
         """Half of it, for the coefficients and for the courses."""
-        on_fields = self._gathered([mixed(self.scatter, stress) for stress in self.stresses])
+        on_fields = self._gathered([self._weighted(stress) for stress in self.stresses])
         # The extra penalty must not pay for shrinking a whole field and enlarging its course.
-        balance = np.linalg.pinv(self.courses).T @ (self.energy.sum(axis=0) @ self.extra).T
+        work = self._overlap([self._extra(strain) for strain in self.strains]).sum(axis=0)
+        balance = np.linalg.pinv(self.courses).T @ work.T
         return on_fields, self._per_moment(self.energy, self.swings) + balance
 
     def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         d_swings, d_strains = self._centred(d_courses), self._strains(d_fields)
         cross = self._per_plane(self.swings, d_swings)
         pairs = zip(d_strains, self.strains, strict=True)
-        stresses = self._stresses([mixed(self.scatter, d) + mixed(cross, s) for d, s in pairs])
+        stresses = self._stresses([self._weighted(d) + mixed(cross, s) for d, s in pairs])
         on_courses = self._per_moment(self._overlap(d_strains), self.swings)
         return self._gathered(stresses), on_courses + self._per_moment(self.energy, d_swings)
 
     def course_blocks(self) -> np.ndarray:
         """(moment, course, course): nearly the diagonal blocks of `product`."""
         return np.tensordot(self.shares, self.energy, 1)[self.position_of]
+
+    def _extra(self, values: np.ndarray) -> np.ndarray:
+        return self.extra.astype(F32).reshape(len(self.extra), -1, 1, 1) * values
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        weighted = mixed(self.scatter, values)
+        weighted += self._extra(values)
+        return weighted
 
     def _centred(self, courses: np.ndarray) -> np.ndarray:
         return courses - (np.add.reduceat(courses, self.firsts) / self.counts)[self.position_of]

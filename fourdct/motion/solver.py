@@ -38,17 +38,17 @@ STAGES = [
         [
             (8, 16, 32, 48, 2, 6, 30),
             (4, 8, 16, 24, 3, 3, 40),
-            (4, 8, 12, 24, 4, 8, 50),
+            (4, 8, 12, 24, 4, 8, 80),
             (2, 4, 8, 24, 4, 5, 40),
         ],
     )
 ]
 STIFFNESS = 15.0
-PRIOR_MM3 = 3e4
+PRIOR_MM3 = 1e4
 """Residuals are far from independent: this much of one frame weighs as one prior expectation."""
 KNEE = 2.0
 """In standard deviations of the residual."""
-FIRST_DAMPING, LEAST_DAMPING = 0.05, 3e-4
+FIRST_DAMPING, LEAST_DAMPING = 0.05, 3e-5
 FIXED_EXTRA_STIFFNESS = 0.05
 LEAST_EXPLAINED = 0.1
 """Fitting noise explains a few percent. Less than this is a patient who does not move."""
@@ -139,17 +139,23 @@ class _Solver:
         per_mm3 = level.variance / float(np.prod(grid.spacing))
         frames = len(level.stack.pixels) / grid.size[2]
         extra = (
-            np.array(T("eps", roles.EXTRA_STIFFNESS))[:count]
+            np.array(T("eps", roles.EXTRA_STIFFNESS))[:, [0, 0, 1]][:count]
             if self.free
-            else np.full(count, FIXED_EXTRA_STIFFNESS)
+            else np.full((count, 3), FIXED_EXTRA_STIFFNESS)
         )
+        extra = np.tile(extra, (deformation.knots.size[2], 1, 1))
+        if self.free and deformation.fields.any():
+            moving = np.sqrt((deformation.fields[0, 2] ** 2).mean(axis=(1, 2))) + 1e-9
+            vis = (moving / np.quantile(moving[1:-1], 0.6)).clip(0.05, 1)[:, None]
+            extra[:, 1:, 2] *= vis ** -T("prop", 0)
+            extra[:, 2:, :2] *= vis[..., None] ** -T("prop2", 0)
         smoothness = Smoothness(
             deformation, self.timeline, grid, T("lam", STIFFNESS) * frames * per_mm3, extra
         )
         # A course cannot be fitted until it has a field.
         ready = self.free and deformation.fields[-1].any()
         prior = (
-            self.free.prior(deformation.courses, T("tau", PRIOR_MM3) * per_mm3)
+            self.free.prior(deformation, T("tau", PRIOR_MM3) * per_mm3)
             if self.free and ready
             else None
         )
