@@ -1,19 +1,24 @@
 """The kinds of thing that commands pass to each other. Lengths are mm in DICOM LPS, times s."""
 
+from fourdct.data.binning import Binning
 from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
 from fourdct.data.moments import Moments
 from fourdct.data.motion import Deformation, Motion, ScanLink, Timeline
+from fourdct.data.projections import Geometry, ProjectionScan
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
 from fourdct.data.source import Source
 
 __all__ = [
+    "Binning",
     "Deformation",
+    "Geometry",
     "Grid",
     "Image",
     "Moments",
     "Motion",
+    "ProjectionScan",
     "ScanLink",
     "Signal",
     "SliceScan",
