@@ -9,6 +9,7 @@ from fourdct.data.projections import Geometry, ProjectionScan
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
 from fourdct.data.source import Source
+from fourdct.scan_settings import ScanSettings
 
 __all__ = [
     "Binning",
@@ -20,6 +21,7 @@ __all__ = [
     "Motion",
     "ProjectionScan",
     "ScanLink",
+    "ScanSettings",
     "Signal",
     "SliceScan",
     "SliceTags",

@@ -7,8 +7,10 @@ import numpy as np
 
 from fourdct.data.grid import Grid
 from fourdct.data.image import Image
+from fourdct.data.projections import ProjectionScan
 from fourdct.data.scan import SliceScan
 from fourdct.data.source import Source
+from fourdct.scan_settings import ScanSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,16 @@ class ScanLink:
     fingerprint: str
     paths: tuple[Path, ...] = ()
     """Where to look for it, in order."""
-    held: Image | SliceScan | None = None
+    held: Image | SliceScan | ProjectionScan | None = None
     """The scan itself, if it came from a pipe and so has no path."""
+    settings: ScanSettings | None = None
+    """How to read it, if it is a cone-beam scan at one of `paths`."""
+
+    @classmethod
+    def to(cls, scan: ProjectionScan) -> "ScanLink":
+        if scan.source.path is None:
+            return cls(scan.fingerprint(), held=scan)
+        return cls(scan.fingerprint(), (scan.source.path.resolve(),), settings=scan.settings)
 
 
 @dataclass(frozen=True, eq=False)

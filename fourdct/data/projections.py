@@ -1,11 +1,15 @@
 """What a cone-beam scanner measured, view by view."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fourdct.data.source import Source
+from fourdct.scan_settings import ScanSettings
+
+BATCH_PIXELS = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,45 @@ class Geometry:
         row += np.outer(bulge, self.normals[view])
         return row + np.outer(v, self.v_axes[view])[:, None]
 
+    @property
+    def offsets(self) -> np.ndarray:
+        """(view, 2): how far the detector's centre is from the isocentre, along u and v."""
+        along = [(self.origins * axes).sum(axis=1) for axes in (self.u_axes, self.v_axes)]
+        return np.column_stack(along) + self.corners + self._extent / 2
+
+    @property
+    def _extent(self) -> np.ndarray:
+        return np.multiply(np.subtract(self.size, 1), self.pitch)
+
+    def flipped(self, columns: bool, rows: bool) -> "Geometry":
+        """The same pixels, numbered from the other end."""
+        return replace(
+            self,
+            u_axes=-self.u_axes if columns else self.u_axes,
+            v_axes=-self.v_axes if rows else self.v_axes,
+            corners=np.where([columns, rows], -self.corners - self._extent, self.corners),
+        )
+
+    def corrected(self, settings: ScanSettings) -> "Geometry":
+        negated = [settings.negate_u_offset, settings.negate_v_offset]
+        turn = np.radians(settings.angle_offset - 2 * settings.reverse_rotation * self.angles)
+        sin, cos = np.sin(turn), np.cos(turn)
+
+        def turned(vectors: np.ndarray) -> np.ndarray:
+            x, y, z = vectors.T
+            return np.column_stack([cos * x - sin * y, sin * x + cos * y, z])
+
+        return Geometry(
+            turned(self.sources),
+            turned(self.origins),
+            turned(self.u_axes),
+            turned(self.v_axes),
+            self.corners - 2 * self.offsets * negated,
+            self.size,
+            self.pitch,
+            self.radius,
+        ).flipped(settings.flip_columns, settings.flip_rows)
+
 
 def circular_geometry(
     angles: np.ndarray,
@@ -108,7 +151,38 @@ class ProjectionScan:
     water: float | None = None
     """Water's attenuation in 1/mm, if the scan states it."""
     source: Source = field(default_factory=Source)
+    settings: ScanSettings = field(default_factory=ScanSettings)
+    """Those that it was read with. The geometry and the views already obey them."""
+    excerpts: Callable[[], Iterable[bytes]] | None = field(default=None, repr=False)
+    """A little of every view as it is stored, if that is quicker to get than the views."""
 
     def __post_init__(self) -> None:
         if self.times is not None and self.times.shape != (len(self.geometry),):
             raise ValueError(f"{len(self.times)} times for {len(self.geometry)} views")
+
+    def batches(self) -> Iterator[np.ndarray]:
+        """All the views in order, a few megabytes at a time."""
+        count, (columns, rows) = len(self.geometry), self.geometry.size
+        step = max(BATCH_PIXELS // (columns * rows), 1)
+        for first in range(0, count, step):
+            yield self.views(np.arange(first, min(first + step, count)))
+
+    def fingerprint(self) -> str:
+        """Changes with the geometry, the times, and the `telling_rows` of any view."""
+        geometry, digest = self.geometry, hashlib.sha256()
+        count, rows = len(geometry), geometry.size[1]
+        places = geometry.sources, geometry.u_axes, geometry.v_axes, geometry.offsets
+        sizes = np.array([*geometry.size, *geometry.pitch, geometry.radius])
+        for numbers in (*places, sizes, np.empty(0) if self.times is None else self.times):
+            # Rounded, because sines differ in their last bit from machine to machine.
+            digest.update(np.rint(numbers * 1024).astype("<i8").tobytes())
+        views = enumerate(view for batch in self.batches() for view in batch)
+        parts = (view[telling_rows(index, count, rows)].tobytes() for index, view in views)
+        for part in self.excerpts() if self.excerpts else parts:
+            digest.update(part)
+        return digest.hexdigest()[:32]
+
+
+def telling_rows(view: int, count: int, rows: int) -> slice:
+    """All of the first, middle and last views, and the middle row of the others."""
+    return slice(0, rows) if view in (0, count // 2, count - 1) else slice(rows // 2, rows // 2 + 1)

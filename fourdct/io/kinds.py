@@ -9,24 +9,31 @@ from typing import Any
 import numpy as np
 
 from fourdct.data import (
+    Binning,
     Deformation,
+    Geometry,
     Grid,
     Image,
     Motion,
+    ProjectionScan,
     ScanLink,
+    ScanSettings,
     Signal,
     SliceScan,
     SliceTags,
     Source,
     Timeline,
 )
+from fourdct.io.projections.stored import StoredViews
 from fourdct.io.voxels import as_voxels
 
-Thing = Image | SliceScan | Signal | Motion
+Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion
 Fields = dict[str, Any]
 """Arrays, which become members of the NPZ file, and plain values, which go into its header."""
 HELD = "held_"
 """Before the fields of a scan that travels inside a result."""
+VIEWS = "views"
+"""The field that is too large for memory: a ProjectionScan going out, StoredViews coming in."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +117,33 @@ def _decode_slices(fields: Fields, source: Source) -> SliceScan:
     )
 
 
+def _encode_projections(scan: ProjectionScan, folder: Path | None) -> Fields:
+    kept = {name: getattr(scan, name) for name in ("times", "started", "water")}
+    return {"units": "line integrals", **vars(scan.geometry), **kept, VIEWS: scan}
+
+
+def _decode_projections(fields: Fields, source: Source) -> ProjectionScan:
+    stored: StoredViews = fields[VIEWS]
+    count, rows, columns = stored.shape
+    sources, origins, u_axes, v_axes, corners = (
+        finite(fields[name]) for name in ("sources", "origins", "u_axes", "v_axes", "corners")
+    )
+    across, along = map(_number, fields["pitch"])
+    detector = (columns, rows), (across, along), _number(fields["radius"])
+    geometry = Geometry(sources, origins, u_axes, v_axes, corners, *detector)
+    if len(geometry) != count:
+        raise ValueError(f"it has {count} views, and a geometry for {len(geometry)}")
+    return ProjectionScan(
+        geometry,
+        stored.read,
+        _optional(finite, fields.get("times")),
+        _optional(_number, fields.get("started")),
+        _optional(_number, fields.get("water")),
+        source,
+        excerpts=stored.excerpts,
+    )
+
+
 def _encode_signal(signal: Signal, folder: Path | None) -> Fields:
     return {name: value for name, value in vars(signal).items() if name != "source"}
 
@@ -125,27 +159,74 @@ def _decode_signal(fields: Fields, source: Source) -> Signal:
     )
 
 
+def _encode_path(path: Path, folder: Path | None) -> Fields:
+    relative = None if folder is None else os.path.relpath(path, folder)
+    return {"path": str(path), "relative_path": relative}
+
+
+def _decode_path(fields: Fields, source: Source, prefix: str = "") -> tuple[Path, ...]:
+    paths, relative = [Path(fields[f"{prefix}path"])], fields[f"{prefix}relative_path"]
+    if source.path and relative:
+        # First, so that a folder copied with its scan does not depend on the original.
+        paths.insert(0, (source.path.resolve().parent / relative).resolve())
+    return tuple(dict.fromkeys(paths))
+
+
+def _first_existing(paths: tuple[Path, ...]) -> Path:
+    return next((path for path in paths if path.exists()), paths[0])
+
+
 def _encode_link(link: ScanLink, folder: Path | None) -> Fields:
     fields: Fields = {"scan_fingerprint": link.fingerprint}
     if link.held is not None:
         kind = KINDS[type(link.held)]
         inner = kind.encode(link.held, folder) | {"kind": kind.name, "version": kind.version}
         return fields | {HELD + name: value for name, value in inner.items()}
-    path = next((path for path in link.paths if path.exists()), link.paths[0])
-    relative = None if folder is None else os.path.relpath(path, folder)
-    return fields | {"scan_path": str(path), "scan_relative_path": relative}
+    if link.settings is not None:
+        fields["scan_settings"] = {
+            name: _encode_path(value.resolve(), folder) if isinstance(value, Path) else value
+            for name, value in link.settings.given().items()
+        }
+    place = _encode_path(_first_existing(link.paths), folder)
+    return fields | {f"scan_{name}": value for name, value in place.items()}
 
 
 def _decode_link(fields: Fields, source: Source) -> ScanLink:
+    def setting(value: Any) -> Any:
+        if isinstance(value, dict):
+            return _first_existing(_decode_path(value, source))
+        return value if isinstance(value, bool) else _number(value)
+
     fingerprint = str(fields["scan_fingerprint"])
     if inner := {name.removeprefix(HELD): v for name, v in fields.items() if name.startswith(HELD)}:
-        decode = _decode_image if inner["kind"] == KINDS[Image].name else _decode_slices
-        return ScanLink(fingerprint, held=decode(inner, replace(source, path=None)))
-    paths = [Path(fields["scan_path"])]
-    if source.path and fields["scan_relative_path"]:
-        # First, so that a folder copied with its scan does not depend on the original.
-        paths.insert(0, (source.path.resolve().parent / fields["scan_relative_path"]).resolve())
-    return ScanLink(fingerprint, tuple(dict.fromkeys(paths)))
+        decoders: dict[str, Callable[[Fields, Source], Image | SliceScan | ProjectionScan]] = {
+            KINDS[Image].name: _decode_image,
+            KINDS[SliceScan].name: _decode_slices,
+            KINDS[ProjectionScan].name: _decode_projections,
+        }
+        held = decoders[inner["kind"]](inner, replace(source, path=None))
+        return ScanLink(fingerprint, held=held)
+    settings = _optional(
+        lambda given: ScanSettings(**{name: setting(v) for name, v in dict(given).items()}),
+        fields.get("scan_settings"),
+    )
+    return ScanLink(fingerprint, _decode_path(fields, source, "scan_"), settings=settings)
+
+
+def _encode_binning(binning: Binning, folder: Path | None) -> Fields:
+    kept = {name: getattr(binning, name) for name in ("weights", "labels", "phases", "rule")}
+    return kept | _encode_link(binning.scan, folder)
+
+
+def _decode_binning(fields: Fields, source: Source) -> Binning:
+    return Binning(
+        np.asarray_chkfinite(fields["weights"], np.float32),
+        tuple(map(str, fields["labels"])),
+        _optional(lambda phases: tuple(map(_number, phases)), fields["phases"]),
+        str(fields["rule"]),
+        _decode_link(fields, source),
+        source,
+    )
 
 
 def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
@@ -191,6 +272,10 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
 KINDS: dict[type, Kind] = {
     Image: Kind("image", "an image", 1, _encode_image, _decode_image),
     SliceScan: Kind("slices", "a cine scan", 1, _encode_slices, _decode_slices),
+    ProjectionScan: Kind(
+        "projections", "a cone-beam scan", 1, _encode_projections, _decode_projections
+    ),
+    Binning: Kind("binning", "a binning", 1, _encode_binning, _decode_binning),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),
     Motion: Kind("motion", "a motion model", 1, _encode_motion, _decode_motion),
 }

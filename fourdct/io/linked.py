@@ -1,19 +1,70 @@
 """The scan that a result names."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import overload
 
-from fourdct.data import Image, Motion, SliceScan
-from fourdct.errors import DataError
+from fourdct.data import Binning, Image, Motion, ProjectionScan, ScanSettings, SliceScan
+from fourdct.errors import DataError, OptionError
 from fourdct.io.reading import read_as
 
+Scan = Image | SliceScan | ProjectionScan
+Place = str | Path | None
 
-def read_linked_scan(motion: Motion, instead: str | Path | None = None) -> Image | SliceScan:
-    """The scan at `instead`, or else where `motion` says that it is."""
-    link = motion.scan
+
+@overload
+def read_linked_scan(
+    result: Binning, instead: Place = None, settings: ScanSettings | None = None
+) -> ProjectionScan: ...
+@overload
+def read_linked_scan(
+    result: Motion, instead: Place = None, settings: ScanSettings | None = None
+) -> Scan: ...
+def read_linked_scan(
+    result: Binning | Motion, instead: Place = None, settings: ScanSettings | None = None
+) -> Scan:
+    """The scan at `instead`, or else where `result` says that it is.
+
+    A cone-beam scan that the result was made from is read as it was then, and refused if it has
+    changed; `settings` can only say where its air and dark images have moved to.
+    """
+    link, name = result.scan, result.source.name
+    given = settings.given() if settings else {}
+    from_projections = link.settings is not None or isinstance(link.held, ProjectionScan)
+    if from_projections or instead is None:
+        settings = _as_before(link.settings or ScanSettings(), given, name)
     if instead is None and link.held is not None:
-        return link.held
-    path = instead or next((path for path in link.paths if path.exists()), None)
-    if path is None:
+        scan = link.held
+    elif path := instead or next((path for path in link.paths if path.exists()), None):
+        scan = read_as(path, Image, SliceScan, ProjectionScan, settings=settings)
+    else:
         places = " or ".join(map(str, link.paths)) or "any known place"
-        raise DataError(f"{motion.source.name}: its scan is not at {places}; point --scan at it")
-    return read_as(path, Image, SliceScan)
+        raise DataError(f"{name}: its scan is not at {places}; point --scan at it")
+    if from_projections or isinstance(result, Binning):
+        _check_same(result, scan)
+    return scan
+
+
+def _as_before(before: ScanSettings, given: dict, name: str) -> ScanSettings:
+    earlier = before.given()
+    for key, value in given.items():
+        moved = isinstance(value, Path) and isinstance(earlier.get(key), Path)
+        if not moved and earlier.get(key) != value:
+            raise OptionError(
+                f"{name} was made without {ScanSettings(**{key: value})}, and says how its scan "
+                "is read; give that option to the command that made it"
+            )
+    return replace(before, **given)
+
+
+def _check_same(result: Binning | Motion, scan: Scan) -> None:
+    link = result.scan
+    if (
+        not isinstance(scan, ProjectionScan)
+        or (isinstance(result, Binning) and result.weights.shape[1] != len(scan.geometry))
+        or (scan is not link.held and scan.fingerprint() != link.fingerprint)
+    ):
+        raise DataError(
+            f"{scan.source.name}: is not the scan that {result.source.name} was made from, or it "
+            "or its air or dark image has changed since; make that again, or point --scan at it"
+        )

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fourdct.data import Image
+from fourdct.data import Grid, Image
 from fourdct.errors import DataError
 from fourdct.io.annotation import annotation_lines
 from fourdct.io.itk import ItkFile, text_header
@@ -25,7 +26,12 @@ class MetaImageFile(ItkFile):
 
 
 def write_metaimage(image: Image, annotation: Fields, stream: BinaryIO) -> None:
-    count = 3 if len(image.voxels) == 1 else 4
+    stream.write(metaimage_header(image.grid, len(image.voxels), image.voxels.dtype, annotation))
+    stream.write(image.voxels.data)
+
+
+def metaimage_header(grid: Grid, volumes: int, dtype: DTypeLike, annotation: Fields) -> bytes:
+    count = 3 if volumes == 1 else 4
 
     def row(*values: float) -> str:
         return " ".join(map(repr, values[:count]))
@@ -37,12 +43,11 @@ def write_metaimage(image: Image, annotation: Fields, stream: BinaryIO) -> None:
         "BinaryDataByteOrderMSB = False",
         "CompressedData = False",
         f"TransformMatrix = {' '.join(map(str, np.eye(count, dtype=int).flat))}",
-        f"Offset = {row(*image.grid.origin, 0)}",
-        f"ElementSpacing = {row(*image.grid.spacing, 1)}",
+        f"Offset = {row(*grid.origin, 0)}",
+        f"ElementSpacing = {row(*grid.spacing, 1)}",
         *annotation_lines(annotation),
-        f"DimSize = {row(*image.grid.size, len(image.voxels))}",
-        f"ElementType = {'MET_SHORT' if image.voxels.dtype == np.int16 else 'MET_FLOAT'}",
+        f"DimSize = {row(*grid.size, volumes)}",
+        f"ElementType = {'MET_SHORT' if dtype == np.int16 else 'MET_FLOAT'}",
         "ElementDataFile = LOCAL\n",
     ]
-    stream.write("\n".join(lines).encode())
-    stream.write(image.voxels.data)
+    return "\n".join(lines).encode()

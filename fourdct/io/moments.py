@@ -20,12 +20,12 @@ def read_moments(path: Path | bytes, name: str | None = None) -> Moments:
     if phase is not None and z is not None:
         if time is not None:
             raise DataError(f"{name}: has both 'time' and 'phase,z'; keep one or the other")
-        positions = _complete(table, z, "mm") * (table.scale(z, MM_PER) or 1)
+        positions = table.complete(z, "mm") * (table.scale(z, MM_PER) or 1)
         return Moments(phases=_phases(table, phase), z=positions, name=name)
     if time is None:
         found = ", ".join(heading.name or "unnamed" for heading in table.headings)
         raise DataError(f"{name}: needs a column 'time', or columns 'phase' and 'z'; has {found}")
-    return Moments(_complete(table, time, "s") * (table.scale(time, SECONDS_PER) or 1), name=name)
+    return Moments(table.complete(time, "s") * (table.scale(time, SECONDS_PER) or 1), name=name)
 
 
 def write_moments(moments: Moments, target: str | Path | None) -> None:
@@ -34,16 +34,9 @@ def write_moments(moments: Moments, target: str | Path | None) -> None:
     write_text(format_csv([*given], zip(*given.values(), strict=True)), target)
 
 
-def _complete(table: Table, column: int, unit: str) -> np.ndarray:
-    values = table.numbers(column, unit)
-    if np.isnan(values).any():
-        raise table.error(int(np.isnan(values).argmax()), f"{table.label(column)} has no value")
-    return values
-
-
 def _phases(table: Table, column: int) -> np.ndarray:
     table.scale(column, {"%": 1, "percent": 1})
-    phases = _complete(table, column, "%")
+    phases = table.complete(column, "%")
     outside = (phases < 0) | (phases > 100)
     if outside.any():
         row = int(outside.argmax())

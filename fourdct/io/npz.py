@@ -14,9 +14,10 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from fourdct.data import Grid, Source
+from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
-from fourdct.io.kinds import KINDS, Fields, Kind, Thing
+from fourdct.io.kinds import HELD, KINDS, VIEWS, Fields, Kind, Thing
+from fourdct.io.projections.stored import CHUNK_BYTES, StoredViews, write_views
 
 MAGIC = b"PK\x03\x04"
 HEADER = "header.npy"
@@ -26,7 +27,7 @@ BEST_DEFLATE_RATIO = 1032
 def write_npz(thing: Thing, stream: BinaryIO, folder: Path | None) -> None:
     kind = KINDS[type(thing)]
     fields = kind.encode(thing, folder)
-    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    arrays = {name: v for name, v in fields.items() if isinstance(v, np.ndarray | ProjectionScan)}
     header = {"format": "fourdct", "kind": kind.name, "version": kind.version}
     header |= {name: value for name, value in fields.items() if name not in arrays}
     header["history"] = thing.source.history
@@ -34,7 +35,13 @@ def write_npz(thing: Thing, stream: BinaryIO, folder: Path | None) -> None:
     with zipfile.ZipFile(stream, "w") as archive:
         for name, array in {"header": np.array(text), **arrays}.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                npy.write_array(member, array, allow_pickle=False)
+                if isinstance(array, ProjectionScan):
+                    shape = len(array.geometry), *map(int, array.geometry.size[::-1])
+                    layout = {"descr": "<f4", "fortran_order": False, "shape": shape}
+                    npy.write_array_header_1_0(member, layout)
+                    write_views(array, member)
+                else:
+                    npy.write_array(member, array, allow_pickle=False)
 
 
 @contextmanager
@@ -60,21 +67,27 @@ def _opened(stream: BinaryIO, name: str) -> Iterator[zipfile.ZipFile]:
         raise DataError(f"{name}: a damaged NPZ file: {error}") from error
 
 
-def _array(archive: zipfile.ZipFile, entry: str) -> np.ndarray:
+def _array(archive: zipfile.ZipFile, entry: str, name: str) -> np.ndarray | StoredViews:
     with archive.open(entry) as member:
         first_version = npy.read_magic(member) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, _, dtype = read_header(member)
+        shape, fortran_order, dtype = read_header(member)
         if dtype.hasobject:
             raise ValueError(f"{entry} is pickled")
         if math.prod(shape) * dtype.itemsize != archive.getinfo(entry).file_size - member.tell():
             raise ValueError(f"{entry} does not hold the {shape} values that it claims")
+        if entry.removeprefix(HELD) == f"{VIEWS}.npy":
+            if fortran_order or dtype.kind != "f":
+                raise ValueError(f"{entry} does not hold floats, view after view")
+            chunks = iter(lambda: member.read(CHUNK_BYTES), b"")
+            return StoredViews.spooled(chunks, shape, dtype, name)
         member.seek(0)
         return npy.read_array(member, allow_pickle=False)
 
 
 def _header(archive: zipfile.ZipFile, name: str) -> tuple[Kind, Fields]:
-    header = json.loads(str(_array(archive, HEADER))) if HEADER in archive.namelist() else None
+    has_header = HEADER in archive.namelist()
+    header = json.loads(str(_array(archive, HEADER, name))) if has_header else None
     if not isinstance(header, dict) or header.get("format") != "fourdct":
         raise DataError(
             f"{name}: a ZIP or NPZ file that fourdct did not write; "
@@ -94,7 +107,7 @@ def read_npz(stream: BinaryIO, source: Source) -> Thing:
         kind, fields = _header(archive, source.name)
         for entry in archive.namelist():
             if entry != HEADER:
-                fields[entry.removesuffix(".npy")] = _array(archive, entry)
+                fields[entry.removesuffix(".npy")] = _array(archive, entry, source.name)
         history, notes = tuple(map(str, fields["history"])), (f"NPZ, version {fields['version']}",)
         return kind.decode(fields, replace(source, history=history, notes=notes))
 

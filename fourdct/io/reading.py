@@ -6,24 +6,28 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
-from fourdct.data import Grid, Source
+from fourdct.data import Grid, ProjectionScan, ScanSettings, Source
 from fourdct.errors import DataError, OptionError
 from fourdct.io import npz
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.kinds import KINDS, Thing
+from fourdct.io.projections.folders import is_part_of_scan, read_projections, scan_format
 from fourdct.io.volumes import READERS, read_volumes, volume_format
 
 HEAD_BYTES = 4096
+MOST_PIPED_BYTES_IN_MEMORY = 16 << 20
 A = TypeVar("A")
 B = TypeVar("B")
+C = TypeVar("C")
 
 
 @contextmanager
 def _input(given: str | Path) -> Iterator[tuple[Path | bytes, Source]]:
-    """A file or a folder; or the bytes of NPZ data from a pipe, which need no temporary file."""
+    """A file or a folder; or a little NPZ data from a pipe, which needs no temporary file."""
     name, path = "standard input" if given == "-" else str(given), Path(given)
     if given == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -38,8 +42,10 @@ def _input(given: str | Path) -> Iterator[tuple[Path | bytes, Source]]:
         if not head:
             raise DataError(f"{name}: is empty; did the command before this one fail?")
         if head.startswith(npz.MAGIC[: len(head)]):
-            yield head + pipe.read(), Source(name)
-            return
+            head += pipe.read(MOST_PIPED_BYTES_IN_MEMORY)
+            if len(head) < MOST_PIPED_BYTES_IN_MEMORY:
+                yield head, Source(name)
+                return
         with tempfile.NamedTemporaryFile(prefix="fourdct-") as copy:
             copy.write(head)
             shutil.copyfileobj(pipe, copy)
@@ -51,7 +57,7 @@ def _format(content: Path | bytes, name: str) -> str:
     if isinstance(content, bytes):
         return "NPZ"
     if content.is_dir():
-        return "DICOM"
+        return "projections" if scan_format(content) else "DICOM"
     with content.open("rb") as stream:
         head = stream.read(HEAD_BYTES)
     if not head:
@@ -60,6 +66,8 @@ def _format(content: Path | bytes, name: str) -> str:
         return "NPZ"
     if form := volume_format(head):
         return form
+    if is_part_of_scan(head):
+        raise DataError(f"{name}: is one file of a cone-beam scan; give the scan's folder")
     if looks_like_dicom(head):
         from fourdct.io.dicom.header import is_waveform
 
@@ -72,12 +80,19 @@ def _format(content: Path | bytes, name: str) -> str:
     return "trace"
 
 
-def read(given: str | Path, *, fill_gaps: bool = False, **trace_options: Any) -> Thing:
+def read(
+    given: str | Path,
+    *,
+    fill_gaps: bool = False,
+    settings: ScanSettings | None = None,
+    **trace_options: Any,
+) -> Thing:
     """What a file or folder holds; "-" is standard input.
 
-    `fill_gaps` interpolates across missing DICOM slices. `trace_options` are those of
-    `read_trace`. Either is refused for an input that would ignore it.
+    `fill_gaps` interpolates across missing DICOM slices. `settings` are for a cone-beam scan, and
+    `trace_options` are those of `read_trace`. Each is refused for an input that would ignore it.
     """
+    settings = settings or ScanSettings()
     with _input(given) as (content, source):
         form = _format(content, source.name)
         if fill_gaps and form != "DICOM":
@@ -86,26 +101,54 @@ def read(given: str | Path, *, fill_gaps: bool = False, **trace_options: Any) ->
             v is not None and v is not False for v in trace_options.values()
         ):
             raise OptionError(f"the --signal-... options are not for {form}: {source.name}")
-        if isinstance(content, bytes):
-            return npz.read_npz(io.BytesIO(content), source)
-        if form == "NPZ":
-            with content.open("rb") as stream:
-                return npz.read_npz(stream, source)
-        if form == "DICOM":
-            from fourdct.io.dicom.load import read_dicom
+        if isinstance(content, Path) and form == "projections":
+            return _corrected(read_projections(content, source, settings), settings)
+        thing = _read_form(content, form, source, fill_gaps, trace_options)
+    if not settings.given():
+        return thing
+    if not isinstance(thing, ProjectionScan):
+        noun = KINDS[type(thing)].noun
+        raise OptionError(f"{settings}: only for a cone-beam scan, and {source.name} is {noun}")
+    if settings.air is not None or settings.dark is not None:
+        raise OptionError(f"--air and --dark are for intensities; {source.name} has line integrals")
+    return _corrected(thing, settings)
 
-            return read_dicom(content, source, fill_gaps)
-        if form == "trace":
-            from fourdct.io.traces import read_trace
 
-            return read_trace(source.path or content.read_bytes(), source.name, **trace_options)
-        return read_volumes(content, form, source)
+def _corrected(scan: ProjectionScan, settings: ScanSettings) -> ProjectionScan:
+    if not settings.given():
+        return scan
+    source = replace(scan.source, notes=(*scan.source.notes, f"read with {settings}"))
+    geometry = scan.geometry.corrected(settings)
+    return replace(scan, geometry=geometry, source=source, settings=settings)
+
+
+def _read_form(
+    content: Path | bytes, form: str, source: Source, fill_gaps: bool, trace_options: dict[str, Any]
+) -> Thing:
+    if isinstance(content, bytes):
+        return npz.read_npz(io.BytesIO(content), source)
+    if form == "NPZ":
+        with content.open("rb") as stream:
+            return npz.read_npz(stream, source)
+    if form == "DICOM":
+        from fourdct.io.dicom.load import read_dicom
+
+        return read_dicom(content, source, fill_gaps)
+    if form == "trace":
+        from fourdct.io.traces import read_trace
+
+        return read_trace(source.path or content.read_bytes(), source.name, **trace_options)
+    return read_volumes(content, form, source)
 
 
 @overload
 def read_as(given: str | Path, kind: type[A], /, **options: Any) -> A: ...
 @overload
 def read_as(given: str | Path, kind: type[A], other: type[B], /, **options: Any) -> A | B: ...
+@overload
+def read_as(
+    given: str | Path, kind: type[A], other: type[B], third: type[C], /, **options: Any
+) -> A | B | C: ...
 def read_as(given: str | Path, /, *kinds: type, **options: Any) -> Any:
     """`read`, refusing any other kind than those named."""
     thing = read(given, **options)
@@ -128,6 +171,6 @@ def read_grid(given: str | Path) -> Grid:
             from fourdct.io.dicom.load import read_dicom_grid
 
             return read_dicom_grid(content, source.name)
-        if form == "trace":
-            raise DataError(f"{source.name}: is not an image or a scan, so it has no grid")
+        if form in ("trace", "projections"):
+            raise DataError(f"{source.name}: is not an image or a cine scan, so it has no grid")
         return READERS[form](content, source.name).geometry()[0]

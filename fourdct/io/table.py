@@ -109,6 +109,13 @@ class Table:
         values = [cells.number(cell, mark, unit) for cell in texts]
         return self._checked(column, texts, values, f"a number like 12{mark}5")
 
+    def complete(self, column: int, unit: str = "") -> np.ndarray:
+        """`numbers`, refusing an empty cell."""
+        values = self.numbers(column, unit)
+        if np.isnan(values).any():
+            raise self.error(int(np.isnan(values).argmax()), f"{self.label(column)} has no value")
+        return values
+
     def scale(self, column: int, per_unit: dict[str, float]) -> float | None:
         """The factor for the heading's unit; None if it states none."""
         unit = self.headings[column].unit.lower()

@@ -44,7 +44,7 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
     content = read_bytes(path, name)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError(f"{name}: a spreadsheet or archive, not text; save the table as CSV")
-    text = _decode(content).rstrip("\x00\x1a")
+    text = decode(content).rstrip("\x00\x1a")
     if re.search(r"[\x00-\x08]", text):
         raise DataError(f"{name}: not a text file")
     if not text.isascii():
@@ -60,7 +60,7 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
     return lines
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     for encoding, marks in MARKS.items():
         if content.startswith(marks):
             return content.decode(encoding, errors="replace")

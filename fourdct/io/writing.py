@@ -7,17 +7,18 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from fourdct.data import Image, Signal, SliceScan
+from fourdct.data import Image, ProjectionScan, Signal, SliceScan
 from fourdct.errors import DataError, OptionError
 from fourdct.io import atomic, volumes
 from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.npz import write_npz
 from fourdct.io.voxels import as_voxels
 
-DICOM, NPZ, CSV = "/", ".npz", ".csv"
+FOLDER, NPZ, CSV = "/", ".npz", ".csv"
 OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
-    Image: (*volumes.WRITERS, DICOM),
-    SliceScan: (DICOM,),
+    Image: (*volumes.WRITERS, FOLDER),
+    SliceScan: (FOLDER,),
+    ProjectionScan: (FOLDER,),
     Signal: (CSV,),
 }
 """What each kind can be written as, besides NPZ."""
@@ -27,13 +28,13 @@ def _ending(target: str | Path, kind: type | None) -> str:
     name = str(target).lower()
     # A Path forgets its trailing slash.
     if name.endswith(os.sep) or (isinstance(target, Path) and not target.suffix):
-        name = DICOM
+        name = FOLDER
     others = OTHER_ENDINGS.values() if kind is None else [OTHER_ENDINGS.get(kind, ())]
     allowed = dict.fromkeys([NPZ, *(ending for endings in others for ending in endings)])
     for ending in allowed:
         if name.endswith(ending):
             return ending
-    choices = ", ".join("/ (a DICOM folder)" if ending == DICOM else ending for ending in allowed)
+    choices = ", ".join("/ (a folder)" if ending == FOLDER else ending for ending in allowed)
     noun = "output" if kind is None else KINDS[kind].noun
     raise OptionError(f"{target}: {noun} cannot be written with this ending; use {choices}")
 
@@ -68,7 +69,7 @@ def check_target(
             raise OptionError("the result is binary, not for a terminal; give -o, or pipe it on")
         return
     path = Path(target)
-    folder = kind is Path or (kind is not str and _ending(target, kind) == DICOM)
+    folder = kind is Path or (kind is not str and _ending(target, kind) == FOLDER)
     for source in inputs:
         if source is not None:
             _check_apart(target, source)
@@ -104,7 +105,11 @@ def write(thing: Thing, target: str | Path | None) -> None:
         from fourdct.io.traces import format_trace
 
         atomic.write_text(format_trace(thing), target)
-    elif ending == DICOM and isinstance(thing, Image | SliceScan):
+    elif isinstance(thing, ProjectionScan):
+        from fourdct.io.projections.rtk import write_rtk
+
+        write_rtk(thing, target)
+    elif ending == FOLDER and isinstance(thing, Image | SliceScan):
         from fourdct.io.dicom.export import write_dicom
 
         write_dicom(thing, target)

@@ -1,0 +1,1 @@
+"""Cone-beam scans: one file a vendor's format, and what they share."""

@@ -1,0 +1,54 @@
+"""XML without entities, and the numbers in it."""
+
+import math
+import re
+from contextlib import suppress
+from pathlib import Path
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
+
+from fourdct.errors import DataError
+from fourdct.io.text import decode, read_bytes
+
+LARGEST_NUMBER = 1e12
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
+
+
+def read_xml(path: Path, name: str) -> Element:
+    """The root element, with namespaces left out of all tags."""
+
+    def refuse_entity(entity: str, *details: object) -> None:
+        raise DataError(f"{name}: uses the XML entity {entity!r}, which is never expanded")
+
+    builder, parser = TreeBuilder(), expat.ParserCreate()
+    parser.StartElementHandler = lambda tag, given: builder.start(tag.rpartition(":")[2], given)
+    parser.EndElementHandler = lambda tag: builder.end(tag.rpartition(":")[2])
+    parser.CharacterDataHandler = builder.data
+    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
+    try:
+        parser.Parse(decode(read_bytes(path, name)).strip("\ufeff\0\x1a \t\r\n"), True)
+    except expat.ExpatError as error:
+        raise DataError(f"{name}: is cut short, or is not XML: {error}") from error
+    return builder.close()
+
+
+def numbers(
+    element: Element, name: str, count: int, largest: float = LARGEST_NUMBER
+) -> list[float]:
+    words = (element.text or "").split()
+    with suppress(ValueError):
+        values = [float(word) if NUMBER.fullmatch(word) else math.nan for word in words]
+        if len(values) == count and all(abs(value) <= largest for value in values):
+            return values
+    wanted = "a number like 12.5" if count == 1 else f"{count} numbers"
+    raise DataError(f"{name}: <{element.tag}> holds {' '.join(words)[:40]!r}, not {wanted}")
+
+
+def number(parent: Element, name: str, *tags: str, default: float | None = None) -> float:
+    """From the first element below `parent` that has one of these tags."""
+    for tag in tags:
+        if (element := next(parent.iter(tag), None)) is not None:
+            return numbers(element, name, 1)[0]
+    if default is None:
+        raise DataError(f"{name}: <{tags[0]}> is missing; export the scan again")
+    return default

@@ -1,0 +1,79 @@
+"""RTK's folder: projections.mha, geometry.xml, and perhaps times.txt."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fourdct.data import Grid, ProjectionScan, Source
+from fourdct.errors import DataError
+from fourdct.io import atomic
+from fourdct.io.kinds import finite
+from fourdct.io.metaimage import metaimage_header
+from fourdct.io.moments import read_moments
+from fourdct.io.projections.metaimage import read_view_stack
+from fourdct.io.projections.parameters import centred_corner, parameters_of
+from fourdct.io.projections.raw import RawScan, files_by_name, scan_clock
+from fourdct.io.projections.rtk_geometry import format_geometry, read_geometry
+from fourdct.io.projections.stored import write_views
+
+STACKS, GEOMETRY, TIMES = ("projections.mha", "projections.mhd"), "geometry.xml", "times.txt"
+
+
+def read_rtk(folder: Path, source: Source) -> RawScan:
+    files = files_by_name(folder)
+    stacks = [files[name] for name in STACKS if name in files]
+    if len(stacks) != 1 or GEOMETRY not in files:
+        raise DataError(f"{source.name}: needs {GEOMETRY} and one of {' and '.join(STACKS)}")
+    stack = read_view_stack(stacks[0], str(stacks[0]))
+    geometry = read_geometry(files[GEOMETRY], str(files[GEOMETRY]), stack)
+    times = _read_times(files[TIMES], len(geometry)) if TIMES in files else None
+    source = replace(source, notes=(f"RTK folder, {stack.views.dtype.name} pixels",))
+    scan = ProjectionScan(
+        geometry, stack.views.read, times, source=source, excerpts=stack.views.excerpts
+    )
+    # Other programs copy header fields along, and may mangle them.
+    with suppress(KeyError, TypeError, ValueError):
+        noted = stack.annotation
+        started, water = (noted[key] and finite(noted[key]).item() for key in ("started", "water"))
+        source = replace(source, history=tuple(map(str, noted["history"])))
+        scan = replace(scan, started=started, water=water, source=source)
+    return RawScan(scan)
+
+
+def _read_times(path: Path, count: int) -> np.ndarray:
+    times = read_moments(path).times
+    if times is None or len(times) != count:
+        found = "two columns" if times is None else len(times)
+        raise DataError(f"{path}: needs one time for each of the {count} views, and has {found}")
+    return scan_clock(times, str(path))
+
+
+def write_rtk(scan: ProjectionScan, target: str | Path) -> None:
+    scan = _right_handed(scan)
+    geometry = scan.geometry
+    parameters = parameters_of(geometry, scan.source.name)
+    u, v = centred_corner(geometry.size, geometry.pitch).tolist()
+    grid = Grid((*geometry.size, len(geometry)), (*geometry.pitch, 1.0), (u, v, 0.0))
+    annotation = {"started": scan.started, "water": scan.water, "history": scan.source.history}
+    with atomic.folder(target) as folder:
+        (folder / GEOMETRY).write_text(format_geometry(parameters, geometry.radius))
+        if scan.times is not None:
+            (folder / TIMES).write_text("".join(f"{time:.6f}\n" for time in scan.times))
+        with (folder / STACKS[0]).open("wb") as stream:
+            stream.write(metaimage_header(grid, 1, np.float32, annotation))
+            write_views(scan, stream)
+
+
+def _right_handed(scan: ProjectionScan) -> ProjectionScan:
+    """The same scan, with rows or columns reversed if RTK's detector would be its mirror image."""
+    geometry = scan.geometry
+    if np.cross(geometry.u_axes[0], geometry.v_axes[0]) @ geometry.normals[0] > 0:
+        return scan
+    rows = bool(geometry.v_axes[0, 2] < 0)
+    return replace(
+        scan,
+        geometry=geometry.flipped(columns=not rows, rows=rows),
+        views=lambda indices: np.flip(scan.views(indices), 1 if rows else 2),
+    )
