@@ -21,22 +21,51 @@ from fourdct.errors import OptionError
 from fourdct.progress import log
 
 if TYPE_CHECKING:
-    from fourdct.simulate import Simulation
+    from fourdct.simulate.cone_beam import ConeBeamSimulation
+    from fourdct.simulate.slices import SliceSimulation
 
+KINDS = ("cine", "helical-sorted", "cbct", "cbct-analytic")
 COUNT = click.IntRange(min=1)
 
 
-@click.command("simulate", context_settings={"show_default": True})
-@click.argument("kind", type=click.Choice(["cine", "helical-sorted"]), default="cine")
+def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    if text.count(",") != 1:
+        raise click.BadParameter(f"give it as {param.metavar}")
+    return tuple(click.INT.convert(part, param, ctx) for part in text.split(","))
+
+
+@click.command("simulate")
+@click.argument("kind", type=click.Choice(KINDS), default="cine")
 @output_option("a trailing / for the scan with its truth, .npz for the scan alone")
-@click.option("--depth", type=Number(), default=1.0, help="Scales all motion: 0 (still) to 3.")
-@click.option("--irregularity", type=Number(), default=1.0, help="0 (all breaths alike) to 2.")
+@click.option("--depth", type=Number(), help="Scales all motion: 0 (still) to 3. [default: 1]")
+@click.option("--irregularity", type=Number(), help="0 (all breaths alike) to 2. [default: 1]")
 @click.option("--signal", metavar="TRACE", help="Breathe as in this trace, from its start.")
 @trace_options
-@click.option("--frames", type=COUNT, default=14, help="Cine images at each couch position.")
-@click.option("--slab", type=COUNT, default=8, help="Slices that the detector covers at once.")
-@click.option("--noise", type=Number(), default=12.0, help="Standard deviation in HU.")
-@click.option("--moments", type=COUNT, default=20, help="Volumes of truth.")
+@click.option("--frames", type=COUNT, help="Cine images at each couch position. [default: 14]")
+@click.option("--slab", type=COUNT, help="Slices that the detector covers at once. [default: 8]")
+@click.option("--noise", type=Number(), help="A slice's standard deviation in HU. [default: 12]")
+@click.option(
+    "--orbit",
+    type=click.Choice(["full", "short", "half-fan"]),
+    help="Of a cone beam. [default: half-fan; analytic: full]",
+)
+@click.option("--views", type=COUNT, help="Cone-beam views. [default: 660; analytic: 640]")
+@click.option("--duration", type=Number(), help="Of the orbit in s. [default: 60; analytic: 115.2]")
+@click.option(
+    "--detector",
+    metavar="COLUMNS,ROWS",
+    callback=_detector,
+    help="Pixels of a view. [default: 256,192; analytic: 512,512]",
+)
+@click.option("--pixel", type=Number(), help="Their size in mm. [default: 409.6 / COLUMNS]")
+@click.option(
+    "--photons",
+    type=Number(),
+    help="That reach a pixel through air; 0 for no noise. [default: 1e5; analytic: 0]",
+)
+@click.option("--moments", type=COUNT, help="Volumes of truth. [default: 20]")
 @grid_options
 @seed_option
 @standard
@@ -48,63 +77,75 @@ def command(
     like: str | None,
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
-    **settings: Any,
+    **options: Any,
 ) -> None:
     """Scan a breathing thorax whose motion is known.
 
-    A folder gets the scan as DICOM (cine/ and its phase sorting, sorted/), trace.csv, and the
-    truth: truth.mha and tumour.csv, at the moments of moments-time.csv and moments-slice.csv.
+    A folder gets the scan (cine/ and its phase sorting, sorted/, as DICOM; or a cone beam's scan/,
+    in RTK's form), trace.csv, and the truth: truth.mha and tumour.csv, at the moments of
+    moments-time.csv. cbct-analytic is the phantom of Rit et al. 2007, with exact line integrals.
 
     \b
     Examples:
       fourdct simulate -o phantom/
       fourdct simulate --spacing 3 | fourdct fit-motion-model - -o motion.npz
+      fourdct simulate cbct --orbit short --views 300 -o cbct/
     """
     with_truth = output is not None and output.endswith(os.sep)
-    if kind != "cine":
-        _refuse("frames", "is only for a cine scan")
     if not with_truth:
-        _refuse("moments", "needs -o FOLDER/, where the truth goes")
+        unused = ("moments", "like", "size", "spacing") if kind == "cbct-analytic" else ("moments",)
+        _refuse(unused, "needs -o FOLDER/, where the truth goes")
     if signal is None:
         trace.refuse("needs --signal")
     else:
-        _refuse("irregularity", "is for invented breathing; --signal has its own")
-        _refuse("signal_invert_beam", "has no effect: the scan starts with the trace")
+        _refuse(("irregularity",), "is for invented breathing; --signal has its own")
+        _refuse(("signal_invert_beam",), "has no effect: the scan starts with the trace")
+    invented = signal is None and options["irregularity"] != 0
+    if kind == "cbct-analytic" and not invented and not options["photons"]:
+        _refuse(("seed",), "has no effect without irregular breaths or --photons")
 
-    from fourdct.data import Image, SliceScan
+    from fourdct.data import Image, ProjectionScan, SliceScan
     from fourdct.io import check_target
-    from fourdct.simulate import THORAX, simulate_scan
+    from fourdct.simulate import simulate_scan
+    from fourdct.simulate.settings import complete
 
-    scan_type = SliceScan if kind == "cine" else Image
+    settings: Any = {name: value for name, value in options.items() if value is not None}
+    grid = complete(kind, settings)["grid"]
+    scan_type = {"cine": SliceScan, "helical-sorted": Image}.get(kind, ProjectionScan)
     check_target(output, (signal, like), Path if with_truth else scan_type)
-    grid = chosen_grid(THORAX, like, size, spacing) or THORAX
+    grid = chosen_grid(grid, like, size, spacing) or grid
     breathing = SignalOptions(signal, None, trace).read()
     simulation = simulate_scan(kind, grid=grid, trace=breathing, **settings)
-    log.info("a %s scan lasting %.0f s, on %s", kind, simulation.sorted_times.max(), grid)
+    log.info("a %s scan lasting %.0f s, on %s", kind, simulation.duration, grid)
     if output is not None and with_truth:
         _save_with_truth(simulation, output)
     else:
-        save(simulation.cine or simulation.sorted, output)
+        save(simulation.scan, output)
 
 
-def _refuse(name: str, reason: str) -> None:
-    if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
-        raise OptionError(f"--{name.replace('_', '-')} {reason}")
+def _refuse(names: tuple[str, ...], reason: str) -> None:
+    for name in names:
+        if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
+            raise OptionError(f"--{name.replace('_', '-')} {reason}")
 
 
-def _save_with_truth(simulation: "Simulation", output: str) -> None:
+def _save_with_truth(simulation: "SliceSimulation | ConeBeamSimulation", output: str) -> None:
     from fourdct.io import atomic, write_text
     from fourdct.io.moments import write_moments
     from fourdct.io.table import format_csv
+    from fourdct.simulate.slices import SliceSimulation
 
     with atomic.folder(output) as folder:
-        if simulation.cine:
-            save(simulation.cine, f"{folder}/cine/")
-        save(simulation.sorted, f"{folder}/sorted/")
+        if isinstance(simulation, SliceSimulation):
+            if simulation.cine:
+                save(simulation.cine, f"{folder}/cine/")
+            save(simulation.sorted, f"{folder}/sorted/")
+            write_moments(simulation.slice_moments, folder / "moments-slice.csv")
+        else:
+            save(simulation.scan, f"{folder}/scan/")
         save(simulation.trace, f"{folder}/trace.csv")
         save(simulation.truth, f"{folder}/truth.mha")
         write_moments(simulation.moments, folder / "moments-time.csv")
-        write_moments(simulation.slice_moments, folder / "moments-slice.csv")
         times, centres = simulation.moment_times.round(6), simulation.tumour_centres.round(3)
         rows = zip(times.tolist(), *centres.T.tolist(), strict=True)
         write_text(format_csv(("time", "x", "y", "z"), rows), folder / "tumour.csv")

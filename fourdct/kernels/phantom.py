@@ -1,7 +1,7 @@
-"""Drawing the phantom's tubes, and cutting slices from its two moving layers."""
+"""Drawing the phantom's tubes, and taking slices and rays through its two moving layers."""
 
 import numpy as np
-from numba import prange
+from numba import njit, prange
 
 from fourdct.kernels.compile import inline, parallel, serial
 
@@ -74,6 +74,28 @@ def _in_plane(layer: np.ndarray, k: int, j: int, i: int, channel: int, v: float,
     )
 
 
+# Left to LLVM, this rounds differently when freshly compiled than when read from the cache.
+@njit(inline="always")
+def _density(wall: np.ndarray, organs: np.ndarray, line: np.ndarray, left: int, u: float) -> float:
+    """At the point that lies `u` of the way from node `left` of a line of maps to the next."""
+    right = left + ONE
+    density, share = _sample(
+        wall,
+        _mix(line[left, 0], line[right, 0], u),
+        _mix(line[left, 1], line[right, 1], u),
+        _mix(line[left, 2], line[right, 2], u),
+    )
+    if share > 0:
+        solid, spongy = _sample(
+            organs,
+            _mix(line[left, 3], line[right, 3], u),
+            _mix(line[left, 4], line[right, 4], u),
+            _mix(line[left, 5], line[right, 5], u),
+        )
+        density += share * (solid + spongy * _mix(line[left, 6], line[right, 6], u))
+    return density
+
+
 @parallel
 def cut_slices(
     wall: np.ndarray,
@@ -104,19 +126,77 @@ def cut_slices(
                         )
                 for i in range(len(columns)):
                     left, u = _cell(columns[i], nodes_x)
-                    right = left + ONE
-                    density, share = _sample(
-                        wall,
-                        _mix(line[left, 0], line[right, 0], u),
-                        _mix(line[left, 1], line[right, 1], u),
-                        _mix(line[left, 2], line[right, 2], u),
-                    )
-                    if share > 0:
-                        solid, spongy = _sample(
-                            organs,
-                            _mix(line[left, 3], line[right, 3], u),
-                            _mix(line[left, 4], line[right, 4], u),
-                            _mix(line[left, 5], line[right, 5], u),
-                        )
-                        density += share * (solid + spongy * _mix(line[left, 6], line[right, 6], u))
-                    out[n, j, i] += density / np.float32(planes)
+                    out[n, j, i] += _density(wall, organs, line, left, u) / np.float32(planes)
+
+
+@inline
+def _crossing(start: float, step: float, end: float) -> tuple[float, float]:
+    """The range of t for which start + t * step lies between 0 and `end`."""
+    step = step if abs(step) > 1e-9 else 1e-9
+    one, other = -start / step, (end - start) / step
+    return min(one, other), max(one, other)
+
+
+@inline
+def _piece_sum(
+    wall: np.ndarray, organs: np.ndarray, line: np.ndarray, left: int, steps: int
+) -> float:
+    """Of the densities at even steps between a line's node `left` and the next."""
+    total, stride = np.float32(0), np.float32(1 / steps)
+    for step in range(steps):
+        total += _density(wall, organs, line, left, np.float32(step + 0.5) * stride)
+    return float(total)
+
+
+@serial
+def cast_rays(
+    wall: np.ndarray,
+    organs: np.ndarray,
+    couch: np.ndarray,
+    maps: np.ndarray,
+    source: np.ndarray,
+    rays: np.ndarray,
+    steps: int,
+    out: np.ndarray,
+) -> None:
+    """Fills `out` with the integral of density along `rays` (ray, xyz), which start at `source`.
+
+    `maps` is (node z, node y, node x, 7), as for `cut_slices`, and lengths are in nodes. Rays take
+    `steps` samples a node, and meet only air beyond the nodes' x and y. `couch` is (1, y, x, 1):
+    the density of something that stands still, over the nodes' x and y.
+    """
+    _, nodes_y, nodes_x, fields = maps.shape
+    _, couch_rows, couch_columns, _ = couch.shape
+    to_row, to_column = (couch_rows - 1) / (nodes_y - 1), (couch_columns - 1) / (nodes_x - 1)
+    couch_top = np.argmax(couch > 0) // couch_columns - 1
+    line = np.empty((nodes_x + nodes_y + len(maps) + 1, fields), np.float32)
+    for n in range(len(rays)):
+        dx, dy, dz = rays[n]
+        enters_x, leaves_x = _crossing(source[0], dx, nodes_x - 1)
+        enters_y, leaves_y = _crossing(source[1], dy, nodes_y - 1)
+        enters = max(enters_x, enters_y, 0.0)
+        share = min(leaves_x, leaves_y, 1.0) - enters
+        out[n] = 0
+        if share <= 0:
+            continue
+        length = share * np.sqrt(dx * dx + dy * dy + dz * dz)
+        pieces = min(int(length) + 1, len(line) - 1)
+        x, y, z = source[0] + enters * dx, source[1] + enters * dy, source[2] + enters * dz
+        dx, dy, dz = dx * share / pieces, dy * share / pieces, dz * share / pieces
+        for node in range(pieces + 1):
+            k, w = _cell(z + node * dz, len(maps))
+            j, v = _cell(y + node * dy, nodes_y)
+            i, u = _cell(x + node * dx, nodes_x)
+            for f in range(fields):
+                below = _in_plane(maps, k, j, i, f, v, u)
+                line[node, f] = _mix(below, _in_plane(maps, k + ONE, j, i, f, v, u), w)
+        total = 0.0
+        for node in range(pieces):
+            total += _piece_sum(wall, organs, line, np.uint32(node), steps)
+            if (y + node * dy + 1) * to_row > couch_top:
+                for step in range(steps):
+                    way = node + (step + 0.5) / steps
+                    j, v = _cell((y + way * dy) * to_row, couch_rows)
+                    i, u = _cell((x + way * dx) * to_column, couch_columns)
+                    total += _in_plane(couch, 0, j, i, 0, v, u)
+        out[n] = total * length / (pieces * steps)

@@ -1,5 +1,6 @@
-"""A breathing thorax with known motion, and scanners that image it."""
+"""Breathing phantoms with known motion, and scanners that image them."""
 
-from fourdct.simulate.simulation import THORAX, Simulation, simulate_scan
+from fourdct.simulate.settings import THORAX
+from fourdct.simulate.simulation import simulate_scan
 
-__all__ = ["THORAX", "Simulation", "simulate_scan"]
+__all__ = ["THORAX", "simulate_scan"]

@@ -42,13 +42,32 @@ def invented_chest(duration: float, irregularity: float, random: np.random.Gener
     return Signal(times, trough + fullness * (peak - trough))
 
 
+def lujan_chest(times: np.ndarray, irregularity: float, random: np.random.Generator) -> Signal:
+    """z0 + b cos^4(pi t / tau), from an end-inhale: Rit et al. 2007, section 2.2.
+
+    Each breath has its own tau = 4 +- 0.5 s and b = 1 +- 0.07, both log-normal, and a normal
+    z0 = 0 +- 0.07. `irregularity` scales these deviations.
+    """
+    spreads = np.sqrt(np.log1p((irregularity * np.array([0.5 / USUAL_PERIOD_S, 0.07])) ** 2))
+    peaks, depths, baselines = [0.0], [], []
+    while peaks[-1] <= times[-1]:
+        length, depth = random.lognormal(-(spreads**2) / 2, spreads)
+        peaks.append(peaks[-1] + USUAL_PERIOD_S * length)
+        depths.append(depth)
+        baselines.append(random.normal(0, 0.07 * irregularity))
+    breaths = np.interp(times, peaks, np.arange(len(peaks)))
+    breath = breaths.astype(int)
+    fullness = np.cos(np.pi * breaths) ** 4
+    return Signal(times, np.take(baselines, breath) + np.take(depths, breath) * fullness)
+
+
 def recorded_chest(trace: Signal, duration: float) -> Signal:
     """The first `duration` seconds of a trace, without its noise and its units."""
     length = trace.times[-1] - trace.times[0]
     if length < duration:
         raise DataError(
             f"{trace.source.name}: the trace lasts {length:.1f} s, but this scan needs "
-            f"{duration:.1f} s; give a longer trace, or scan fewer or wider slabs"
+            f"{duration:.1f} s; give a longer trace, or make the scan shorter"
         )
     times = np.arange(0, duration + SAMPLE_S, SAMPLE_S)
     values = gaussian_filter1d(trace.at(trace.times[0] + times), 0.1 / SAMPLE_S, mode="nearest")

@@ -3,16 +3,17 @@
 import numpy as np
 
 from fourdct.data import Grid
+from fourdct.data.image import AIR_HU
 from fourdct.simulate.canvas import Canvas, ellipsoid, tube_along
 from fourdct.simulate.outline import RIB_CAGE, SKIN, spine_y
-from fourdct.simulate.tissues import AIR, CARTILAGE, CORTEX, FAT, FLUID, MARROW, MUSCLE
+from fourdct.simulate.tissues import CARTILAGE, CORTEX, FAT, FLUID, MARROW, MUSCLE
 
 VERTEBRA_MM = 24.0
 FIRST_RIB_Z = 146.0
 
 
 def paint_chest_wall(grid: Grid, texture: np.ndarray) -> Canvas:
-    canvas = Canvas.blank(grid, AIR)
+    canvas = Canvas.blank(grid, AIR_HU)
     for sheet, levels in canvas.sheets():
         _paint_flesh(sheet, texture[levels])
         _paint_spine(sheet, texture[levels])

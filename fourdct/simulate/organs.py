@@ -3,9 +3,10 @@
 import numpy as np
 
 from fourdct.data import Grid
+from fourdct.data.image import AIR_HU
 from fourdct.simulate import outline
 from fourdct.simulate.canvas import Canvas, ellipsoid, tube_along
-from fourdct.simulate.tissues import AIR, BLOOD, FAT, FLUID, LIVER, LUNG, MUSCLE, TUMOUR
+from fourdct.simulate.tissues import BLOOD, FAT, FLUID, LIVER, LUNG, MUSCLE, TUMOUR
 from fourdct.simulate.trees import grow_tree
 
 TUMOUR_CENTRE = (-90.0, 38.0, -42.0)
@@ -28,18 +29,18 @@ def paint_organs(
             _paint_abdomen(sheet, texture[levels])
         sheet.fill(outline.heart(x, y, z), BLOOD + 4 * texture[levels])
         lungs = outline.lungs(x, y, z)
-        sheet.fill(lungs, AIR)
+        sheet.fill(lungs, AIR_HU)
         # Lying on the back, the lung is denser behind.
-        lung_tissue[levels] = sheet.cover(lungs) * (LUNG - AIR + 0.35 * y + 13 * texture[levels])
+        lung_tissue[levels] = sheet.cover(lungs) * (LUNG - AIR_HU + 0.35 * y + 13 * texture[levels])
     _paint_abdominal_details(canvas, random)
     airways = _paint_lung_trees(canvas, random)
     _paint_great_vessels(canvas)
     canvas.tubes(airways, MUSCLE, thicker=1.1)
     # A clear margin lets a threshold find the tumour without its neighbours.
-    canvas.blob(TUMOUR_CENTRE, (TUMOUR_RADIUS + 5,) * 3, AIR)
+    canvas.blob(TUMOUR_CENTRE, (TUMOUR_RADIUS + 5,) * 3, AIR_HU)
     canvas.blob(TUMOUR_CENTRE, (TUMOUR_RADIUS,) * 3, TUMOUR)
-    lung_tissue *= np.clip(canvas.values / AIR, 0, 1)
-    canvas.tubes(airways, AIR)
+    lung_tissue *= np.clip(canvas.values / AIR_HU, 0, 1)
+    canvas.tubes(airways, AIR_HU)
     return canvas, lung_tissue
 
 
@@ -54,7 +55,7 @@ def _paint_abdomen(canvas: Canvas, texture: np.ndarray) -> None:
     stomach = ellipsoid(x + 0.25 * (z + 110), y, z, (62, -24, -112), (36, 38, 44))
     canvas.fill(stomach, MUSCLE - 8)
     canvas.fill(stomach + 5, FLUID + 12 * texture)
-    canvas.fill(np.maximum(stomach + 5, y + 20), AIR)
+    canvas.fill(np.maximum(stomach + 5, y + 20), AIR_HU)
 
 
 def _paint_abdominal_details(canvas: Canvas, random: np.random.Generator) -> None:
@@ -66,7 +67,7 @@ def _paint_abdominal_details(canvas: Canvas, random: np.random.Generator) -> Non
         canvas.blob(kidney, (24, 22, 43), BLOOD - 6)
     for x0, y0, z0 in random.uniform((-5, -62, -185), (95, 0, -165), (9, 3)).tolist():
         canvas.blob((x0, y0, z0), (15, 11, 12), MUSCLE - 15)
-        canvas.blob((x0, y0 - 4, z0), (7, 4, 6), AIR)
+        canvas.blob((x0, y0 - 4, z0), (7, 4, 6), AIR_HU)
 
 
 def _paint_lung_trees(canvas: Canvas, random: np.random.Generator) -> np.ndarray:

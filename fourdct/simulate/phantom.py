@@ -1,23 +1,25 @@
-"""The breathing thorax, which can be cut anywhere at any time."""
+"""The breathing thorax, which can be cut or X-rayed anywhere at any time."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from fourdct.data import Grid
-from fourdct.kernels.phantom import cut_slices
+from fourdct.data import Geometry, Grid
+from fourdct.data.image import AIR_HU
+from fourdct.kernels.phantom import cast_rays, cut_slices
 from fourdct.simulate.canvas import Canvas
 from fourdct.simulate.chest_wall import paint_chest_wall
 from fourdct.simulate.motion import PhantomMotion, Points
 from fourdct.simulate.organs import TRACHEA, TUMOUR_CENTRE, paint_organs
 from fourdct.simulate.outline import BACK_Y, cavity
-from fourdct.simulate.tissues import AIR
 
 BODY = Grid((360, 250, 380), (1, 1, 1), (-179.5, -126.5, -199.5))
 NODE_MM = 10.0
 """Each layer's motion is smooth, so it is worked out this far apart and interpolated."""
 SLICES_AT_ONCE = 32
+BODY_AND_COUCH = Grid((380, 280, 380), (1, 1, 1), (-189.5, -134.5, -199.5))
 
 
 class Phantom:
@@ -35,11 +37,11 @@ class Phantom:
         texture /= texture.std()
 
         wall = paint_chest_wall(self.grid, texture)
-        wall.tubes(TRACHEA, AIR)
+        wall.tubes(TRACHEA, AIR_HU)
         hollow = np.concatenate([wall.cover(cavity(*sheet.points)) for sheet, _ in wall.sheets()])
-        self._wall = np.stack([(wall.values - AIR) * (1 - hollow), hollow], axis=-1)
+        self._wall = np.stack([(wall.values - AIR_HU) * (1 - hollow), hollow], axis=-1)
         organs, lung_tissue = paint_organs(self.grid, texture, shapes)
-        self._organs = np.stack([organs.values - AIR, lung_tissue], axis=-1)
+        self._organs = np.stack([organs.values - AIR_HU, lung_tissue], axis=-1)
 
     def slices(self, grid: Grid, levels: np.ndarray, times: np.ndarray) -> np.ndarray:
         """(slice, y, x) in HU: each level of `grid` at its time, averaged over its thickness."""
@@ -54,7 +56,7 @@ class Phantom:
         out = np.empty((len(levels), *grid.shape[1:]), np.float32)
         for first in range(0, len(levels), SLICES_AT_ONCE):
             some = slice(first, first + SLICES_AT_ONCE)
-            maps = self._maps((x, y[:, None], z[some]), times[some, None, None, None])
+            maps = self._maps((x, y[:, None], z[some]), times[some, None, None, None], NODE_MM)
             cut_slices(self._wall, self._organs, maps, rows, columns, out[some])
         out += _couch(grid)
         return out
@@ -62,17 +64,45 @@ class Phantom:
     def volume(self, grid: Grid, time: float) -> np.ndarray:
         return self.slices(grid, np.arange(grid.size[2]), np.full(grid.size[2], time))
 
+    def water_lengths(self, geometry: Geometry, view: int, time: float) -> np.ndarray:
+        """(row, column): the mm of water that would attenuate each pixel's ray as much."""
+        lattice, source = self._lattice, geometry.sources[view]
+        apart = lattice.spacing[0]
+        x, y, z = (lattice.centres(axis).astype(np.float32) for axis in range(3))
+        maps = self._maps((x, y[:, None], z[None, :, None, None]), np.array([time]), apart)[0]
+        rays = (geometry.pixel_centres(view) - source).reshape(-1, 3) / apart
+        steps = math.ceil(apart / self.grid.spacing[0])
+        out = np.empty(len(rays), np.float32)
+        start = (source - lattice.origin) / apart
+        cast_rays(self._wall, self._organs, self._couch, maps, start, rays, steps, out)
+        return out.reshape(geometry.size[::-1]) * (apart / -AIR_HU)
+
     def tumour_centres(self, times: np.ndarray) -> np.ndarray:
         """(time, xyz) in mm."""
         return self.motion.locate(TUMOUR_CENTRE, times)
 
-    def _maps(self, nodes: Points, times: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _lattice(self) -> Grid:
+        """The nodes for rays, which need be no finer than a coarse phantom can show."""
+        apart = max(NODE_MM, 2.5 * self.grid.spacing[0])
+        counts = np.ceil(np.divide(BODY_AND_COUCH.size, apart)) + 1
+        return BODY_AND_COUCH.resized(tuple(counts), (apart, apart, apart))
+
+    @cached_property
+    def _couch(self) -> np.ndarray:
+        """What `cast_rays` needs: a picture whose corners are those of the lattice."""
+        extent = np.subtract(self._lattice.size, 1) * self._lattice.spacing
+        steps = np.rint(extent / self.grid.spacing)
+        picture = Grid(tuple(steps + 1), tuple(extent / steps), self._lattice.origin)
+        return (_couch(picture) - AIR_HU)[None, ..., None].copy()
+
+    def _maps(self, nodes: Points, times: np.ndarray, apart: float) -> np.ndarray:
         """What `cut_slices` needs, for nodes that broadcast to (slice, plane, y, x)."""
         wall, organs = self.motion.wall(nodes, times), self.motion.organs(nodes, times)
         # Shear adds only in second order to the change in volume.
         compression = (
-            np.gradient(organs[0], NODE_MM, axis=3)
-            * np.gradient(organs[1], NODE_MM, axis=2)
+            np.gradient(organs[0], apart, axis=3)
+            * np.gradient(organs[1], apart, axis=2)
             * np.gradient(organs[2], axis=1)
             / np.gradient(nodes[2], axis=1)
         )
@@ -85,7 +115,7 @@ class Phantom:
 
 def _couch(grid: Grid) -> np.ndarray:
     """(y, x) in HU: a carbon shell around foam, in air."""
-    canvas = Canvas.blank(Grid((*grid.size[:2], 1), grid.spacing, grid.origin), AIR)
+    canvas = Canvas.blank(Grid((*grid.size[:2], 1), grid.spacing, grid.origin), AIR_HU)
     x, y, _ = canvas.points
     top = np.hypot(np.maximum(np.abs(x) - 160, 0), y - BACK_Y - 12) - 10
     canvas.fill(top, 100)

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from fourdct.data import Geometry, Grid, ProjectionScan
 from fourdct.data.grid import Triple
 from fourdct.kernels.chords import add_chords
+from fourdct.simulate.views import computed_scan
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,10 @@ def scan_solids(
 ) -> ProjectionScan:
     """Views that are computed when asked for. Solids that move are a function of the view."""
 
-    def views(indices: np.ndarray) -> np.ndarray:
-        out = np.empty((len(indices), *geometry.size[::-1]), np.float32)
-        for pixels, view in zip(out, indices, strict=True):
-            pixels[:] = line_integrals(solids(view) if callable(solids) else solids, geometry, view)
-        return out
+    def view(index: int) -> np.ndarray:
+        return line_integrals(solids(index) if callable(solids) else solids, geometry, index)
 
-    return ProjectionScan(geometry, views, times, water=water)
+    return computed_scan(view, geometry, times, water)
 
 
 def draw_solids(solids: Sequence[Solid], grid: Grid, samples: int = 2) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Typical CT numbers, in HU."""
 
-AIR = -1000.0
 LUNG = -810.0
 FAT = -105.0
 FLUID = 12.0

@@ -1,0 +1,59 @@
+"""A phantom that breathes through a scan, and the trace that is recorded of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fourdct.data import Signal
+from fourdct.errors import DataError
+from fourdct.simulate import breaths
+from fourdct.simulate.analytic import AnalyticPhantom
+from fourdct.simulate.motion import PhantomMotion
+from fourdct.simulate.phantom import Phantom
+from fourdct.simulate.settings import Settings
+
+DETAIL_MM = (1.0, 8.0)
+"""The thorax is drawn as finely as it is scanned, within these limits."""
+
+
+class Streams(NamedTuple):
+    anatomy: np.random.Generator
+    rhythm: np.random.Generator
+    belly: np.random.Generator
+    marker: np.random.Generator
+    photons: np.random.Generator
+
+
+def random_streams(seed: int, another_day: bool = False) -> Streams:
+    """On another day, the anatomy is the same and all else is new."""
+    random = np.random.default_rng(seed)
+    anatomy, *first_day = random.spawn(5)
+    return Streams(anatomy, *(random.spawn(4) if another_day else first_day))
+
+
+def breathing_thorax(
+    settings: Settings, duration: float, random: Streams
+) -> tuple[Phantom, Signal]:
+    irregularity = settings["irregularity"]
+    if trace := settings["trace"]:
+        chest = breaths.recorded_chest(trace, duration)
+    else:
+        chest = breaths.invented_chest(duration, irregularity, random.rhythm)
+    breathing = breaths.with_diaphragm(chest, irregularity, random.belly)
+    detail = float(np.clip(min(settings["grid"].spacing[:2]), *DETAIL_MM))
+    phantom = Phantom(PhantomMotion(breathing, settings["depth"]), detail, random.anatomy)
+    return phantom, breaths.record(chest, random.marker)
+
+
+def breathing_solids(
+    settings: Settings, times: np.ndarray, random: Streams
+) -> tuple[AnalyticPhantom, Signal]:
+    """The trace is exact: a sample at each of `times`, from 0 to 1 (Rit et al. 2007, 2.2)."""
+    if trace := settings["trace"]:
+        values = breaths.recorded_chest(trace, times[-1]).at(times)
+    else:
+        values = breaths.lujan_chest(times, settings["irregularity"], random.rhythm).values
+    if np.ptp(values) < 1e-6:
+        raise DataError("every view falls at the same point of the breath; take more --views")
+    values = (values - values.min()) / np.ptp(values)
+    return AnalyticPhantom(Signal(times, settings["depth"] * values)), Signal(times, values)

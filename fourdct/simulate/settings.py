@@ -1,0 +1,93 @@
+"""What can be chosen about each kind of simulated scan, and what is chosen by default."""
+
+from dataclasses import replace
+from typing import TypedDict, cast
+
+from fourdct.data import Grid, Signal
+from fourdct.data.grid import Triple
+from fourdct.errors import OptionError
+
+THORAX = Grid((240, 184, 104), (1.5, 1.5, 3), (-179.25, -134.25, -160.5))
+THORAX_IN_CONE = replace(THORAX, size=(240, 184, 54), origin=(-179.25, -134.25, -79.5))
+"""The slices of THORAX whose tissue stays within the cone."""
+ORBITS = ("full", "short", "half-fan")
+
+
+class Settings(TypedDict, total=False):
+    grid: Grid
+    """Of the slices and of the truth."""
+    size: tuple[int, int, int] | None
+    spacing: Triple | None
+    """These two resize `grid` about its centre."""
+    moments: int
+    """Volumes of truth."""
+    depth: float
+    """Scales all motion."""
+    irregularity: float
+    """0 if all invented breaths are alike."""
+    trace: Signal | None
+    """Replaces the invented breathing."""
+    seed: int
+
+    frames: int
+    """Cine images at each couch position."""
+    slab: int
+    """Slices that the detector covers at once."""
+    noise: float
+    """Of a slice, in HU."""
+
+    orbit: str
+    views: int
+    duration: float
+    detector: tuple[int, int]
+    """Columns, rows."""
+    pixel: float | None
+    """In mm; by default the columns fill a panel of the usual width."""
+    photons: float
+    """That reach a pixel through air in one view; 0 for no noise."""
+
+
+_ANY = Settings(size=None, spacing=None, moments=20, depth=1, irregularity=1, trace=None, seed=0)
+_SLICES: Settings = {**_ANY, "grid": THORAX, "slab": 8, "noise": 12}
+_CONE: Settings = {**_ANY, "grid": THORAX_IN_CONE, "pixel": None}
+DEFAULTS: dict[str, Settings] = {
+    "cine": _SLICES | Settings(frames=14),
+    "helical-sorted": _SLICES,
+    "cbct": _CONE
+    | Settings(orbit="half-fan", views=660, duration=60, detector=(256, 192), photons=1e5),
+    # Rit et al. 2007, section 2.2: a view every 0.18 s.
+    "cbct-analytic": _CONE
+    | Settings(orbit="full", views=640, duration=640 * 0.18, detector=(512, 512), photons=0),
+}
+RANGES = {
+    "moments": (1, 10_000),
+    "depth": (0, 3),
+    "irregularity": (0, 2),
+    "frames": (1, 10_000),
+    "slab": (1, 10_000),
+    "noise": (0, 1000),
+    "views": (2, 100_000),
+    "duration": (1, 3600),
+    "pixel": (0.01, 100),
+    "photons": (0, 1e12),
+}
+
+
+def complete(kind: str, given: Settings) -> Settings:
+    """`given` with the defaults of this kind of scan, and with its grid resized."""
+    if kind not in DEFAULTS:
+        raise OptionError(f"there is no {kind!r} scanner; choose from {', '.join(DEFAULTS)}")
+    for name, value in given.items():
+        if name not in DEFAULTS[kind]:
+            kinds = " and ".join(other for other in DEFAULTS if name in DEFAULTS[other])
+            raise OptionError(f"--{name} is for {kinds or 'no'} scans, not for {kind}")
+        if name in RANGES and value is not None:
+            least, most = RANGES[name]
+            if not least <= cast(float, value) <= most:
+                raise OptionError(f"--{name} must be from {least:g} to {most:g}, not {value:g}")
+    if given.get("trace") and "irregularity" in given:
+        raise OptionError("--irregularity is for invented breathing; --signal has its own")
+    settings = DEFAULTS[kind] | given
+    if settings["size"] or settings["spacing"]:
+        settings["grid"] = settings["grid"].resized(settings["size"], settings["spacing"])
+    return settings
