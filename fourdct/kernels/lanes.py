@@ -4,12 +4,13 @@ They compile to plain LLVM vector code: one register with AVX-512, two with AVX2
 anything else. A mask is an integer with one bit a lane. Nothing here checks bounds.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
@@ -157,6 +158,91 @@ def lane_numbers(_: Any) -> Any:
 @intrinsic
 def integers(_: Any, value: Any) -> Any:
     return _emit(INTEGERS(value), lambda e: e.builder.fptosi(e.lanes(0), _vector("i32")))
+
+
+@intrinsic
+def floats(_: Any, value: Any) -> Any:
+    return _emit(FLOATS(value), lambda e: e.builder.sitofp(e.values[0], _vector("f32")))
+
+
+@intrinsic
+def gather(_: Any, array: Any, start: Any, offsets: Any) -> Any:
+    """array[start + offsets], from a float32 array."""
+    return _emit(FLOATS(array, start, offsets), lambda e: _gather(e, e.values[2]))
+
+
+def _gather(e: _Emitter, offsets: Any) -> Any:
+    first = e.builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
+    # LLVM takes a vector of indices, but llvmlite's builder does not.
+    pointers = e.builder.gep(first, [_I32(0)])
+    pointers.indices, pointers.type = [offsets], ir.VectorType(first.type, WIDTH)
+    everywhere = ir.Constant(ir.VectorType(ir.IntType(1), WIDTH), [1] * WIDTH)
+    name, unset = f"masked.gather.v{WIDTH}f32.v{WIDTH}p0", _vector("f32")(ir.Undefined)
+    return e.call(name, _vector("f32"), pointers, _I32(4), everywhere, unset)
+
+
+@functools.cache
+def _permutable_lanes(triple: str, cpu: str, features: str) -> int:
+    """16 with AVX-512, 8 with AVX2, else 0. LLVM is asked, as a CPU's name implies features."""
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features)
+    probe = "define <16 x i32> @f(<16 x i32> %a) {%b = mul <16 x i32> %a, %a ret <16 x i32> %b}"
+    code = machine.emit_assembly(binding.parse_assembly(probe))
+    products = "".join(line for line in code.splitlines() if "vpmulld" in line)
+    return 16 if "zmm" in products else 8 if "ymm" in products else 0
+
+
+def _permuted(e: _Emitter, window: list[Any], places: Any) -> Any:
+    """The `places` of registers laid end to end."""
+    kind, builder = window[0].type, e.builder
+    name = "x86.avx512.permvar.sf.512" if kind.count == 16 else "x86.avx2.permps"
+    if kind.count == 16:
+        done, result = 2, e.call("x86.avx512.vpermi2var.ps.512", kind, window[0], places, window[1])
+    else:
+        done, result = 1, e.call(name, kind, window[0], places)
+    for index in range(done, len(window)):
+        beyond = builder.icmp_signed(">=", places, places.type([index * kind.count] * kind.count))
+        result = builder.select(beyond, e.call(name, kind, window[index], places), result)
+    return result
+
+
+@intrinsic(prefer_literal=True)
+def gather_pairs(_: Any, array: Any, start: Any, offsets: Any, stride: Any) -> Any:
+    """array[start + offsets], and the element after each, where offsets rise slowly.
+
+    Lane k may lie from 0 to (k - j) * `stride` beyond any earlier lane j. Whole registers are
+    loaded and permuted, which is several times as fast as `gather`, but reads up to
+    16 * `stride` elements from any offset. `stride` is a constant, and 2 or more.
+    """
+
+    def body(e: _Emitter) -> Any:
+        builder, offsets = e.builder, e.values[2]
+        count = _permutable_lanes(*e.context.codegen().magic_tuple())
+
+        def pick(a: Any, b: Any, lanes: Any) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(list(lanes)))
+
+        if not count:
+            pair = [_gather(e, builder.add(offsets, _indices([k] * WIDTH))) for k in (0, 1)]
+            return cgutils.pack_array(builder, pair)
+        register = ir.VectorType(_ELEMENTS["f32"], count).as_pointer()
+        origin = builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
+        parts = []
+        for lane in range(0, WIDTH, count):
+            first = builder.gep(origin, [builder.extract_element(offsets, _I32(lane))])
+            window = [
+                builder.load(builder.gep(builder.bitcast(first, register), [_I32(k)]), align=4)
+                for k in range(stride.literal_value)
+            ]
+            own = pick(offsets, offsets, range(lane, lane + count))
+            places = builder.sub(own, pick(offsets, offsets, [lane] * count))
+            following = builder.add(places, places.type([1] * count))
+            parts.append([_permuted(e, window, each) for each in (places, following)])
+        pair = [pick(a, b, range(WIDTH)) for a, b in zip(parts[0], parts[-1], strict=True)]
+        return cgutils.pack_array(builder, pair)
+
+    if not isinstance(stride, types.IntegerLiteral):
+        return None
+    return _emit(types.UniTuple(FLOATS, 2)(array, start, offsets, stride), body)
 
 
 @intrinsic

@@ -1,0 +1,38 @@
+"""Refusing work that memory cannot hold, before it starts."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from fourdct.errors import DataError
+from fourdct.progress import log
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def available_bytes() -> float:
+    """The least of what the system has to spare and what this process may take."""
+    limits = [float("inf")]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(IndexError, OSError, ValueError):
+        spare = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
+        limits.append(1024 * int(spare.split()[0]))
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_memory(needed: float, name: str, work: str) -> None:
+    available = available_bytes()
+    if needed > available:
+        raise DataError(
+            f"{name}: making {work} needs {needed / 2**30:,.1f} GiB of memory, and "
+            f"{available / 2**30:,.1f} GiB is free; choose a larger --spacing or a smaller --size"
+        )
+    log.info("making %s, in about %.2f GiB of memory", work, needed / 2**30)
