@@ -134,7 +134,7 @@ def test_tumour_error_and_dice_of_a_shifted_ball(caplog):
     [
         ({"truth": image(chest(), chest())}, "number of volumes is 2"),
         ({"truth": replace(image(chest()), grid=replace(GRID, origin=(0, 0, 0)))}, "--like"),
-        ({"truth": replace(image(chest()), units="mu")}, "need HU"),
+        ({"truth": replace(image(chest()), units="Gy")}, "need HU"),
         ({"truth": image(chest(tumour=None)), "tumour": TUMOUR}, "no solid lump"),
         ({"truth": image(chest()), "tumour": (0, -500, 1e300)}, "no solid lump"),
     ],
@@ -187,6 +187,8 @@ def test_a_passed_limit_exits_3_and_still_writes_the_scores(fourdct, folder):
         ("--fail-above=nan", "finite"),
         ("--region=1,2,3", "X0:X1"),
         ("--region=0:1,0:1,0:1 --mask=m.mha", "not both"),
+        ("--foreground=1,2,3,4", "needs --region or --mask"),
+        ("--mask=m.mha --foreground=1,2,3,4 --foreground-mask=f.mha", "not both"),
         ("-o s.txt", ".json or .csv"),
         ("-o s.csv --format=json", "contradicts"),
     ],

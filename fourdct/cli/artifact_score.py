@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,8 +10,12 @@ from fourdct.cli.common import Number, command_line, output_option, standard
 from fourdct.errors import OptionError
 from fourdct.progress import log
 
+if TYPE_CHECKING:
+    from fourdct.metrics.score import Ball, Box
+
 FORMATS = ("json", "csv")
 LIMIT_PASSED = 3
+REGION = "X0:X1,Y0:Y1,Z0:Z1|X,Y,Z,R"
 
 
 def _numbers(text: str, separator: str, count: int, param: click.Parameter) -> tuple[float, ...]:
@@ -25,11 +29,11 @@ def _point(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
     return None if text is None else _numbers(text, ",", 3, param)
 
 
-def _box(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+def _region(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
     if text is None:
         return None
     if text.count(",") != 2:
-        raise click.BadParameter(f"give it as {param.metavar}, in mm")
+        return _numbers(text, ",", 4, param)
     return tuple(_numbers(ends, ":", 2, param) for ends in text.split(","))
 
 
@@ -58,11 +62,22 @@ def _format(output: str | None, chosen: str | None) -> str:
 )
 @click.option(
     "--region",
-    metavar="X0:X1,Y0:Y1,Z0:Z1",
-    callback=_box,
-    help="Take entropy and positivity over this box (mm), not the lungs.",
+    metavar=REGION,
+    callback=_region,
+    help="Take entropy and positivity over this box or ball (mm), not the lungs. "
+    "With --against, add its SNR.",
 )
 @click.option("--mask", metavar="IMAGE", help="Or wherever this image is positive.")
+@click.option(
+    "--foreground",
+    metavar=REGION,
+    callback=_region,
+    help="Add the CNR and blur of this box or ball against the rest of the region.",
+)
+@click.option("--foreground-mask", metavar="IMAGE", help="Or of wherever this image is positive.")
+@click.option(
+    "--water", type=Number(), help="Water's attenuation, for images in 1/mm. [default: 0.02]"
+)
 @click.option(
     "--fail-above",
     metavar="[MEASURE=]LIMIT",
@@ -78,8 +93,11 @@ def command(
     image: str,
     against: str | None,
     tumour: tuple[float, float, float] | None,
-    region: tuple[tuple[float, float], ...] | None,
+    region: "Box | Ball | None",
     mask: str | None,
+    foreground: "Box | Ball | None",
+    foreground_mask: str | None,
+    water: float | None,
     fail_above: list[tuple[str, float]],
     form: str | None,
     output: str | None,
@@ -87,13 +105,15 @@ def command(
     """Measure a CT's motion artifacts, and say where they are.
 
     For each volume: slab_boundary and artifact_count (Werner 2017), with each tear's z in mm;
-    entropy and normalised_positivity (Kim 2021); and against a truth, rmse, tumour_error and
-    dice (Huang 2024). Lower is better, except for dice.
+    entropy and normalised_positivity (Kim 2021); against a truth, rmse, tumour_error and
+    dice (Huang 2024); and in a region, snr, cnr and blur (Rit 2007). Lower is better, except for
+    dice, snr and cnr.
 
     \b
     Examples:
       fourdct artifact-score 4dct/ -o scores.csv
       fourdct artifact-score clean.mha --against truth.mha --fail-above rmse=40
+      fourdct artifact-score gated.mha --region=-85,0,-30,35 --foreground=-85,0,-20,15
     """
     from fourdct.data import Image
     from fourdct.io import check_target, read_as, write_text
@@ -101,11 +121,15 @@ def command(
     from fourdct.metrics.limits import Limit
     from fourdct.metrics.score import artifact_score, measures
 
-    form, inputs = _format(output, form), (image, against, mask)
-    available = measures(against is not None, tumour is not None)
+    form, inputs = _format(output, form), (image, against, mask, foreground_mask)
+    available = measures(
+        *map(bool, (against, tumour, region or mask, foreground or foreground_mask))
+    )
     limits = [Limit.named(name, value, available) for name, value in fail_above]
     if region is not None and mask is not None:
         raise OptionError("give --region or --mask, not both")
+    if foreground is not None and foreground_mask is not None:
+        raise OptionError("give --foreground or --foreground-mask, not both")
     if inputs.count("-") > 1:
         raise OptionError("only one input can come from standard input")
     check_target(output, inputs, str)
@@ -115,6 +139,8 @@ def command(
         region=region if mask is None else read_as(mask, Image),
         truth=None if against is None else read_as(against, Image),
         tumour=tumour,
+        foreground=foreground if foreground_mask is None else read_as(foreground_mask, Image),
+        water=water,
     )
     history = (*scores.source.history, command_line())
     scores = replace(scores, source=replace(scores.source, history=history))

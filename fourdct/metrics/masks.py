@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Grid
+from fourdct.data.grid import Triple
 
 SOLID_HU = -400
 """Between lung and soft tissue."""
@@ -52,6 +53,11 @@ def box_mask(grid: Grid, box: tuple[tuple[float, float], ...]) -> np.ndarray:
         for axis, ends in enumerate(box)
     )
     return z[:, None, None] & y[:, None] & x
+
+
+def ball_mask(grid: Grid, centre: Triple, radius: float) -> np.ndarray:
+    x, y, z = (grid.centres(axis) - centre[axis] for axis in range(3))
+    return np.hypot(z[:, None, None], np.hypot(y[:, None], x)) <= radius
 
 
 def _lungs_among(air: np.ndarray, solid: np.ndarray, voxel_ml: float) -> np.ndarray:

@@ -3,19 +3,29 @@
 A new measure needs a `Measure` here, a place in `measures`, and a value in `artifact_score`.
 """
 
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 
 from fourdct.data import Image
 from fourdct.data.grid import Triple
+from fourdct.data.image import AIR_HU
 from fourdct.data.scores import Artifact, Measure, Scores, VolumeScore
 from fourdct.errors import DataError, OptionError
+from fourdct.metrics.contrast import blur, cnr, snr
 from fourdct.metrics.histogram import entropy_and_positivity
-from fourdct.metrics.masks import body_mask, box_mask, lung_mask
+from fourdct.metrics.masks import ball_mask, body_mask, box_mask, lung_mask
 from fourdct.metrics.slab_boundary import artifactness, slice_correlations, tears
 from fourdct.metrics.tumour import REACH_MM, dice, find_tumour
 from fourdct.progress import log, progress
 
 Box = tuple[tuple[float, float], ...]
+"""Ranges of x, y and z in mm."""
+Ball = tuple[float, float, float, float]
+"""The centre's x, y and z, and the radius, in mm."""
+Region = Box | Ball | Image
+"""An image is a mask that is positive inside: one volume, or one for each that is scored."""
 Values = dict[Measure, float | None]
 
 SLAB_BOUNDARY = Measure("slab_boundary")
@@ -25,46 +35,70 @@ POSITIVITY = Measure("normalised_positivity", "HU^2")
 RMSE = Measure("rmse", "HU")
 TUMOUR_ERROR = Measure("tumour_error", "mm")
 DICE = Measure("dice", higher_is_better=True)
+SNR = Measure("snr", "dB", higher_is_better=True)
+CNR = Measure("cnr", higher_is_better=True)
+BLUR = Measure("blur")
+
+USUAL_WATER = 0.02
+MOST_BLUR_VOXELS = 2**20
+"""A graph cut of these takes a few seconds, and half a gigabyte."""
 
 
-def measures(truth: bool, tumour: bool) -> tuple[Measure, ...]:
-    """What `artifact_score` reports, with or without a truth and a tumour."""
+def measures(truth: bool, tumour: bool, region: bool, foreground: bool) -> tuple[Measure, ...]:
+    """What `artifact_score` reports, with or without each of these arguments."""
     if tumour and not truth:
         raise OptionError("--tumour needs --against, the image that shows where it should be")
+    if foreground and not region:
+        raise OptionError("a foreground needs --region or --mask, which holds its background")
     always = (SLAB_BOUNDARY, ARTIFACT_COUNT, ENTROPY, POSITIVITY)
-    return always + (RMSE,) * truth + (TUMOUR_ERROR, DICE) * tumour
+    return (
+        always
+        + (RMSE,) * truth
+        + (TUMOUR_ERROR, DICE) * tumour
+        + (SNR,) * (truth and region)
+        + (CNR, BLUR) * foreground
+    )
 
 
 def artifact_score(
     image: Image,
     *,
-    region: Box | Image | None = None,
+    region: Region | None = None,
     truth: Image | None = None,
     tumour: Triple | None = None,
+    foreground: Region | None = None,
+    water: float | None = None,
 ) -> Scores:
     """Scores each volume.
 
-    Entropy and positivity are taken over `region`: ranges of x, y and z in mm, or a mask that is
-    positive inside; by default each volume's lungs. `tumour` is a point in mm near its centre.
+    Entropy, positivity and SNR are taken over `region`: ranges of x, y and z in mm, a ball
+    (x, y, z, radius), or a mask that is positive inside. Without it, the first two are taken
+    over each volume's lungs. CNR and blur set `foreground` against the rest of `region`.
+    `tumour` is a point in mm near its centre. `water` turns images in 1/mm into HU.
     """
-    wanted = measures(truth is not None, tumour is not None)
-    for given in filter(None, (image, truth)):
-        if given.units != "HU":
-            raise DataError(f"{given.source.name}: is in {given.units}, and scores need HU")
+    wanted = measures(*(given is not None for given in (truth, tumour, region, foreground)))
+    if water is not None and not any(map(_is_attenuation, filter(None, (image, truth)))):
+        raise OptionError("--water is for images in 1/mm, and there is none")
+    image, truth = _in_hu(image, water), truth and _in_hu(truth, water)
     if truth is not None:
         _check_fit(truth, image, {len(image.voxels)})
-    masks = _region_masks(image, region)
+    masks = _region_masks(image, region, "--region")
+    foregrounds = _region_masks(image, foreground, "--foreground")
     volumes = []
     for index in progress(range(len(image.voxels)), "scoring"):
         volume = image.voxels[index]
         values, artifacts = _slab_boundaries(image, index)
-        mask = lung_mask(volume, image.grid) if masks is None else masks[index % len(masks)]
+        mask = lung_mask(volume, image.grid) if masks is None else masks[index]
         if mask.any():
             values[ENTROPY], values[POSITIVITY] = entropy_and_positivity(volume[mask])
         if truth is not None:
             values[RMSE] = body_rmse(volume, truth.voxels[index])
+            if SNR in wanted:
+                values[SNR] = snr(volume[mask], truth.voxels[index][mask])
             if tumour is not None:
                 values |= _tumour_agreement(image, truth, index, tumour)
+        if foregrounds is not None:
+            values |= _contrast(image, index, foregrounds[index], mask)
         volumes.append(
             VolumeScore(image.names[index], {m: values.get(m) for m in wanted}, artifacts)
         )
@@ -83,6 +117,25 @@ def body_rmse(volume: np.ndarray, truth: np.ndarray) -> float | None:
     return float(np.sqrt(differences @ differences / differences.size)) if body.any() else None
 
 
+def _is_attenuation(image: Image) -> bool:
+    """Other programs' files state no units, but no CT in HU lies wholly between -1 and 1."""
+    voxels = image.voxels
+    return image.units != "HU" or (0 < voxels.max() < 1 and voxels.min() > -1)
+
+
+def _in_hu(image: Image, water: float | None) -> Image:
+    name, water = image.source.name, USUAL_WATER if water is None else water
+    if image.units not in ("HU", "1/mm"):
+        raise DataError(f"{name}: is in {image.units}, and scores need HU or 1/mm")
+    if not _is_attenuation(image):
+        return image
+    if not 1e-4 <= water <= 1:
+        raise OptionError(f"--water is in 1/mm, from 0.0001 to 1, not {water:g}")
+    log.info("%s: taken as attenuation in 1/mm, with water at %g", name, water)
+    voxels = (image.voxels * (-AIR_HU / water) + AIR_HU).astype(np.float32)
+    return replace(image, voxels=voxels, units="HU")
+
+
 def _check_fit(other: Image, image: Image, counts: set[int]) -> None:
     name = image.source.name
     if not other.grid.matches(image.grid):
@@ -97,8 +150,8 @@ def _check_fit(other: Image, image: Image, counts: set[int]) -> None:
         )
 
 
-def _region_masks(image: Image, region: Box | Image | None) -> np.ndarray | None:
-    """One mask for all volumes, or one for each."""
+def _region_masks(image: Image, region: Region | None, option: str) -> np.ndarray | None:
+    """One for each volume."""
     if region is None:
         return None
     if isinstance(region, Image):
@@ -106,11 +159,28 @@ def _region_masks(image: Image, region: Box | Image | None) -> np.ndarray | None
         masks = region.voxels > 0
         if not masks.any(axis=(1, 2, 3)).all():
             raise DataError(f"{region.source.name}: the mask is empty; it must be positive inside")
-        return masks
-    mask = box_mask(image.grid, region)
-    if not mask.any():
-        raise DataError(f"{image.source.name}: --region holds none of its {image.grid}")
-    return mask[None]
+    else:
+        ball, box = cast(Ball, region), cast(Box, region)
+        grid = image.grid
+        masks = ball_mask(grid, ball[:3], ball[3]) if len(region) == 4 else box_mask(grid, box)
+        if not masks.any():
+            raise DataError(f"{image.source.name}: {option} holds none of its {grid}")
+    return np.broadcast_to(masks, image.voxels.shape)
+
+
+def _contrast(image: Image, index: int, foreground: np.ndarray, region: np.ndarray) -> Values:
+    name, volume, background = image.source.name, image.voxels[index], region & ~foreground
+    if not background.any():
+        raise DataError(f"{name}: the foreground fills the region; leave some as its background")
+    values: Values = {CNR: cnr(volume[foreground], volume[background])}
+    if (count := np.count_nonzero(foreground | background)) <= MOST_BLUR_VOXELS:
+        values[BLUR] = blur(volume, foreground, background)
+    else:
+        log.warning(
+            "%s: no blur for %s, whose region has %d voxels; choose one of at most %d",
+            *(name, image.names[index], count, MOST_BLUR_VOXELS),
+        )
+    return values
 
 
 def _slab_boundaries(image: Image, index: int) -> tuple[Values, tuple[Artifact, ...]]:
