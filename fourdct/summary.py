@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fourdct.data import Grid, Image, Motion, Signal, SliceScan
+from fourdct.data import Binning, Grid, Image, Motion, ProjectionScan, ScanLink, Signal, SliceScan
+from fourdct.errors import DataError
 from fourdct.motion.quality import unexplained_slabs
+from fourdct.recon.orbit import classify_orbit
 
 Facts = dict[str, Any]
-"""A key that ends in _mm or _s holds that unit. None is unknown."""
+"""A key that ends in _mm, _s or _degrees holds that unit. None is unknown."""
 
 
 def _range(values: np.ndarray) -> list[float]:
@@ -48,6 +50,48 @@ def _slices(scan: SliceScan) -> Facts:
     }
 
 
+def _projections(scan: ProjectionScan) -> Facts:
+    geometry = scan.geometry
+    try:
+        orbit = str(classify_orbit(geometry))
+    except DataError as error:
+        orbit = str(error).replace("the scan: ", "not for FDK: ", 1)
+    depths = ((geometry.sources - geometry.origins) * geometry.normals).sum(axis=1)
+    return {
+        "kind": "projections",
+        "views": len(geometry),
+        "orbit": orbit,
+        "first_and_last_angle_degrees": geometry.angles[[0, -1]].round(6).tolist(),
+        "detector": geometry.size,
+        "pitch_mm": geometry.pitch,
+        "detector_offset_mm": np.median(geometry.offsets, axis=0).round(6).tolist(),
+        "detector_radius_mm": geometry.radius or None,
+        "source_to_axis_mm": float(np.median(np.hypot(*geometry.sources.T[:2]))),
+        "source_to_detector_mm": float(np.median(depths)),
+        "units": "line integrals",
+        "range": _range(np.array([_range(batch) for batch in scan.batches()])),
+        "water_attenuation": scan.water,
+        "duration_s": None if scan.times is None else float(np.ptp(scan.times)),
+    }
+
+
+def _place(link: ScanLink) -> str:
+    return str(link.paths[0]) if link.paths else "held in this file"
+
+
+def _binning(binning: Binning) -> Facts:
+    return {
+        "kind": "binning",
+        "rule": binning.rule,
+        "scan": _place(binning.scan),
+        "scan_options": str(binning.scan.settings or "") or None,
+        "views": binning.weights.shape[1],
+        "bins": binning.labels,
+        "views_in_bins": np.count_nonzero(binning.weights, axis=1).tolist(),
+        "largest_gaps_degrees": binning.gaps and [round(gap, 1) for gap in binning.gaps],
+    }
+
+
 def _signal(signal: Signal) -> Facts:
     return {
         "kind": "signal",
@@ -66,7 +110,7 @@ def _motion(motion: Motion) -> Facts:
         "kind": "motion",
         "method": motion.method,
         "grid": asdict(motion.grid),
-        "scan": str(motion.scan.paths[0]) if motion.scan.paths else "held in this file",
+        "scan": _place(motion.scan),
         "couch_positions": None if timeline.helical else len(timeline.positions),
         "moments": timeline.count,
         "duration_s": None if timeline.times is None else float(np.ptp(timeline.times)),
@@ -82,7 +126,9 @@ def _motion(motion: Motion) -> Facts:
 SUMMARIES: dict[type, Callable[[Any], Facts]] = {
     Image: _image,
     SliceScan: _slices,
+    ProjectionScan: _projections,
     Signal: _signal,
+    Binning: _binning,
     Motion: _motion,
 }
 
@@ -110,7 +156,7 @@ def format_summary(facts: Facts) -> str:
     rows = []
     for key, value in facts.items():
         stem, _, unit = key.rpartition("_")
-        title, unit = (stem, f" {unit}") if unit in ("mm", "s") else (key, "")
+        title, unit = (stem, f" {unit}") if unit in ("mm", "s", "degrees") else (key, "")
         for index, line in enumerate([] if value is None else _shown(key, value)):
             text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
             rows.append(("" if index else title.replace("_", " "), text + unit))

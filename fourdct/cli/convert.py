@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 import click
 
 from fourdct.cli.common import chosen_grid, grid_options, output_option, save, standard
+from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import TraceOptions, trace_options
 from fourdct.errors import OptionError
 from fourdct.progress import log
+from fourdct.scan_settings import ScanSettings
 
 if TYPE_CHECKING:
     from fourdct.data import Image
@@ -28,11 +30,12 @@ def _picked(image: "Image", wanted: str) -> "Image":
 
 @click.command("convert")
 @click.argument("source", metavar="INPUT")
-@output_option(".mha, .nii.gz, .nrrd, .npz, .csv for a trace, or a trailing / for DICOM")
+@output_option(".mha, .nii.gz, .nrrd, .npz, .csv, or a trailing / for a DICOM or RTK folder")
 @click.option("--volume", metavar="NAME", help="Keep one volume: 50%, a label, or a number from 0.")
 @click.option("--fill-gaps", is_flag=True, help="Interpolate across missing DICOM slices.")
 @grid_options
 @trace_options
+@scan_options
 @standard
 def command(
     source: str,
@@ -43,8 +46,9 @@ def command(
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
     trace: TraceOptions,
+    settings: ScanSettings,
 ) -> None:
-    """Write an image, scan or trace in another format.
+    """Write an image, scan, trace or binning in another format.
 
     An image can also be put on another grid. INPUT may be - for standard input.
 
@@ -52,6 +56,7 @@ def command(
     Examples:
       fourdct convert 4dct/ -o 4d.mha
       fourdct convert 4dct/ --volume 50% --spacing 2 -o exhale.nii.gz
+      fourdct convert truebeam/ -o cbct/
       fourdct convert rpm.vxp -o breathing.csv
     """
     from fourdct.data import Image
@@ -59,8 +64,8 @@ def command(
 
     if source == like == "-":
         raise OptionError("INPUT and --like cannot both be standard input")
-    check_target(output, [source, like])
-    thing = read(source, fill_gaps=fill_gaps, **vars(trace))
+    check_target(output, [source, like, *calibration_files(settings)])
+    thing = read(source, fill_gaps=fill_gaps, settings=settings, **vars(trace))
     for note in thing.source.notes:
         log.info("%s: %s", thing.source.name, note)
     if isinstance(thing, Image):

@@ -1,6 +1,6 @@
 """The kinds of thing that commands pass to each other. Lengths are mm in DICOM LPS, times s."""
 
-from fourdct.data.binning import Binning
+from fourdct.data.binning import Binning, ViewRecord
 from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
 from fourdct.data.moments import Moments
@@ -27,4 +27,5 @@ __all__ = [
     "SliceTags",
     "Source",
     "Timeline",
+    "ViewRecord",
 ]

@@ -86,7 +86,7 @@ class ScanLink:
     @classmethod
     def to(cls, scan: ProjectionScan) -> "ScanLink":
         if scan.source.path is None:
-            return cls(scan.fingerprint(), held=scan)
+            return cls("", held=scan)  # It speaks for itself, and its views may be slow to come.
         return cls(scan.fingerprint(), (scan.source.path.resolve(),), settings=scan.settings)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from fourdct.data.source import Source
 from fourdct.scan_settings import ScanSettings
 
-BATCH_PIXELS = 1 << 21
+BATCH_PIXELS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ from fourdct.data import (
     SliceTags,
     Source,
     Timeline,
+    ViewRecord,
 )
 from fourdct.io.projections.stored import StoredViews
 from fourdct.io.voxels import as_voxels
@@ -61,6 +62,10 @@ def _number(value: Any) -> float:
     return finite(value).item()
 
 
+def _numbers(values: Any) -> tuple[float, ...]:
+    return tuple(map(_number, values))
+
+
 def volume_fields(image: Image) -> Fields:
     """What every image format keeps beside the voxels and the grid."""
     return {
@@ -74,7 +79,7 @@ def checked_volume_fields(fields: Fields) -> Fields:
     """The inverse of `volume_fields`, as arguments of `Image`."""
     return {
         "units": str(fields["units"]),
-        "phases": _optional(lambda phases: tuple(map(_number, phases)), fields.get("phases")),
+        "phases": _optional(_numbers, fields.get("phases")),
         "labels": _optional(lambda labels: tuple(map(str, labels)), fields.get("labels")),
     }
 
@@ -214,18 +219,28 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
 
 
 def _encode_binning(binning: Binning, folder: Path | None) -> Fields:
-    kept = {name: getattr(binning, name) for name in ("weights", "labels", "phases", "rule")}
-    return kept | _encode_link(binning.scan, folder)
+    kept = ("weights", "labels", "phases", "rule", "gaps")
+    record = vars(binning.record) if binning.record else {}
+    return {
+        **{name: getattr(binning, name) for name in kept},
+        **{f"view_{name}": values for name, values in record.items()},
+        **_encode_link(binning.scan, folder),
+    }
 
 
 def _decode_binning(fields: Fields, source: Source) -> Binning:
+    angles, *others = (
+        _optional(finite, fields.get(f"view_{name}")) for name in ViewRecord.__annotations__
+    )
     return Binning(
         np.asarray_chkfinite(fields["weights"], np.float32),
         tuple(map(str, fields["labels"])),
-        _optional(lambda phases: tuple(map(_number, phases)), fields["phases"]),
+        _optional(_numbers, fields["phases"]),
         str(fields["rule"]),
         _decode_link(fields, source),
         source,
+        _optional(_numbers, fields.get("gaps")),
+        None if angles is None else ViewRecord(angles, *others),
     )
 
 

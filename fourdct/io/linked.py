@@ -59,10 +59,14 @@ def _as_before(before: ScanSettings, given: dict, name: str) -> ScanSettings:
 
 def _check_same(result: Binning | Motion, scan: Scan) -> None:
     link = result.scan
+    held = link.held if isinstance(link.held, ProjectionScan) else None
     if (
         not isinstance(scan, ProjectionScan)
         or (isinstance(result, Binning) and result.weights.shape[1] != len(scan.geometry))
-        or (scan is not link.held and scan.fingerprint() != link.fingerprint)
+        or (
+            scan is not held
+            and scan.fingerprint() != (held.fingerprint() if held else link.fingerprint)
+        )
     ):
         raise DataError(
             f"{scan.source.name}: is not the scan that {result.source.name} was made from, or it "

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from fourdct.data import Image, ProjectionScan, Signal, SliceScan
+from fourdct.data import Binning, Image, ProjectionScan, Signal, SliceScan
 from fourdct.errors import DataError, OptionError
 from fourdct.io import atomic, volumes
 from fourdct.io.kinds import KINDS, Thing
@@ -20,6 +20,7 @@ OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
     SliceScan: (FOLDER,),
     ProjectionScan: (FOLDER,),
     Signal: (CSV,),
+    Binning: (CSV,),
 }
 """What each kind can be written as, besides NPZ."""
 
@@ -34,7 +35,8 @@ def _ending(target: str | Path, kind: type | None) -> str:
     for ending in allowed:
         if name.endswith(ending):
             return ending
-    choices = ", ".join("/ (a folder)" if ending == FOLDER else ending for ending in allowed)
+    folder = "/ (an RTK folder)" if kind is ProjectionScan else "/ (a DICOM folder)"
+    choices = ", ".join(folder if ending == FOLDER else ending for ending in allowed)
     noun = "output" if kind is None else KINDS[kind].noun
     raise OptionError(f"{target}: {noun} cannot be written with this ending; use {choices}")
 
@@ -105,6 +107,10 @@ def write(thing: Thing, target: str | Path | None) -> None:
         from fourdct.io.traces import format_trace
 
         atomic.write_text(format_trace(thing), target)
+    elif isinstance(thing, Binning):
+        from fourdct.io.gating import format_weights
+
+        atomic.write_text(format_weights(thing), target)
     elif isinstance(thing, ProjectionScan):
         from fourdct.io.projections.rtk import write_rtk
 

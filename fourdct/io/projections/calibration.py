@@ -9,6 +9,7 @@ import numpy as np
 from fourdct.data import ProjectionScan, ScanSettings
 from fourdct.errors import DataError, OptionError
 from fourdct.io.projections.raw import RawScan
+from fourdct.io.projections.stored import check_view
 from fourdct.progress import log
 
 FrameReader = Callable[[Path], tuple[np.ndarray, float | None]]
@@ -74,7 +75,7 @@ def _from_intensities(raw: RawScan, settings: ScanSettings, read: FrameReader) -
 
     dark, _ = frame(settings.dark or 0.0)
     given, output = (None, None) if settings.air is None else frame(settings.air)
-    origin = raw.air_origin if given is None else "--air"
+    origin = raw.air_origin if given is None else "from --air"
 
     def air(view: int) -> np.ndarray:
         if given is None:
@@ -83,16 +84,22 @@ def _from_intensities(raw: RawScan, settings: ScanSettings, read: FrameReader) -
         scale = float(raw.output[view] / output) if output and raw.output is not None else 1.0
         return (given - dark) * np.float32(scale)
 
+    # One count, unless the intensities have been scaled down.
+    usual_air = float(np.median(air(0)))
+    dimmest = min(LEAST_TRANSMISSION * usual_air, 1.0)
+
     def views(indices: np.ndarray) -> np.ndarray:
         pixels = scan.views(indices)
         for view, index in zip(pixels, indices, strict=True):
             unattenuated = air(index)
             view -= dark
+            np.divide(unattenuated, np.maximum(view, dimmest, out=view), out=view)
             # A pixel that is dead in the air image says nothing, and counts as air.
-            np.divide(view, unattenuated, out=view, where=unattenuated > 0)
-            np.copyto(view, 1, where=unattenuated <= 0)
-            np.log(view.clip(LEAST_TRANSMISSION, 1 / LEAST_TRANSMISSION, out=view), out=view)
-        return np.negative(pixels, out=pixels)
+            if unattenuated.min() <= 0:
+                np.copyto(view, 1, where=unattenuated <= 0)
+            np.log(view, out=view)
+            check_view(view, index, name)
+        return pixels
 
     def excerpts() -> Iterator[bytes]:
         yield from scan.excerpts() if scan.excerpts else ()
@@ -101,7 +108,7 @@ def _from_intensities(raw: RawScan, settings: ScanSettings, read: FrameReader) -
     if np.mean(air(0) <= 0) > MOST_DEAD_PIXELS:
         raise DataError(f"{name}: air ({origin}) is no brighter than dark; are the two swapped?")
     if (
-        np.median(air(0)) > 10 * LARGEST_LINE_INTEGRAL
+        usual_air > 10 * LARGEST_LINE_INTEGRAL
         and _probe(scan).max() < LARGEST_LINE_INTEGRAL
     ):
         raise DataError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -23,11 +22,6 @@ class RawScan:
     air_is_measured: bool = False
     output: np.ndarray | None = None
     """(view): the tube's relative output, to which an air image is scaled."""
-
-
-def files_by_name(folder: Path) -> dict[str, Path]:
-    """What a folder holds, by name in lower case, without hidden files."""
-    return {p.name.lower(): p for p in sorted(folder.iterdir()) if not p.name.startswith(".")}
 
 
 def scan_clock(times: np.ndarray, name: str) -> np.ndarray:

@@ -12,23 +12,23 @@ from fourdct.io import atomic
 from fourdct.io.kinds import finite
 from fourdct.io.metaimage import metaimage_header
 from fourdct.io.moments import read_moments
+from fourdct.io.projections.frames import files_like
 from fourdct.io.projections.metaimage import read_view_stack
 from fourdct.io.projections.parameters import centred_corner, parameters_of
-from fourdct.io.projections.raw import RawScan, files_by_name, scan_clock
+from fourdct.io.projections.raw import RawScan, scan_clock
 from fourdct.io.projections.rtk_geometry import format_geometry, read_geometry
 from fourdct.io.projections.stored import write_views
 
-STACKS, GEOMETRY, TIMES = ("projections.mha", "projections.mhd"), "geometry.xml", "times.txt"
+STACK, GEOMETRY, TIMES = "projections.mh?", "geometry.xml", "times.txt"
 
 
 def read_rtk(folder: Path, source: Source) -> RawScan:
-    files = files_by_name(folder)
-    stacks = [files[name] for name in STACKS if name in files]
-    if len(stacks) != 1 or GEOMETRY not in files:
-        raise DataError(f"{source.name}: needs {GEOMETRY} and one of {' and '.join(STACKS)}")
+    stacks, geometries, clocks = (files_like(folder, name) for name in (STACK, GEOMETRY, TIMES))
+    if len(stacks) != 1 or not geometries:
+        raise DataError(f"{source.name}: needs {GEOMETRY} and one of projections.mha and .mhd")
     stack = read_view_stack(stacks[0], str(stacks[0]))
-    geometry = read_geometry(files[GEOMETRY], str(files[GEOMETRY]), stack)
-    times = _read_times(files[TIMES], len(geometry)) if TIMES in files else None
+    geometry = read_geometry(geometries[0], str(geometries[0]), stack)
+    times = _read_times(clocks[0], len(geometry)) if clocks else None
     source = replace(source, notes=(f"RTK folder, {stack.views.dtype.name} pixels",))
     scan = ProjectionScan(
         geometry, stack.views.read, times, source=source, excerpts=stack.views.excerpts
@@ -61,7 +61,7 @@ def write_rtk(scan: ProjectionScan, target: str | Path) -> None:
         (folder / GEOMETRY).write_text(format_geometry(parameters, geometry.radius))
         if scan.times is not None:
             (folder / TIMES).write_text("".join(f"{time:.6f}\n" for time in scan.times))
-        with (folder / STACKS[0]).open("wb") as stream:
+        with (folder / "projections.mha").open("wb") as stream:
             stream.write(metaimage_header(grid, 1, np.float32, annotation))
             write_views(scan, stream)
 

@@ -38,7 +38,7 @@ def write_views(scan: ProjectionScan, stream: IO[bytes]) -> None:
     views = (view for batch in scan.batches() for view in batch)
     for index, view in enumerate(progress(views, "writing views", len(scan.geometry))):
         check_view(view, index, scan.source.name)
-        stream.write(np.ascontiguousarray(view, "<f4").tobytes())
+        stream.write(np.ascontiguousarray(view, "<f4").view(np.uint8).data)
 
 
 class StoredViews:

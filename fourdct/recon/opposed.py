@@ -1,0 +1,119 @@
+"""A check of a scan's signs: the line between two source positions is measured from both ends."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fourdct.data import Geometry, ProjectionScan, ScanSettings
+from fourdct.progress import log
+
+SIGNS = ("reverse_rotation", "negate_u_offset", "flip_columns")
+"""All three together mirror the patient, which no ray can show. So any two equal the third."""
+SAMPLED_VIEWS, FEWEST_LINES = 128, 16
+BAND_MM = 4.0
+"""Rows within this of a line are averaged, against noise."""
+CLEARLY_BETTER, AGREEING, UNRELATED = 0.6, 0.35, 0.6
+LEAST_DIFFERENCE = 0.01
+"""Of the usual line integral: below this, a wrong sign does no harm."""
+
+
+class Agreement(NamedTuple):
+    difference: float
+    """The mean, between the two measurements of a line."""
+    mismatch: float
+    """That, over the difference between unrelated lines: 0 is perfect and 1 is chance."""
+
+
+def check_opposed_rays(scan: ProjectionScan) -> str | None:
+    """Warns if opposed rays disagree, and gives the setting whose change would mend that."""
+    agreements, usual = opposed_agreements(scan)
+    given = agreements.pop(None, None)
+    if given is None:
+        log.debug("%s: too few opposed rays to check its signs", scan.source.name)
+        return None
+    log.debug("%s: opposed rays: %s; with a sign changed: %s", scan.source.name, given, agreements)
+    best = min(agreements, key=lambda sign: round(agreements[sign].mismatch, 6), default=None)
+    # A wrong offset can leave only air where rays seem to oppose, and air agrees with air.
+    matters = given.difference > LEAST_DIFFERENCE * usual or given.mismatch > UNRELATED
+    if best and matters and agreements[best].mismatch < min(AGREEING, CLEARLY_BETTER * given.mismatch):
+        others = [sign for sign in SIGNS if sign != best]
+        if np.abs(scan.geometry.offsets[:, 0]).max() < scan.geometry.pitch[0] / 100:
+            others.remove("negate_u_offset")
+        log.warning(
+            "%s: opposed rays disagree (mismatch %.2f, where 1 is chance), but fit %s (%.2f), or "
+            "%s, which gives the mirror image; check left and right on a known object",
+            *(scan.source.name, given.mismatch, _change(scan.settings, [best])),
+            *(agreements[best].mismatch, _change(scan.settings, others)),
+        )
+        return best
+    if given.mismatch > UNRELATED and given.difference > 10 * LEAST_DIFFERENCE * usual:
+        log.warning(
+            "%s: opposed rays disagree (mismatch %.2f, where 1 is chance), and no change of sign "
+            "mends that; check that the geometry is this scan's, and the air calibration",
+            *(scan.source.name, given.mismatch),
+        )
+    return None
+
+
+def _change(settings: ScanSettings, signs: list[str]) -> str:
+    return " and ".join(
+        f"{'without' if getattr(settings, sign) else 'with'} --{sign.replace('_', '-')}"
+        for sign in signs
+    )
+
+
+def opposed_agreements(scan: ProjectionScan) -> tuple[dict[str | None, Agreement], float]:
+    """With each sign changed, and with none; and the usual line integral through the patient."""
+    geometry = scan.geometry
+    by_angle = geometry.angles.argsort()
+    spread = np.linspace(0, len(geometry) - 1, min(SAMPLED_VIEWS, len(geometry)))
+    picked = by_angle[spread.round().astype(int)]
+    trials = {None: geometry} | {s: geometry.corrected(ScanSettings(**{s: True})) for s in SIGNS}
+    hits = {sign: _hits(trial, picked) for sign, trial in trials.items()}
+    measured = {sign: np.full((len(picked),) * 2, np.nan) for sign in trials}
+    band = np.arange(-(reach := int(BAND_MM / geometry.pitch[1])), reach + 1)[:, None]
+    peaks = []
+    for n in range(len(picked)):
+        (view,) = scan.views(picked[n : n + 1])
+        peaks.append(view[len(view) // 2].max())
+        for sign, (columns, rows) in hits.items():
+            seen = np.isfinite(columns[n])
+            left, share = np.divmod(columns[n, seen], 1)
+            near = np.clip(rows[n, seen].round().astype(int) + band, 0, len(view) - 1)
+            first, second = (view[near, left.astype(int) + side].mean(axis=0) for side in (0, 1))
+            measured[sign][n, seen] = first + share * (second - first)
+    agreements = {}
+    for sign, lines in measured.items():
+        both = np.triu(np.isfinite(lines + lines.T))
+        if both.sum() >= FEWEST_LINES:
+            difference = float(np.abs(lines - lines.T)[both].mean())
+            chance = _mean_difference(np.concatenate([lines[both], lines.T[both]]))
+            agreements[sign] = Agreement(difference, difference / chance if chance > 1e-6 else 1.0)
+    return agreements, float(np.median(peaks))
+
+
+def _mean_difference(values: np.ndarray) -> float:
+    """Over all pairs; sorted, each value is above as many others as its rank."""
+    count = len(values)
+    return float(2 * np.sort(values) @ (2 * np.arange(count) - count + 1) / (count * (count - 1)))
+
+
+def _hits(geometry: Geometry, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(view, other view): the column and row that look at the other's source; NaN if none does."""
+    axes = np.stack([geometry.u_axes, geometry.v_axes, geometry.normals], axis=1)[views]
+    sources = geometry.sources[views]
+    u, v, height = np.einsum("aij,aj->ia", axes, sources - geometry.origins[views])[..., None]
+    du, dv, dh = np.einsum("aij,abj->iab", axes, sources - sources[:, None])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        along = -height / dh
+        if radius := geometry.radius:
+            square, half = du**2 + dh**2, u * du + (height - radius) * dh
+            rest = u**2 + (height - radius) ** 2 - radius**2
+            along = (np.sqrt(half**2 - square * rest) - half) / square
+        u, v = u + along * du, v + along * dv
+        if radius:
+            u = radius * np.arctan2(u, radius - height - along * dh)
+    places = (np.stack([u, v], axis=-1) - geometry.corners[views, None]) / geometry.pitch
+    inside = (dh < 0) & ((places >= 0) & (places < np.subtract(geometry.size, 1))).all(axis=-1)
+    columns, rows = np.where(inside, np.moveaxis(places, -1, 0), np.nan)
+    return columns, rows
