@@ -33,7 +33,7 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
         return None
     if text.count(",") != 1:
         raise click.BadParameter(f"give it as {param.metavar}")
-    return tuple(click.INT.convert(part, param, ctx) for part in text.split(","))
+    return tuple(click.INT(part, param, ctx) for part in text.split(","))
 
 
 @click.command("simulate")
