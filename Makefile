@@ -11,7 +11,7 @@ BIN = $(VENV)/bin
 FOURDCT = $(BIN)/fourdct
 INSTALLED := $(if $(filter .venv,$(VENV)),.venv/installed)
 SOURCES := $(shell find fourdct -name '*.py')
-SIMULATOR := $(filter fourdct/simulate/% %/simulate.py %/phantom.py,$(SOURCES))
+SIMULATOR := $(filter fourdct/simulate/% %/simulate.py %/phantom.py %/chords.py,$(SOURCES))
 DEMO := $(BUILD)/demo
 
 .PHONY: help install test demo clean
@@ -21,6 +21,8 @@ help:
 	@echo 'make test                    ruff, mypy and pytest'
 	@echo 'make demo                    simulate a 4D CT, clean it, and draw before and after'
 	@echo 'make reproduce-motion-model  the comparison of Huang et al. 2024, on the phantom'
+	@echo 'make reproduce-gated-cbct    the gating study of Rit et al. 2007 (try make -j2)'
+	@echo 'make benchmark               recon-fdk beside RTK and plastimatch'
 	@echo 'make clean                   remove $(BUILD)/'
 
 install: $(INSTALLED)
@@ -52,7 +54,9 @@ $(DEMO)/clean: $(DEMO)/phantom $(SOURCES)
 $(DEMO)/before-after.png: scripts/before_after.py $(DEMO)/phantom $(DEMO)/clean
 	$(BIN)/python $< $(DEMO)/phantom/sorted $(DEMO)/clean $(DEMO)/phantom/tumour.csv $@
 
+include scripts/benchmark.mk
 include scripts/motion-model.mk
+include scripts/gated-cbct.mk
 
 clean:
 	rm -rf $(BUILD)

@@ -101,7 +101,7 @@ def _check_coverage(signal: Signal, shift: float, moments: np.ndarray, rule: str
         lost = before[gaps.argmax()]
         raise DataError(
             f"{name}: has no samples from {times[lost]:.1f} to {times[lost + 1]:.1f} s, while "
-            f"slices were taken ({ranges}); fill the gap, or run without --signal"
+            f"images were taken ({ranges}); fill the gap, or run without --signal"
         )
     during = signal.values[before[0] : before[-1] + 2]
     if moments[-1] > moments[0] and np.ptp(during) <= 1e-9 * np.abs(during).max():

@@ -44,18 +44,40 @@ def phase_at(signal: Signal, times: np.ndarray) -> np.ndarray:
     Before the first peak and after the last, breaths go on at the pace of the nearest three, or
     more slowly if the trace shows that no peak came so soon.
     """
-    peaks = end_inhales(signal)
-    if len(peaks) < 2:
-        raise DataError(
-            f"{signal.source.name}: no whole breath between {signal.times[0]:.1f} and "
-            f"{signal.times[-1]:.1f} s; check that it is a breathing trace, and its time unit"
-        )
+    peaks = _whole_breaths(signal)
     periods = np.diff(peaks)
     first = max(np.median(periods[:3]), peaks[0] - signal.times[0])
     last = max(np.median(periods[-3:]), signal.times[-1] - peaks[-1])
     breaths = np.interp(times, peaks, np.arange(len(peaks)))
     breaths += np.minimum(times - peaks[0], 0) / first + np.maximum(times - peaks[-1], 0) / last
     return breaths % 1 % 1  # The first remainder of a tiny negative number rounds to 1.
+
+
+def local_amplitude_at(signal: Signal, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The depth within each half breath, from 0 at exhale to 1 at inhale; and if it is rising.
+
+    A half breath that the trace holds only part of borrows the extremes of its neighbour.
+    """
+    peaks = _whole_breaths(signal)
+    cuts = np.searchsorted(signal.times, peaks)
+    clocks, pieces = np.split(signal.times, cuts), np.split(signal.values, cuts)
+    troughs = np.array([clock[p.argmin()] for clock, p in zip(clocks, pieces, strict=True)])
+    lows, highs = signal.at(troughs), np.pad(signal.at(peaks), 1, mode="edge")
+    lows[0], lows[-1] = lows[:2].min(), lows[-2:].min()
+    breath = np.searchsorted(peaks, times)
+    inhaling = times >= troughs[breath]
+    depth = np.maximum(highs[breath + inhaling] - lows[breath], 1e-9 * np.ptp(signal.values))
+    return np.clip((signal.at(times) - lows[breath]) / depth, 0, 1), inhaling
+
+
+def _whole_breaths(signal: Signal) -> np.ndarray:
+    peaks = end_inhales(signal)
+    if len(peaks) < 2:
+        raise DataError(
+            f"{signal.source.name}: no whole breath between {signal.times[0]:.1f} and "
+            f"{signal.times[-1]:.1f} s; check that it is a breathing trace, and its time unit"
+        )
+    return peaks
 
 
 def _step_means(signal: Signal, clock: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import click
 
 from fourdct import __version__
 
-COMMANDS = ("fit-motion-model", "mc-recon", "artifact-score", "info", "convert", "simulate")
+COMMANDS = ("fit-motion-model", "mc-recon", "sort-projections", "artifact-score", "info", "convert", "simulate")
 
 
 class Commands(click.Group):

@@ -151,6 +151,11 @@ def filled(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def filled_integers(_: Any, value: Any) -> Any:
+    return _emit(INTEGERS(value), lambda e: e.lanes(0, INTEGERS))
+
+
+@intrinsic
 def lane_numbers(_: Any) -> Any:
     return _emit(INTEGERS(), lambda e: _indices(range(WIDTH)))
 

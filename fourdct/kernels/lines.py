@@ -12,6 +12,7 @@ from fourdct.kernels.lanes import (
     WIDTH,
     Lanes,
     filled,
+    filled_integers,
     floats,
     gather,
     gather_pairs,
@@ -26,6 +27,13 @@ from fourdct.kernels.lanes import (
 F32 = np.float32
 SPARE_ROWS = 5 * WIDTH
 """What a line needs beyond its sheet's rows, for the reach of `gather_pairs`."""
+
+_SLIGHT_SLOPE = F32(0.027)
+"""In columns a row. Up to this, a vector strays at most 0.2 columns from the pair at its middle,
+and extrapolating so far errs no more than interpolating does."""
+_MIDDLE = F32((WIDTH - 1) / 2)
+_BITS = 24
+_ONE = 1 << _BITS
 
 Sheet = tuple[int, int, int, int]
 """In a flat array: its start, the stride between columns, and how many columns and rows it has.
@@ -50,6 +58,24 @@ def _blend_upright(
     for row in range(low, high, WIDTH):
         near = load(values, start + row)
         store(line, row, near + fraction * (load(values, start + stride + row) - near))
+
+
+@inline
+def _blend_slight(
+    values: np.ndarray, sheet: Sheet, column: Linear, low: int, high: int, line: np.ndarray
+) -> None:
+    """Each vector blends the two columns beside its middle, which must lie inside the sheet."""
+    start, stride, _, _ = sheet
+    drift = column[1] * (floats(lane_numbers()) - _MIDDLE)
+    # In fixed point, which leaves the vector units to the blending.
+    place = int((column[0] + column[1] * (F32(low) + _MIDDLE)) * F32(_ONE))
+    step = int(column[1] * F32(WIDTH * _ONE))
+    for row in range(low, high, WIDTH):
+        at = start + (place >> _BITS) * stride + row
+        fraction = drift + floats(filled_integers(place & (_ONE - 1))) * F32(1 / _ONE)
+        near = load(values, at)
+        store(line, row, near + fraction * (load(values, at + stride) - near))
+        place += step
 
 
 @inline
@@ -139,7 +165,11 @@ def add_line(
     rise = row[1] * depth[0] - row[0] * depth[1]
     slope = (column[1] * depth[0] - column[0] * depth[1]) / rise
     foot = (column[0] + column[1] * F32(first)) * near - slope * ends[0]
-    _blend_leaning(values, sheet, (foot, slope), low, high, line)
+    sides = foot + slope * F32(low), foot + slope * F32(high + WIDTH)
+    if abs(slope) <= _SLIGHT_SLOPE and min(sides) > F32(0.01) and max(sides) < sheet[2] - F32(1.01):
+        _blend_slight(values, sheet, (foot, slope), low, high, line)
+    else:
+        _blend_leaning(values, sheet, (foot, slope), low, high, line)
     steps = rise * near * near, rise * far * far
     stride = _stride(min(steps), max(steps))
     for at in range(start + first, start + end, WIDTH):
