@@ -71,8 +71,9 @@ def test_vxp_is_turned_over_scaled_and_loses_untracked_samples():
     assert "cut short" in str(read_trace(vxp()[:2000], "a.vxp").source.notes)
 
 
-def test_waveform_is_calibrated_and_knows_its_time_of_day():
-    signal = read_trace(waveform(), "a.dcm")
+@pytest.mark.parametrize("start", [0, 132], ids=["whole", "no preamble"])
+def test_waveform_is_calibrated_and_knows_its_time_of_day(start):
+    signal = read_trace(waveform()[start:], "a.dcm")
     np.testing.assert_allclose(signal.times, np.delete(TIMES, 7))
     np.testing.assert_allclose(signal.values, np.delete(BREATH, 7) + 7)
     assert (signal.units, signal.started) == ("mm", 36001.75)

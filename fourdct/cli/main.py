@@ -9,7 +9,10 @@ import click
 
 from fourdct import __version__
 
-COMMANDS = ("fit-motion-model", "mc-recon", "sort-projections", "artifact-score", "info", "convert", "simulate")
+COMMANDS = (
+    "fit-motion-model", "mc-recon", "sort-projections", "recon-fdk",
+    "artifact-score", "info", "convert", "simulate",
+)  # fmt: skip
 
 
 class Commands(click.Group):
@@ -34,8 +37,9 @@ def fourdct() -> None:
     """Artifact-free 4D CT. For research; not a medical device.
 
     \b
-    Example:
+    Examples:
       fourdct fit-motion-model 4dct/ | fourdct mc-recon - -o clean/
+      fourdct sort-projections cbct/ | fourdct recon-fdk - -o 4d.mha
     """
 
 

@@ -8,6 +8,8 @@ from fourdct.data.grid import Grid
 from fourdct.data.source import Source
 
 AIR_HU = -1000.0
+USUAL_WATER = 0.02
+"""Water's attenuation in 1/mm, where a scan does not state it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,13 @@ import numpy as np
 from fourdct.data import Signal, Source
 from fourdct.data.signal import DAY_S
 from fourdct.errors import OptionError
+from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.samples import to_signal
 from fourdct.io.table import format_csv, parse_table
 from fourdct.io.text import read_bytes, read_lines
 from fourdct.io.trace_table import table_samples
 from fourdct.io.vxp import is_vxp, read_vxp
-from fourdct.io.waveform import is_dicom, read_waveform
+from fourdct.io.waveform import read_waveform
 
 
 def read_trace(
@@ -33,7 +34,7 @@ def read_trace(
     if rate is not None and not 0 < rate < np.inf:
         raise OptionError(f"--signal-rate must be positive, not {rate:g}")
     content = read_bytes(path, name)
-    lines = None if is_dicom(content) else read_lines(content, name)
+    lines = None if looks_like_dicom(content) else read_lines(content, name)
     if lines is not None and not is_vxp(lines):
         samples = table_samples(parse_table(lines, name), column, rate)
     elif column is not None:

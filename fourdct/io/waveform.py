@@ -14,15 +14,11 @@ from fourdct.errors import DataError
 from fourdct.io.samples import Samples
 
 
-def is_dicom(content: bytes) -> bool:
-    return content[128:132] == b"DICM"
-
-
 def read_waveform(content: bytes, name: str) -> Samples:
     """The one channel, in its own units, against seconds since the first sample."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _samples(pydicom.dcmread(io.BytesIO(content)), name)
+            return _samples(pydicom.dcmread(io.BytesIO(content), force=True), name)
     except DataError:
         raise
     except Exception as error:  # pydicom parses lazily, and raises many types for a damaged file.

@@ -10,7 +10,7 @@ import numpy as np
 
 from fourdct.data import Image
 from fourdct.data.grid import Triple
-from fourdct.data.image import AIR_HU
+from fourdct.data.image import AIR_HU, USUAL_WATER
 from fourdct.data.scores import Artifact, Measure, Scores, VolumeScore
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.contrast import blur, cnr, snr
@@ -39,7 +39,6 @@ SNR = Measure("snr", "dB", higher_is_better=True)
 CNR = Measure("cnr", higher_is_better=True)
 BLUR = Measure("blur")
 
-USUAL_WATER = 0.02
 MOST_BLUR_VOXELS = 2**20
 """A graph cut of these takes a few seconds, and half a gigabyte."""
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fourdct.data import Geometry, ProjectionScan
+from fourdct.data.image import USUAL_WATER
 from fourdct.data.projections import circular_geometry
 from fourdct.errors import OptionError
 from fourdct.simulate import breaths
@@ -21,7 +22,6 @@ HALF_FAN_OFFSET = 0.375
 """In widths of the detector."""
 SPARE_DEGREES = 5.0
 """A short scan turns this much further than it must."""
-WATER_PER_MM = 0.02
 LONGEST_SIDE = 4096
 GOLDEN_SECTION = 0.382
 REMEMBERED_PIXELS = 1 << 25
@@ -48,7 +48,7 @@ def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation
 
     @functools.lru_cache(REMEMBERED_PIXELS // (geometry.size[0] * geometry.size[1]))
     def view(index: int) -> np.ndarray:
-        integrals = WATER_PER_MM * phantom.water_lengths(geometry, index, times[index])
+        integrals = USUAL_WATER * phantom.water_lengths(geometry, index, times[index])
         if not photons:
             return integrals
         counts = np.random.default_rng(seeds[index]).poisson(photons * np.exp(-integrals))
@@ -56,7 +56,7 @@ def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation
         return np.log(photons / np.maximum(counts, 0.5)).astype(np.float32)
 
     moments = times[_spread_views(len(times), duration, settings["moments"])]
-    scan = computed_scan(view, geometry, times, WATER_PER_MM)
+    scan = computed_scan(view, geometry, times, USUAL_WATER)
     return ConeBeamSimulation(phantom, settings["grid"], trace, duration, moments, scan)
 
 
