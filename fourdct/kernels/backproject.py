@@ -13,6 +13,7 @@ from fourdct.kernels.lines import SPARE_ROWS, add_line
 F32 = np.float32
 TILE = 16
 """Voxel columns along each side of the square that one call takes."""
+_PATCH = 4
 
 
 @serial
@@ -30,21 +31,24 @@ def backproject_tile(
     count, columns, stride = views.shape
     ny, nx, room = sums.shape
     line = aligned_zeros((stride + SPARE_ROWS,))
-    # A column's sums stay in the first cache, and the tile's part of the views in the second.
-    for y in range(tile[0], min(tile[0] + TILE, ny)):
-        for x in range(tile[1], min(tile[1] + TILE, nx)):
-            if spans[y, x, 0] >= spans[y, x, 1]:
-                continue
-            first, end = spans[y, x, 0] & -WIDTH, (spans[y, x, 1] + WIDTH - 1) & -WIDTH
+    # A patch's sums stay in the first cache, and the tile's part of the views in the second.
+    for y0 in range(tile[0], min(tile[0] + TILE, ny), _PATCH):
+        for x0 in range(tile[1], min(tile[1] + TILE, nx), _PATCH):
             for view in range(count):
-                m, sheet = matrices[view], (view * columns * stride, stride, columns, rows)
-                column = m[0, 0] * F32(x) + m[0, 1] * F32(y) + m[0, 3], m[0, 2]
-                row = m[1, 0] * F32(x) + m[1, 1] * F32(y) + m[1, 3], m[1, 2]
-                depth = m[2, 0] * F32(x) + m[2, 1] * F32(y) + m[2, 3], m[2, 2]
-                add_line(
-                    views, sheet, column, row, depth, weights[view], True,
-                    line, sums, (y * nx + x) * room, first, end,
-                )  # fmt: skip
+                m, weight = matrices[view], weights[view]
+                sheet = view * columns * stride, stride, columns, rows
+                for y in range(y0, min(y0 + _PATCH, ny)):
+                    for x in range(x0, min(x0 + _PATCH, nx)):
+                        first, end = np.int64(spans[y, x, 0]), np.int64(spans[y, x, 1])
+                        if first >= end:
+                            continue
+                        column = m[0, 0] * F32(x) + m[0, 1] * F32(y) + m[0, 3], m[0, 2]
+                        row = m[1, 0] * F32(x) + m[1, 1] * F32(y) + m[1, 3], m[1, 2]
+                        depth = m[2, 0] * F32(x) + m[2, 1] * F32(y) + m[2, 3], m[2, 2]
+                        add_line(
+                            views, sheet, column, row, depth, weight, True, line,
+                            sums, (y * nx + x) * room, first & -WIDTH, (end + WIDTH - 1) & -WIDTH,
+                        )  # fmt: skip
 
 
 @serial

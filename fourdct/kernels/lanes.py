@@ -17,7 +17,7 @@ from numba.extending import intrinsic, models, overload, register_jitable, regis
 
 WIDTH = 16
 ALL = (1 << WIDTH) - 1
-_I32 = ir.IntType(32)
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
 _FAST = ("contract", "nnan", "nsz", "arcp", "afn")
 _ELEMENTS = {"f32": ir.FloatType(), "i32": _I32, "i16": ir.IntType(16)}
 _CODES = {types.float32: "f32", types.int32: "i32", types.int16: "i16"}
@@ -49,6 +49,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 FLOATS, INTEGERS = _LanesType("f32"), _LanesType("i32")
+_PAIR = types.UniTuple(FLOATS, 2)
 
 
 def _vector(code: str) -> ir.VectorType:
@@ -173,81 +174,114 @@ def floats(_: Any, value: Any) -> Any:
 @intrinsic
 def gather(_: Any, array: Any, start: Any, offsets: Any) -> Any:
     """array[start + offsets], from a float32 array."""
-    return _emit(FLOATS(array, start, offsets), lambda e: _gather(e, e.values[2]))
+
+    def body(e: _Emitter) -> Any:
+        first = e.builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
+        # LLVM takes a vector of indices, but llvmlite's builder does not.
+        pointers = e.builder.gep(first, [_I32(0)])
+        pointers.indices, pointers.type = [e.values[2]], ir.VectorType(first.type, WIDTH)
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(1), WIDTH), [1] * WIDTH)
+        name, unset = f"masked.gather.v{WIDTH}f32.v{WIDTH}p0", _vector("f32")(ir.Undefined)
+        return e.call(name, _vector("f32"), pointers, _I32(4), everywhere, unset)
+
+    return _emit(FLOATS(array, start, offsets), body)
 
 
-def _gather(e: _Emitter, offsets: Any) -> Any:
-    first = e.builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
-    # LLVM takes a vector of indices, but llvmlite's builder does not.
-    pointers = e.builder.gep(first, [_I32(0)])
-    pointers.indices, pointers.type = [offsets], ir.VectorType(first.type, WIDTH)
-    everywhere = ir.Constant(ir.VectorType(ir.IntType(1), WIDTH), [1] * WIDTH)
-    name, unset = f"masked.gather.v{WIDTH}f32.v{WIDTH}p0", _vector("f32")(ir.Undefined)
-    return e.call(name, _vector("f32"), pointers, _I32(4), everywhere, unset)
+def _pairs(e: _Emitter, offsets: list[Any]) -> Any:
+    """Each pair is one 64-bit load: faster than AVX2's gathers and permutes, and portable."""
+    builder, pair = e.builder, ir.DoubleType()
+    first = builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
+    halves, places = [ir.VectorType(pair, WIDTH // 2)(ir.Undefined)] * 2, []
+    for lane, offset in enumerate(offsets):
+        # In this order, no number has to leave its group of four lanes.
+        half, slot = lane // 2 % 2, lane // 4 * 2 + lane % 2
+        at = builder.bitcast(builder.gep(first, [offset]), pair.as_pointer())
+        halves[half] = builder.insert_element(halves[half], builder.load(at, align=4), _I32(slot))
+        places.append(half * WIDTH + 2 * slot)
+    both = [builder.bitcast(half, _vector("f32")) for half in halves]
+    picks = (_indices(place + side for place in places) for side in (0, 1))
+    return cgutils.pack_array(builder, [builder.shuffle_vector(*both, pick) for pick in picks])
+
+
+def _gather_pairs(e: _Emitter) -> Any:
+    lanes = (e.builder.extract_element(e.values[2], _I32(lane)) for lane in range(WIDTH))
+    return _pairs(e, [e.builder.zext(lane, _I64) for lane in lanes])
+
+
+@intrinsic
+def gather_pairs(_: Any, array: Any, start: Any, offsets: Any) -> Any:
+    """array[start + offsets], and the element after each. No offset may be negative."""
+    return _emit(_PAIR(array, start, offsets), _gather_pairs)
+
+
+@intrinsic
+def stepped_pairs(_: Any, array: Any, start: Any, place: Any, step: Any) -> Any:
+    """`gather_pairs` at (place + lane * step) >> 32, which the scalar units work out."""
+
+    def body(e: _Emitter) -> Any:
+        builder, place, step = e.builder, e.scalar(2, types.int64), e.scalar(3, types.int64)
+        places = (builder.add(place, builder.mul(step, _I64(lane))) for lane in range(WIDTH))
+        return _pairs(e, [builder.lshr(each, _I64(32)) for each in places])
+
+    return _emit(_PAIR(array, start, place, step), body)
 
 
 @functools.cache
-def _permutable_lanes(triple: str, cpu: str, features: str) -> int:
-    """16 with AVX-512, 8 with AVX2, else 0. LLVM is asked, as a CPU's name implies features."""
+def _has_avx512(triple: str, cpu: str, features: str) -> bool:
+    """LLVM is asked, as a CPU's name implies features."""
     machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features)
     probe = "define <16 x i32> @f(<16 x i32> %a) {%b = mul <16 x i32> %a, %a ret <16 x i32> %b}"
-    code = machine.emit_assembly(binding.parse_assembly(probe))
-    products = "".join(line for line in code.splitlines() if "vpmulld" in line)
-    return 16 if "zmm" in products else 8 if "ymm" in products else 0
+    return "zmm" in machine.emit_assembly(binding.parse_assembly(probe))
 
 
-def _permuted(e: _Emitter, window: list[Any], places: Any) -> Any:
-    """The `places` of registers laid end to end."""
-    kind, builder = window[0].type, e.builder
-    name = "x86.avx512.permvar.sf.512" if kind.count == 16 else "x86.avx2.permps"
-    if kind.count == 16:
-        done, result = 2, e.call("x86.avx512.vpermi2var.ps.512", kind, window[0], places, window[1])
-    else:
-        done, result = 1, e.call(name, kind, window[0], places)
-    for index in range(done, len(window)):
-        beyond = builder.icmp_signed(">=", places, places.type([index * kind.count] * kind.count))
-        result = builder.select(beyond, e.call(name, kind, window[index], places), result)
-    return result
+def _permutes(e: _Emitter) -> bool:
+    return _has_avx512(*e.context.codegen().magic_tuple())
+
+
+@intrinsic
+def can_permute(_: Any) -> Any:
+    """Whether `rising_pairs` is any faster than `gather_pairs`; a constant."""
+    return _emit(types.boolean(), lambda e: ir.IntType(1)(_permutes(e)))
+
+
+def _permute(e: _Emitter, low: Any, high: Any, places: Any) -> Any:
+    """Of two registers laid end to end, the `places` modulo 32."""
+    return e.call("x86.avx512.vpermi2var.ps.512", _vector("f32"), low, places, high)
 
 
 @intrinsic(prefer_literal=True)
-def gather_pairs(_: Any, array: Any, start: Any, offsets: Any, stride: Any) -> Any:
-    """array[start + offsets], and the element after each, where offsets rise slowly.
+def rising_pairs(_: Any, array: Any, start: Any, offsets: Any, vectors: Any) -> Any:
+    """`gather_pairs`, where all lie within so many `vectors` from the first offset: 2 or 4.
 
-    Lane k may lie from 0 to (k - j) * `stride` beyond any earlier lane j. Whole registers are
-    loaded and permuted, which is several times as fast as `gather`, but reads up to
-    16 * `stride` elements from any offset. `stride` is a constant, and 2 or more.
+    With AVX-512, those vectors are loaded whole, and permuted.
     """
 
     def body(e: _Emitter) -> Any:
+        if not _permutes(e):
+            return _gather_pairs(e)
         builder, offsets = e.builder, e.values[2]
-        count = _permutable_lanes(*e.context.codegen().magic_tuple())
-
-        def pick(a: Any, b: Any, lanes: Any) -> Any:
-            return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(list(lanes)))
-
-        if not count:
-            pair = [_gather(e, builder.add(offsets, _indices([k] * WIDTH))) for k in (0, 1)]
-            return cgutils.pack_array(builder, pair)
-        register = ir.VectorType(_ELEMENTS["f32"], count).as_pointer()
         origin = builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
-        parts = []
-        for lane in range(0, WIDTH, count):
-            first = builder.gep(origin, [builder.extract_element(offsets, _I32(lane))])
-            window = [
-                builder.load(builder.gep(builder.bitcast(first, register), [_I32(k)]), align=4)
-                for k in range(stride.literal_value)
-            ]
-            own = pick(offsets, offsets, range(lane, lane + count))
-            places = builder.sub(own, pick(offsets, offsets, [lane] * count))
-            following = builder.add(places, places.type([1] * count))
-            parts.append([_permuted(e, window, each) for each in (places, following)])
-        pair = [pick(a, b, range(WIDTH)) for a, b in zip(parts[0], parts[-1], strict=True)]
+        first = builder.gep(origin, [builder.extract_element(offsets, _I32(0))])
+        first = builder.bitcast(first, _vector("f32").as_pointer())
+        window = [
+            builder.load(builder.gep(first, [_I32(k)]), align=4)
+            for k in range(vectors.literal_value)
+        ]
+        below = builder.sub(
+            offsets, builder.shuffle_vector(offsets, offsets, _indices([0] * WIDTH))
+        )
+        pair = []
+        for places in (below, builder.add(below, _indices([1] * WIDTH))):
+            values = _permute(e, window[0], window[1], places)
+            if len(window) > 2:
+                beyond = builder.icmp_signed(">=", places, _indices([2 * WIDTH] * WIDTH))
+                values = builder.select(beyond, _permute(e, window[2], window[3], places), values)
+            pair.append(values)
         return cgutils.pack_array(builder, pair)
 
-    if not isinstance(stride, types.IntegerLiteral):
+    if not isinstance(vectors, types.IntegerLiteral):
         return None
-    return _emit(types.UniTuple(FLOATS, 2)(array, start, offsets, stride), body)
+    return _emit(_PAIR(array, start, offsets, vectors), body)
 
 
 @intrinsic

@@ -2,7 +2,7 @@
 
 A column of voxels casts a straight line on a flat detector, and a column of pixels casts one on
 a sheet of voxels. So the sheet is first blended across, row by row, into one line of numbers,
-which the samples then interpolate. Neither step needs scattered reads.
+which the samples then interpolate from the first cache.
 """
 
 import numpy as np
@@ -11,22 +11,24 @@ from fourdct.kernels.compile import inline
 from fourdct.kernels.lanes import (
     WIDTH,
     Lanes,
+    can_permute,
     filled,
     filled_integers,
     floats,
-    gather,
     gather_pairs,
     greatest,
     integers,
     lane_numbers,
     least,
     load,
+    rising_pairs,
+    stepped_pairs,
     store,
 )
 
 F32 = np.float32
 SPARE_ROWS = 5 * WIDTH
-"""What a line needs beyond its sheet's rows, for the reach of `gather_pairs`."""
+"""What a line needs beyond its sheet's rows, for the reach of `rising_pairs`."""
 
 _SLIGHT_SLOPE = F32(0.027)
 """In columns a row. Up to this, a vector strays at most 0.2 columns from the pair at its middle,
@@ -100,26 +102,51 @@ def _blend_leaning(
 
 
 @inline
-def _interpolated(line: np.ndarray, rows: Lanes, last: Lanes, stride: int) -> Lanes:
+def _window(least_step: float, greatest_step: float) -> int:
+    """The vectors for `rising_pairs`, with a margin for rounding; 0 if it is of no use."""
+    if not can_permute() or least_step < F32(0.01) or greatest_step > F32(4.1):
+        return 0
+    return 2 if greatest_step < F32(1.99) else 4
+
+
+@inline
+def _interpolated(line: np.ndarray, rows: Lanes, last: Lanes, window: int) -> Lanes:
     rows = least(greatest(rows, 0), last)
     whole = integers(rows)
-    if stride == 2:
-        below, above = gather_pairs(line, 0, whole, 2)
-    elif stride == 3:
-        below, above = gather_pairs(line, 0, whole, 3)
-    elif stride == 4:
-        below, above = gather_pairs(line, 0, whole, 4)
+    if window == 2:
+        below, above = rising_pairs(line, 0, whole, 2)
+    elif window == 4:
+        below, above = rising_pairs(line, 0, whole, 4)
     else:
-        below, above = gather(line, 0, whole), gather(line, 1, whole)
+        below, above = gather_pairs(line, 0, whole)
     return below + (rows - floats(whole)) * (above - below)
 
 
 @inline
-def _stride(least_step: float, greatest_step: float) -> int:
-    """The stride for `gather_pairs`, with a margin for rounding; 0 if none will do."""
-    if least_step < F32(0.01) or greatest_step > F32(3.99):
-        return 0
-    return max(int(greatest_step + F32(1.01)), 2)
+def _add_evenly(
+    line: np.ndarray,
+    top: float,
+    row: Linear,
+    weight: Lanes,
+    sums: np.ndarray,
+    span: tuple[int, int],
+) -> None:
+    """sums[span[0] + k] += weight * the line at row(k), up to sums[span[1]]."""
+    window, numbers = _window(row[1], row[1]), floats(lane_numbers())
+    # Rows in fixed point, of which the lanes keep only the fraction, less a half.
+    place, step = int(row[0] * F32(2**32)), int(row[1] * F32(2**32))
+    fractions = lane_numbers() * step + (place + 2**31)
+    limit = 0 if window or step < 0 else (int(top) << 32) - (WIDTH - 1) * step
+    for at in range(span[0], span[1], WIDTH):
+        if 0 <= place < limit:
+            below, above = stepped_pairs(line, 0, place, step)
+            sample = below + (floats(fractions) * F32(2**-32) + F32(0.5)) * (above - below)
+        else:
+            rows = row[0] + row[1] * (numbers + F32(at - span[0]))
+            sample = _interpolated(line, rows, filled(top), window)
+        store(sums, at, load(sums, at) + weight * sample)
+        place += WIDTH * step
+        fractions += WIDTH * step
 
 
 @inline
@@ -143,24 +170,17 @@ def add_line(
     `inverse_square`, samples are divided by the square of the depth. Beyond its edges the sheet
     keeps their values. `line` is scratch space.
     """
-    top, numbers = F32(sheet[3] - 1), floats(lane_numbers()) + F32(first)
-    upright = column[1] == 0 and depth[1] == 0
+    top, upright = F32(sheet[3] - 1), column[1] == 0 and depth[1] == 0
     near = far = F32(1) / (depth[0] + depth[1] * F32(first))
     if not upright:
         far = F32(1) / (depth[0] + depth[1] * F32(end - 1))
     ends = (row[0] + row[1] * F32(first)) * near, (row[0] + row[1] * F32(end - 1)) * far
     low = int(_clamped(min(ends) - F32(0.5), top)) & -WIDTH
     high = int(_clamped(max(ends) + F32(1.5), top)) + 1
-    last = filled(top)
     if upright:
         _blend_upright(values, sheet, column[0] * near, low, high, line)
-        origin, step = row[0] * near, row[1] * near
-        stride = _stride(step, step)
         weight = filled(gain * near * near if inverse_square else gain)
-        for at in range(start + first, start + end, WIDTH):
-            sample = _interpolated(line, origin + step * numbers, last, stride)
-            store(sums, at, load(sums, at) + weight * sample)
-            numbers += WIDTH
+        _add_evenly(line, top, (ends[0], row[1] * near), weight, sums, (start + first, start + end))
         return
     rise = row[1] * depth[0] - row[0] * depth[1]
     slope = (column[1] * depth[0] - column[0] * depth[1]) / rise
@@ -171,10 +191,10 @@ def add_line(
     else:
         _blend_leaning(values, sheet, (foot, slope), low, high, line)
     steps = rise * near * near, rise * far * far
-    stride = _stride(min(steps), max(steps))
+    window, numbers = _window(min(steps), max(steps)), floats(lane_numbers()) + F32(first)
     for at in range(start + first, start + end, WIDTH):
         scale = 1 / (depth[0] + depth[1] * numbers)
-        sample = _interpolated(line, (row[0] + row[1] * numbers) * scale, last, stride)
+        sample = _interpolated(line, (row[0] + row[1] * numbers) * scale, filled(top), window)
         weight = gain * scale * scale if inverse_square else filled(gain)
         store(sums, at, load(sums, at) + weight * sample)
         numbers += WIDTH

@@ -13,6 +13,7 @@ from fourdct.kernels.lanes import (
     filled,
     floats,
     gather,
+    gather_pairs,
     greatest,
     integers,
     lane_numbers,
@@ -91,7 +92,7 @@ def weigh_rays(sheet: np.ndarray, rays: np.ndarray, redundancy: np.ndarray, wide
             if varies and (at == 0 or rays[2, 0] != 0 or rays[2, 1] != 0):
                 place = least(greatest(middle + scale * y / x, 0), 2 * middle)
                 whole = integers(place)
-                below, above = gather(redundancy, 0, whole), gather(redundancy, 1, whole)
+                below, above = gather_pairs(redundancy, 0, whole)
                 share = below + (place - floats(whole)) * (above - below)
             width = x * rays[1, 1] - y * rays[1, 0]
             weight = share * x / sqrt((x * x + y * y + z * z) * width * width)

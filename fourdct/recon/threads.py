@@ -1,5 +1,6 @@
 """Threads for work that mixes reading with kernels, which numba's own loops cannot."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -14,7 +15,24 @@ def thread_count() -> int:
 
 
 def in_threads(work: Callable[[T], object], items: Iterable[T]) -> None:
-    """Each item must write to its own place. The first item that fails stops the rest."""
-    with ThreadPoolExecutor(thread_count()) as pool:
-        for _ in pool.map(work, items):
-            pass
+    """Each item must write to its own place. An item that fails, or a signal, stops the rest."""
+    waiting = deque(items)
+
+    # A future for each item would cost as much as the smaller items do.
+    def take_turns() -> None:
+        try:
+            while True:
+                try:
+                    item = waiting.popleft()
+                except IndexError:
+                    return
+                work(item)
+        finally:
+            waiting.clear()
+
+    count = min(thread_count(), len(waiting))
+    with ThreadPoolExecutor(max(count - 1, 1)) as pool:
+        others = [pool.submit(take_turns) for _ in range(count - 1)]
+        take_turns()
+        for other in others:
+            other.result()
