@@ -7,25 +7,37 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fourdct.data import Grid, Image, Moments, Motion, Signal, SliceScan
+    from fourdct.breathing.sorting import sort_projections
+    from fourdct.data import (
+        Binning,
+        Grid,
+        Image,
+        Moments,
+        Motion,
+        ProjectionScan,
+        ScanSettings,
+        Signal,
+        SliceScan,
+    )
     from fourdct.errors import DataError, OptionError
     from fourdct.io import read, write
     from fourdct.metrics.score import artifact_score
     from fourdct.motion.fit import fit_motion_model
     from fourdct.recon.compensated import mc_recon
+    from fourdct.recon.fdk import recon_fdk
     from fourdct.recon.resample import resample
     from fourdct.simulate import simulate_scan
     from fourdct.summary import summarise
 
 __version__ = "0.1.0"
 __all__ = [
-    "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "Signal", "SliceScan",
-    "artifact_score", "fit_motion_model", "mc_recon", "read", "resample", "simulate_scan",
-    "summarise", "write",
+    "Binning", "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "ProjectionScan",
+    "ScanSettings", "Signal", "SliceScan", "artifact_score", "fit_motion_model", "mc_recon", "read",
+    "recon_fdk", "resample", "simulate_scan", "sort_projections", "summarise", "write",
 ]  # fmt: skip
 _HOMES = (
     "errors", "data", "io", "summary", "metrics.score", "recon.resample", "recon.compensated",
-    "motion.fit", "simulate",
+    "breathing.sorting", "recon.fdk", "motion.fit", "simulate",
 )  # fmt: skip
 
 

@@ -7,7 +7,12 @@ import numpy as np
 
 from fourdct.breathing.align import align
 from fourdct.breathing.cycles import local_amplitude_at, phase_at
-from fourdct.breathing.from_projections import signal_from_projections, view_times
+from fourdct.breathing.from_projections import (
+    check_phases,
+    check_trace,
+    signal_from_projections,
+    view_times,
+)
 from fourdct.data import Binning, ProjectionScan, ScanLink, Signal, Source, ViewRecord
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
@@ -92,12 +97,17 @@ def sort_projections(
     if width is None and rule.count > len(scan.geometry):
         raise DataError(f"{name}: its {len(scan.geometry)} views cannot fill {rule.count} bins")
     orbit, times, values = classify_orbit(scan.geometry, name), view_times(scan), None
-    if phases is None:
-        signal = _on_scan_clock(scan, signal, signal_offset)
+    if phases is not None:
+        phases, origin = _checked_phases(phases, scan), "the given phases"
+        check_phases(scan, phases, origin)
+    else:
+        if signal is None:
+            signal = signal_from_projections(scan)
+        else:
+            signal = on_view_clock(scan, signal, signal_offset)
+            check_trace(scan, signal.at(times), signal.source.name)
         values = signal.at(times)
         phases, origin = _phases_if_any(signal, times, rule), signal.source.name
-    else:
-        phases, origin = _checked_phases(phases, scan), "the given phases"
     if by == "phase":
         assert phases is not None
         chosen, percentages = _by_phase(phases, rule)
@@ -130,9 +140,8 @@ def sort_projections(
     )
 
 
-def _on_scan_clock(scan: ProjectionScan, signal: Signal | None, offset: float | None) -> Signal:
-    if signal is None:
-        return signal_from_projections(scan)
+def on_view_clock(scan: ProjectionScan, signal: Signal, offset: float | None) -> Signal:
+    """A recorded trace, on the clock of `view_times`."""
     if scan.times is not None:
         return align(signal, scan.times, scan.started, offset)
     count = len(scan.geometry)

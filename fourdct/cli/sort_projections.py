@@ -75,7 +75,7 @@ def command(
       fourdct sort-projections cbct/ --signal rpm.vxp --by amplitude --equal-count -o bins.npz
       fourdct sort-projections cbct/ --centre 50% --width 20% -o exhale.npz
     """
-    from fourdct.breathing.from_projections import compare_with_views, view_times
+    from fourdct.breathing.from_projections import view_times
     from fourdct.breathing.sorting import Rule, sort_projections
     from fourdct.data import Binning, ProjectionScan, Signal
     from fourdct.io import read_as, write_text
@@ -100,8 +100,6 @@ def command(
     binning = sort_projections(scan, trace, phases=given, signal_offset=signal.offset, **rule)
     record = binning.record
     assert record is not None
-    if trace is not None and record.signal is not None:
-        compare_with_views(scan, record.signal, trace.source.name)
     if save_phases and record.phases is None:
         raise DataError(f"{scan.source.name}: has no whole breath, so no phases to save")
     save(binning, output)

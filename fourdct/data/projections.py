@@ -71,6 +71,24 @@ class Geometry:
         row += np.outer(bulge, self.normals[view])
         return row + np.outer(v, self.v_axes[view])[:, None]
 
+    def pixels_at(self, views: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(view, point, 2): the column and row of each point's shadow; NaN if it casts none."""
+        axes = np.stack([self.u_axes, self.v_axes, self.normals], axis=1)[views]
+        sources = self.sources[views]
+        u, v, height = np.einsum("aij,aj->ia", axes, sources - self.origins[views])[..., None]
+        du, dv, dh = (axes @ (points - sources[:, None]).swapaxes(1, 2)).swapaxes(0, 1)
+        dh = np.where(dh < 0, dh, np.nan)
+        along = -height / dh
+        if radius := self.radius:
+            square, half = du**2 + dh**2, u * du + (height - radius) * dh
+            rest = u**2 + (height - radius) ** 2 - radius**2
+            with np.errstate(invalid="ignore"):
+                along = (np.sqrt(half**2 - square * rest) - half) / square
+        u, v = u + along * du, v + along * dv
+        if radius:
+            u = radius * np.arctan2(u, radius - height - along * dh)
+        return (np.stack([u, v], axis=-1) - self.corners[views, None]) / self.pitch
+
     @property
     def offsets(self) -> np.ndarray:
         """(view, 2): how far the detector's centre is from the isocentre, along u and v."""

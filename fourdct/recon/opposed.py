@@ -12,7 +12,7 @@ SIGNS = ("reverse_rotation", "negate_u_offset", "flip_columns")
 SAMPLED_VIEWS, FEWEST_LINES = 128, 16
 BAND_MM = 4.0
 """Rows within this of a line are averaged, against noise."""
-CLEARLY_BETTER, AGREEING, UNRELATED = 0.6, 0.35, 0.6
+CLEARLY_BETTER, AGREEING, UNRELATED = 0.75, 0.35, 0.6
 LEAST_DIFFERENCE = 0.01
 """Of the usual line integral: below this, a wrong sign does no harm."""
 
@@ -35,7 +35,11 @@ def check_opposed_rays(scan: ProjectionScan) -> str | None:
     best = min(agreements, key=lambda sign: round(agreements[sign].mismatch, 6), default=None)
     # A wrong offset can leave only air where rays seem to oppose, and air agrees with air.
     matters = given.difference > LEAST_DIFFERENCE * usual or given.mismatch > UNRELATED
-    if best and matters and agreements[best].mismatch < min(AGREEING, CLEARLY_BETTER * given.mismatch):
+    if (
+        best
+        and matters
+        and agreements[best].mismatch < min(AGREEING, CLEARLY_BETTER * given.mismatch)
+    ):
         others = [sign for sign in SIGNS if sign != best]
         if np.abs(scan.geometry.offsets[:, 0]).max() < scan.geometry.pitch[0] / 100:
             others.remove("negate_u_offset")
@@ -100,20 +104,7 @@ def _mean_difference(values: np.ndarray) -> float:
 
 def _hits(geometry: Geometry, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(view, other view): the column and row that look at the other's source; NaN if none does."""
-    axes = np.stack([geometry.u_axes, geometry.v_axes, geometry.normals], axis=1)[views]
-    sources = geometry.sources[views]
-    u, v, height = np.einsum("aij,aj->ia", axes, sources - geometry.origins[views])[..., None]
-    du, dv, dh = np.einsum("aij,abj->iab", axes, sources - sources[:, None])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        along = -height / dh
-        if radius := geometry.radius:
-            square, half = du**2 + dh**2, u * du + (height - radius) * dh
-            rest = u**2 + (height - radius) ** 2 - radius**2
-            along = (np.sqrt(half**2 - square * rest) - half) / square
-        u, v = u + along * du, v + along * dv
-        if radius:
-            u = radius * np.arctan2(u, radius - height - along * dh)
-    places = (np.stack([u, v], axis=-1) - geometry.corners[views, None]) / geometry.pitch
-    inside = (dh < 0) & ((places >= 0) & (places < np.subtract(geometry.size, 1))).all(axis=-1)
+    places = geometry.pixels_at(views, geometry.sources[views])
+    inside = ((places >= 0) & (places < np.subtract(geometry.size, 1))).all(axis=-1)
     columns, rows = np.where(inside, np.moveaxis(places, -1, 0), np.nan)
     return columns, rows

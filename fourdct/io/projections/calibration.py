@@ -107,10 +107,7 @@ def _from_intensities(raw: RawScan, settings: ScanSettings, read: FrameReader) -
 
     if np.mean(air(0) <= 0) > MOST_DEAD_PIXELS:
         raise DataError(f"{name}: air ({origin}) is no brighter than dark; are the two swapped?")
-    if (
-        usual_air > 10 * LARGEST_LINE_INTEGRAL
-        and _probe(scan).max() < LARGEST_LINE_INTEGRAL
-    ):
+    if usual_air > 10 * LARGEST_LINE_INTEGRAL and _probe(scan).max() < LARGEST_LINE_INTEGRAL:
         raise DataError(
             f"{name}: its pixels are far too dim for this air ({origin}), and look like line "
             "integrals, which need no --air"
