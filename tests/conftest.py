@@ -4,7 +4,17 @@ from pathlib import Path
 
 import pytest
 
+from fourdct.progress import log
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(autouse=True)
+def _own_logging():
+    """A command that runs in this process sets the log's level and handler."""
+    yield
+    log.setLevel("NOTSET")
+    log.handlers.clear()
 
 
 @pytest.fixture(scope="session")

@@ -318,8 +318,7 @@ def test_a_large_scan_crosses_a_pipe(fourdct, tmp_path):
     assert len(copy.source.history) == 2
 
 
-def test_info_and_options_that_cannot_apply(folder, monkeypatch):
-    monkeypatch.setattr("fourdct.progress.log.handlers", [])
+def test_info_and_options_that_cannot_apply(folder):
     facts = json.loads(CliRunner().invoke(cli, f"info {folder} --json --negate-u-offset").stdout)
     assert (facts["views"], facts["detector_offset_mm"], facts["duration_s"]) == (12, [-8, 0], 2.75)
     assert facts["range"] == [PIXELS.min(), PIXELS.max()]

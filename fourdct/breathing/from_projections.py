@@ -124,7 +124,8 @@ def _breathing(scan: ProjectionScan) -> tuple[Signal, list[str]]:
     )
     if rate < LEAST_RATE or agreement < LEAST_AGREEMENT:
         raise refusal(
-            f"shows no breathing: {evidence} (breathing needs {LEAST_RATE} and {LEAST_AGREEMENT})"
+            f"shows no breathing that can be followed: {evidence} "
+            f"(it takes {LEAST_RATE} and {LEAST_AGREEMENT})"
         )
     depths = np.cumsum(np.append(0, descent.steps(_breathing_shares(descent, speeds, slow))))
     peaks = end_inhales(Signal(times, depths - _baseline(depths, slow / 2)))

@@ -59,8 +59,9 @@ def command(
       fourdct convert truebeam/ -o cbct/
       fourdct convert rpm.vxp -o breathing.csv
     """
-    from fourdct.data import Image
+    from fourdct.data import Image, ProjectionScan
     from fourdct.io import check_target, read
+    from fourdct.recon.opposed import check_opposed_rays
 
     if source == like == "-":
         raise OptionError("INPUT and --like cannot both be standard input")
@@ -80,4 +81,6 @@ def command(
         raise OptionError(
             f"--volume, --like, --size and --spacing are for images; {thing.source.name} is not one"
         )
+    if isinstance(thing, ProjectionScan):
+        check_opposed_rays(thing)
     save(thing, output)

@@ -29,9 +29,14 @@ def command(
     Example:
       fourdct info 4dct/
     """
+    from fourdct.data import ProjectionScan
     from fourdct.io import check_target, read, write_text
+    from fourdct.recon.opposed import check_opposed_rays
     from fourdct.summary import format_summary, summarise
 
     check_target(output, [source, *calibration_files(settings)], str)
-    facts = summarise(read(source, settings=settings, **vars(trace)))
+    thing = read(source, settings=settings, **vars(trace))
+    facts = summarise(thing)
+    if isinstance(thing, ProjectionScan):
+        check_opposed_rays(thing)
     write_text(json.dumps(facts, indent=2) + "\n" if as_json else format_summary(facts), output)

@@ -12,12 +12,11 @@ from fourdct.progress import log
 from fourdct.recon.field import choose_filter, default_grid, spans_in_view, whole_field
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.memory import check_memory
-from fourdct.recon.orbit import WIDE_GAP_DEGREES, Orbit, classify_orbit
+from fourdct.recon.orbit import Orbit, classify_orbit
 from fourdct.recon.projectors import Backprojector, Projector, working_bytes
 
 METHODS = "fdk", "mckinnon-bates"
 USUAL_WATER = 0.02
-_PROGRAM_BYTES = 200 << 20
 
 
 def recon_fdk(
@@ -42,20 +41,18 @@ def recon_fdk(
     `water` is water's attenuation in 1/mm: by default the scan's own, or else 0.02.
     """
     name, geometry = scan.source.name, scan.geometry
-    _check_options(binning, method, units, water)
-    water = water or scan.water or USUAL_WATER
-    orbit = classify_orbit(geometry, name)
-    grid = grid or default_grid(geometry, orbit)
-    chosen = choose_filter(geometry, grid, filter, cutoff, thickness)
-    views = FilteredViews(scan, orbit, chosen, water if truncation_correction else None)
-    log.info("%s: %s; %s", name, orbit, chosen)
+    _check_options(binning, method, units)
+    views, grid = filtered_views(
+        scan, grid, filter, cutoff, thickness, truncation_correction, water
+    )
+    orbit = views.orbit
     gates = _gates(orbit, binning, name)
     prior_grid = whole_field(geometry, orbit, grid) if method == "mckinnon-bates" else None
     _check_memory(views, grid, len(gates), prior_grid, name)
     spans = spans_in_view(geometry, orbit, grid, name)
 
     voxels = np.empty((len(gates), *grid.shape), np.float32)
-    scale, air = (-AIR_HU / water, AIR_HU) if units == "HU" else (1.0, 0.0)
+    scale, air = (-AIR_HU / views.water, AIR_HU) if units == "HU" else (1.0, 0.0)
     still = prior_grid and partial(_still_anatomy(views, prior_grid).view, views.panel)
     backprojector = Backprojector(views, grid, spans)
     for (label, gate), volume in zip(gates, voxels, strict=True):
@@ -67,8 +64,7 @@ def recon_fdk(
         for sign, minus in ((1, None), (-1, still)):
             backprojector.reconstruct(everything, "all views", common, sign * scale, 0.0, minus)
             voxels += common
-    if not np.isfinite([voxels.min(), voxels.max()]).all():
-        raise DataError(f"{name}: gives voxels too large to hold; are its pixels line integrals?")
+    check_finite(voxels, name)
     history = (binning.source if binning else scan.source).history
     return Image(
         voxels,
@@ -76,20 +72,43 @@ def recon_fdk(
         binning.phases if binning else None,
         binning.labels if binning and not binning.phases else None,
         "HU" if units == "HU" else "1/mm",
-        SliceTags(chosen.thickness or None),
+        SliceTags(views.filter.thickness or None),
         Source(name, history=history, dicom=scan.source.dicom),
     )
 
 
-def _check_options(binning: Binning | None, method: str, units: str, water: float | None) -> None:
+def filtered_views(
+    scan: ProjectionScan,
+    grid: Grid | None,
+    filter: str | None = None,
+    cutoff: float | None = None,
+    thickness: float | None = None,
+    truncation_correction: bool = True,
+    water: float | None = None,
+) -> tuple[FilteredViews, Grid]:
+    """The views and the grid that these arguments of `recon_fdk` ask for."""
+    if water is not None and not 1e-6 <= water < math.inf:
+        raise OptionError(f"water's attenuation is about {USUAL_WATER}/mm, and cannot be {water:g}")
+    orbit = classify_orbit(scan.geometry, scan.source.name)
+    grid = grid or default_grid(scan.geometry, orbit)
+    chosen = choose_filter(scan.geometry, grid, filter, cutoff, thickness)
+    log.info("%s: %s; %s", scan.source.name, orbit, chosen)
+    water = water or scan.water or USUAL_WATER
+    return FilteredViews(scan, orbit, chosen, water, truncation_correction), grid
+
+
+def check_finite(voxels: np.ndarray, name: str) -> None:
+    if not np.isfinite([voxels.min(), voxels.max()]).all():
+        raise DataError(f"{name}: gives voxels too large to hold; are its pixels line integrals?")
+
+
+def _check_options(binning: Binning | None, method: str, units: str) -> None:
     if method not in METHODS:
         raise OptionError(f"{method!r} is not a method; choose from {', '.join(METHODS)}")
     if method != "fdk" and binning is None:
         raise OptionError(f"{method} is for gated scans; sort the projections first")
     if units not in ("HU", "mu"):
         raise OptionError(f"{units!r} is not a unit; choose HU or mu")
-    if water is not None and not 1e-6 <= water < math.inf:
-        raise OptionError(f"water's attenuation is about {USUAL_WATER}/mm, and cannot be {water:g}")
 
 
 def _gates(orbit: Orbit, binning: Binning | None, name: str) -> list[tuple[str, np.ndarray]]:
@@ -107,15 +126,19 @@ def _gates(orbit: Orbit, binning: Binning | None, name: str) -> list[tuple[str, 
         if not gate.any():
             raise DataError(f"{name}: {label} holds no views; sort again into fewer or wider bins")
     for label, gate in gates:
-        if (gap := orbit.largest_gap(gate)).degrees > WIDE_GAP_DEGREES:
-            log.warning("%s: %s has no views over %s; expect distortion", name, label, gap)
+        warn_of_gap(orbit, gate, name, label)
     return gates
+
+
+def warn_of_gap(orbit: Orbit, gate: np.ndarray, name: str, label: str) -> None:
+    if gap := orbit.harmful_gap(gate):
+        log.warning("%s: %s has no views over %s; expect distortion", name, label, gap)
 
 
 def _check_memory(
     views: FilteredViews, grid: Grid, volumes: int, prior_grid: Grid | None, name: str
 ) -> None:
-    needed = _PROGRAM_BYTES + views.working_bytes + working_bytes(grid)
+    needed = views.working_bytes + working_bytes(grid)
     needed += 4 * math.prod(grid.size) * (volumes + bool(prior_grid))
     needed += 2 * working_bytes(prior_grid) if prior_grid else 0
     check_memory(needed, name, f"{volumes} volume{'s' * (volumes > 1)} of {grid}")
@@ -124,9 +147,8 @@ def _check_memory(
 def _still_anatomy(views: FilteredViews, grid: Grid) -> Projector:
     """From all the views. It runs past the cone along z, where the outer rows' rays go too."""
     spans = np.zeros((*grid.shape[1:], 2), np.int32)
-    spans[np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= views.orbit.radius, 1] = grid.size[
-        2
-    ]
+    inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= views.orbit.radius
+    spans[inside, 1] = grid.size[2]
     volume = np.empty(grid.shape, np.float32)
     Backprojector(views, grid, spans).reconstruct(np.ones(len(views.panel)), "still image", volume)
     return Projector(volume, grid)

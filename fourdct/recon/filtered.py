@@ -40,16 +40,16 @@ class FilteredViews:
     """
 
     def __init__(
-        self, scan: ProjectionScan, orbit: Orbit, filter: Filter, water: float | None
+        self, scan: ProjectionScan, orbit: Orbit, filter: Filter, water: float, extend: bool
     ) -> None:
-        """Truncated rows are continued as water of this attenuation; None leaves them cut off."""
+        """With `extend`, truncated rows are continued as water, of this attenuation."""
         if np.less(scan.geometry.size, _SMALLEST_DETECTOR).any():
             raise DataError(
                 "{}: its views of {} x {} pixels are too small; FDK needs {} x {}".format(
                     scan.source.name, *scan.geometry.size, *_SMALLEST_DETECTOR
                 )
             )
-        self.orbit, self.filter, self._water = orbit, filter, water
+        self.orbit, self.filter, self.water, self._extend = orbit, filter, water, extend
         self._scan = flat_upright(scan)
         flat = self._scan.geometry
         self._pixel, height = pixel_at_axis(flat)
@@ -100,8 +100,8 @@ class FilteredViews:
         transpose_view(pixels, self._taps, self._step, before, sheet)
         inset = min(max(round(_SLOPE_MM / self._pixel), 1), columns // 2)
         for edge, outward, count in ((before, -1, before), (before + columns - 1, 1, after)):
-            if count and self._water:
-                extend_rows(sheet, edge, outward, count, inset, self._water * self._pixel)
+            if count:
+                extend_rows(sheet, edge, outward, count, inset, self.water * self._pixel)
         if minus:
             sheet[before : before + columns, : self.rows] -= minus(view)
         rays = self._rays[view].copy()
@@ -116,9 +116,9 @@ class FilteredViews:
 
     def _extensions(self, view: int, pixels: np.ndarray) -> tuple[int, int]:
         """How many columns to add at each end. An offset detector's short side has no weight."""
-        if self._water is None:
+        if not self._extend:
             return 0, 0
-        cut = np.array([pixels[:, 0].max(), pixels[:, -1].max()]) > _TRUNCATED_MM * self._water
+        cut = np.array([pixels[:, 0].max(), pixels[:, -1].max()]) > _TRUNCATED_MM * self.water
         if self.orbit.kind == "half-fan":
             cut[int(self._rays[view, 1, 1] * sum(self.orbit.fan) < 0)] = False
         before, after = cut * (pixels.shape[1] // 2)

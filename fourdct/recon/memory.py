@@ -7,6 +7,7 @@ from pathlib import Path
 from fourdct.errors import DataError
 from fourdct.progress import log
 
+_PROGRAM_BYTES = 200 << 20
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -29,7 +30,8 @@ def available_bytes() -> float:
 
 
 def check_memory(needed: float, name: str, work: str) -> None:
-    available = available_bytes()
+    """`needed` is in bytes, beyond those of the program itself."""
+    needed, available = needed + _PROGRAM_BYTES, available_bytes()
     if needed > available:
         raise DataError(
             f"{name}: making {work} needs {needed / 2**30:,.1f} GiB of memory, and "

@@ -18,6 +18,8 @@ WIDE_GAP_DEGREES = 30.0
 _LEAST_OPENING_DEGREES = 10.0
 _ARC_TOLERANCE_DEGREES = 1.0
 _STEEPEST_ORBIT_DEGREES = 10.0
+_STEEPEST_ROLL_DEGREES = 15.0
+_LEAST_OVERLAP_PIXELS = 2
 _SAME_ANGLE_DECIMALS = 2
 
 
@@ -104,6 +106,13 @@ class Orbit:
         widest = np.diff(edges).argmax()
         return Gap(float(np.diff(edges)[widest]), float(self.start + edges[widest]) % 360)
 
+    def harmful_gap(self, gate: np.ndarray) -> Gap | None:
+        """A wide one; or, if no view is left out, one that stands out from the usual step."""
+        gap, limit = self.largest_gap(gate), WIDE_GAP_DEGREES
+        if np.all(gate):
+            limit = min(limit, _widest_step(np.sort(np.diff(np.sort(self.positions)))[:-1]))
+        return gap if round(gap.degrees, _SAME_ANGLE_DECIMALS) > limit else None
+
 
 def _rise(fraction: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
@@ -132,12 +141,15 @@ def classify_orbit(geometry: Geometry, name: str = "the scan") -> Orbit:
     angles = geometry.angles
     corners = detector_corners(geometry)
     _check_flat(geometry, corners, name)
+    _check_roll(geometry, name)
     fans = np.sort(fan_angles(geometry.sources[:, None], corners), axis=1)
     low, high = float(fans[:, 1].max()), float(fans[:, 2].min())
     narrow, wide = sorted((-low, high))
-    if narrow <= 0 or np.abs(fans).max() >= 80:
+    # Half-fan weights that rise within a pixel or two leave a bright spot on the axis.
+    least = _LEAST_OVERLAP_PIXELS * (narrow + wide) / max(geometry.size)
+    if narrow <= max(least, 0) or np.abs(fans).max() >= 80:
         raise DataError(
-            f"{name}: the axis of rotation does not fall on the detector in every view; "
+            f"{name}: the axis of rotation does not fall well within the detector in every view; "
             "check the offsets and distances of its geometry"
         )
     opening = _opening(angles)
@@ -170,12 +182,25 @@ def _opening(angles: np.ndarray) -> Gap | None:
     ordered = np.sort(angles % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     widest = gaps.argmax()
-    others = np.delete(gaps, widest)
-    # Weighted by length, so that views in bunches have the step of their bunches.
-    step = (others**2).sum() / max(others.sum(), 1e-9)
-    if gaps[widest] < 180 and gaps[widest] <= max(3 * step, _LEAST_OPENING_DEGREES):
+    if gaps[widest] < 180 and gaps[widest] <= _widest_step(np.delete(gaps, widest)):
         return None
     return Gap(float(gaps[widest]), float(ordered[widest]))
+
+
+def _widest_step(steps: np.ndarray) -> float:
+    """That could pass for one of these."""
+    # Weighted by length, so that views in bunches have the step of their bunches.
+    return max(3 * (steps**2).sum() / max(steps.sum(), 1e-9), _LEAST_OPENING_DEGREES)
+
+
+def _check_roll(geometry: Geometry, name: str) -> None:
+    """Lines across the axis must run the width of the detector, or nearly all are cut short."""
+    rises = np.sort(np.abs([geometry.u_axes[:, 2], geometry.v_axes[:, 2]]), axis=0)
+    if (roll := np.degrees(np.arctan2(*rises)).max()) > _STEEPEST_ROLL_DEGREES:
+        raise DataError(
+            f"{name}: its detector's edges are turned {roll:.0f} degrees from the axis of "
+            f"rotation, and FDK allows {_STEEPEST_ROLL_DEGREES:.0f}; check its InPlaneAngle"
+        )
 
 
 def _check_flat(geometry: Geometry, corners: np.ndarray, name: str) -> None:
