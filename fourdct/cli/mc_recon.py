@@ -1,5 +1,8 @@
 """fourdct mc-recon"""
 
+import sys
+from pathlib import Path
+
 import click
 
 from fourdct.cli.common import chosen_grid, grid_options, image_output_option, save, standard
@@ -51,7 +54,9 @@ def command(
     if at and state:
         raise OptionError("give --at or --state, not both")
     check_target(output, inputs, Image)
-    moments = None if at is None else read_moments(at)
+    moments = (
+        None if at is None else read_moments(sys.stdin.buffer.read() if at == "-" else Path(at))
+    )
     motion = read_as(source, Motion)
     grid = chosen_grid(motion.grid, like, size, spacing)
     check_target(output, motion.scan.paths, Image)

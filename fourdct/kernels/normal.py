@@ -74,7 +74,7 @@ def _fetch(fields: np.ndarray, layer: int, row: int, strip: int, out: np.ndarray
 
 @inline
 def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
-    """The cell of the reference that each cell shows. Shifts within a slice are small, and ignored."""
+    """The cell of the reference that each cell shows, ignoring the small shifts in a slice."""
     z = lanes.filled(cells.heights[layer])
     for k in range(cells.courses.shape[1]):
         z += cells.courses[moment, k] * _get(fields, k)[2]
@@ -213,7 +213,8 @@ def product(
 ) -> None:
     """J'J (d_fields, d_courses), or J'r if `residual`, into `on_fields` and onto `on_courses[row]`.
 
-    Cells that are not occupied are left as they are. The reference makes that `share` of the shift that would suit it best.
+    Cells that are not occupied are left as they are.
+    The reference makes that `share` of the shift that would suit it best.
     """
     for row in prange(len(on_courses)):
         _product_row(

@@ -49,8 +49,8 @@ def fit_motion_model(
     stack = stack_of(scan)
     if stack.pixels.max() <= TISSUE_HU or stack.pixels.min() >= TISSUE_HU:
         raise DataError(
-            f"{scan.source.name}: its values run from {stack.pixels.min()} to {stack.pixels.max()}, "
-            "so it is not a CT in HU, with air near -1000 and tissue near 0"
+            f"{scan.source.name}: its values run from {stack.pixels.min()} to "
+            f"{stack.pixels.max()}, so it is not a CT in HU, with air near -1000 and tissue near 0"
         )
     stacks = pyramid(stack, [stage.pixel_mm for stage in STAGES])
     timeline = find_timeline(scan, stacks[1])

@@ -1,5 +1,7 @@
 """First guesses at time courses, from the slices alone."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage
 
@@ -34,9 +36,7 @@ def breathing_guess(stack: Stack, timeline: Timeline) -> np.ndarray:
         hints += [np.tanh(np.sqrt(len(mode)) * (mode**3).sum()) / 2 for mode in modes]
         links = _links(modes, changes)
     else:
-        links = _links(modes, changes) + [
-            _cosine(*pair) for pair in zip(modes, modes[1:], strict=False)
-        ]
+        links = _links(modes, changes) + [_cosine(*pair) for pair in pairwise(modes)]
     signs = _agreeing_signs(hints, links)
     main = np.concatenate(
         [sign * mode * np.sqrt(len(mode)) for sign, mode in zip(signs, modes, strict=True)]
@@ -49,7 +49,7 @@ def leftover_guess(level: Level, courses: np.ndarray) -> np.ndarray:
     modes, pulls = [], []
     for visit in level.timeline.visits:
         layers = np.flatnonzero(level.layers[: level.slab_layers, 2] == visit.start)
-        pull = [_scaled_pull(level, layer) for layer in layers]
+        pull = [_scaled_pull(level, int(layer)) for layer in layers]
         known = np.linalg.qr(np.column_stack([np.ones(len(pull[0])), courses[visit]]))[0]
         free = np.eye(len(known)) - known @ known.T
         power, vectors = np.linalg.eigh(free @ sum(p @ p.T for p in pull) @ free)
@@ -77,9 +77,7 @@ def _links(modes: list[np.ndarray], changes: list) -> np.ndarray:
     faces = [
         (mode @ change[0], mode @ change[-1]) for mode, change in zip(modes, changes, strict=True)
     ]
-    return np.array(
-        [_cosine(lower[1], upper[0]) for lower, upper in zip(faces, faces[1:], strict=False)]
-    )
+    return np.array([_cosine(lower[1], upper[0]) for lower, upper in pairwise(faces)])
 
 
 def _agreeing_signs(hints: np.ndarray, links: np.ndarray) -> np.ndarray:

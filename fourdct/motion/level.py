@@ -9,7 +9,6 @@ from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.motion.frames import Stack
 from fourdct.motion.rays import rays_of
 from fourdct.recon.reference import Reference, reconstruct, slices_of
-from fourdct.tune import T
 
 NOT_AIR_HU, MARGIN_MM, LAYER_MM = -700, 6.0, 6.5
 LEAST_VARIANCE = 0.25
@@ -88,9 +87,7 @@ class Level:
         a, b, c, d = reference.values[np.rint(places / reference.grid.spacing[2]).astype(int)]
         jump = (a - 3 * b + 3 * c - d) / 2
         gy, gx = np.gradient((b + c) / 2, grid.spacing[1], grid.spacing[0])
-        weight = T("seam", SEAM_WEIGHT) / (
-            1 + ndimage.gaussian_filter(jump**2, 2.0) / self.variance
-        )
+        weight = SEAM_WEIGHT / (1 + ndimage.gaussian_filter(jump**2, 2.0) / self.variance)
         _, rows, strips = self.sums.shape[:3]
         terms = np.zeros((5, rows * self.cell, strips * WIDTH * self.cell), np.float32)
         products = [2 * gx * gx, 2 * gy * gy, 2 * gx * gy, gx * jump, gy * jump]

@@ -17,7 +17,6 @@ from fourdct.kernels.separable import along
 from fourdct.motion.level import Level
 from fourdct.motion.smoothness import Smoothness, by_plane
 from fourdct.motion.spline import basis
-from fourdct.tune import T
 
 F32 = np.float32
 Pair = tuple[np.ndarray, np.ndarray]
@@ -35,6 +34,8 @@ class CoursePrior:
     target: np.ndarray
     freedom: sparse.csr_array
     """Its columns span the changes that are allowed."""
+    pins: np.ndarray
+    """A change must also be orthogonal to each of its columns."""
 
 
 class Misfit:
@@ -89,7 +90,7 @@ class Misfit:
             d_cells,
             d_courses,
             residual,
-            T("follow", REFERENCE_FOLLOWS),
+            REFERENCE_FOLLOWS,
             self.on_cells,
             on_courses,
         )
@@ -109,14 +110,14 @@ def _field_preconditioner(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Diagonal, once each plane's courses are mixed so that neither term couples them."""
     nz, count, _ = smoothness.scatter.shape
-    extra = smoothness.extra.swapaxes(1, 2)[..., None] * np.eye(count)
+    extra = smoothness.extra.T[..., None] * np.eye(count)
     scatter = smoothness.scatter[:, None] + 0.01 * np.eye(count)
     root = np.linalg.inv(np.linalg.cholesky(scatter + extra))
     spectrum, axes = np.linalg.eigh(root @ scatter @ root.swapaxes(2, 3))
     axes = (root.swapaxes(2, 3) @ axes).astype(F32)
     # The factors stand in for the overlap of neighbouring splines.
-    seen = spectrum[..., None] * T("mass", 0.15) * misfit.firmness().reshape(nz, 3, 1, -1)
-    inverse = (1 / (seen + T("pdiag", 0.4) * smoothness.diagonal.reshape(nz, 1, 1, -1))).astype(F32)
+    seen = spectrum[..., None] * 0.15 * misfit.firmness().reshape(nz, 3, 1, -1)
+    inverse = (1 / (seen + 0.4 * smoothness.diagonal.reshape(nz, 1, 1, -1))).astype(F32)
 
     def apply(residual: np.ndarray) -> np.ndarray:
         out = np.empty_like(residual)
@@ -130,7 +131,10 @@ def _field_preconditioner(
 def _course_preconditioner(
     blocks: np.ndarray, visits: list[slice], prior: CoursePrior
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Exact for fixed fields, if the reference follows most of each position's mean shift."""
+    """Exact for fixed fields, if the reference follows most of each position's mean shift.
+
+    It is projected so that the conjugate gradients keep to the prior's pins.
+    """
     parts, count = [], blocks.shape[1]
     for visit in visits:
         column = blocks[visit].reshape(-1, count)
@@ -139,9 +143,15 @@ def _course_preconditioner(
     matrix = prior.matrix + _block_diagonal(blocks) + sparse.block_diag(parts)
     solver = splu(sparse.csc_array(prior.freedom.T @ matrix @ prior.freedom))
     back = prior.freedom.T.tocsr()
-    return lambda residual: (prior.freedom @ solver.solve(back @ residual.ravel())).reshape(
-        -1, count
-    )
+    pins = back @ prior.pins
+    yields = solver.solve(pins)
+    held = np.linalg.pinv(pins.T @ yields, hermitian=True) @ yields.T
+
+    def apply(residual: np.ndarray) -> np.ndarray:
+        force = back @ residual.ravel()
+        return (prior.freedom @ (solver.solve(force) - yields @ (held @ force))).reshape(-1, count)
+
+    return apply
 
 
 def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
@@ -184,11 +194,12 @@ def step(
     damping: float,
     iterations: int,
 ) -> Deformation:
-    """A better deformation than the one that `level` last measured; no `prior` holds the courses."""
+    """Improves the deformation that `level` last measured; with no `prior`, only its fields."""
     misfit, shape = Misfit(level, deformation), deformation.courses.shape
     (pull_fields, pull_courses), (on_fields, on_courses) = misfit.descent(), smoothness.gradient()
     residual = pull_fields - on_fields, pull_courses - on_courses
-    for_fields, for_courses = _field_preconditioner(misfit, smoothness), np.zeros_like
+    for_fields = _field_preconditioner(misfit, smoothness)
+    for_courses: Callable[[np.ndarray], np.ndarray] = np.zeros_like
     matrix = sparse.csr_array((deformation.courses.size,) * 2)
     if prior is not None:
         residual[1][:] += (prior.target - prior.matrix @ deformation.courses.ravel()).reshape(shape)

@@ -59,9 +59,10 @@ def _slab_starts(
         # The slices of a frame may be stamped a little apart, but by far less than frames are.
         interval = np.median(np.ptp(times[:, :2], axis=1))
         apart = np.abs(np.diff(times, axis=0)).max(axis=1) > 0.25 * interval
-        if isinstance(scan, SliceScan) or apart.mean() <= 0.5:
-            if apart.any() or isinstance(scan, SliceScan) or not (scan.phases or scan.labels):
-                return starts(apart), "from the slices' times"
+        if isinstance(scan, SliceScan) or (
+            apart.mean() <= 0.5 and (apart.any() or not (scan.phases or scan.labels))
+        ):
+            return starts(apart), "from the slices' times"
     if isinstance(scan, Image) and scan.tags.acquisitions is not None:
         apart = (np.diff(scan.tags.acquisitions, axis=1) != 0).any(axis=0)
         if 0 < apart.mean() <= 0.5:

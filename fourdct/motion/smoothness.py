@@ -14,7 +14,6 @@ from fourdct.data import Deformation, Grid, Timeline
 from fourdct.kernels.separable import along
 from fourdct.kernels.stiffness import membrane_forces
 from fourdct.motion.spline import basis
-from fourdct.tune import T
 
 F32 = np.float32
 SLIDING_STRAIN = 0.05
@@ -38,7 +37,7 @@ def mixed(matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 class Smoothness:
     """The penalty's Gauss-Newton model about one deformation.
 
-    `extra` (z or 1, course, axis) adds a plain penalty on each field, for what no position's frames show.
+    `extra` (course, axis) adds a plain penalty on each field, for what no position's frames show.
     """
 
     def __init__(
@@ -63,19 +62,13 @@ class Smoothness:
         shear = np.zeros(knots.shape, F32)
         shear[..., :-1] += (np.diff(coefficients, axis=3) ** 2).sum(axis=1) / hx**2
         shear[:, :-1] += (np.diff(coefficients, axis=2) ** 2).sum(axis=1) / hy**2
-        links = (
-            stiffness * hx * hy * hz / np.sqrt(1 + shear / T("edge", SLIDING_STRAIN) ** 2)
-        ).astype(F32)
+        links = (stiffness * hx * hy * hz / np.sqrt(1 + shear / SLIDING_STRAIN**2)).astype(F32)
         self.in_plane = links[..., :-1] / F32(hx**2), links[:, :-1] / F32(hy**2)
 
         # Each difference along z is filed under one plane, whose links and scatter it takes.
         eye = np.eye(knots.size[2])
-        third = (
-            np.pad(np.diff(eye, 3, axis=0), ((1, 2), (0, 0))) * T("zlen", Z_LENGTH_MM) ** 2 / hz**3
-        )
-        first = (
-            np.pad(np.diff(eye, axis=0), ((0, 1), (0, 0))) * np.sqrt(T("zlink", Z_SLOPE_SHARE)) / hz
-        )
+        third = np.pad(np.diff(eye, 3, axis=0), ((1, 2), (0, 0))) * Z_LENGTH_MM**2 / hz**3
+        first = np.pad(np.diff(eye, axis=0), ((0, 1), (0, 0))) * np.sqrt(Z_SLOPE_SHARE) / hz
         self.differences = [sparse.csr_array(matrix) for matrix in (third, first)]
         self.adjoints = [matrix.T.tocsr() for matrix in self.differences]
         self.links = links[:, None]
@@ -89,10 +82,7 @@ class Smoothness:
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
         """Half of it, for the coefficients and for the courses."""
         on_fields = self._gathered([self._weighted(stress) for stress in self.stresses])
-        # The extra penalty must not pay for shrinking a whole field and enlarging its course.
-        work = self._overlap([self._extra(strain) for strain in self.strains]).sum(axis=0)
-        balance = np.linalg.pinv(self.courses).T @ work.T
-        return on_fields, self._per_moment(self.energy, self.swings) + balance
+        return on_fields, self._per_moment(self.energy, self.swings)
 
     def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         d_swings, d_strains = self._centred(d_courses), self._strains(d_fields)
@@ -107,7 +97,7 @@ class Smoothness:
         return np.tensordot(self.shares, self.energy, 1)[self.position_of]
 
     def _extra(self, values: np.ndarray) -> np.ndarray:
-        return self.extra.astype(F32).reshape(len(self.extra), -1, 1, 1) * values
+        return self.extra.astype(F32).reshape(-1, 1, 1) * values
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         weighted = mixed(self.scatter, values)

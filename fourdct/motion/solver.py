@@ -12,11 +12,11 @@ from fourdct.motion.frames import Stack
 from fourdct.motion.guess import leftover_guess
 from fourdct.motion.level import Level
 from fourdct.motion.newton import step
+from fourdct.motion.priors import course_prior
 from fourdct.motion.quality import trust_in
 from fourdct.motion.smoothness import Smoothness
 from fourdct.motion.spline import knots_over, on_knots
 from fourdct.progress import log, progress
-from fourdct.tune import T
 
 
 @dataclass(frozen=True)
@@ -32,16 +32,10 @@ class Stage:
 
 
 STAGES = [
-    Stage(*s)
-    for s in T(
-        "plan",
-        [
-            (8, 16, 32, 48, 2, 6, 30),
-            (4, 8, 16, 24, 3, 3, 40),
-            (4, 8, 12, 24, 4, 8, 80),
-            (2, 4, 8, 24, 4, 5, 40),
-        ],
-    )
+    Stage(8, 16, 32, 48, 2, 6, 30),
+    Stage(4, 8, 16, 24, 3, 3, 40),
+    Stage(4, 8, 12, 24, 4, 8, 80),
+    Stage(2, 4, 8, 12, 4, 5, 50),
 ]
 STIFFNESS = 15.0
 PRIOR_MM3 = 1e4
@@ -50,6 +44,8 @@ KNEE = 2.0
 """In standard deviations of the residual."""
 FIRST_DAMPING, LEAST_DAMPING = 0.05, 3e-5
 FIXED_EXTRA_STIFFNESS = 0.05
+SETBACK = 2.0
+"""A step that multiplies the misfit by this is taken back."""
 LEAST_EXPLAINED = 0.1
 """Fitting noise explains a few percent. Less than this is a patient who does not move."""
 
@@ -75,14 +71,14 @@ def still(stack: Stack, courses: np.ndarray) -> Deformation:
 def solve(
     stacks: list[Stack], timeline: Timeline, courses: np.ndarray, free: FreeCourses | None
 ) -> Fit:
-    """From these `courses`, which stay as they are unless `free`; `stacks` has one for each stage."""
+    """From these `courses`, which are fixed unless `free`; `stacks` has one for each stage."""
     solver = _Solver(timeline, still(stacks[0], courses), free)
     motionless = still(stacks[0], np.zeros((timeline.count, 1)))
     for stage, stack in progress(list(zip(STAGES, stacks, strict=True)), "fitting"):
         level = Level(stack, timeline, stage.cell_mm, fine=stage is not STAGES[0])
         solver.run(level, stage)
         if stage is STAGES[0] or stage is STAGES[-1]:
-            solver.measure(level)
+            solver.check(level)
             misfit, left = np.sqrt(level.misfit), level.variance
             level.measure(motionless, np.ones(timeline.count), solver.knee)
             explained = 1 - left / level.variance
@@ -97,6 +93,7 @@ class _Solver:
     ) -> None:
         self.timeline, self.deformation, self.free = timeline, deformation, free
         self.trust, self.knee, self.damping = np.ones(timeline.count), 200.0, FIRST_DAMPING
+        self.previous: tuple[Deformation, float] | None = None
         if free is None:
             courses = deformation.courses.astype(float)
             scale = np.linalg.cholesky(
@@ -109,17 +106,31 @@ class _Solver:
             self.deformation = self.free.normalised(self.deformation)
         level.measure(self.deformation, self.trust, self.knee)
         self.trust = trust_in(np.sqrt(level.misfit))
-        self.knee = T("knee", KNEE) * level.variance**0.5
+        self.knee = KNEE * level.variance**0.5
+
+    def check(self, level: Level) -> None:
+        """Measures, and takes the last step back if it did harm."""
+        self.measure(level)
+        if self.previous:
+            deformation, variance = self.previous
+            if not level.variance < SETBACK * variance:
+                self.deformation, self.trust = deformation, np.ones(self.timeline.count)
+                self.knee, self.damping = (
+                    KNEE * variance**0.5,
+                    max(10 * self.damping, FIRST_DAMPING),
+                )
+                self.measure(level)
+        self.previous = self.deformation, level.variance
 
     def run(self, level: Level, stage: Stage) -> None:
         grid = level.stack.grid
         in_plane = max(stage.knot_mm, 2 * grid.spacing[0])
         knots = knots_over(grid, (in_plane, in_plane, max(stage.knot_z_mm, 3 * grid.spacing[2])))
-        self.deformation = on_knots(self.deformation, knots)
+        self.deformation, self.previous = on_knots(self.deformation, knots), None
         if self.free:
             self._grow(level, self.free, min(stage.courses, roles.course_count(self.timeline)))
         for _ in range(stage.steps):
-            self.measure(level)
+            self.check(level)
             log.debug("%g mm pixels: misfit %.2f HU", grid.spacing[0], level.variance**0.5)
             self._improve(level, stage.iterations)
 
@@ -139,26 +150,16 @@ class _Solver:
         per_mm3 = level.variance / float(np.prod(grid.spacing))
         frames = len(level.stack.pixels) / grid.size[2]
         extra = (
-            np.array(T("eps", roles.EXTRA_STIFFNESS))[:, [0, 0, 1]][:count]
+            roles.EXTRA_STIFFNESS[:count]
             if self.free
             else np.full((count, 3), FIXED_EXTRA_STIFFNESS)
         )
-        extra = np.tile(extra, (deformation.knots.size[2], 1, 1))
-        if self.free and deformation.fields.any():
-            moving = np.sqrt((deformation.fields[0, 2] ** 2).mean(axis=(1, 2))) + 1e-9
-            vis = (moving / np.quantile(moving[1:-1], 0.6)).clip(0.05, 1)[:, None]
-            extra[:, 1:, 2] *= vis ** -T("prop", 0)
-            extra[:, 2:, :2] *= vis[..., None] ** -T("prop2", 0)
-        smoothness = Smoothness(
-            deformation, self.timeline, grid, T("lam", STIFFNESS) * frames * per_mm3, extra
-        )
+        stiffness = STIFFNESS * frames * per_mm3
+        smoothness, prior = Smoothness(deformation, self.timeline, grid, stiffness, extra), None
         # A course cannot be fitted until it has a field.
-        ready = self.free and deformation.fields[-1].any()
-        prior = (
-            self.free.prior(deformation, T("tau", PRIOR_MM3) * per_mm3)
-            if self.free and ready
-            else None
-        )
-        self.damping = max(0.6 * self.damping, T("damp", LEAST_DAMPING))
+        if self.free and deformation.fields[-1].any():
+            prior = course_prior(self.free, deformation, PRIOR_MM3 * per_mm3)
+        self.damping = max(0.6 * self.damping, LEAST_DAMPING)
         moved = step(level, deformation, smoothness, prior, self.damping, iterations)
-        self.deformation = replace(moved, density=fit_density(level, deformation).density)
+        if np.isfinite(moved.fields).all() and np.isfinite(moved.courses).all():
+            self.deformation = replace(moved, density=fit_density(level, deformation).density)

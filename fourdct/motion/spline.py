@@ -54,7 +54,7 @@ def on_knots(deformation: Deformation, knots: Grid) -> Deformation:
 
 
 def _transfer(old: Grid, new: Grid, axis: int) -> sparse.csr_array:
-    ends = new.centres(axis)[[1, -2]]
-    places = np.linspace(*ends, 4 * max(old.size[axis], new.size[axis]))
+    low, high = new.centres(axis)[[1, -2]]
+    places = np.linspace(low, high, 4 * max(old.size[axis], new.size[axis]))
     have, want = (basis(knots, axis, places).toarray() for knots in (old, new))
     return sparse.csr_array(np.linalg.lstsq(want.astype(float), have, rcond=None)[0])

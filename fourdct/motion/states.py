@@ -52,7 +52,8 @@ def _at_times(motion: Motion, wanted: np.ndarray, name: str) -> np.ndarray:
     outside = wanted[(wanted < times[0] - SAME_TIME_S) | (wanted > times[-1] + SAME_TIME_S)]
     if len(outside):
         raise DataError(
-            f"{name}: {outside[0]:g} s is outside the scan, which runs from {times[0]:g} to {times[-1]:g} s"
+            f"{name}: {outside[0]:g} s is outside the scan, "
+            f"which runs from {times[0]:g} to {times[-1]:g} s"
         )
     states = np.zeros((len(times), motion.breath.shape[1]))
     np.add.at(states, which, motion.deformation.courses / np.bincount(which)[which, None])

@@ -14,12 +14,12 @@ from fourdct.kernels import warp
 from fourdct.kernels.columns import relax
 from fourdct.motion.frames import Stack
 from fourdct.motion.rays import rays_of, reach
-from fourdct.tune import T
 
 STEPS = (1.0, 1.15, 2.6)
 """The summed weights majorise the normal matrix, so its scaled spectrum lies in (0, 1]. The first
 step gives the weighted mean; the others are Chebyshev's for the upper three quarters of it."""
 FINEST_PLANE_MM = 1.0
+BENDING = 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def reconstruct(
     rays, tile_sets = rays_of(deformation, scanned, grid), _tiles(scanned, grid, reach_y, reach_z)
     bands = _penalty_bands(grid.size[2]) * len(slices.pixels) / scanned.size[2] / planes
     values, weights, forces = (np.zeros(grid.shape, np.float32) for _ in range(3))
-    for done, step in enumerate(T("steps", STEPS)):
+    for done, step in enumerate(STEPS):
         forces[:] = 0
         for tiles in tile_sets:
             warp.backproject(values if done else weights, rays, slices, tiles, not done, forces)
@@ -114,6 +114,6 @@ def _tiles(
 def _penalty_bands(count: int) -> np.ndarray:
     """(z, 5): mostly curvature, with enough slope to level off where there are no slices."""
     steps, bends = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
-    matrix = T("bend", 0.015) * (bends.T @ bends + 0.1 * steps.T @ steps) + 1e-10 * np.eye(count)
+    matrix = BENDING * (bends.T @ bends + 0.1 * steps.T @ steps) + 1e-10 * np.eye(count)
     padded = np.pad(matrix, ((0, 0), (2, 2)))
     return np.array([padded[z, z : z + 5] for z in range(count)])

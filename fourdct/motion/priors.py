@@ -1,0 +1,142 @@
+"""What is expected of the time courses, for the couch positions whose slices say little.
+
+Huang 2024 has no such term. Spreads are in standard deviations of a usual breath's course, and a
+pair of them is for the main and the second course.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from fourdct.data import Deformation, Timeline
+from fourdct.motion.courses import LAG, LEFTOVER, MAIN, SECOND, FreeCourses, visibility
+from fourdct.motion.newton import CoursePrior
+
+EXHALE_SPREAD, DEPTH_SPREAD, PHASE_SPREAD = (0.1, 0.7), (0.3, 1.5), (0.6, 2.0)
+TRACE_SPREAD, WIDEST_SPREAD = 0.1, 3.0
+LEFTOVER_SPREAD, LEFTOVER_OVERLAP = 0.7, 0.1
+HELICAL_DRIFT = 0.03
+"""Between slices 1 mm apart."""
+USUAL_FRAMES, USUAL_SLAB_MM = 14, 24.0
+TAIL_DEGREES = 4
+"""Of Student's t: a sigh is rare, but not impossible."""
+
+
+class _Expectations:
+    """Heavy-tailed expectations, each as the Gaussian that suits its present residual."""
+
+    def __init__(self, courses: np.ndarray) -> None:
+        self.courses = courses
+        self.rows: list[sparse.csr_array] = []
+        self.targets: list[np.ndarray] = []
+
+    def add(
+        self,
+        over: sparse.csr_array,
+        mix: np.ndarray,
+        target: np.ndarray | float,
+        spread: float,
+        share: np.ndarray | float,
+    ) -> None:
+        """Expects `over @ courses @ mix` to be `target`; `share` scales each row's firmness."""
+        miss = (over @ self.courses @ mix - target) / spread
+        firmness = share / spread / np.sqrt(1 + miss**2 / TAIL_DEGREES)
+        self.rows.append(sparse.kron(sparse.diags_array(firmness) @ over, mix[None]))
+        self.targets.append(firmness * target)
+
+
+def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> CoursePrior:
+    timeline, courses = free.timeline, deformation.courses.astype(float)
+    moments, count = courses.shape
+    every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
+    slabs = np.diff(timeline.positions[:, :2]).ravel() * free.spacing / USUAL_SLAB_MM
+    per_moment = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
+    per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
+    # With no trace, a position in which little moves is held harder to the usual breath.
+    seen = visibility(deformation, timeline) if free.trace is None else np.ones(len(slabs))
+    expected = _Expectations(courses)
+
+    exhales, depths = _exhales_and_depths(courses[:, MAIN], timeline)
+    for k in range(min(count, LAG)):
+        share = per_visit / np.sqrt(seen) if k == MAIN else per_visit
+        for over, spread in ((exhales, EXHALE_SPREAD[k]), (depths, DEPTH_SPREAD[k])):
+            expected.add(over, unit[k], np.median(over @ courses[:, k]), spread, share)
+        if timeline.phases is not None:
+            by_phase = courses[:, k].reshape(len(slabs), -1)
+            usual = np.tile(np.median(by_phase, axis=0), len(slabs))
+            expected.add(every, unit[k], usual, PHASE_SPREAD[k], per_moment)
+        if timeline.helical:
+            drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
+            expected.add(drift, unit[k], 0, HELICAL_DRIFT * free.spacing, per_moment[0])
+    for k in range(count):
+        spread = LEFTOVER_SPREAD if k == LEFTOVER else WIDEST_SPREAD
+        expected.add(every, unit[k], 0, spread, per_moment)
+    if free.trace is not None:
+        mix = np.linalg.lstsq(courses, free.trace, rcond=None)[0]
+        spread = max(float((free.trace - courses @ mix).std()), TRACE_SPREAD)
+        expected.add(every, mix, free.trace, spread, per_moment)
+    elif count > LAG:
+        _expect_hysteresis(expected, timeline, seen, per_moment)
+    if count > LEFTOVER:
+        known = np.column_stack([np.ones(moments), courses[:, :LEFTOVER]])
+        bases = [np.linalg.qr(known[visit])[0].T for visit in timeline.visits]
+        expected.add(sparse.block_diag(bases, "csr"), unit[LEFTOVER], 0, LEFTOVER_OVERLAP, 1)
+
+    design = sparse.csr_array(sparse.vstack(expected.rows))
+    return CoursePrior(
+        weight * (design.T @ design),
+        weight * (design.T @ np.concatenate(expected.targets)),
+        _freedom(courses, free.rate),
+        _gauge_pins(courses),
+    )
+
+
+def _exhales_and_depths(main: np.ndarray, timeline: Timeline) -> list[sparse.csr_array]:
+    """(position, moment): they pick a course's level at each position's exhale and inhale."""
+    exhales, depths = [], []
+    for visit in timeline.visits:
+        low = main[visit] <= np.quantile(main[visit], 0.3)
+        exhales.append(low[None] / low.sum())
+        depths.append(np.eye(1, len(low), int(main[visit].argmax())))
+    return [sparse.csr_array(sparse.block_diag(rows)) for rows in (exhales, depths)]
+
+
+def _expect_hysteresis(
+    expected: _Expectations, timeline: Timeline, seen: np.ndarray, share: np.ndarray
+) -> None:
+    """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
+    sizes = np.diff(timeline.positions[:, 2:]).ravel()
+    centred = sparse.block_diag([np.eye(size) - 1 / size for size in sizes], "csr")
+    rate, second = (centred @ expected.courses[:, k] for k in (LAG, SECOND))
+    seen = seen[timeline.position_of]
+    weights = seen / (1 + (rate**2 + second**2) / 4)
+    slope = (weights * rate) @ second / ((weights * rate) @ rate or 1)
+    spread = max(np.sqrt(np.average((second - slope * rate) ** 2, weights=weights)), 1e-3)
+    unit = np.eye(expected.courses.shape[1])
+    expected.add(
+        centred, unit[SECOND] - slope * unit[LAG], 0, spread, share * np.sqrt(1 / seen - 1)
+    )
+
+
+def _freedom(courses: np.ndarray, rate: sparse.csr_array) -> sparse.csr_array:
+    """Every course may change but the lag, which follows the main one."""
+    every, unit = sparse.eye_array(len(courses)), np.eye(courses.shape[1])[:, :, None]
+    columns = [sparse.kron(every, unit[k]) for k in range(len(unit)) if k != LAG]
+    if len(unit) > LAG:
+        columns[MAIN] += sparse.kron(rate / ((rate @ courses[:, MAIN]).std() or 1), unit[LAG])
+    return sparse.csr_array(sparse.hstack(columns))
+
+
+def _gauge_pins(courses: np.ndarray) -> np.ndarray:
+    """Shifting, scaling or mixing whole courses, which the fields or the reference could undo.
+
+    The slices do not resist these changes, so a step along them would grow without bound.
+    """
+    known, unit = np.column_stack([courses, np.ones(len(courses))]), np.eye(courses.shape[1])
+    pins = [
+        np.outer(other, unit[k]).ravel()
+        for k in range(len(unit))
+        for role, other in enumerate(known.T)
+        # The main course may slide in time, since the lag then follows it.
+        if k != LAG and not (k == MAIN and role == LAG < len(unit))
+    ]
+    return np.array(pins).T
