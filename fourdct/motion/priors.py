@@ -51,8 +51,8 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
     slabs = np.diff(timeline.positions[:, :2]).ravel() * free.spacing / USUAL_SLAB_MM
     per_moment = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
     per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
-    # With no trace, a position in which little moves is held harder to the usual breath.
-    seen = visibility(deformation, timeline) if free.trace is None else np.ones(len(slabs))
+    # A position in which little moves is held harder to the usual breath.
+    seen = visibility(deformation, timeline)
     expected = _Expectations(courses)
 
     exhales, depths = _exhales_and_depths(courses[:, MAIN], timeline)
@@ -74,7 +74,7 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
         mix = np.linalg.lstsq(courses, free.trace, rcond=None)[0]
         spread = max(float((free.trace - courses @ mix).std()), TRACE_SPREAD)
         expected.add(every, mix, free.trace, spread, per_moment)
-    elif count > LAG:
+    if count > LAG:
         _expect_hysteresis(expected, timeline, seen, per_moment)
     if count > LEFTOVER:
         known = np.column_stack([np.ones(moments), courses[:, :LEFTOVER]])

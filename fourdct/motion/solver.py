@@ -35,7 +35,8 @@ STAGES = [
     Stage(8, 16, 32, 48, 2, 6, 30),
     Stage(4, 8, 16, 24, 3, 3, 40),
     Stage(4, 8, 12, 24, 4, 8, 80),
-    Stage(2, 4, 8, 12, 4, 5, 50),
+    Stage(2, 4, 8, 24, 4, 4, 40),
+    Stage(1, 4, 8, 24, 4, 3, 40),
 ]
 STIFFNESS = 15.0
 PRIOR_MM3 = 1e4
@@ -74,10 +75,14 @@ def solve(
     """From these `courses`, which are fixed unless `free`; `stacks` has one for each stage."""
     solver = _Solver(timeline, still(stacks[0], courses), free)
     motionless = still(stacks[0], np.zeros((timeline.count, 1)))
-    for stage, stack in progress(list(zip(STAGES, stacks, strict=True)), "fitting"):
+    plan = list(zip(STAGES, stacks, strict=True))
+    if stacks[-1] is stacks[-2]:
+        # The last stage only polishes on finer pixels, and this scan has none.
+        plan.pop()
+    for stage, stack in progress(plan, "fitting"):
         level = Level(stack, timeline, stage.cell_mm, fine=stage is not STAGES[0])
         solver.run(level, stage)
-        if stage is STAGES[0] or stage is STAGES[-1]:
+        if stage is STAGES[0] or stage is plan[-1][0]:
             solver.check(level)
             misfit, left = np.sqrt(level.misfit), level.variance
             level.measure(motionless, np.ones(timeline.count), solver.knee)
