@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from fourdct.motion.fit import fit_motion_model
     from fourdct.recon.compensated import mc_recon
     from fourdct.recon.fdk import recon_fdk
+    from fourdct.recon.mc_fdk import mc_fdk
     from fourdct.recon.resample import resample
     from fourdct.simulate import simulate_scan
     from fourdct.summary import summarise
@@ -32,12 +33,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Binning", "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "ProjectionScan",
-    "ScanSettings", "Signal", "SliceScan", "artifact_score", "fit_motion_model", "mc_recon", "read",
-    "recon_fdk", "resample", "simulate_scan", "sort_projections", "summarise", "write",
+    "ScanSettings", "Signal", "SliceScan", "artifact_score", "fit_motion_model", "mc_fdk",
+    "mc_recon", "read", "recon_fdk", "resample", "simulate_scan", "sort_projections", "summarise",
+    "write",
 ]  # fmt: skip
 _HOMES = (
     "errors", "data", "io", "summary", "metrics.score", "recon.resample", "recon.compensated",
-    "breathing.sorting", "recon.fdk", "motion.fit", "simulate",
+    "breathing.sorting", "recon.fdk", "recon.mc_fdk", "motion.fit", "simulate",
 )  # fmt: skip
 
 

@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from fourdct.data import Binning, Grid, Image, Motion, ProjectionScan, ScanLink, Signal, SliceScan
+from fourdct.data import (
+    Binning,
+    Grid,
+    Image,
+    Motion,
+    ProjectionScan,
+    ScanLink,
+    Signal,
+    SliceScan,
+    VectorFields,
+)
 from fourdct.errors import DataError
 from fourdct.motion.quality import unexplained_slabs
 from fourdct.recon.orbit import classify_orbit
@@ -123,6 +133,15 @@ def _motion(motion: Motion) -> Facts:
     }
 
 
+def _vector_fields(fields: VectorFields) -> Facts:
+    return {
+        "kind": "fields",
+        "grid": asdict(fields.grid),
+        "fields": len(fields.vectors),
+        "longest_vector_mm": max(np.linalg.norm(v, axis=0).max().item() for v in fields.vectors),
+    }
+
+
 SUMMARIES: dict[type, Callable[[Any], Facts]] = {
     Image: _image,
     SliceScan: _slices,
@@ -130,6 +149,7 @@ SUMMARIES: dict[type, Callable[[Any], Facts]] = {
     Signal: _signal,
     Binning: _binning,
     Motion: _motion,
+    VectorFields: _vector_fields,
 }
 
 

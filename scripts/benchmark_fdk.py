@@ -85,7 +85,7 @@ def own_runs(work: Path, voxels: int) -> list[Run]:
     def run(name: str, source: str, *options: str, image: str = "", cpu: str = "") -> Run:
         target = work / f"{image or 'other'}.mha"
         grid = "--size", str(voxels), "--spacing", str(FIELD_MM / voxels)
-        command = [*FOURDCT, "recon-fdk", work / source, "-q", *grid, *options, "-o", target]
+        command = [*FOURDCT, "recon-fdk", f"{work / source}", "-q", *grid, *options, f"-o{target}"]
         # Unless its features are emptied too, numba keeps this machine's for any CPU's name.
         env = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""} if cpu else None
         return Run(name, command, target if image else None, env)
@@ -104,12 +104,12 @@ def own_runs(work: Path, voxels: int) -> list[Run]:
 
 
 def peer_runs(work: Path, voxels: int) -> list[Run]:
-    rtk = [
+    rtk: list[str | Path] = [
         shutil.which("rtkfdk", path=Path(sys.executable).parent) or "rtkfdk",
         *("-p", work / "scan", "-r", "projections.mha", "-g", work / "scan" / "geometry.xml"),
         *("--size", str(voxels), "--spacing", str(FIELD_MM / voxels), "-o", work / "rtk.mha"),
     ]
-    plastimatch = [
+    plastimatch: list[str | Path] = [
         *("plastimatch", "fdk", "-I", work / "pfm", "-O", work / "plastimatch.mha"),
         *("-r", " ".join([str(voxels)] * 3), "-z", " ".join([str(FIELD_MM)] * 3)),
     ]

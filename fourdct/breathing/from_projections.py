@@ -53,14 +53,14 @@ def signal_from_projections(scan: ProjectionScan) -> Signal:
     return signal
 
 
-def check_trace(scan: ProjectionScan, values: np.ndarray, name: str) -> None:
-    """Warns if a trace, whose `values` are one for each view, is not the breathing in them."""
+def check_trace(scan: ProjectionScan, values: np.ndarray, name: str) -> Signal | None:
+    """The breathing in the views, if a trace with these `values` at them agrees; else it warns."""
     if (seen := _breathing_if_any(scan, name)) is None:
-        return
+        return None
     match = _correlation(values, seen.values)
     if match >= LEAST_MATCH:
         log.info("%s: correlates at %.2f with the breathing in the views", name, match)
-        return
+        return seen
     hints = [f"--signal-invert gives {-match:.2f}"] * (-match >= LEAST_MATCH)
     if scan.times is not None:
         times = seen.times
@@ -74,6 +74,7 @@ def check_trace(scan: ProjectionScan, values: np.ndarray, name: str) -> None:
         "%s: correlates at only %.2f with the breathing in the views of %s; %s",
         *(name, match, scan.source.name, "; ".join(hints) or "is it this scan's trace?"),
     )
+    return None
 
 
 def check_phases(scan: ProjectionScan, phases: np.ndarray, name: str) -> None:

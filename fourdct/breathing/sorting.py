@@ -98,7 +98,7 @@ def sort_projections(
         raise DataError(f"{name}: its {len(scan.geometry)} views cannot fill {rule.count} bins")
     orbit, times, values = classify_orbit(scan.geometry, name), view_times(scan), None
     if phases is not None:
-        phases, origin = _checked_phases(phases, scan), "the given phases"
+        phases, origin = checked_phases(phases, scan), "the given phases"
         check_phases(scan, phases, origin)
     else:
         if signal is None:
@@ -165,7 +165,7 @@ def _phases_if_any(signal: Signal, times: np.ndarray, rule: Rule) -> np.ndarray 
         raise
 
 
-def _checked_phases(phases: np.ndarray, scan: ProjectionScan) -> np.ndarray:
+def checked_phases(phases: np.ndarray, scan: ProjectionScan) -> np.ndarray:
     phases, count = np.asarray(phases, float), len(scan.geometry)
     if phases.shape != (count,) or not ((phases >= 0) & (phases <= 1)).all():
         raise DataError(f"{scan.source.name}: needs {count} phases from 0 to 1, one for each view")

@@ -2,12 +2,37 @@
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
-from fourdct.cli.common import chosen_grid, grid_options, image_output_option, save, standard
-from fourdct.errors import OptionError
+from fourdct.cli.common import (
+    Number,
+    chosen_grid,
+    grid_options,
+    image_output_option,
+    save,
+    standard,
+)
+from fourdct.cli.recon_fdk import checked_grid, filter_options
+from fourdct.cli.scan_options import calibration_files, scan_options
+from fourdct.cli.signal_options import SignalOptions, signal_options
+from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
+from fourdct.scan_settings import ScanSettings
+
+if TYPE_CHECKING:
+    from fourdct.data import Image, Motion, ProjectionScan, SliceScan, VectorFields
+
+
+class Point(Number):
+    name = "X,Y,Z"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value.count(",") != 2:
+            self.fail(f"{value!r} is not three numbers, as X,Y,Z", param, ctx)
+        return tuple(Number.convert(self, part, param, ctx) for part in value.split(","))
 
 
 @click.command("mc-recon")
@@ -16,11 +41,21 @@ from fourdct.progress import log
 @click.option("--at", metavar="FILE", help="One volume a row of this CSV: time, or phase,z.")
 @click.option(
     "--state",
-    type=click.Choice(["mid-position", "deepest", "shallowest"]),
-    help="One volume: the breath's mean, or the end of the deepest or shallowest inhalation.",
+    type=click.Choice(["mid-position", "deepest", "shallowest", "reference"]),
+    help="One volume: the breath's mean, the end of the deepest or shallowest inhalation, or the "
+    "state that RTK's fields start from.",
 )
-@click.option("--scan", metavar="SCAN", help="Where the scan is, if it has moved.")
+@click.option("--scan", metavar="SCAN", help="Where the scan is, if it has moved; or a cone beam.")
 @grid_options
+@click.option(
+    "--isocentre",
+    type=Point(),
+    help="The cone beam's, in the motion's mm [default: found in the motion's own scan].",
+)
+@click.option("--phases", metavar="FILE", help="Take each view's phase from RTK's phase file.")
+@signal_options
+@filter_options
+@scan_options
 @standard
 def command(
     source: str,
@@ -31,35 +66,104 @@ def command(
     like: str | None,
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
+    isocentre: tuple[float, float, float] | None,
+    phases: str | None,
+    signal: SignalOptions,
+    settings: ScanSettings,
+    **filtering: Any,
 ) -> None:
     """Rebuild a scan without its motion artifacts.
 
     MOTION comes from fit-motion-model; - is standard input. The result is ten phases of a
     representative breath, each made from all the slices, on the scan's grid.
 
+    If --scan is a cone-beam scan, its views are backprojected through the motion, which may also
+    be RTK's 4D vector field. The options from --isocentre to --flip-rows are for that. Without
+    --signal or --phases, the breathing is taken from the views.
+
     \b
     Examples:
       fourdct fit-motion-model 4dct/ | fourdct mc-recon - -o clean/
       fourdct mc-recon motion.npz --state mid-position --spacing 2 -o mid.mha
+      fourdct mc-recon motion.npz --scan cbct/ --signal trace.csv -o today.mha
+      fourdct mc-recon dvf.mha --scan cbct/ --phases phases.txt --state reference -o ref.mha
     """
-    from fourdct.data import Image, Motion
+    from fourdct.data import Image, Motion, ProjectionScan, VectorFields
     from fourdct.io import check_target, read_as
-    from fourdct.io.linked import read_linked_scan
+    from fourdct.io.gating import read_phases
     from fourdct.io.moments import read_moments
-    from fourdct.recon.compensated import mc_recon
 
-    inputs = [source, at, scan, like]
+    inputs = [source, at, scan, like, signal.path, phases]
     if inputs.count("-") > 1:
         raise OptionError("only one of the inputs can be standard input")
     if at and state:
         raise OptionError("give --at or --state, not both")
-    check_target(output, inputs, Image)
+    check_target(output, [*inputs, *calibration_files(settings)], Image)
     moments = (
         None if at is None else read_moments(sys.stdin.buffer.read() if at == "-" else Path(at))
     )
-    motion = read_as(source, Motion)
-    grid = chosen_grid(motion.grid, like, size, spacing)
-    check_target(output, motion.scan.paths, Image)
-    image = mc_recon(motion, read_linked_scan(motion, scan), at=moments, state=state, grid=grid)
+    motion = read_as(source, Motion, VectorFields)
+    check_target(output, motion.scan.paths if isinstance(motion, Motion) else (), Image)
+    scanned = _scan_for(motion, scan, settings)
+    if isinstance(scanned, ProjectionScan):
+        from fourdct.recon.mc_fdk import mc_fdk
+
+        image = mc_fdk(
+            motion,
+            scanned,
+            signal.read(),
+            phases=read_phases(Path(phases), len(scanned.geometry)) if phases else None,
+            signal_offset=signal.offset,
+            isocentre=isocentre or _planning_scan(motion),
+            at=moments,
+            state=state,
+            grid=checked_grid(scanned, like, size, spacing),
+            **filtering,
+        )
+    else:
+        from fourdct.recon.compensated import mc_recon
+
+        assert isinstance(motion, Motion)
+        _refuse(["isocentre", "phases", "signal", *filtering], scanned.source.name)
+        grid = chosen_grid(motion.grid, like, size, spacing)
+        image = mc_recon(motion, scanned, at=moments, state=state, grid=grid)
     log.info("%d volumes on %s", len(image.voxels), image.grid)
     save(image, output)
+
+
+def _scan_for(
+    motion: "Motion | VectorFields", place: str | None, settings: ScanSettings
+) -> "Image | SliceScan | ProjectionScan":
+    from fourdct.data import Motion, ProjectionScan
+    from fourdct.io import read_as
+    from fourdct.io.linked import read_linked_scan
+
+    if isinstance(motion, Motion):
+        return read_linked_scan(motion, place, settings)
+    if place is None:
+        raise OptionError(f"{motion.source.name} names no scan; give its cone-beam scan by --scan")
+    return read_as(place, ProjectionScan, settings=settings)
+
+
+def _planning_scan(motion: "Motion | VectorFields") -> "Image | SliceScan | None":
+    """In which to find the isocentre. RTK's fields lie about it already."""
+    from fourdct.data import Image, Motion, SliceScan
+    from fourdct.io.linked import read_linked_scan
+
+    if not isinstance(motion, Motion):
+        return None
+    if motion.scan.held is None and not any(path.exists() for path in motion.scan.paths):
+        raise DataError(
+            f"{motion.source.name}: its own scan is no longer at {motion.scan.paths[0]}, so the "
+            "isocentre cannot be found in it; give --isocentre X,Y,Z in that scan's mm"
+        )
+    plan = read_linked_scan(motion)
+    return plan if isinstance(plan, Image | SliceScan) else None
+
+
+def _refuse(options: list[str], name: str) -> None:
+    context = click.get_current_context()
+    for option in options:
+        if context.get_parameter_source(option) is ParameterSource.COMMANDLINE:
+            flag = option.replace("_", "-")
+            raise OptionError(f"--{flag} is for a cone-beam --scan, and {name} has slices")

@@ -1,6 +1,6 @@
 """fourdct recon-fdk"""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -17,6 +17,9 @@ from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.errors import OptionError
 from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
+
+if TYPE_CHECKING:
+    from fourdct.data import Grid, ProjectionScan
 
 filter_options = options(
     click.option(
@@ -37,19 +40,31 @@ filter_options = options(
         help="Continue a patient who is wider than the detector.",
     ),
     click.option(
-        "--units",
-        type=click.Choice(["HU", "mu"], case_sensitive=False),
-        default="HU",
-        show_default=True,
-        help="mu is attenuation in 1/mm.",
-    ),
-    click.option(
         "--water",
         type=Number(),
         metavar="MU",
         help="Water's attenuation in 1/mm [default: the scan's own, else 0.02].",
     ),
 )
+
+
+def checked_grid(
+    scan: "ProjectionScan",
+    like: str | None,
+    size: tuple[int, int, int] | None,
+    spacing: tuple[float, float, float] | None,
+) -> "Grid | None":
+    """The grid that `grid_options` ask for, once the scan has been described and checked."""
+    from fourdct.recon.field import default_grid
+    from fourdct.recon.opposed import check_opposed_rays
+    from fourdct.recon.orbit import classify_orbit
+
+    if scan.source.notes:
+        log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
+    field = default_grid(scan.geometry, classify_orbit(scan.geometry, scan.source.name))
+    grid = chosen_grid(field, like, size, spacing)
+    check_opposed_rays(scan)
+    return grid
 
 
 @click.command("recon-fdk")
@@ -63,6 +78,13 @@ filter_options = options(
     help="mckinnon-bates takes the streaks of still anatomy out of gated volumes.",
 )
 @click.option("--scan", "moved", metavar="SCAN", help="Where a binning's scan is, if it has moved.")
+@click.option(
+    "--units",
+    type=click.Choice(["HU", "mu"], case_sensitive=False),
+    default="HU",
+    show_default=True,
+    help="mu is attenuation in 1/mm.",
+)
 @filter_options
 @grid_options
 @scan_options
@@ -92,9 +114,6 @@ def command(
     from fourdct.io import check_target, read_as
     from fourdct.io.linked import read_linked_scan
     from fourdct.recon.fdk import recon_fdk
-    from fourdct.recon.field import default_grid
-    from fourdct.recon.opposed import check_opposed_rays
-    from fourdct.recon.orbit import classify_orbit
 
     if [source, moved, like].count("-") > 1:
         raise OptionError("only one of the inputs can be standard input")
@@ -111,9 +130,5 @@ def command(
         raise OptionError(f"{given.source.name} is a scan already; --scan is for a binning")
     else:
         scan, binning = given, None
-    if scan.source.notes:
-        log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
-    field = default_grid(scan.geometry, classify_orbit(scan.geometry, scan.source.name))
-    grid = chosen_grid(field, like, size, spacing)
-    check_opposed_rays(scan)
+    grid = checked_grid(scan, like, size, spacing)
     save(recon_fdk(scan, binning, grid=grid, **choices), output)

@@ -9,6 +9,7 @@ from fourdct.data.projections import Geometry, ProjectionScan
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
 from fourdct.data.source import Source
+from fourdct.data.vector_fields import VectorFields
 from fourdct.scan_settings import ScanSettings
 
 __all__ = [
@@ -27,5 +28,6 @@ __all__ = [
     "SliceTags",
     "Source",
     "Timeline",
+    "VectorFields",
     "ViewRecord",
 ]

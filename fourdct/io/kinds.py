@@ -23,12 +23,13 @@ from fourdct.data import (
     SliceTags,
     Source,
     Timeline,
+    VectorFields,
     ViewRecord,
 )
 from fourdct.io.projections.stored import StoredViews
 from fourdct.io.voxels import as_voxels
 
-Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion
+Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion | VectorFields
 Fields = dict[str, Any]
 """Arrays, which become members of the NPZ file, and plain values, which go into its header."""
 HELD = "held_"
@@ -284,6 +285,16 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
     )
 
 
+def _encode_vectors(fields: VectorFields, folder: Path | None) -> Fields:
+    meaning = {"units": "mm", "direction": "from the reference to each phase"}
+    return meaning | {"vectors": fields.vectors, "grid": asdict(fields.grid)}
+
+
+def _decode_vectors(fields: Fields, source: Source) -> VectorFields:
+    vectors = np.asarray_chkfinite(fields["vectors"], np.float32)
+    return VectorFields(vectors, Grid(**fields["grid"]), source)
+
+
 KINDS: dict[type, Kind] = {
     Image: Kind("image", "an image", 1, _encode_image, _decode_image),
     SliceScan: Kind("slices", "a cine scan", 1, _encode_slices, _decode_slices),
@@ -293,4 +304,5 @@ KINDS: dict[type, Kind] = {
     Binning: Kind("binning", "a binning", 1, _encode_binning, _decode_binning),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),
     Motion: Kind("motion", "a motion model", 1, _encode_motion, _decode_motion),
+    VectorFields: Kind("fields", "a 4D vector field", 1, _encode_vectors, _decode_vectors),
 }

@@ -5,6 +5,8 @@ a sheet of voxels. So the sheet is first blended across, row by row, into one li
 which the samples then interpolate from the first cache.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fourdct.kernels.compile import inline
@@ -45,7 +47,7 @@ Linear = tuple[float, float]
 
 
 @inline
-def _clamped(value: float, top: float) -> float:
+def _clamped(value: float, top: float) -> Any:
     return min(max(value, F32(0)), F32(top))
 
 

@@ -6,17 +6,22 @@ from functools import partial
 import numpy as np
 
 from fourdct.data import Binning, Grid, Image, ProjectionScan, SliceTags, Source
-from fourdct.data.image import AIR_HU
+from fourdct.data.image import AIR_HU, USUAL_WATER
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
-from fourdct.recon.field import choose_filter, default_grid, spans_in_view, whole_field
+from fourdct.recon.field import (
+    checked_spans,
+    choose_filter,
+    default_grid,
+    spans_in_view,
+    whole_field,
+)
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.memory import check_memory
 from fourdct.recon.orbit import Orbit, classify_orbit
-from fourdct.recon.projectors import Backprojector, Projector, working_bytes
+from fourdct.recon.projectors import Backprojector, Projector, whole_scan, working_bytes
 
 METHODS = "fdk", "mckinnon-bates"
-USUAL_WATER = 0.02
 
 
 def recon_fdk(
@@ -49,11 +54,11 @@ def recon_fdk(
     gates = _gates(orbit, binning, name)
     prior_grid = whole_field(geometry, orbit, grid) if method == "mckinnon-bates" else None
     _check_memory(views, grid, len(gates), prior_grid, name)
-    spans = spans_in_view(geometry, orbit, grid, name)
+    spans = checked_spans(geometry, orbit, grid, name)
 
     voxels = np.empty((len(gates), *grid.shape), np.float32)
     scale, air = (-AIR_HU / views.water, AIR_HU) if units == "HU" else (1.0, 0.0)
-    still = prior_grid and partial(_still_anatomy(views, prior_grid).view, views.panel)
+    still = partial(_still_anatomy(views, prior_grid).view, views.panel) if prior_grid else None
     backprojector = Backprojector(views, grid, spans)
     for (label, gate), volume in zip(gates, voxels, strict=True):
         backprojector.reconstruct(gate, label, volume, scale, air, still)
@@ -146,9 +151,5 @@ def _check_memory(
 
 def _still_anatomy(views: FilteredViews, grid: Grid) -> Projector:
     """From all the views. It runs past the cone along z, where the outer rows' rays go too."""
-    spans = np.zeros((*grid.shape[1:], 2), np.int32)
-    inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= views.orbit.radius
-    spans[inside, 1] = grid.size[2]
-    volume = np.empty(grid.shape, np.float32)
-    Backprojector(views, grid, spans).reconstruct(np.ones(len(views.panel)), "still image", volume)
-    return Projector(volume, grid)
+    spans = spans_in_view(views.panel, views.orbit, grid, beyond=(0, math.inf))
+    return Projector(whole_scan(views, grid, spans, "still image"), grid)

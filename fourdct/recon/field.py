@@ -1,7 +1,5 @@
 """A cone-beam scan's field of view, and the grid and filter that suit it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fourdct.data import Geometry, Grid
@@ -35,12 +33,24 @@ def _heights_on_axis(geometry: Geometry) -> list[float]:
     return _heights_in_view(geometry, np.zeros(1), np.zeros(1)).ravel().tolist()
 
 
-def spans_in_view(geometry: Geometry, orbit: Orbit, grid: Grid, name: str) -> np.ndarray:
-    """(y, x, 2): the first slice in the field of view, and one past the last."""
+def spans_in_view(
+    geometry: Geometry, orbit: Orbit, grid: Grid, beyond: tuple[float, float] = (0, 0)
+) -> np.ndarray:
+    """(y, x, 2): the first slice in the field of view, and one past the last.
+
+    `beyond` widens the field by so many mm: outward from the axis, and along it.
+    """
     xs, ys = grid.centres(0), grid.centres(1)
-    low, high = (_heights_in_view(geometry, xs, ys) - grid.origin[2]) / grid.spacing[2]
+    low, high = _heights_in_view(geometry, xs, ys) - grid.origin[2]
+    low, high = (low - beyond[1]) / grid.spacing[2], (high + beyond[1]) / grid.spacing[2]
     spans = np.stack([np.ceil(low), np.floor(high) + 1], axis=-1).clip(0, grid.size[2])
-    spans[np.hypot(xs, ys[:, None]) > orbit.radius] = 0
+    spans[np.hypot(xs, ys[:, None]) > orbit.radius + beyond[0]] = 0
+    return spans.astype(np.int32)
+
+
+def checked_spans(geometry: Geometry, orbit: Orbit, grid: Grid, name: str) -> np.ndarray:
+    """`spans_in_view`, for a result: it says how much of the grid is out of view."""
+    spans = spans_in_view(geometry, orbit, grid)
     bottom, top = _heights_on_axis(geometry)
     field = f"{2 * orbit.radius:.0f} mm wide, and from z = {bottom:.0f} to {top:.0f} mm on the axis"
     if not (seen := np.diff(spans).clip(0).mean() / grid.size[2]):
@@ -51,7 +61,13 @@ def spans_in_view(geometry: Geometry, orbit: Orbit, grid: Grid, name: str) -> np
     if seen < 1:
         log.info("the field of view is %s; %.0f%% of the voxels lie outside it, and are set to air",
                  field, 100 * (1 - seen))  # fmt: skip
-    return spans.astype(np.int32)
+    return spans
+
+
+def within(spans: np.ndarray, grid: Grid) -> np.ndarray:
+    """(z, y, x): the voxels in the spans."""
+    z = np.arange(grid.size[2])[:, None, None]
+    return (z >= spans[..., 0]) & (z < spans[..., 1])
 
 
 def default_grid(geometry: Geometry, orbit: Orbit) -> Grid:
@@ -88,9 +104,9 @@ def choose_filter(
     Without one, detail finer than the voxels, which would come out as noise and streaks, is
     taken away: a Hann window passes half at their Nyquist frequency, and slices fill their step.
     """
-    usual = Filter(window or "hann", 1.0, 0.0)
-    if window is None:
-        matched = 2 * pixel_at_axis(geometry)[0] / min(grid.spacing[:2])
-        usual = replace(usual, cutoff=min(float(matched), 1.0), thickness=grid.spacing[2])
-    given = {"cutoff": cutoff, "thickness": thickness}
-    return replace(usual, **{key: value for key, value in given.items() if value is not None})
+    matched = min(2 * float(pixel_at_axis(geometry)[0]) / min(grid.spacing[:2]), 1.0)
+    if cutoff is None:
+        cutoff = 1.0 if window else matched
+    if thickness is None:
+        thickness = 0.0 if window else grid.spacing[2]
+    return Filter(window or "hann", cutoff, thickness)

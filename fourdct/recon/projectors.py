@@ -1,6 +1,6 @@
 """Volumes laid out for the cone-beam projectors, which run along z."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -10,6 +10,7 @@ import numpy as np
 from fourdct.data import Geometry, Grid
 from fourdct.kernels.backproject import TILE, backproject_tile, store_sheet
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
+from fourdct.kernels.moving import backproject_moving_tile
 from fourdct.kernels.project import project_view
 from fourdct.progress import progress
 from fourdct.recon.filtered import BATCH_VIEWS, FilteredViews
@@ -27,11 +28,35 @@ def working_bytes(grid: Grid) -> int:
     return 4 * grid.size[0] * grid.size[1] * (_room(grid.size[2]) + WIDTH)
 
 
+class Shifts:
+    """Where each view saw the voxels of `grid`: moved by its row of `courses` times the fields.
+
+    Each field is (axis, z, y, x) in mm, on a lattice that reaches past the grid on all sides.
+    """
+
+    def __init__(
+        self, fields: Iterable[np.ndarray], lattice: Grid, courses: np.ndarray, grid: Grid
+    ) -> None:
+        nz, ny, nx = lattice.shape
+        self.courses = np.ascontiguousarray(courses, np.float32)
+        self.fields = np.empty((courses.shape[1], ny, nx, 3 * nz), np.float32)
+        for kept, field in zip(self.fields, fields, strict=True):
+            in_voxels = field.transpose(2, 3, 0, 1) / np.array(grid.spacing, np.float32)[:, None]
+            kept[:] = in_voxels.reshape(kept.shape)
+        xs, ys, zs = (
+            ((grid.centres(a) - lattice.origin[a]) / lattice.spacing[a]).astype(np.float32)
+            for a in range(3)
+        )
+        self.places = xs, ys, np.pad(zs, (0, _room(len(zs)) - len(zs)), "edge")
+
+
 class Backprojector:
     """Makes one volume after another from the same views, within `spans` (see `spans_in_view`)."""
 
-    def __init__(self, views: FilteredViews, grid: Grid, spans: np.ndarray) -> None:
-        self._views, self._spans = views, spans
+    def __init__(
+        self, views: FilteredViews, grid: Grid, spans: np.ndarray, shifts: Shifts | None = None
+    ) -> None:
+        self._views, self._spans, self._shifts = views, spans, shifts
         to_mm = np.diag([*grid.spacing, 1])
         to_mm[:3, 3] = grid.origin
         self._matrices = snapped(views.matrices @ to_mm).astype(np.float32)
@@ -54,9 +79,22 @@ class Backprojector:
         batches = self._views.batches(chosen, minus)
         for batch, views in progress(batches, label, -(-len(chosen) // BATCH_VIEWS)):
             known = views, self._views.rows, self._matrices[batch], weights[batch], self._spans
-            in_threads(partial(backproject_tile, *known, self._sums), self._tiles)
+            add = partial(backproject_tile, *known, self._sums)
+            if shifts := self._shifts:
+                motion = shifts.fields, shifts.courses[batch], shifts.places
+                add = partial(backproject_moving_tile, *known, self._sums, *motion)
+            in_threads(add, self._tiles)
         work = partial(store_sheet, self._sums, self._spans, float(scale), float(air), volume)
         in_threads(work, range(len(self._sums)))
+
+
+def whole_scan(
+    views: FilteredViews, grid: Grid, spans: np.ndarray, label: str, shifts: Shifts | None = None
+) -> np.ndarray:
+    """(z, y, x) in 1/mm, from all the views."""
+    volume = np.empty(grid.shape, np.float32)
+    Backprojector(views, grid, spans, shifts).reconstruct(np.ones(len(views.panel)), label, volume)
+    return volume
 
 
 class Projector:

@@ -1,0 +1,74 @@
+"""Where a cone-beam scan's isocentre lies in a planning CT."""
+
+import numpy as np
+from scipy import fft
+
+from fourdct.data import Image, ProjectionScan, SliceScan
+from fourdct.data.grid import Triple
+from fourdct.data.image import AIR_HU
+from fourdct.errors import DataError
+from fourdct.motion.frames import stack_of
+from fourdct.progress import log
+from fourdct.recon.field import default_grid, spans_in_view, within
+from fourdct.recon.filtered import FilteredViews
+from fourdct.recon.projectors import whole_scan
+from fourdct.recon.resample import resample
+
+_VOXELS = (4.0, 4.0, 4.0)
+_DENSEST = 1.3
+"""Times water. Bone reads differently at each energy, and metal would outweigh the anatomy."""
+_LEAST_OVERLAP = 0.5
+"""Of the most that any shift gives: small pieces match each other by chance."""
+_LEAST_MATCH = 0.8
+
+
+def find_isocentre(views: FilteredViews, scan: ProjectionScan, plan: Image | SliceScan) -> Triple:
+    """By the shift at which the two correlate best, each blurred by its own breathing."""
+    name, stack = scan.source.name, stack_of(plan)
+    grid = default_grid(scan.geometry, views.orbit).resized(spacing=_VOXELS)
+    spans = spans_in_view(scan.geometry, views.orbit, grid)
+    today = whole_scan(views, grid, spans, "finding the isocentre") / views.water
+    mean = np.array(
+        [stack.level(z).mean(axis=0, dtype=np.float32) for z in range(len(stack.table))]
+    )
+    planned = resample(Image(mean[None], plan.grid), plan.grid.resized(spacing=_VOXELS))
+    fixed, moved = (v.clip(0, _DENSEST) for v in (1 - planned.voxels[0] / AIR_HU, today))
+    shift, match = _best_shift(fixed, moved, within(spans, grid))
+    if match < _LEAST_MATCH:
+        raise DataError(
+            f"{name}: does not look like the anatomy in {plan.source.name} at any shift (they "
+            f"correlate at {match:.2f}); check the patient and the axes, or give --isocentre"
+        )
+    x, y, z = (planned.grid.origin + shift[::-1] * _VOXELS - grid.origin).tolist()
+    log.info(
+        "%s: its isocentre lies at (%.1f, %.1f, %.1f) mm in %s, where the two correlate at %.2f",
+        *(name, x, y, z, plan.source.name, match),
+    )
+    return x, y, z
+
+
+def _best_shift(fixed: np.ndarray, moved: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, float]:
+    """The place in `fixed` of the first voxel of `moved`, and their correlation within `mask`.
+
+    It is the masked correlation of Padfield, IEEE Trans Image Process 21:2706 (2012).
+    """
+    shape = [
+        fft.next_fast_len(a + b, real=True) for a, b in zip(fixed.shape, moved.shape, strict=True)
+    ]
+    fixed, moved = ((v - v.mean()).astype(np.float32) for v in (fixed, moved))
+    one, a, aa = (fft.rfftn(fixed**power, shape) for power in range(3))
+    within, b, bb = (fft.rfftn(mask * moved**power, shape).conj() for power in range(3))
+
+    def sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return fft.irfftn(first * second, shape)
+
+    count, sum_a, sum_b = sums(one, within).clip(1), sums(a, within), sums(one, b)
+    spreads = (sums(aa, within) - sum_a**2 / count).clip(0) * (sums(one, bb) - sum_b**2 / count)
+    # The floor keeps air against air from counting.
+    match = (sums(a, b) - sum_a * sum_b / count) / np.sqrt(spreads.clip((1e-3 * count) ** 2))
+    allowed = np.where(count >= _LEAST_OVERLAP * count.max(), match, -1)
+    peak = np.array(np.unravel_index(allowed.argmax(), shape))
+    below, above = (match[tuple(((peak + s * np.eye(3, dtype=int)) % shape).T)] for s in (-1, 1))
+    bend = np.minimum(below + above - 2 * allowed.max(), -1e-9)
+    whole = np.where(peak < fixed.shape, peak, peak - shape)
+    return whole + np.clip((below - above) / (2 * bend), -0.5, 0.5), float(allowed.max())

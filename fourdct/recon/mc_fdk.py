@@ -1,0 +1,210 @@
+"""Motion-compensated FDK: every view, backprojected through the motion that it saw.
+
+Rit et al. 2007, section 2.3, with a state for each view in place of ten bins.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.breathing.from_projections import (
+    check_trace,
+    signal_from_projections,
+    view_times,
+)
+from fourdct.breathing.sorting import checked_phases, on_view_clock
+from fourdct.data import (
+    Grid,
+    Image,
+    Moments,
+    Motion,
+    ProjectionScan,
+    Signal,
+    SliceScan,
+    SliceTags,
+    Source,
+    VectorFields,
+)
+from fourdct.data.grid import Triple
+from fourdct.data.image import AIR_HU
+from fourdct.errors import DataError, OptionError
+from fourdct.progress import log, progress
+from fourdct.recon.fdk import check_finite, filtered_views, warn_of_gap
+from fourdct.recon.field import checked_spans, spans_in_view, within
+from fourdct.recon.filtered import FilteredViews
+from fourdct.recon.isocentre import find_isocentre
+from fourdct.recon.memory import check_memory
+from fourdct.recon.moving import FieldModel, Model, SplineModel
+from fourdct.recon.projectors import whole_scan, working_bytes
+from fourdct.recon.reference import Reference, render
+from fourdct.recon.view_states import breath_at, depth_of, states_from_trace, wanted_states
+
+_FARTHEST_MM = 50.0
+"""No breath moves tissue further, though a spline may in the air around it."""
+_EDGE_MM = 1.5
+_LEAST_SHARPENING = 1.01
+
+
+def mc_fdk(
+    motion: Motion | VectorFields,
+    scan: ProjectionScan,
+    signal: Signal | None = None,
+    *,
+    phases: np.ndarray | None = None,
+    signal_offset: float | None = None,
+    isocentre: Triple | Image | SliceScan | None = None,
+    at: Moments | None = None,
+    state: str | None = None,
+    grid: Grid | None = None,
+    **filtering: Any,
+) -> Image:
+    """Ten phases of the motion's breath, each from all the views, about the scan's isocentre.
+
+    Each view's state comes from `signal`, or from its fraction of that breath in `phases`, or
+    else from the views. `isocentre` is its place in the motion's coordinates, or the scan that
+    the motion was fitted to, in which it is then found; RTK's fields need none. `at` and `state`
+    are as in `mc_recon`. `grid`, `filter`, `cutoff`, `thickness`, `truncation_correction` and
+    `water` are as in `recon_fdk`.
+    """
+    name, geometry = scan.source.name, scan.geometry
+    if phases is not None and signal is not None:
+        raise OptionError("give --phases or --signal, not both")
+    if signal is None and signal_offset is not None:
+        raise OptionError("--signal-offset needs --signal")
+    views, grid = filtered_views(scan, grid, **filtering)
+    warn_of_gap(views.orbit, np.ones(len(geometry)), name, "the scan")
+    model = _placed(motion, isocentre, views, scan)
+    depth = depth_of(model.breath, model.moves)
+    _check_end_inhale(model.breath @ depth, motion.source.name)
+    states = _states_of_views(model, depth, scan, signal, signal_offset, phases)
+    wanted = wanted_states(
+        model.breath, Signal(view_times(scan), states @ depth), states, scan, at, state
+    )
+
+    reach = _reach(model, wanted.values)
+    wide = grid.resized(tuple(grid.size + 2 * np.ceil(reach / grid.spacing)), grid.spacing)
+    _check_memory(views, model, wide, len(wanted.values), grid, name)
+    unseen = ~within(checked_spans(geometry, views.orbit, grid, name), grid)
+    _check_overlap(model.grid, grid, ~unseen, motion.source.name, name)
+    spans = spans_in_view(geometry, views.orbit, wide, (np.hypot(*reach[:2]), reach[2]))
+    values = whole_scan(views, wide, spans, "moving views", model.from_reference(states, wide))
+    check_finite(values, name)
+    _check_sharper(values, views, wide, motion.source.name, name)
+    values *= np.float32(-AIR_HU / views.water)
+
+    voxels = np.empty((len(wanted.values), *grid.shape), np.int16)
+    for volume, each in progress(zip(voxels, wanted.values, strict=True), "states", len(voxels)):
+        deformation = model.to_reference(each, grid)
+        volume[:] = render(Reference(values, wide), deformation, deformation.courses, grid)[0]
+        volume[unseen] = AIR_HU
+    history = (*motion.source.history, *scan.source.history)
+    source = Source(name, history=history, dicom=scan.source.dicom)
+    tags = SliceTags(views.filter.thickness or None)
+    return Image(voxels, grid, wanted.phases, wanted.labels, tags=tags, source=source)
+
+
+def _placed(
+    motion: Motion | VectorFields,
+    isocentre: Triple | Image | SliceScan | None,
+    views: FilteredViews,
+    scan: ProjectionScan,
+) -> Model:
+    if isinstance(isocentre, Image | SliceScan):
+        if not isocentre.grid.matches(motion.grid):
+            raise DataError(
+                f"{isocentre.source.name}: is not on the grid of {motion.source.name}, so the "
+                "isocentre cannot be found in it; give --isocentre"
+            )
+        isocentre = find_isocentre(views, scan, isocentre)
+    if isinstance(motion, VectorFields):
+        return FieldModel(motion, (0, 0, 0) if isocentre is None else isocentre)
+    if isocentre is None:
+        raise OptionError(f"{motion.source.name} has coordinates of its own; give the isocentre")
+    return SplineModel(motion, isocentre)
+
+
+def _states_of_views(
+    model: Model,
+    depth: np.ndarray,
+    scan: ProjectionScan,
+    signal: Signal | None,
+    offset: float | None,
+    phases: np.ndarray | None,
+) -> np.ndarray:
+    if phases is not None:
+        return breath_at(model.breath, checked_phases(phases, scan))
+    times = view_times(scan)
+    if signal is None:
+        seen = signal = signal_from_projections(scan)
+    else:
+        signal = on_view_clock(scan, signal, offset)
+        seen = check_trace(scan, signal.at(times), signal.source.name) or signal
+    return states_from_trace(model.breath, depth, signal, times, seen.at(times))
+
+
+def _check_end_inhale(depths: np.ndarray, name: str) -> None:
+    peak = depths.argmax() / len(depths)
+    if np.ptp(depths) > 1 and 0.2 < peak < 0.8:
+        log.warning("%s: has end-inhale near %.0f%%, not at phase 0%%", name, 100 * peak)
+
+
+def _reach(model: Model, states: np.ndarray) -> np.ndarray:
+    """(axis): how far in mm the tissue of these states may lie from its place in the reference."""
+    fields = (np.tensordot(state.astype(np.float32), model.moves, 1) for state in states)
+    farthest = np.max([np.abs(field).max(axis=(1, 2, 3)) for field in fields], axis=0)
+    # The little more gives interpolation its second voxel.
+    return np.minimum(farthest, _FARTHEST_MM) + 0.01
+
+
+def _check_memory(
+    views: FilteredViews, model: Model, wide: Grid, volumes: int, grid: Grid, name: str
+) -> None:
+    needed = views.working_bytes + 3 * working_bytes(wide)
+    needed += 12 * (model.field_count + 3) * math.prod(model.lattice(wide).size)
+    needed += (2 * volumes + 3) * math.prod(grid.size)
+    check_memory(needed, name, f"{volumes} volume{'s' * (volumes > 1)} of {grid}")
+
+
+def _check_overlap(known: Grid, grid: Grid, seen: np.ndarray, motion: str, scan: str) -> None:
+    x, y, z = (
+        np.abs(grid.centres(a) - known.centres(a).mean()) <= known.size[a] * known.spacing[a] / 2
+        for a in range(3)
+    )
+    if not seen[np.ix_(z, y, x)].any():
+        raise DataError(
+            f"{motion}: about the isocentre it covers {known}, which is none of the image of "
+            f"{scan}; check --isocentre"
+        )
+    if len(beyond := grid.centres(2)[~z & seen.any(axis=(1, 2))]):
+        log.warning(
+            "%s: knows the motion only from z = %.0f to %.0f mm; %d slices lie beyond that",
+            *(motion, *known.centres(2)[[0, -1]], len(beyond)),
+        )
+
+
+def _check_sharper(
+    values: np.ndarray, views: FilteredViews, grid: Grid, motion: str, scan: str
+) -> None:
+    """The right motion brings edges together, and any other smears those that were still."""
+    step = max(int(4 / max(grid.spacing[:2])), 1)
+    moved = values[:, ::step, ::step]
+    some = Grid(moved.shape[::-1], tuple(np.multiply(grid.spacing, [step, step, 1])), grid.origin)
+    spans = spans_in_view(views.panel, views.orbit, some, (-5, -10))
+    still = whole_scan(views, some, spans_in_view(views.panel, views.orbit, some), "still views")
+    inside, width = within(spans, some), max(_EDGE_MM / grid.spacing[2], 0.6)
+    after, before = (
+        np.square(ndimage.gaussian_filter1d(v, width, axis=0, order=1)[inside], dtype=float).sum()
+        for v in (moved, still)
+    )
+    if not before:
+        return
+    if after >= _LEAST_SHARPENING * before:
+        log.info("%s: makes edges across the axis %.2f times as sharp", motion, after / before)
+    else:
+        log.warning(
+            "%s: does not make %s sharper (its edges have %.2f of their energy in plain FDK); "
+            "check the trace or the phases, and the isocentre",
+            *(motion, scan, after / before),
+        )
