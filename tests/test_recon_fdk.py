@@ -26,6 +26,7 @@ from cone_beam import (
     rtk_fdk,
     true_hu,
 )
+from scipy import ndimage
 
 from fourdct import DataError, Grid, OptionError, read, write
 from fourdct.io.projections.parameters import Parameters
@@ -51,8 +52,18 @@ def assert_true(volume):
     errors = errors_inside(volume)
     assert abs(errors.mean()) < 2
     assert rms(errors) < 6
-    # Edges in the wrong place, which the flat parts would not show.
-    assert rms((volume - true_hu(PHANTOM))[volume != -1000]) < 45
+    # To first order, edges in the wrong place leave the truth's slope, and blur its curvature.
+    truth = ndimage.gaussian_filter(true_hu(PHANTOM), 1)
+    slopes = np.gradient(truth, *GRID.spacing)
+    bends = [np.gradient(slope, axis=axis) for axis, slope in enumerate(slopes)]
+    swelling = (slopes[1] * GRID.centres(1)[:, None] + slopes[2] * GRID.centres(0)) / 100
+    seen = ndimage.binary_erosion(volume != -1000, np.ones((3, 3, 3)))
+    terms = np.array([*slopes, swelling, *bends])[:, seen].T
+    left = (ndimage.gaussian_filter(volume, 1) - truth)[seen]
+    fit = np.linalg.lstsq(terms, left)[0]
+    print(fit, rms(left - terms @ fit))
+    assert np.abs(fit[:4]).max() < 0.2  # mm, a twentieth of a voxel
+    assert rms(left - terms @ fit) < 10
 
 
 @pytest.mark.parametrize("orbit", ORBITS)
@@ -213,11 +224,11 @@ def test_values_do_not_depend_on_the_spacing(orbit, factors):
 
 def test_thick_slices_average_what_lies_between_them():
     """A plate 2 mm thick, which slices 12 mm apart would hit or miss."""
-    for z in (0, 3, 6):
+    for z in (0, 1.5, 3, 4.5, 6):
         plate = [Solid((0, 0, z), (15, 15, 1), WATER, cylinder=True)]
         scan = scan_of("full", plate, size=(32, 400), pitch=(3, 0.3))
         profile = volume_of(scan, Grid((1, 1, 5), (2, 2, 12), (0, 0, -24)), units="mu")
-        assert 12 * profile.sum() / WATER == pytest.approx(2, rel=0.15)
+        assert 12 * profile.sum() / WATER == pytest.approx(2, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -280,7 +291,7 @@ def test_angular_weights_share_out_the_circle():
     gate[12] = 0.5
     # The mean of that and of the weights without view 12.
     halfway = np.degrees(orbit.angular_weights(gate))[gate > 0]
-    np.testing.assert_allclose(halfway, [35, 10, 100, 70, 165])
+    np.testing.assert_allclose(halfway, [35, 10, 100, 70, 145])
 
 
 STATES = [(*PHANTOM, Solid((-35, 12, z), (11, 11, 11), 0.7 * WATER)) for z in (2, 16)]
@@ -297,10 +308,12 @@ def test_gating_stops_the_motion_and_mckinnon_bates_its_streaks(angles, offset):
     binning = binning_of(scan, [~inhaled, inhaled], phases=(0.0, 50.0))
     gated, mended = (recon_fdk(scan, binning, grid=GRID, method=m) for m in METHODS)
     assert gated.phases == (0, 50)
-    change = true_hu(STATES[1]) - true_hu(STATES[0])
+    held = [volume_of(scan_of(circle(angles, offset), state)) for state in STATES]
+    change = held[1] - held[0]
     for image in (gated, mended):
         found = image.voxels[1] - image.voxels[0]
-        assert (found * change).sum() / (change**2).sum() > 0.8
+        print((found * change).sum() / (change**2).sum())
+        assert (found * change).sum() / (change**2).sum() == pytest.approx(1, abs=0.1)
     plain, better = (errors_inside(image.voxels[1], STATES[1]) for image in (gated, mended))
     assert max(abs(plain.mean()), abs(better.mean())) < 5
     assert rms(better) < 0.4 * rms(plain)

@@ -52,12 +52,16 @@ class Filter:
     def row_average(self, height: float, rows: int) -> tuple[np.ndarray, int]:
         """The weights over neighbouring rows of `height` mm, and how many rows to step by."""
         width = min(self.thickness / height, rows)
-        step = max(int(width / 2), 1)
-        # Interpolating between rows blurs as two boxes of one step would, and variances add.
-        half = np.sqrt(max(width**2 - 2 * step**2, 1)) / 2
-        reach = int(np.ceil(half - 0.5))
-        taps = np.clip(half + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
+        step = max(int(width / 4), 1)
+        # Interpolating between rows blurs as two boxes of one row would, and variances add. The
+        # second box makes every row count alike, whichever of them the steps land on.
+        taps = np.convolve(_box(np.sqrt(max(width**2 - 2, 1))), _box(step))
         return (taps / taps.sum()).astype(np.float32), step
+
+
+def _box(width: float) -> np.ndarray:
+    reach = int(np.ceil(width / 2 - 0.5))
+    return np.clip(width / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
 
 
 @functools.lru_cache(maxsize=8)
