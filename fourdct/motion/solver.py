@@ -38,6 +38,7 @@ STAGES = [
     Stage(2, 4, 8, 24, 4, 4, 40),
     Stage(1, 4, 8, 24, 4, 3, 40),
 ]
+ESSENTIAL_STAGES = 3
 STIFFNESS = 15.0
 PRIOR_MM3 = 1e4
 """Residuals are far from independent: this much of one frame weighs as one prior expectation."""
@@ -76,8 +77,8 @@ def solve(
     solver = _Solver(timeline, still(stacks[0], courses), free)
     motionless = still(stacks[0], np.zeros((timeline.count, 1)))
     plan = list(zip(STAGES, stacks, strict=True))
-    if stacks[-1] is stacks[-2]:
-        # The last stage only polishes on finer pixels, and this scan has none.
+    # The last stages only polish on finer pixels, which a scan may not have.
+    while len(plan) > ESSENTIAL_STAGES and plan[-1][1] is plan[-2][1]:
         plan.pop()
     for stage, stack in progress(plan, "fitting"):
         level = Level(stack, timeline, stage.cell_mm, fine=stage is not STAGES[0])
