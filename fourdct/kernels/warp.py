@@ -104,8 +104,8 @@ def _locate(
     y: int,
     x: int,
     shape: tuple[int, int, int],
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Where each pixel's run of voxels starts in the flat reference, and its x, y, z fractions."""
+) -> tuple[Lanes, ...]:
+    """Where each pixel's run starts in the flat reference and in its row; the x, y, z fractions."""
     px, py, pz = load(rays.x, x), lanes.filled(rays.y[y]), lanes.filled(rays.z[z])
     for k in range(states.shape[1]):
         state = states[moment, k]
@@ -113,13 +113,14 @@ def _locate(
         py += state * load(fields, (3 * k + 1, x))
         pz += state * load(fields, (3 * k + 2, x))
     (ix, u), (iy, v), (iz, w) = _split(px, shape[2]), _split(py, shape[1]), _split(pz, shape[0])
-    return (iz * shape[1] + iy) * shape[2] + ix - lanes.lane_numbers(), u, v, w
+    columns = ix - lanes.lane_numbers()
+    return (iz * shape[1] + iy) * shape[2] + columns, columns, u, v, w
 
 
 @inline
 def _sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[Lanes, ...]:
     """Trilinear values, and their slopes along x, y and z."""
-    runs, u, v, w = place
+    runs, _, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
     a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = lanes.filled(0)
     while todo:
@@ -139,28 +140,33 @@ def _sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[La
 
 
 @inline
-def _add(volume: np.ndarray, at: int, run: int, value: Lanes) -> None:
-    lanes.store_where(volume, at, run, load_where(volume, at, run, 0.0) + value)
+def _add(volume: np.ndarray, at: int, run: int, in_row: bool, value: Lanes) -> None:
+    # Masked stores are slow on many CPUs. But beyond its row, a vector may meet another thread's.
+    if in_row:
+        store(volume, at, load(volume, at) + value)
+    else:
+        lanes.store_where(volume, at, run, load_where(volume, at, run, 0.0) + value)
 
 
 @inline
 def _splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes) -> None:
     """The adjoint of `_sample`'s values."""
-    runs, u, v, w = place
+    runs, columns, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
     high = value * w
     b, d = (value - high) * v, high * v
     a, c = value - high - b, high - d
     while todo:
-        at = lanes.first_where(runs, todo)
+        at, column = lanes.first_where(runs, todo), lanes.first_where(columns, todo)
         run = lanes.equal(runs, at) & todo
         todo ^= run
+        in_row = 0 <= column < row - WIDTH
         for side in range(2):
-            share = u if side else 1.0 - u
-            _add(volume, at + side, run, a * share)
-            _add(volume, at + side + row, run, b * share)
-            _add(volume, at + side + plane, run, c * share)
-            _add(volume, at + side + plane + row, run, d * share)
+            share = lanes.where(run, u if side else 1.0 - u, 0.0)
+            _add(volume, at + side, run, in_row, a * share)
+            _add(volume, at + side + row, run, in_row, b * share)
+            _add(volume, at + side + plane, run, in_row, c * share)
+            _add(volume, at + side + plane + row, run, in_row, d * share)
 
 
 @inline
