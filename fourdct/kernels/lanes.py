@@ -198,6 +198,19 @@ def pair_sums(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def shifted(_: Any, value: Any) -> Any:
+    """The lanes moved up by one, with zero in the first; and the number that falls off the end."""
+
+    def body(e: _Emitter) -> Any:
+        order = _indices([WIDTH, *range(WIDTH - 1)])
+        moved = e.builder.shuffle_vector(e.values[0], _vector("f32")(None), order)
+        last = e.builder.extract_element(e.values[0], _I32(WIDTH - 1))
+        return cgutils.make_anonymous_struct(e.builder, [moved, last])
+
+    return _emit(types.Tuple((FLOATS, types.float32))(value), body)
+
+
+@intrinsic
 def total(_: Any, value: Any) -> Any:
     name, kind = f"vector.reduce.fadd.v{WIDTH}f32", ir.FloatType()
     return _emit(

@@ -34,6 +34,10 @@ class Cells(NamedTuple):
     thickness: float
     compliance: np.ndarray
     """(row, strip, cell of the reference, 6, 16): the inverse of its summed curvature."""
+    homes: np.ndarray
+    """(row, strip, entry, 16): the cell of the reference that each cell shows."""
+    home_ranges: np.ndarray
+    """(row, strip, entry, 2): the least of those 16, and one more than the greatest."""
 
 
 @inline
@@ -74,7 +78,7 @@ def _fetch(fields: np.ndarray, layer: int, row: int, strip: int, out: np.ndarray
 
 @inline
 def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
-    """The cell of the reference that each cell shows, ignoring the small shifts in a slice."""
+    """The small shifts within a slice are ignored."""
     z = lanes.filled(cells.heights[layer])
     for k in range(cells.courses.shape[1]):
         z += cells.courses[moment, k] * _get(fields, k)[2]
@@ -83,24 +87,31 @@ def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
 
 
 @inline
-def _send_home(homes: Lanes, vector: Vector, out: np.ndarray, stride: int, offset: int) -> None:
-    todo, numbers = lanes.ALL, lanes.integers(homes)
-    while todo:
-        home = lanes.first_where(numbers, todo)
-        same, at = lanes.equal(numbers, home), home * stride + offset
-        _put(out, at, _plus(_get(out, at), lanes.where(same, 1.0, 0.0), vector))
-        todo ^= same
+def _at_home(homes: np.ndarray, entry: int, home: int) -> Lanes:
+    return lanes.where(lanes.equal(lanes.integers(load(homes, entry * WIDTH)), home), 1.0, 0.0)
 
 
 @inline
-def _from_home(homes: Lanes, vectors: np.ndarray) -> Vector:
-    todo, numbers, zero = lanes.ALL, lanes.integers(homes), lanes.filled(0)
+def _send_home(
+    homes: np.ndarray,
+    ranges: np.ndarray,
+    entry: int,
+    vector: Vector,
+    out: np.ndarray,
+    stride: int,
+    offset: int,
+) -> None:
+    for home in range(ranges[entry, 0], ranges[entry, 1]):
+        at = home * stride + offset
+        _put(out, at, _plus(_get(out, at), _at_home(homes, entry, home), vector))
+
+
+@inline
+def _from_home(homes: np.ndarray, ranges: np.ndarray, entry: int, vectors: np.ndarray) -> Vector:
+    zero = lanes.filled(0)
     found = zero, zero, zero
-    while todo:
-        home = lanes.first_where(numbers, todo)
-        same = lanes.equal(numbers, home)
-        found = _plus(found, lanes.where(same, 1.0, 0.0), _get(vectors, home))
-        todo ^= same
+    for home in range(ranges[entry, 0], ranges[entry, 1]):
+        found = _plus(found, _at_home(homes, entry, home), _get(vectors, home))
     return found
 
 
@@ -123,13 +134,16 @@ def _settle_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
     fields = aligned_zeros((count, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
         curvature, compliance = cells.curvature[row, strip], cells.compliance[row, strip]
+        homes, ranges = cells.homes[row, strip], cells.home_ranges[row, strip]
         for layer in np.flatnonzero(cells.occupied[row, strip]):
             _fetch(cells.fields, layer, row, strip, fields)
             for repeat in range(cells.entries[layer, 2]):
                 entry, moment = cells.entries[layer, 0] + repeat, cells.entries[layer, 1] + repeat
-                homes = _homes(cells, fields, layer, moment)
+                store(homes, entry * WIDTH, _homes(cells, fields, layer, moment))
+                ranges[entry, 0], ranges[entry, 1] = homes[entry].min(), homes[entry].max() + 1
                 for half in range(2):
-                    _send_home(homes, _get(curvature, 2 * entry + half), compliance, 2, half)
+                    part = _get(curvature, 2 * entry + half)
+                    _send_home(homes, ranges, entry, part, compliance, 2, half)
                 for k in range(count):
                     force = _times(curvature, entry, _get(fields, k))
                     for j in range(count):
@@ -140,7 +154,7 @@ def _settle_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
 
 @parallel
 def settle(cells: Cells, blocks: np.ndarray) -> None:
-    """Fills `compliance`, and `blocks` (row, moment, course, course); both must be zero.
+    """Fills the homes, `compliance` and `blocks` (row, moment, course, course), from zero.
 
     The blocks are those of J'J for each frame's time-course values, the reference held fixed.
     """
@@ -162,13 +176,14 @@ def _product_row(
     courses, entries, zero = cells.courses, cells.entries, lanes.filled(0)
     count, frames = courses.shape[1], cells.curvature.shape[2]
     fields, other = aligned_zeros((count, 3, WIDTH)), aligned_zeros((count, 3, WIDTH))
-    forces, homes = aligned_zeros((frames, 3, WIDTH)), aligned_zeros((frames, WIDTH))
+    forces = aligned_zeros((frames, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
         curvature, pull = cells.curvature[row, strip], cells.pull[row, strip]
         compliance, layers = (
             cells.compliance[row, strip],
             np.flatnonzero(cells.occupied[row, strip]),
         )
+        homes, ranges = cells.homes[row, strip], cells.home_ranges[row, strip]
         net = aligned_zeros((len(compliance), 3, WIDTH))
         for layer in layers:
             _fetch(cells.fields, layer, row, strip, fields)
@@ -180,10 +195,8 @@ def _product_row(
                     shift = _plus(shift, courses[moment, k], _get(other, k))
                     shift = _plus(shift, d_courses[moment, k], _get(fields, k))
                 force = _get(pull, 2 * entry) if residual else _times(curvature, entry, shift)
-                home = _homes(cells, fields, layer, moment)
                 _put(forces, entry, force)
-                store(homes, entry * WIDTH, home)
-                _send_home(home, force, net, 1, 0)
+                _send_home(homes, ranges, entry, force, net, 1, 0)
         for index in range(len(net)):
             _put(net, index, _times(compliance, index, _get(net, index)))
         for layer in layers:
@@ -192,7 +205,7 @@ def _product_row(
                 _put(other, k, (zero, zero, zero))
             for repeat in range(entries[layer, 2]):
                 entry, moment = entries[layer, 0] + repeat, entries[layer, 1] + repeat
-                relief = _times(curvature, entry, _from_home(load(homes, entry * WIDTH), net))
+                relief = _times(curvature, entry, _from_home(homes, ranges, entry, net))
                 force = _plus(_get(forces, entry), -share, relief)
                 for k in range(count):
                     _put(other, k, _plus(_get(other, k), courses[moment, k], force))

@@ -140,12 +140,15 @@ def _sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[La
 
 
 @inline
-def _add(volume: np.ndarray, at: int, run: int, in_row: bool, value: Lanes) -> None:
+def _add(volume: np.ndarray, at: int, run: int, in_row: bool, left: Lanes, right: Lanes) -> None:
     # Masked stores are slow on many CPUs. But beyond its row, a vector may meet another thread's.
     if in_row:
-        store(volume, at, load(volume, at) + value)
+        moved, last = lanes.shifted(right)
+        store(volume, at, load(volume, at) + (left + moved))
+        volume.flat[np.uint64(at + WIDTH)] += last
     else:
-        lanes.store_where(volume, at, run, load_where(volume, at, run, 0.0) + value)
+        lanes.store_where(volume, at, run, load_where(volume, at, run, 0.0) + left)
+        lanes.store_where(volume, at + 1, run, load_where(volume, at + 1, run, 0.0) + right)
 
 
 @inline
@@ -161,12 +164,11 @@ def _splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes
         run = lanes.equal(runs, at) & todo
         todo ^= run
         in_row = 0 <= column < row - WIDTH
-        for side in range(2):
-            share = lanes.where(run, u if side else 1.0 - u, 0.0)
-            _add(volume, at + side, run, in_row, a * share)
-            _add(volume, at + side + row, run, in_row, b * share)
-            _add(volume, at + side + plane, run, in_row, c * share)
-            _add(volume, at + side + plane + row, run, in_row, d * share)
+        left, right = lanes.where(run, 1.0 - u, 0.0), lanes.where(run, u, 0.0)
+        _add(volume, at, run, in_row, a * left, a * right)
+        _add(volume, at + row, run, in_row, b * left, b * right)
+        _add(volume, at + plane, run, in_row, c * left, c * right)
+        _add(volume, at + plane + row, run, in_row, d * left, d * right)
 
 
 @inline

@@ -45,7 +45,7 @@ class Misfit:
         self.level = level
         self.spread = [basis(deformation.knots, axis, level.centres[axis]) for axis in range(3)]
         self.gather = [matrix.T.tocsr() for matrix in self.spread]
-        _, rows, strips = level.sums.shape[:3]
+        _, rows, strips, entries = level.sums.shape[:4]
         moments, count = deformation.courses.shape
         # Seams lie midway between two layers; the fraction makes them round one way.
         heights = level.centres[2] - level.centres[2][0] + (SPARE_CELLS + 0.2) * level.thickness
@@ -60,6 +60,8 @@ class Misfit:
             heights.astype(F32),
             level.thickness,
             aligned_zeros((rows, strips, depth, 6, WIDTH)),
+            aligned_zeros((rows, strips, entries, WIDTH)),
+            np.zeros((rows, strips, entries, 2), np.int32),
         )
         blocks = np.zeros((rows, moments, count, count), F32)
         normal.settle(self.cells, blocks)
