@@ -10,38 +10,56 @@ from fourdct.motion.frames import Stack
 from fourdct.motion.level import Level
 
 HELICAL_WINDOW_MM = 8.0
+LUNG_SHARE = 0.2
+"""A slab with this much air inside the skin is plainly in the lungs."""
 
 
 def breathing_guess(stack: Stack, timeline: Timeline) -> np.ndarray:
     """(moment, 2): each position's main mode of change, inhale upward, and the body's girth."""
-    changes, girths = [], []
+    rises = np.gradient([stack.level(z).mean(axis=0) for z in range(len(stack.table))], axis=0)
+    changes, bodies, airs = [], [], []
     for low, high, _, _ in timeline.positions:
         slab = np.stack([stack.level(z) for z in range(low, high)]).astype(np.float32)
         solid = np.clip((slab + 900) / 700, 0, 1)
         front = np.maximum.accumulate(solid, axis=2)
         back = np.maximum.accumulate(solid[:, :, ::-1], axis=2)[:, :, ::-1]
-        girth = np.minimum(front, back).sum(axis=(0, 2, 3), dtype=float)
-        girths.append((girth - girth.mean()) / (high - low))
-        changes.append(
-            (slab - slab.mean(axis=1, keepdims=True)).reshape(high - low, len(girth), -1)
-        )
+        bodies.append(np.minimum(front, back).sum(axis=(0, 2, 3), dtype=float) / (high - low))
+        airs.append(bodies[-1] - solid.sum(axis=(0, 2, 3), dtype=float) / (high - low))
+        changes.append((slab - slab.mean(axis=1, keepdims=True)).reshape(*slab.shape[:2], -1))
     grams = [np.einsum("zai,zbi->ab", change, change, dtype=float) for change in changes]
     if timeline.helical:
         width = HELICAL_WINDOW_MM / stack.grid.spacing[2]
-        grams, girths = (list(ndimage.gaussian_filter1d(v, width, axis=0)) for v in (grams, girths))
+        grams, bodies, airs = (
+            list(ndimage.gaussian_filter1d(v, width, axis=0)) for v in (grams, bodies, airs)
+        )
     modes = [np.linalg.eigh(gram)[1][:, -1] for gram in grams]
-    hints = np.array([_cosine(mode, girth) for mode, girth in zip(modes, girths, strict=True)])
+    slabs = zip(modes, changes, bodies, airs, timeline.positions, strict=True)
+    hints = np.array([_inhale_hint(*slab, rises[at[0] : at[1]]) for *slab, at in slabs])
     if timeline.phases is None:
-        # People rest at exhale, so inhale is the long tail.
-        hints += [np.tanh(np.sqrt(len(mode)) * (mode**3).sum()) / 2 for mode in modes]
-        links = _links(modes, changes)
+        signs = _agreeing_signs(hints, _links(modes, changes))
     else:
-        links = _links(modes, changes) + [_cosine(*pair) for pair in pairwise(modes)]
-    signs = _agreeing_signs(hints, links)
-    main = np.concatenate(
-        [sign * mode * np.sqrt(len(mode)) for sign, mode in zip(signs, modes, strict=True)]
+        # Sorting has already put the positions in step.
+        signs = np.where(modes @ np.linalg.svd(modes, full_matrices=False)[2][0] < 0, -1, 1)
+        signs *= 1 if signs @ hints >= 0 else -1
+    main = [sign * mode * np.sqrt(len(mode)) for sign, mode in zip(signs, modes, strict=True)]
+    return np.column_stack([np.concatenate(main), np.concatenate([v - v.mean() for v in bodies])])
+
+
+def _inhale_hint(
+    mode: np.ndarray, change: np.ndarray, body: np.ndarray, air: np.ndarray, rise: np.ndarray
+) -> float:
+    """Positive if a slab's mode rises on inhaling. No one sign of that holds everywhere.
+
+    The lungs fill; the belly swells, though some chests sink; the organs come down from above;
+    and people rest at exhale, so inhale is the long tail.
+    """
+    lung = min(air.mean() / (LUNG_SHARE * body.mean() + 1e-9), 1)
+    return (
+        lung * _cosine(mode, air - air.mean())
+        + (1 - 0.7 * lung) * _cosine(mode, body - body.mean())
+        + _cosine(mode @ change, rise.reshape(len(rise), -1)) / 2
+        + np.tanh(np.sqrt(len(mode)) * (mode**3).sum()) / 2
     )
-    return np.column_stack([main, np.concatenate(girths)])
 
 
 def leftover_guess(level: Level, courses: np.ndarray) -> np.ndarray:
