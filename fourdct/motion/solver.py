@@ -80,16 +80,18 @@ def solve(
     # The last stages only polish on finer pixels, which a scan may not have.
     while len(plan) > ESSENTIAL_STAGES and plan[-1][1] is plan[-2][1]:
         plan.pop()
+    # What the motion explains is judged on the coarsest pixels, where noise has averaged out.
+    coarse = level = Level(stacks[0], timeline, STAGES[0].cell_mm, fine=False)
     for stage, stack in progress(plan, "fitting"):
-        level = Level(stack, timeline, stage.cell_mm, fine=stage is not STAGES[0])
+        if stage is not STAGES[0]:
+            level = Level(stack, timeline, stage.cell_mm, fine=True)
         solver.run(level, stage)
         if stage is STAGES[0] or stage is plan[-1][0]:
             solver.check(level)
-            misfit, left = np.sqrt(level.misfit), level.variance
-            level.measure(motionless, np.ones(timeline.count), solver.knee)
-            explained = 1 - left / level.variance
+            misfit = np.sqrt(level.misfit)
+            explained = solver.explained(coarse, motionless)
             if explained < LEAST_EXPLAINED:
-                return Fit(motionless, np.sqrt(level.misfit), 0.0)
+                return Fit(motionless, np.sqrt(coarse.misfit), 0.0)
     return Fit(solver.deformation, misfit, explained)
 
 
@@ -127,6 +129,12 @@ class _Solver:
                 )
                 self.measure(level)
         self.previous = self.deformation, level.variance
+
+    def explained(self, level: Level, motionless: Deformation) -> float:
+        level.measure(self.deformation, self.trust, self.knee)
+        left = level.variance
+        level.measure(motionless, np.ones(self.timeline.count), self.knee)
+        return 1 - left / level.variance
 
     def run(self, level: Level, stage: Stage) -> None:
         grid = level.stack.grid

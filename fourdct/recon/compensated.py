@@ -38,9 +38,9 @@ def mc_recon(
         )
     sampled = _sampling_grid(scan.grid, grid, scan.source.name)
     slices = slices_of(stack, timeline, deformation.courses, trust_in(motion.misfit))
-    voxels = render(
-        reconstruct(slices, scan.grid, timeline, deformation), deformation, states.values, sampled
-    )
+    has_main_course = motion.method != "groupwise"
+    reference = reconstruct(slices, scan.grid, timeline, deformation, with_trend=has_main_course)
+    voxels = render(reference, deformation, states.values, sampled)
     tags = SliceTags(scan.thickness if isinstance(scan, SliceScan) else scan.tags.thickness)
     source = Source(scan.source.name, history=motion.source.history, dicom=scan.source.dicom)
     return resample(

@@ -8,10 +8,12 @@ moves, a penalty on curvature fills in between the slices.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from fourdct.data import Deformation, Grid, Timeline
 from fourdct.kernels import warp
 from fourdct.kernels.columns import relax
+from fourdct.motion.courses import MAIN
 from fourdct.motion.frames import Stack
 from fourdct.motion.rays import rays_of, reach
 
@@ -20,6 +22,11 @@ STEPS = (1.0, 1.15, 2.6)
 step gives the weighted mean; the others are Chebyshev's for the upper three quarters of it."""
 FINEST_PLANE_MM = 1.0
 BENDING = 0.015
+TREND_STEP, TREND_DAMPING = 1.5, 0.1
+"""A step of 1 would fall short, as the first of STEPS does."""
+TREND_RANGE = 2.0
+"""In standard deviations of the main course. Few slices lie beyond, so it is not extrapolated."""
+TISSUE = 500.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +34,9 @@ class Reference:
     values: np.ndarray
     """(z, y, x) in HU + 1000, float32."""
     grid: Grid
+    trend: np.ndarray | None = None
+    """What a unit of the main course adds to `values`: change that no smooth motion makes, such
+    as lung that opens the recess between the ribs and the diaphragm."""
 
 
 def slices_of(
@@ -50,20 +60,35 @@ def reconstruct(
     timeline: Timeline,
     deformation: Deformation,
     fine: bool = True,
+    with_trend: bool = False,
 ) -> Reference:
     """The least-squares reference; if `fine`, with planes between the slices too."""
     planes = 2 if fine and scanned.spacing[2] >= 2 * FINEST_PLANE_MM else 1
     reach_y, reach_z = (reach(deformation, timeline, scanned, axis) for axis in (1, 2))
     grid = _reference_grid(scanned, timeline, reach_z, planes)
     rays, tile_sets = rays_of(deformation, scanned, grid), _tiles(scanned, grid, reach_y, reach_z)
-    bands = _penalty_bands(grid.size[2]) * len(slices.pixels) / scanned.size[2] / planes
+    usual_weight = len(slices.pixels) / scanned.size[2] / planes
+    bands = _penalty_bands(grid.size[2]) * usual_weight
     values, weights, forces = (np.zeros(grid.shape, np.float32) for _ in range(3))
-    for done, step in enumerate(STEPS):
+
+    def backproject(first: bool, factors: np.ndarray | float = 1.0) -> None:
         forces[:] = 0
+        weighted = slices._replace(trust=slices.trust * factors)
         for tiles in tile_sets:
-            warp.backproject(values if done else weights, rays, slices, tiles, not done, forces)
+            warp.backproject(weights if first else values, rays, weighted, tiles, first, forces)
+
+    for done, step in enumerate(STEPS):
+        backproject(not done)
         relax(weights, forces, bands, step, values)
-    return Reference(values, grid)
+    if not with_trend:
+        return Reference(values, grid)
+    drive, trend = _drive(slices.courses), np.zeros_like(values)
+    weights[:] = TREND_DAMPING * usual_weight
+    backproject(True, drive**2)
+    backproject(False, drive)
+    relax(weights, forces, bands, TREND_STEP, trend)
+    _suppress_noise(trend, values > TISSUE, weights, forces)
+    return Reference(values, grid, trend)
 
 
 def render(
@@ -72,8 +97,31 @@ def render(
     """(state, z, y, x) int16 HU: the reference as it is in each state (Huang 2024, eq. 2)."""
     voxels = np.empty((len(states), *grid.shape), np.int16)
     rays = rays_of(deformation, grid, reference.grid)
-    warp.render(reference.values, rays, np.ascontiguousarray(states, np.float32), voxels)
+    states = np.ascontiguousarray(states, np.float32)
+    if reference.trend is None:
+        warp.render(reference.values, rays, states, voxels)
+        return voxels
+    values = np.empty_like(reference.values)
+    for drive, state, volume in zip(_drive(states), states, voxels, strict=True):
+        np.multiply(reference.trend, drive, out=values)
+        values += reference.values
+        warp.render(values, rays, state[None], volume[None])
     return voxels
+
+
+def _drive(states: np.ndarray) -> np.ndarray:
+    return states[:, MAIN].clip(-TREND_RANGE, TREND_RANGE)
+
+
+def _suppress_noise(
+    trend: np.ndarray, tissue: np.ndarray, squares: np.ndarray, power: np.ndarray
+) -> None:
+    """A local Wiener filter. Most tissue has no trend, so its median power is that of the noise."""
+    ndimage.uniform_filter(np.square(trend, out=squares), 3, power)
+    np.maximum(power, 0, out=power)
+    noise = 2 * np.median(power[tissue]) if tissue.any() else 0
+    trend *= power
+    trend /= np.add(power, noise + 1e-9, out=power)
 
 
 def _reference_grid(scanned: Grid, timeline: Timeline, reach_z: np.ndarray, planes: int) -> Grid:
