@@ -133,7 +133,7 @@ def test_the_reference_of_warped_slices_is_what_was_warped():
     reference = reconstruct(slices, GRID, timeline, deformation)
     found = render(reference, deformation, np.zeros((1, 2)), GRID)[0] + 1000
     inner = np.s_[2:-2, 2:-2, 2:-2]
-    assert (found - values)[inner].std() < 0.2 * (measured[0] + 1000 - values)[inner].std()
+    assert (found - values)[inner].std() < 0.1 * (measured + 1000 - values).std()
 
 
 @pytest.mark.parametrize("cell", [1, 2, 4])

@@ -67,7 +67,10 @@ def fit_motion_model(
     fit = solve(stacks, timeline, courses, free)
 
     depth = _depth(fit.deformation, stacks[0])
-    deformation, breath = _about_mid_position(fit.deformation, depth, timeline, free is not None)
+    weights = _say_in_the_breath(fit.deformation, timeline, stacks[1])
+    deformation, breath = _about_mid_position(
+        fit.deformation, depth, timeline, weights, free is not None
+    )
     deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
     path = scan.source.path
     link = ScanLink(stack.fingerprint(), (path.resolve(),) if path else (), None if path else scan)
@@ -146,12 +149,19 @@ def _depth(deformation: Deformation, coarse: Stack) -> np.ndarray:
     return sign * swings @ gram @ mode / np.sqrt(mode @ gram @ mode)
 
 
+def _say_in_the_breath(deformation: Deformation, timeline: Timeline, coarse: Stack) -> np.ndarray:
+    """(position): one in which little moves says little about the breath that it saw."""
+    if not timeline.helical:
+        return visibility(deformation, timeline)
+    # Single slices can trade the size of their courses against the fields', so the breath is
+    # sized where an error would show most.
+    return np.array([coarse.level(z).var(axis=0).mean() + 1 for z in timeline.positions[:, 0]])
+
+
 def _about_mid_position(
-    deformation: Deformation, depth: np.ndarray, timeline: Timeline, free: bool
+    deformation: Deformation, depth: np.ndarray, timeline: Timeline, weights: np.ndarray, free: bool
 ) -> tuple[Deformation, np.ndarray]:
     """The deformation with its reference at the mean of the representative breath, and that."""
-    # A position in which little moves says little about the breath that it saw.
-    weights = visibility(deformation, timeline)
     breath = representative_breath(
         deformation.courses, depth, timeline, weights[timeline.position_of]
     )

@@ -1,8 +1,10 @@
 """What is expected of the time courses, for the couch positions whose slices say little.
 
 Huang 2024 has no such term. Spreads are in standard deviations of a usual breath's course, and a
-pair of them is for the main and the second course.
+pair of habits is for the main and the second course.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,14 +13,36 @@ from fourdct.data import Deformation, Timeline
 from fourdct.motion.courses import LAG, LEFTOVER, MAIN, SECOND, FreeCourses, visibility
 from fourdct.motion.newton import CoursePrior
 
-EXHALE_SPREAD, DEPTH_SPREAD, PHASE_SPREAD = (0.1, 0.7), (0.3, 1.5), (0.6, 2.0)
-TRACE_SPREAD, WIDEST_SPREAD = 0.1, 3.0
-LEFTOVER_SPREAD, LEFTOVER_OVERLAP = 0.7, 0.1
-HELICAL_DRIFT = 0.03
+
+class Spread(NamedTuple):
+    size: float
+    degrees: float = 4
+    """Of Student's t: a sigh is rare, but not impossible."""
+
+
+class Habits(NamedTuple):
+    """How far a position's exhale level, its depth and its every phase stray from the usual."""
+
+    exhale: Spread
+    depth: Spread
+    phase: Spread
+
+
+SLAB_HABITS = (
+    Habits(Spread(0.1), Spread(0.3), Spread(0.6)),
+    Habits(Spread(0.7), Spread(1.5), Spread(2.0)),
+)
+HELICAL_HABITS = (
+    Habits(Spread(0.07, np.inf), Spread(0.3), Spread(0.6)),
+    Habits(Spread(0.1, np.inf), Spread(1.5, np.inf), Spread(0.6, np.inf)),
+)
+"""No seams tie single slices together. With heavy tails they would drift apart, and the second
+course would grow to stand in for detail that the main field lacks."""
+TRACE_SPREAD, WIDEST_SPREAD = 0.1, Spread(3.0)
+LEFTOVER_SPREAD, LEFTOVER_OVERLAP = Spread(0.7), Spread(0.1)
+HELICAL_DRIFT = 0.05
 """Between slices 1 mm apart."""
 USUAL_FRAMES, USUAL_SLAB_MM = 14, 24.0
-TAIL_DEGREES = 4
-"""Of Student's t: a sigh is rare, but not impossible."""
 
 
 class _Expectations:
@@ -34,12 +58,12 @@ class _Expectations:
         over: sparse.csr_array,
         mix: np.ndarray,
         target: np.ndarray | float,
-        spread: float,
+        spread: Spread,
         share: np.ndarray | float,
     ) -> None:
         """Expects `over @ courses @ mix` to be `target`; `share` scales each row's firmness."""
-        miss = (over @ self.courses @ mix - target) / spread
-        firmness = share / spread / np.sqrt(1 + miss**2 / TAIL_DEGREES)
+        miss = (over @ self.courses @ mix - target) / spread.size
+        firmness = share / spread.size / np.sqrt(1 + miss**2 / spread.degrees)
         self.rows.append(sparse.kron(sparse.diags_array(firmness) @ over, mix[None]))
         self.targets.append(firmness * target)
 
@@ -56,23 +80,23 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
     expected = _Expectations(courses)
 
     exhales, depths = _exhales_and_depths(courses[:, MAIN], timeline)
-    for k in range(min(count, LAG)):
+    for k, habits in enumerate((HELICAL_HABITS if timeline.helical else SLAB_HABITS)[:count]):
         share = per_visit / np.sqrt(seen) if k == MAIN else per_visit
-        for over, spread in ((exhales, EXHALE_SPREAD[k]), (depths, DEPTH_SPREAD[k])):
+        for over, spread in ((exhales, habits.exhale), (depths, habits.depth)):
             expected.add(over, unit[k], np.median(over @ courses[:, k]), spread, share)
         if timeline.phases is not None:
             by_phase = courses[:, k].reshape(len(slabs), -1)
             usual = np.tile(np.median(by_phase, axis=0), len(slabs))
-            expected.add(every, unit[k], usual, PHASE_SPREAD[k], per_moment)
+            expected.add(every, unit[k], usual, habits.phase, per_moment)
         if timeline.helical:
             drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
-            expected.add(drift, unit[k], 0, HELICAL_DRIFT * free.spacing, per_moment[0])
+            expected.add(drift, unit[k], 0, Spread(HELICAL_DRIFT * free.spacing), per_moment[0])
     for k in range(count):
         spread = LEFTOVER_SPREAD if k == LEFTOVER else WIDEST_SPREAD
         expected.add(every, unit[k], 0, spread, per_moment)
     if free.trace is not None:
         mix = np.linalg.lstsq(courses, free.trace, rcond=None)[0]
-        spread = max(float((free.trace - courses @ mix).std()), TRACE_SPREAD)
+        spread = Spread(max(float((free.trace - courses @ mix).std()), TRACE_SPREAD))
         expected.add(every, mix, free.trace, spread, per_moment)
     if count > LAG:
         _expect_hysteresis(expected, timeline, seen, per_moment)
@@ -110,7 +134,7 @@ def _expect_hysteresis(
     seen = seen[timeline.position_of]
     weights = seen / (1 + (rate**2 + second**2) / 4)
     slope = (weights * rate) @ second / ((weights * rate) @ rate or 1)
-    spread = max(np.sqrt(np.average((second - slope * rate) ** 2, weights=weights)), 1e-3)
+    spread = Spread(max(np.sqrt(np.average((second - slope * rate) ** 2, weights=weights)), 1e-3))
     unit = np.eye(expected.courses.shape[1])
     expected.add(
         centred, unit[SECOND] - slope * unit[LAG], 0, spread, share * np.sqrt(1 / seen - 1)
