@@ -136,7 +136,7 @@ def test_the_reference_of_warped_slices_is_what_was_warped():
     assert (found - values)[inner].std() < 0.1 * (measured + 1000 - values).std()
 
 
-@pytest.mark.parametrize("cell", [1, 2, 4])
+@pytest.mark.parametrize("cell", [2, 4, 8])
 def test_cell_sums_are_the_gradient_of_the_misfit(cell):
     rng = np.random.default_rng(cell)
     deformation, values = random_deformation(rng, size=1), 8 * texture(rng)

@@ -16,7 +16,7 @@ from fourdct.motion.quality import unexplained_slabs
 from fourdct.motion.slabs import find_timeline
 from fourdct.motion.spline import displacement
 
-SMALL = {"spacing": (4, 4, 5), "slab": 5, "moments": 10}
+SMALL = {"spacing": (6, 6, 5), "slab": 5, "moments": 10}
 
 
 @pytest.fixture(scope="module")

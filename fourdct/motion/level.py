@@ -26,7 +26,7 @@ class Level:
     def __init__(self, stack: Stack, timeline: Timeline, cell_mm: float, fine: bool) -> None:
         grid = stack.grid
         self.stack, self.timeline, self.fine = stack, timeline, fine
-        self.cell = cell = 2 ** max(round(np.log2(cell_mm / grid.spacing[0])), 0)
+        self.cell = cell = 2 ** max(round(np.log2(cell_mm / grid.spacing[0])), 1)
         self.spans = _solid_spans(stack)
         slabs, seams = _slab_layers(timeline, grid.spacing[2]), _seam_layers(timeline)
         self.layers, self.slab_layers = np.concatenate([slabs, seams]), len(slabs)

@@ -138,7 +138,7 @@ class _Solver:
 
     def run(self, level: Level, stage: Stage) -> None:
         grid = level.stack.grid
-        in_plane = max(stage.knot_mm, 2 * grid.spacing[0])
+        in_plane = max(stage.knot_mm, 2.4 * grid.spacing[0])
         knots = knots_over(grid, (in_plane, in_plane, max(stage.knot_z_mm, 3 * grid.spacing[2])))
         self.deformation, self.previous = on_knots(self.deformation, knots), None
         if self.free:
