@@ -136,6 +136,20 @@ def test_the_reference_of_warped_slices_is_what_was_warped():
     assert (found - values)[inner].std() < 0.1 * (measured + 1000 - values).std()
 
 
+def test_a_change_that_no_motion_makes_is_kept_and_noise_is_not():
+    rng = np.random.default_rng(0)
+    deformation, recess = random_deformation(rng, size=0), np.s_[:, 8:14, 10:20]
+    deformation.courses[:, 0] = np.linspace(-1.4, 1.4, FRAMES)
+    truth = np.zeros((FRAMES, *GRID.shape))
+    truth[:, *recess] = -200 * deformation.courses[:, 0, None, None, None]
+    stack, timeline = scan_of(rng.normal(truth, 20).astype(np.int16))
+    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES))
+    reference = reconstruct(slices, GRID, timeline, deformation, with_trend=True)
+    low, high = render(reference, deformation, deformation.courses[[0, -1]], GRID)
+    assert (high - low)[recess].mean() == pytest.approx(-560, rel=0.05)
+    assert (high - low)[..., 24:].std() < 0.5 * 20 * np.sqrt(2)
+
+
 @pytest.mark.parametrize("cell", [2, 4, 8])
 def test_cell_sums_are_the_gradient_of_the_misfit(cell):
     rng = np.random.default_rng(cell)

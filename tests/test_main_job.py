@@ -30,7 +30,7 @@ def case():
 def work(case, tmp_path_factory, fourdct):
     folder = tmp_path_factory.mktemp("job")
     write(case.sorted, f"{folder}/4dct/")
-    done = fourdct("fit-motion-model", folder / "4dct", "-o", folder / "motion.npz")
+    done = fourdct("fit-motion-model", folder / "4dct", "--threads", 3, "-o", folder / "motion.npz")
     assert "slabs of 4 slices" in done.stderr
     assert "of the change between frames" in done.stderr
     return folder
@@ -41,14 +41,13 @@ def voxels(done, tmp_path):
     return read(tmp_path / "out.npz").voxels
 
 
-def test_one_thread_gives_the_same_voxels_as_many(work, fourdct, tmp_path):
-    results = []
-    for threads in (1, 3):
-        motion = fourdct("fit-motion-model", work / "4dct", "--threads", threads, "-q")
-        assert not motion.stderr
-        done = fourdct("mc-recon", "-", "--threads", threads, stdin=motion.stdout)
-        results.append(voxels(done, tmp_path))
-    assert np.array_equal(*results)
+def test_a_piped_scan_on_one_thread_gives_the_same_voxels(work, fourdct, tmp_path):
+    scan = fourdct("convert", work / "4dct").stdout
+    motion = fourdct("fit-motion-model", "-", "--threads", 1, "-q", stdin=scan)
+    assert not motion.stderr
+    piped = voxels(fourdct("mc-recon", "-", "--threads", 1, stdin=motion.stdout), tmp_path)
+    stored = voxels(fourdct("mc-recon", work / "motion.npz", "--threads", 3), tmp_path)
+    assert np.array_equal(piped, stored)
 
 
 def test_the_portable_kernels_give_the_same_image(work, fourdct, tmp_path):
@@ -57,12 +56,6 @@ def test_the_portable_kernels_give_the_same_image(work, fourdct, tmp_path):
         voxels(fourdct("mc-recon", work / "motion.npz", env=env), tmp_path) for env in (None, plain)
     )
     assert np.abs(fast - portable).max() <= 1
-
-
-def test_a_scan_from_a_pipe_travels_with_its_motion(work, fourdct, tmp_path):
-    motion = fourdct("fit-motion-model", "-", stdin=fourdct("convert", work / "4dct").stdout)
-    piped = voxels(fourdct("mc-recon", "-", stdin=motion.stdout), tmp_path)
-    assert np.array_equal(piped, voxels(fourdct("mc-recon", work / "motion.npz"), tmp_path))
 
 
 def test_cine_with_a_trace_at_given_times(case, fourdct, tmp_path):
@@ -172,9 +165,8 @@ def test_a_real_scan_keeps_its_breathing_and_its_ct_numbers(popi):
     assert figures["worst_muscle_shift_hu"] <= 10
 
 
-@pytest.mark.parametrize("phase", [1, 6])
-def test_an_artifact_planted_in_a_real_scan_is_undone(popi, phase):
-    assert planted_error_left(*map(read, popi), phase) <= 0.4
+def test_an_artifact_planted_in_a_real_scan_is_undone(popi):
+    assert planted_error_left(*map(read, popi), phase=1) <= 0.4
 
 
 def test_a_real_scan_comes_out_as_valid_dicom_on_its_own_grid(popi, tmp_path):

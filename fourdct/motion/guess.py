@@ -33,8 +33,8 @@ def breathing_guess(stack: Stack, timeline: Timeline) -> np.ndarray:
             list(ndimage.gaussian_filter1d(v, width, axis=0)) for v in (grams, bodies, airs)
         )
     modes = [np.linalg.eigh(gram)[1][:, -1] for gram in grams]
-    slabs = zip(modes, changes, bodies, airs, timeline.positions, strict=True)
-    hints = np.array([_inhale_hint(*slab, rises[at[0] : at[1]]) for *slab, at in slabs])
+    slab_rises = [rises[low:high] for low, high, _, _ in timeline.positions]
+    hints = np.array(list(map(_inhale_hint, modes, changes, bodies, airs, slab_rises)))
     if timeline.phases is None:
         signs = _agreeing_signs(hints, _links(modes, changes))
     else:

@@ -4,8 +4,8 @@ import numpy as np
 
 from fourdct.data import Motion
 
-DOUBTFUL, UNEXPLAINED = 1.8, 2.5
-"""In medians of the frames' misfit. The diaphragm and deep breaths stay below the first."""
+UNEXPLAINED = 1.8
+"""In medians of the frames' misfit. The diaphragm and deep breaths stay below it."""
 LEAST_MISFIT_HU = 2.0
 
 
@@ -15,7 +15,7 @@ def _excess(misfit: np.ndarray) -> np.ndarray:
 
 def trust_in(misfit: np.ndarray) -> np.ndarray:
     """(moment): how much its slices count towards the reference."""
-    return (np.maximum(_excess(misfit) / DOUBTFUL, 1) ** -4).clip(0.01).astype(np.float32)
+    return (np.maximum(_excess(misfit) / UNEXPLAINED, 1) ** -4).clip(0.01).astype(np.float32)
 
 
 def unexplained_slabs(motion: Motion) -> list[str]:

@@ -22,8 +22,7 @@ STEPS = (1.0, 1.15, 2.6)
 step gives the weighted mean; the others are Chebyshev's for the upper three quarters of it."""
 FINEST_PLANE_MM = 1.0
 BENDING = 0.015
-TREND_STEP, TREND_DAMPING = 1.5, 0.1
-"""A step of 1 would fall short, as the first of STEPS does."""
+TREND_DAMPING = 0.1
 TREND_RANGE = 2.0
 """In standard deviations of the main course. Few slices lie beyond, so it is not extrapolated."""
 TISSUE = 500.0
@@ -71,8 +70,9 @@ def reconstruct(
     bands = _penalty_bands(grid.size[2]) * usual_weight
     values, weights, forces = (np.zeros(grid.shape, np.float32) for _ in range(3))
 
-    def backproject(first: bool, factors: np.ndarray | float = 1.0) -> None:
-        forces[:] = 0
+    def backproject(first: bool, factors: np.ndarray | float = 1.0, add: bool = False) -> None:
+        if not add:
+            forces[:] = 0
         weighted = slices._replace(trust=slices.trust * factors)
         for tiles in tile_sets:
             warp.backproject(weights if first else values, rays, weighted, tiles, first, forces)
@@ -86,7 +86,13 @@ def reconstruct(
     weights[:] = TREND_DAMPING * usual_weight
     backproject(True, drive**2)
     backproject(False, drive)
-    relax(weights, forces, bands, TREND_STEP, trend)
+    relax(weights, forces, bands, STEPS[0], trend)
+    # The residual of values + drive * trend, from two residuals that the kernel can make.
+    backproject(False, drive - drive**2)
+    values += trend
+    backproject(False, drive**2, add=True)
+    values -= trend
+    relax(weights, forces, bands, STEPS[1], trend)
     _suppress_noise(trend, values > TISSUE, weights, forces)
     return Reference(values, grid, trend)
 
