@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,9 @@ import pytest
 from fourdct.progress import log
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# Test workers share the cores, so idle threads must not spin.
+os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_NUM_THREADS="1")
 
 
 @pytest.fixture(autouse=True)
