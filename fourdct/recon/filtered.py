@@ -77,20 +77,27 @@ class FilteredViews:
         return 4 * (BATCH_VIEWS * math.prod(self.shape) + copies)
 
     def batches(
-        self, indices: np.ndarray, minus: Callable[[int], np.ndarray] | None = None
+        self,
+        indices: np.ndarray,
+        arcs: np.ndarray,
+        minus: Callable[[int], np.ndarray] | None = None,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some of the indices at a time, with their views. Each batch overwrites the last.
 
-        `minus` gives (column, row) line integrals on `panel` to take from a view first.
+        `arcs` are those of `Orbit.angular_weights`. `minus` gives (column, row) line integrals on
+        `panel` to take from a view first.
         """
         views = aligned_zeros((BATCH_VIEWS, *self.shape))
         for start in range(0, len(indices), BATCH_VIEWS):
             batch = indices[start : start + BATCH_VIEWS]
-            in_threads(partial(self._filter, minus), zip(batch.tolist(), views, strict=False))
+            in_threads(partial(self._filter, arcs, minus), zip(batch.tolist(), views, strict=False))
             yield batch, views[: len(batch)]
 
     def _filter(
-        self, minus: Callable[[int], np.ndarray] | None, task: tuple[int, np.ndarray]
+        self,
+        arcs: np.ndarray,
+        minus: Callable[[int], np.ndarray] | None,
+        task: tuple[int, np.ndarray],
     ) -> None:
         view, out = task
         pixels = np.ascontiguousarray(self._scan.views(np.array([view]))[0])
@@ -106,7 +113,7 @@ class FilteredViews:
             sheet[before : before + columns, : self.rows] -= minus(view)
         rays = self._rays[view].copy()
         rays[0] -= before * rays[1]
-        shares = self.orbit.redundancy(view, self._fans) * self._distances[view]
+        shares = self.orbit.redundancy(arcs[view], self._fans) * self._distances[view]
         weigh_rays(sheet, rays.astype(np.float32), shares.astype(np.float32), self._widest)
         first = self._first + before
         longest_lag = max(first + len(out), len(sheet) - first)

@@ -21,6 +21,7 @@ _STEEPEST_ORBIT_DEGREES = 10.0
 _STEEPEST_ROLL_DEGREES = 15.0
 _LEAST_OVERLAP_PIXELS = 2
 _SAME_ANGLE_DECIMALS = 2
+_PARKER_STEP_DEGREES = 2.5
 
 
 class Gap(NamedTuple):
@@ -55,8 +56,9 @@ class Orbit:
             f"with a field of view {2 * self.radius:.0f} mm wide"
         )
 
-    def angular_weights(self, gate: np.ndarray) -> np.ndarray:
-        """(view): the radians that each view stands for, given how much it counts, from 0 to 1.
+    def angular_weights(self, gate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(view): the radians that each view stands for, given how much it counts, from 0 to 1;
+        and (view, 2): the positions between which it does.
 
         A chosen view stands for half the way to the chosen view on either side. A fraction is
         read as the chance of being chosen, and gives the mean of that arc.
@@ -68,7 +70,8 @@ class Orbit:
         behind = self._reach(places, chances)
         ahead = self._reach(self.arc - places[::-1], chances[::-1])[::-1]
         shares = gate / np.maximum(np.bincount(place, gate), np.finfo(float).tiny)[place]
-        return np.radians(chances * (behind + ahead))[place] * shares
+        arcs = np.column_stack([places - behind, places + ahead])
+        return np.radians(chances * (behind + ahead))[place] * shares, arcs[place]
 
     def _reach(self, places: np.ndarray, chances: np.ndarray) -> np.ndarray:
         """How far back each place would count: halfway to a chosen one, or to an arc's end."""
@@ -82,8 +85,9 @@ class Orbit:
             reach[index] = halves[index] + misses[index] * reach[index - 1]
         return reach + unclaimed * places / 2 if self.kind == "short" else reach
 
-    def redundancy(self, view: int, fans: np.ndarray) -> np.ndarray:
-        """Weights for a view's rays, by their fan angles. Those along one line add up to 1."""
+    def redundancy(self, arc: np.ndarray, fans: np.ndarray) -> np.ndarray:
+        """Weights, by fan angle, for the rays of a view that stands for this arc. Those along one
+        line add up to 1."""
         if self.kind == "half-fan":
             # Wang, Med Phys 29:1634 (2002): a sine across the part that both sides see.
             low, high = self.fan
@@ -91,9 +95,11 @@ class Orbit:
             return _rise((fans / overlap + 1) / 2)
         if self.kind == "short":
             # Parker, Med Phys 9:254 (1982), widened to use all of the arc.
-            position, spare = self.positions[view], self.arc - 180
-            first, last = (np.maximum(spare + side * 2 * fans, 1e-6) for side in (-1, 1))
-            return _rise(position / first) * _rise((self.arc - position) / last)
+            # Across a bin's gap they change so much that their value at the view would shift HU.
+            count = int(np.ptp(arc) / _PARKER_STEP_DEGREES) + 1
+            positions = np.linspace(*arc, 2 * count + 1)[1::2, None]
+            first, last = (np.maximum(self.arc - 180 + side * 2 * fans, 1e-6) for side in (-1, 1))
+            return (_rise(positions / first) * _rise((self.arc - positions) / last)).mean(axis=0)
         return np.full(fans.shape, 0.5)
 
     def largest_gap(self, gate: np.ndarray) -> Gap:

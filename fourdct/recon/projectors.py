@@ -74,9 +74,9 @@ class Backprojector:
         minus: Callable[[int], np.ndarray] | None = None,
     ) -> None:
         """Sets a (z, y, x) volume to air + scale * the attenuation in the views of `gate`."""
-        weights = self._views.orbit.angular_weights(gate).astype(np.float32)
-        chosen = np.flatnonzero(weights)
-        batches = self._views.batches(chosen, minus)
+        weights, arcs = self._views.orbit.angular_weights(gate)
+        chosen, weights = np.flatnonzero(weights), weights.astype(np.float32)
+        batches = self._views.batches(chosen, arcs, minus)
         for batch, views in progress(batches, label, -(-len(chosen) // BATCH_VIEWS)):
             known = views, self._views.rows, self._matrices[batch], weights[batch], self._spans
             add = partial(backproject_tile, *known, self._sums)
