@@ -1,5 +1,8 @@
 """Small cone-beam scans of an asymmetric phantom, and RTK's reconstructions of them."""
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -37,6 +40,13 @@ def geometry_of(orbit, size=SIZE, pitch=PITCH, radius=0.0):
     return parameters.geometry("the scan", size, pitch, radius=radius)
 
 
+def scan_of(orbit, solids=PHANTOM, **detector):
+    """Each view is traced once, when it is first read."""
+    scan = scan_solids(solids, geometry_of(orbit, **detector))
+    view = functools.cache(lambda index: scan.views(np.array([index]))[0])
+    return replace(scan, views=lambda at: np.array([view(int(index)) for index in at]))
+
+
 def binning_of(scan, weights, phases=None):
     labels = tuple(f"number {index}" for index in range(len(weights)))
     return Binning(np.array(weights, np.float32), labels, phases, "by hand", ScanLink.to(scan))
@@ -58,13 +68,13 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def rtk_fdk(itk, parameters, grid=GRID, solids=PHANTOM, hann=0.0, fields=None, phases=None):
+def rtk_fdk(itk, parameters, grid=GRID, fields=None, phases=None):
     """(z, y, x) in HU, by the filters of rtkfdk. `fields` and `phases` name its files of motion."""
     rtk, kind = itk.RTK, itk.Image[itk.F, 3]
     geometry = rtk.ThreeDCircularProjectionGeometry.New()
     for angle, sid, sdd, px, py, sx, sy, out_of_plane, in_plane in parameters.table().T.tolist():
         geometry.AddProjection(sid, sdd, angle, px, py, out_of_plane, in_plane, sx, sy)
-    scan = scan_solids(solids, geometry_of(parameters))
+    scan = scan_of(parameters)
     views = itk.image_from_array(scan.views(np.arange(len(scan.geometry))))
     views.SetSpacing((*PITCH, 1))
     views.SetOrigin((*(np.multiply(np.subtract(1, SIZE), PITCH) / 2).tolist(), 0))
@@ -79,7 +89,6 @@ def rtk_fdk(itk, parameters, grid=GRID, solids=PHANTOM, hann=0.0, fields=None, p
     fdk = rtk.FDKConeBeamReconstructionFilter[kind].New(Geometry=geometry)
     fdk.SetInput(0, volume)
     fdk.SetInput(1, parker.GetOutput())
-    fdk.GetRampFilter().SetHannCutFrequency(hann)
     if fields:
         sequence, field = (itk.Image[itk.Vector[itk.F, 3], axes] for axes in (4, 3))
         reader = itk.ImageFileReader[sequence].New(FileName=str(fields))

@@ -9,17 +9,12 @@ from fourdct.data import Binning, Grid, Image, ProjectionScan, SliceTags, Source
 from fourdct.data.image import AIR_HU, USUAL_WATER
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
-from fourdct.recon.field import (
-    checked_spans,
-    choose_filter,
-    default_grid,
-    spans_in_view,
-    whole_field,
-)
+from fourdct.recon.field import checked_spans, choose_filter, default_grid, whole_field
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.memory import check_memory
 from fourdct.recon.orbit import Orbit, classify_orbit
-from fourdct.recon.projectors import Backprojector, Projector, whole_scan, working_bytes
+from fourdct.recon.projectors import Backprojector, working_bytes
+from fourdct.recon.still_anatomy import still_anatomy
 
 METHODS = "fdk", "mckinnon-bates"
 
@@ -58,7 +53,7 @@ def recon_fdk(
 
     voxels = np.empty((len(gates), *grid.shape), np.float32)
     scale, air = (-AIR_HU / views.water, AIR_HU) if units == "HU" else (1.0, 0.0)
-    still = partial(_still_anatomy(views, prior_grid).view, views.panel) if prior_grid else None
+    still = partial(still_anatomy(views, prior_grid).view, views.panel) if prior_grid else None
     backprojector = Backprojector(views, grid, spans)
     for (label, gate), volume in zip(gates, voxels, strict=True):
         backprojector.reconstruct(gate, label, volume, scale, air, still)
@@ -147,9 +142,3 @@ def _check_memory(
     needed += 4 * math.prod(grid.size) * (volumes + bool(prior_grid))
     needed += 2 * working_bytes(prior_grid) if prior_grid else 0
     check_memory(needed, name, f"{volumes} volume{'s' * (volumes > 1)} of {grid}")
-
-
-def _still_anatomy(views: FilteredViews, grid: Grid) -> Projector:
-    """From all the views. It runs past the cone along z, where the outer rows' rays go too."""
-    spans = spans_in_view(views.panel, views.orbit, grid, beyond=(0, math.inf))
-    return Projector(whole_scan(views, grid, spans, "still image"), grid)
