@@ -36,13 +36,11 @@ from fourdct.recon.field import checked_spans, spans_in_view, within
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.isocentre import find_isocentre
 from fourdct.recon.memory import check_memory
-from fourdct.recon.moving import FieldModel, Model, SplineModel
+from fourdct.recon.moving import FieldModel, Model, SplineModel, reach_of, widened
 from fourdct.recon.projectors import whole_scan, working_bytes
 from fourdct.recon.reference import Reference, render
 from fourdct.recon.view_states import breath_at, depth_of, states_from_trace, wanted_states
 
-_FARTHEST_MM = 50.0
-"""No breath moves tissue further, though a spline may in the air around it."""
 _EDGE_MM = 1.5
 _LEAST_SHARPENING = 1.01
 
@@ -83,8 +81,8 @@ def mc_fdk(
         model.breath, Signal(view_times(scan), states @ depth), states, scan, at, state
     )
 
-    reach = _reach(model, wanted.values)
-    wide = grid.resized(tuple(grid.size + 2 * np.ceil(reach / grid.spacing)), grid.spacing)
+    reach = reach_of(model.moves, wanted.values)
+    wide = widened(grid, reach)
     _check_memory(views, model, wide, len(wanted.values), grid, name)
     unseen = ~within(checked_spans(geometry, views.orbit, grid, name), grid)
     _check_overlap(model.grid, grid, ~unseen, motion.source.name, name)
@@ -148,14 +146,6 @@ def _check_end_inhale(depths: np.ndarray, name: str) -> None:
     peak = depths.argmax() / len(depths)
     if np.ptp(depths) > 1 and 0.2 < peak < 0.8:
         log.warning("%s: has end-inhale near %.0f%%, not at phase 0%%", name, 100 * peak)
-
-
-def _reach(model: Model, states: np.ndarray) -> np.ndarray:
-    """(axis): how far in mm the tissue of these states may lie from its place in the reference."""
-    fields = (np.tensordot(state.astype(np.float32), model.moves, 1) for state in states)
-    farthest = np.max([np.abs(field).max(axis=(1, 2, 3)) for field in fields], axis=0)
-    # The little more gives interpolation its second voxel.
-    return np.minimum(farthest, _FARTHEST_MM) + 0.01
 
 
 def _check_memory(

@@ -4,7 +4,9 @@ Backprojection needs to know where the reference's tissue goes, and drawing a st
 where its tissue came from. Each kind states one of these, and is inverted for the other.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -22,6 +24,8 @@ _CELLS_A_KNOT = 4
 _WIDEST_CELL_MM = 4.0
 _MOST_ANCHORS = 16
 _SAME_STATE_MM = 1e-3
+_FARTHEST_MM = 50.0
+"""No breath moves tissue further, though a spline may in the air around it."""
 
 
 class SplineModel:
@@ -42,8 +46,9 @@ class SplineModel:
     def from_reference(self, states: np.ndarray, grid: Grid) -> Shifts:
         """The inverse is nearly linear in the state, so a few are found, and interpolated."""
         lattice, (anchors, courses) = self.lattice(grid), _anchors(states, self.moves)
-        fields = (displacement(self._deformation, states[at], lattice) for at in anchors)
-        return Shifts((_inverse(field, lattice) for field in fields), lattice, courses, grid)
+        reach = reach_of(self.moves, states[anchors])
+        fields = (partial(displacement, self._deformation, states[at]) for at in anchors)
+        return Shifts((_inverse(field, lattice, reach) for field in fields), lattice, courses, grid)
 
     def to_reference(self, state: np.ndarray, grid: Grid) -> Deformation:
         """With that state as its only moment."""
@@ -68,8 +73,9 @@ class FieldModel:
 
     def to_reference(self, state: np.ndarray, grid: Grid) -> Deformation:
         lattice = self.lattice(grid)
-        field = self._on(lattice, np.tensordot(state.astype(np.float32), self.moves, 1))
-        splines = [ndimage.spline_filter(a, output=np.float32) for a in _inverse(field, lattice)]
+        field = partial(self._on, field=np.tensordot(state.astype(np.float32), self.moves, 1))
+        inverse = _inverse(field, lattice, reach_of(self.moves, state[None]))
+        splines = [ndimage.spline_filter(axis, output=np.float32) for axis in inverse]
         padded = np.pad(splines, [(0, 0), *[(1, 1)] * 3], "reflect")
         knots = lattice.resized(padded.shape[:0:-1], lattice.spacing)
         density = np.zeros((1, knots.size[2]), np.float32)
@@ -80,6 +86,18 @@ class FieldModel:
 
 
 Model = SplineModel | FieldModel
+
+
+def reach_of(moves: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """(axis): how far in mm the tissue of these states may lie from its place in the reference."""
+    fields = (np.tensordot(state.astype(np.float32), moves, 1) for state in states)
+    farthest = np.max([np.abs(field).max(axis=(1, 2, 3)) for field in fields], axis=0)
+    # The little more gives interpolation its second voxel.
+    return np.minimum(farthest, _FARTHEST_MM) + 0.01
+
+
+def widened(grid: Grid, reach: np.ndarray) -> Grid:
+    return grid.resized(tuple(grid.size + 2 * np.ceil(reach / grid.spacing)), grid.spacing)
 
 
 def _about(grid: Grid, isocentre: Triple) -> Grid:
@@ -95,11 +113,15 @@ def _lattice_over(grid: Grid, cells: np.ndarray, through: Triple) -> Grid:
     return Grid(tuple(last - first + 1), tuple(cells), tuple(point + first * cells))
 
 
-def _inverse(field: np.ndarray, lattice: Grid) -> np.ndarray:
-    cell = np.array(lattice.spacing, np.float32)[:, None, None, None]
-    inverse = np.empty(field.shape, np.float32)
-    invert_field(field / cell, inverse)
-    return inverse * cell
+def _inverse(
+    field_on: Callable[[Grid], np.ndarray], lattice: Grid, reach: np.ndarray
+) -> np.ndarray:
+    """On the lattice, whose edges need the field from up to `reach` mm beyond them."""
+    wide, cell = widened(lattice, reach), np.array(lattice.spacing, np.float32)[:, None, None, None]
+    inverse = np.empty((3, *wide.shape), np.float32)
+    invert_field(field_on(wide) / cell, inverse)
+    z, y, x = np.subtract(wide.shape, lattice.shape) // 2
+    return inverse[:, z:-z, y:-y, x:-x] * cell
 
 
 def _anchors(states: np.ndarray, moves: np.ndarray) -> tuple[list[int], np.ndarray]:
