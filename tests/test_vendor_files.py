@@ -22,6 +22,8 @@ RAW = RANDOM.integers(1, 65000, (6, 16, 16))
 RAW[0, 5, 5:7] = 0, 65535
 HEAD_FIRST_SUPINE = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
 
+pytestmark = pytest.mark.filterwarnings("ignore:builtin type [Ss]wig")
+
 
 @pytest.fixture(scope="module")
 def itk():
@@ -249,6 +251,11 @@ def test_an_elekta_view_that_is_not_listed(tmp_path):
     his(xvi(tmp_path, RAW, ANGLES) / "00007.1.his", RAW[0])
     with pytest.raises(DataError, match="lists 6 views, and the folder holds 7"):
         read(tmp_path)
+
+
+def test_an_unknown_fan_is_not_taken_for_a_centred_detector(tmp_path):
+    with pytest.raises(DataError, match="must be FullFan or HalfFan, not 'Half'"):
+        read(obi(tmp_path, COUNTS, ANGLES, "Half"))
 
 
 def test_an_impossible_code_is_damage(tmp_path):

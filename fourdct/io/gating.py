@@ -12,11 +12,7 @@ from fourdct.io.table import format_csv, read_table
 def read_phases(path: Path, views: int) -> np.ndarray:
     """One fraction of the breath a line, for each view."""
     table = read_table(path, str(path))
-    column = table.find("phase", "phases")
-    if column is None and len(table.headings) > 1:
-        raise DataError(f"{path}: needs one phase a line, or a column called 'phase'")
-    column = column or 0
-    phases = table.complete(column) * (table.scale(column, {"%": 0.01}) or 1)
+    phases = table.series(("phase", "phases"), {"%": 0.01}, "")
     if (outside := np.flatnonzero((phases < 0) | (phases > 1))).size:
         raise table.error(outside[0], f"{phases[outside[0]]:g} is not a phase from 0 to 1")
     if len(phases) != views:

@@ -116,6 +116,16 @@ class Table:
             raise self.error(int(np.isnan(values).argmax()), f"{self.label(column)} has no value")
         return values
 
+    def series(self, names: tuple[str, ...], per_unit: dict[str, float], unit: str) -> np.ndarray:
+        """The column with one of these names, or else the only one: complete, and scaled."""
+        column = self.find(*names)
+        if column is None and len(self.headings) > 1:
+            raise DataError(
+                f"{self.name}: has {len(self.headings)} columns; it needs one {names[0]} a line, "
+                f"like 0.25, or a column called '{names[0]}'"
+            )
+        return self.complete(column or 0, unit) * (self.scale(column or 0, per_unit) or 1)
+
     def scale(self, column: int, per_unit: dict[str, float]) -> float | None:
         """The factor for the heading's unit; None if it states none."""
         unit = self.headings[column].unit.lower()

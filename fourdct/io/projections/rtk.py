@@ -11,13 +11,13 @@ from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.kinds import finite
 from fourdct.io.metaimage import metaimage_header
-from fourdct.io.moments import read_moments
 from fourdct.io.projections.frames import files_like
 from fourdct.io.projections.metaimage import read_view_stack
 from fourdct.io.projections.parameters import centred_corner, parameters_of
 from fourdct.io.projections.raw import RawScan, scan_clock
 from fourdct.io.projections.rtk_geometry import format_geometry, read_geometry
 from fourdct.io.projections.stored import write_views
+from fourdct.io.table import SECONDS_PER, read_table
 
 STACK, GEOMETRY, TIMES = "projections.mh?", "geometry.xml", "times.txt"
 
@@ -43,9 +43,8 @@ def read_rtk(folder: Path, source: Source) -> RawScan:
 
 
 def _read_times(path: Path, count: int) -> np.ndarray:
-    times = read_moments(path).times
-    if times is None or len(times) != count:
-        found = "two columns" if times is None else len(times)
+    times = read_table(path, str(path)).series(("time", "times", "t"), SECONDS_PER, "s")
+    if (found := len(times)) != count:
         raise DataError(f"{path}: needs one time for each of the {count} views, and has {found}")
     return scan_clock(times, str(path))
 

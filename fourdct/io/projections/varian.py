@@ -70,8 +70,10 @@ def read_hnd_scan(folder: Path, source: Source) -> RawScan:
     name = str(found[0])
     root = read_xml(found[0], name)
     frames = [Hnd(path) for path in in_unbroken_order(files_like(folder, *HND_VIEWS))]
-    half_fan = root.findtext(".//FanType", "").strip().lower() == "halffan"
-    lateral = number(root, name, "DetectorPosLat") if half_fan else 0
+    fan = root.findtext(".//FanType", "").strip()
+    if fan.lower() not in ("fullfan", "halffan"):
+        raise DataError(f"{name}: <FanType> must be FullFan or HalfFan, not {fan[:40]!r}")
+    lateral = number(root, name, "DetectorPosLat") if fan.lower() == "halffan" else 0
     parameters = Parameters(
         [frame.angle for frame in frames],
         number(root, name, "CalibratedSAD"),
