@@ -31,7 +31,7 @@ def test_a_half_fan_scan_gives_its_breathing_inhale_upward(case, caplog):
 
 @pytest.mark.parametrize(
     ("kind", "settings"),
-    [("cbct", SMALL | {"orbit": "short"}), ("cbct-analytic", {"detector": (64, 64)})],
+    [("cbct", SMALL | {"orbit": "short"}), ("cbct-analytic", SMALL | {"detector": (56, 56)})],
 )
 def test_other_patients_and_orbits(kind, settings):
     case = simulate_scan(kind, **settings, seed=6)

@@ -12,7 +12,7 @@ import SimpleITK as sitk
 from click.testing import CliRunner
 
 from fourdct.cli.main import fourdct as cli
-from fourdct.data import Binning, ProjectionScan, ScanLink, ScanSettings
+from fourdct.data import Binning, Grid, ProjectionScan, ScanLink, ScanSettings
 from fourdct.data.projections import circular_geometry
 from fourdct.errors import DataError, OptionError
 from fourdct.io import read, write
@@ -143,6 +143,16 @@ def test_bad_files_are_named_with_their_fault(folder, file, old, new, message):
     with pytest.raises(DataError, match=message) as caught:
         read(folder)
     assert file in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [("Scan 7\n", "{s:.3f}"), ("view;t (ms)\n", "{view};{ms}"), ("time\r\n", "{s:.2f} s\r")],
+)
+def test_times_as_people_save_them(folder, head, row):
+    rows = (row.format(view=view, s=view / 4, ms=250 * view) for view in EVERY)
+    (folder / "times.txt").write_text(head + "\n".join(rows))
+    np.testing.assert_allclose(read(folder).times, SCAN.times)
 
 
 @pytest.mark.parametrize("open_to", ["96", "1.79769313486232e+308"])
@@ -306,6 +316,12 @@ def test_the_first_versions_of_the_npz_layouts_stay_readable():
     assert read_linked_scan(binning).settings == ScanSettings(flip_rows=True)
     assert (binning.labels, binning.phases, binning.gaps) == (("0%", "50%"), (0, 50), (60, 60))
     np.testing.assert_array_equal(binning.weights[1], EVERY % 2)
+
+
+def test_the_first_version_of_vector_fields_stays_readable():
+    fields = read(FIXTURES / "fields-v1.npz")
+    assert fields.grid == Grid((4, 3, 2), (5, 6, 7), (-1, 2, 3))
+    np.testing.assert_array_equal(fields.vectors, np.arange(144).reshape(2, 3, 2, 3, 4))
 
 
 def test_a_large_scan_crosses_a_pipe(fourdct, tmp_path):

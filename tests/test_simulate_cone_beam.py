@@ -96,12 +96,6 @@ def test_moments_are_views_that_span_a_regular_breath(moments):
     assert np.ptp(case.trace.at(case.moment_times)) > 0.9
 
 
-def test_the_regular_signal_fills_amplitude_windows_as_in_the_paper():
-    values = simulate_scan("cbct-analytic", irregularity=0).trace.values
-    table_1 = [248, 52, 45, 32, 31, 32, 32, 31, 45, 92]
-    assert np.histogram(values, 10, (0, 1))[0].tolist() == table_1
-
-
 def test_the_irregular_signal_has_the_spread_of_the_paper():
     chest = breaths.lujan_chest(np.arange(0, 2000, 0.05), 1, np.random.default_rng(0))
     values = chest.values

@@ -6,11 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from gated_cbct_table import FIGURE_4, TABLE_1, WIDTHS
 
 from fourdct import DataError, OptionError, ProjectionScan, Signal, read, sort_projections, write
+from fourdct.breathing import sorting
 from fourdct.cli.main import fourdct as cli
 from fourdct.data.projections import circular_geometry
 from fourdct.io.gating import format_phases, read_phases
+from fourdct.simulate import simulate_scan
 
 VIEWS = np.arange(400)
 TIMES = VIEWS / 10
@@ -25,6 +28,13 @@ PEAK = 1.25
 PHASES = (TIMES - PEAK) / 4 % 1
 TRACE = Signal(CLOCK, 7 + 3 * np.cos(np.pi * (CLOCK - PEAK) / 2))
 AMPLITUDES = (np.cos(2 * np.pi * PHASES) / np.cos(np.pi / 40) + 1) / 2
+
+
+@pytest.fixture(autouse=True)
+def _unchecked(monkeypatch):
+    """Comparing a trace with the views takes most of the time, and has tests of its own."""
+    for check in ("check_trace", "check_phases"):
+        monkeypatch.setattr(sorting, check, lambda scan, values, name: None)
 
 
 def members(binning):
@@ -92,6 +102,17 @@ def test_one_window(by, centre, width, expected):
     np.testing.assert_array_equal(weights, expected)
 
 
+def test_regular_breathing_fills_amplitude_windows_as_in_the_paper():
+    case = simulate_scan("cbct-analytic", irregularity=0)
+
+    def counts(**rule):
+        return sort_projections(case.scan, case.trace, by="amplitude", **rule).weights.sum(axis=1)
+
+    assert counts() == pytest.approx(TABLE_1["regular-amplitude"], rel=0.02)
+    by_width = [counts(centre=0, width=width).item() for width in WIDTHS]
+    assert by_width == pytest.approx(FIGURE_4["regular-amplitude"], rel=0.02)
+
+
 def test_a_wide_gap_is_named(caplog):
     pause = Signal(CLOCK, np.where(abs(CLOCK - PEAK - 16) < 6, 4, TRACE.values))
     binning = sort_projections(SCAN, pause, by="amplitude", bins=2)
@@ -123,6 +144,16 @@ def test_a_scan_without_times_takes_one_sample_for_each_view():
 def test_data_that_cannot_be_sorted(options, cause):
     with pytest.raises(DataError, match=cause):
         sort_projections(SCAN, **options)
+
+
+def test_an_orbit_that_cannot_be_reconstructed_is_not_sorted():
+    short = circular_geometry(0.4 * VIEWS, (8, 6), (10.0, 10.0))
+    with pytest.raises(DataError, match=r"arc of 159\.6 degrees is too short"):
+        sort_projections(replace(SCAN, geometry=short), TRACE)
+    circle, feed = SCAN.geometry, np.outer(TIMES, (0, 0, 2))
+    helix = replace(circle, sources=circle.sources + feed, origins=circle.origins + feed)
+    with pytest.raises(DataError, match="is a helical scan"):
+        sort_projections(replace(SCAN, geometry=helix), TRACE)
 
 
 @pytest.mark.parametrize(
