@@ -149,6 +149,14 @@ def test_settings_that_cannot_be_honoured_are_refused(kind, settings, cause):
         simulate_scan(kind, **settings)
 
 
+def test_a_trace_may_drive_a_diaphragm_that_does_not_drift():
+    times = np.arange(0, 62, 0.05)
+    case = simulate_scan("cbct", **TINY, trace=Signal(times, np.cos(times)), irregularity=0)
+    breathing = case.phantom.motion.breathing
+    ahead = breathing.chest.at(breathing.chest.times + breaths.DIAPHRAGM_LEAD_S)
+    np.testing.assert_allclose(breathing.diaphragm.values, ahead)
+
+
 @pytest.mark.parametrize("options", ["--spacing=2", "--seed=1 --irregularity=0"])
 def test_options_that_the_analytic_phantom_would_ignore_are_refused(fourdct, options):
     done = fourdct("simulate", "cbct-analytic", *options.split(), code=2)

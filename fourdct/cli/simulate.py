@@ -92,6 +92,8 @@ def command(
       fourdct simulate cbct --orbit short --views 300 -o cbct/
     """
     with_truth = output is not None and output.endswith(os.sep)
+    if kind != "cine":
+        _refuse(("frames",), "is only for a cine scan")
     if not with_truth:
         unused = ("moments", "like", "size", "spacing") if kind == "cbct-analytic" else ("moments",)
         _refuse(unused, "needs -o FOLDER/, where the truth goes")

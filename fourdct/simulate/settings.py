@@ -1,5 +1,6 @@
 """What can be chosen about each kind of simulated scan, and what is chosen by default."""
 
+import math
 from dataclasses import replace
 from typing import TypedDict, cast
 
@@ -48,10 +49,10 @@ class Settings(TypedDict, total=False):
 
 
 _ANY = Settings(size=None, spacing=None, moments=20, depth=1, irregularity=1, trace=None, seed=0)
-_SLICES: Settings = {**_ANY, "grid": THORAX, "slab": 8, "noise": 12}
+_SLICES: Settings = {**_ANY, "grid": THORAX, "frames": 14, "slab": 8, "noise": 12}
 _CONE: Settings = {**_ANY, "grid": THORAX_IN_CONE, "pixel": None}
 DEFAULTS: dict[str, Settings] = {
-    "cine": _SLICES | Settings(frames=14),
+    "cine": _SLICES,
     "helical-sorted": _SLICES,
     "cbct": _CONE
     | Settings(orbit="half-fan", views=660, duration=60, detector=(256, 192), photons=1e5),
@@ -60,11 +61,11 @@ DEFAULTS: dict[str, Settings] = {
     | Settings(orbit="full", views=640, duration=640 * 0.18, detector=(512, 512), photons=0),
 }
 RANGES = {
-    "moments": (1, 10_000),
+    "moments": (1, math.inf),
     "depth": (0, 3),
     "irregularity": (0, 2),
-    "frames": (1, 10_000),
-    "slab": (1, 10_000),
+    "frames": (1, math.inf),
+    "slab": (1, math.inf),
     "noise": (0, 1000),
     "views": (2, 100_000),
     "duration": (1, 3600),
@@ -85,8 +86,6 @@ def complete(kind: str, given: Settings) -> Settings:
             least, most = RANGES[name]
             if not least <= cast(float, value) <= most:
                 raise OptionError(f"--{name} must be from {least:g} to {most:g}, not {value:g}")
-    if given.get("trace") and "irregularity" in given:
-        raise OptionError("--irregularity is for invented breathing; --signal has its own")
     settings = DEFAULTS[kind] | given
     if settings["size"] or settings["spacing"]:
         settings["grid"] = settings["grid"].resized(settings["size"], settings["spacing"])

@@ -25,8 +25,8 @@ def simulate_scan(
     """Scans a breathing thorax with a "cine", "helical-sorted" or "cbct" scanner.
 
     "cbct-analytic" is the experiment of Rit et al. 2007. The settings are the options of
-    `fourdct simulate`, with `trace` for --signal and `grid` for --like. One that this kind of
-    scan would ignore raises OptionError.
+    `fourdct simulate`, with `trace` for --signal and `grid` for --like. A cone beam's setting for a
+    4D CT, or the reverse, raises OptionError.
     """
     settings = complete(kind, settings)
     if "views" in settings:
