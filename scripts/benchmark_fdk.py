@@ -107,7 +107,7 @@ def peer_runs(work: Path, voxels: int) -> list[Run]:
     rtk: list[str | Path] = [
         shutil.which("rtkfdk", path=Path(sys.executable).parent) or "rtkfdk",
         *("-p", work / "scan", "-r", "projections.mha", "-g", work / "scan" / "geometry.xml"),
-        *("--size", str(voxels), "--spacing", str(FIELD_MM / voxels), "-o", work / "rtk.mha"),
+        *("--dimension", str(voxels), "--spacing", str(FIELD_MM / voxels), "-o", work / "rtk.mha"),
     ]
     plastimatch: list[str | Path] = [
         *("plastimatch", "fdk", "-I", work / "pfm", "-O", work / "plastimatch.mha"),
