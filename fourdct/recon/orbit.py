@@ -97,7 +97,7 @@ class Orbit:
             # Parker, Med Phys 9:254 (1982), widened to use all of the arc.
             # Across a bin's gap they change so much that their value at the view would shift HU.
             count = int(np.ptp(arc) / _PARKER_STEP_DEGREES) + 1
-            positions = np.linspace(*arc, 2 * count + 1)[1::2, None]
+            positions = np.linspace(arc[0], arc[1], 2 * count + 1)[1::2, None]
             first, last = (np.maximum(self.arc - 180 + side * 2 * fans, 1e-6) for side in (-1, 1))
             return (_rise(positions / first) * _rise((self.arc - positions) / last)).mean(axis=0)
         return np.full(fans.shape, 0.5)
