@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from cone_beam import BODY, GRID, ORBITS, PHANTOM, WATER, rms, rtk_fdk, scan_of, true_hu
+from cone_beam import BODY, GRID, ORBITS, PHANTOM, WATER, rms, rtk_fdk, run_here, scan_of, true_hu
 
 from fourdct import (
     DataError,
@@ -26,6 +26,7 @@ from fourdct.data import Deformation, ScanLink, Timeline
 from fourdct.io.projections.parameters import Parameters
 from fourdct.motion.spline import knots_over
 from fourdct.recon.moving import SplineModel
+from fourdct.recon.threads import thread_count
 from fourdct.simulate.solids import Solid
 
 # The body stands still along z, so all the evidence of motion comes from what is in it.
@@ -248,22 +249,23 @@ def test_damaged_fields_are_refused(tmp_path):
         read(path)
 
 
-def test_from_files_with_any_number_of_threads(fourdct, motion, scan, plan, tmp_path):
-    write(plan, tmp_path / "plan.mha")
-    write(replace(motion, scan=ScanLink("", (tmp_path / "plan.mha",))), tmp_path / "motion.npz")
-    write(scan, tmp_path / "cbct")
-    write(trace(), tmp_path / "trace.csv")
-    write(Image(np.zeros((1, *MIDDLE.shape), np.int16), MIDDLE), tmp_path / "grid.npz")
-    command = "mc-recon", "motion.npz", "--scan=cbct", "--signal=trace.csv", "--like=grid.npz"
-    for threads in (1, 3):
-        fourdct(*command, f"--threads={threads}", "-o", f"{threads}.npz", cwd=tmp_path)
-    one, three = (read(tmp_path / f"{threads}.npz").voxels for threads in (1, 3))
-    np.testing.assert_array_equal(one, three)
-    floor, error = errors(usual(np.array(0)), one[0])
+def test_from_files_with_any_number_of_threads(fourdct, motion, scan, plan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(plan, "plan.mha")
+    write(replace(motion, scan=ScanLink("", (tmp_path / "plan.mha",))), "motion.npz")
+    write(scan, "cbct/")
+    write(trace(), "trace.csv")
+    write(Image(np.zeros((1, *MIDDLE.shape), np.int16), MIDDLE), "grid.npz")
+    command = "mc-recon motion.npz --scan=cbct --signal=trace.csv --like=grid.npz"
+    run_here(f"{command} -o here.npz")
+    fourdct(*command.split(), f"--threads={thread_count() + 1}", "-o", "more.npz")
+    voxels = read("here.npz").voxels
+    np.testing.assert_array_equal(voxels, read("more.npz").voxels)
+    floor, error = errors(usual(np.array(0)), voxels[0])
     assert error < 2 * floor
 
-    done = fourdct("mc-recon", "motion.npz", "--filter=hann", "-o", "x.mha", code=2, cwd=tmp_path)
-    assert "--filter is for a cone-beam --scan" in done.stderr
-    (tmp_path / "plan.mha").unlink()
-    assert "give --isocentre" in fourdct(*command, "-o", "x.mha", code=1, cwd=tmp_path).stderr
-    assert "x.mha" not in os.listdir(tmp_path)
+    message = run_here("mc-recon motion.npz --filter=hann -o x.mha", code=2)
+    assert "--filter is for a cone-beam --scan" in message
+    os.remove("plan.mha")
+    assert "give --isocentre" in run_here(f"{command} -o x.mha", code=1)
+    assert "x.mha" not in os.listdir()

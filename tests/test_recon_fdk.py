@@ -8,8 +8,10 @@ import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from cone_beam import (
     BODY,
     FULL,
@@ -23,12 +25,13 @@ from cone_beam import (
     geometry_of,
     rms,
     rtk_fdk,
+    run_here,
     scan_of,
     true_hu,
 )
 from scipy import ndimage
 
-from fourdct import DataError, Grid, OptionError, read, write
+from fourdct import DataError, Grid, OptionError, ScanSettings, read, write
 from fourdct.io.projections.parameters import Parameters
 from fourdct.recon.fdk import METHODS, recon_fdk
 from fourdct.recon.orbit import classify_orbit
@@ -333,33 +336,36 @@ def test_bad_bins_and_options_are_refused():
             recon_fdk(scan, **options)
 
 
-def test_from_files_through_a_pipe_with_any_number_of_threads(fourdct, tmp_path):
+def test_from_intensities_through_a_pipe_with_any_number_of_threads(fourdct, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     scan = scan_of("tilted")
-    write(scan, tmp_path / "scan")
-    write(
-        binning_of(read(tmp_path / "scan"), [FULL % 2 == 0, FULL % 2 == 1]), tmp_path / "bins.npz"
+    air = np.float32(3e4 + 100 * np.arange(96) + 50 * np.arange(56)[:, None])
+    sitk.WriteImage(sitk.GetImageFromArray(air), "air.mha")
+    write(replace(scan, views=lambda at: 900 + (air - 900) * np.exp(-scan.views(at))), "scan/")
+    calibrated = read("scan", settings=ScanSettings(air=Path("air.mha"), dark=900))
+    write(binning_of(calibrated, [FULL % 2 == 0, FULL % 2 == 1]), "bins.npz")
+    options = "--method=mckinnon-bates --spacing=5,5,7"
+    fourdct(
+        *f"recon-fdk - {options} --threads=3 -o 3.mha".split(), stdin=Path("bins.npz").read_bytes()
     )
-    images = []
-    for threads in (1, 3):
-        options = "--method=mckinnon-bates", "--spacing=5,5,7", f"--threads={threads}"
-        out = tmp_path / f"{threads}.mha"
-        fourdct("recon-fdk", "-", *options, "-o", out, stdin=(tmp_path / "bins.npz").read_bytes())
-        images.append(read(out))
-    np.testing.assert_array_equal(images[0].voxels, images[1].voxels)
-    assert images[0].grid.spacing == (5, 5, 7)
-    middle = np.s_[1, 6:-6]
-    grid = images[0].grid.resized(images[0].voxels[middle].shape[::-1], (5, 5, 7))
-    assert rms(errors_inside(images[0].voxels[middle], grid=grid)) < 10
+    monkeypatch.setattr(numba, "get_num_threads", lambda: 1)
+    run_here(f"recon-fdk bins.npz {options} -o 1.mha")
+    image = read("1.mha")
+    np.testing.assert_array_equal(image.voxels, read("3.mha").voxels)
+    assert image.grid.spacing == (5, 5, 7)
+    middle = image.voxels[1, 6:-6]
+    assert rms(errors_inside(middle, grid=image.grid.resized(middle.shape[::-1], (5, 5, 7)))) < 10
 
 
-def test_a_bad_view_late_in_the_scan_leaves_one_message_and_no_file(fourdct, tmp_path):
-    write(scan_of(circle(np.arange(360))), tmp_path / "scan")
-    with (tmp_path / "scan" / "projections.mha").open("r+b") as stack:
+def test_a_bad_view_late_in_the_scan_leaves_one_message_and_no_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(scan_of(circle(np.arange(360))), "scan/")
+    with Path("scan/projections.mha").open("r+b") as stack:
         stack.seek(-4 * 96 * 56 - 400, os.SEEK_END)
         stack.write(np.float32("nan").tobytes())
-    done = fourdct("recon-fdk", "scan", "-q", "-o", "out.mha", code=1, cwd=tmp_path)
-    assert re.fullmatch(r"Error: \S*projections.mha: view 358 .* NaN .*\n", done.stderr)
-    assert os.listdir(tmp_path) == ["scan"]
+    message = run_here("recon-fdk scan -q -o out.mha", code=1)
+    assert re.fullmatch(r"Error: \S*projections.mha: view 358 .* NaN .*\n", message)
+    assert os.listdir() == ["scan"]
 
 
 def volumes_by_every_branch():
