@@ -5,7 +5,7 @@ import numpy as np
 from fourdct.data import Motion
 
 UNEXPLAINED = 1.8
-"""In medians of the frames' misfit. The diaphragm and deep breaths stay below it."""
+"""In medians of the frames' misfit. Usual breaths stay below it, even at the diaphragm."""
 LEAST_MISFIT_HU = 2.0
 
 
