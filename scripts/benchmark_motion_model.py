@@ -5,31 +5,15 @@ B-splines on the same knots and pixel sizes, and warps it. That mends no artifac
 """
 
 import json
-import os
 import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import click
+from measure import FOURDCT, measured
 
-FOURDCT = [sys.executable, "-m", "fourdct"]
 PEER_STAGES = ((8, 32), (4, 16), (2, 8))
 """Pixel size and knot spacing in mm."""
-
-
-def measured(*commands: list[str | Path]) -> dict[str, float]:
-    """Runs commands in turn. No two are at their peak together, even in a pipe."""
-    start, peak = time.perf_counter(), 0
-    for command in commands:
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            raise click.ClickException(f"{command} failed")
-        peak = max(peak, usage.ru_maxrss)
-    return {"seconds": round(time.perf_counter() - start, 1), "gib": round(peak / 2**20, 2)}
 
 
 def main_job(scan: Path, work: Path) -> dict[str, float]:
