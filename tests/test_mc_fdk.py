@@ -1,6 +1,7 @@
 """mc-recon on cone-beam views: against RTK, and against a phantom whose motion is exact."""
 
 import os
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -118,6 +119,15 @@ def test_each_moment_is_nearly_as_sharp_as_a_still_patient(motion, scan, breathi
     found = [errors(state, volume, blurred) for volume, state in pairs]
     floor, error, before = np.mean(found, axis=0)
     assert error < min(2 * floor, 0.5 * before)
+
+
+def test_a_sigh_of_the_chest_alone_is_named(motion, scan, caplog):
+    honest = trace()
+    sigh = 0.06 * np.exp(-np.square(honest.times - 20))
+    sighing = replace(honest, values=honest.values + sigh)
+    mc_fdk(motion, scan, sighing, isocentre=ISOCENTRE, state="mid-position", grid=MIDDLE)
+    when = re.search(r"at ([\d.]+) s it puts the lungs", warnings(caplog))
+    assert float(when[1]) == pytest.approx(20, abs=1)
 
 
 def test_the_default_is_ten_phases_and_the_extremes_are_the_scans_own(motion, scan):

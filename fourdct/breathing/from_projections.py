@@ -22,7 +22,7 @@ LEAST_AGREEMENT, CLEAR_AGREEMENT = 0.65, 0.85
 """The correlation between the descents in two interleaved halves of the views."""
 MOST_THICKENING = 0.3
 """The correlation of attenuation with descent, which is negative in a thorax."""
-BASELINE_BREATHS, INHALE_WEIGHT = 0.45, 0.05
+BASELINE_BREATHS, INHALE_WEIGHT = 0.45, 0.1
 LEAST_MATCH = 0.5
 """Chest and diaphragm correlate better than this, although one lags the other."""
 FARTHEST_PEAK = 0.2

@@ -43,6 +43,8 @@ from fourdct.recon.view_states import breath_at, depth_of, states_from_trace, wa
 
 _EDGE_MM = 1.5
 _LEAST_SHARPENING = 1.01
+_MOST_MISS, _HARMLESS_MISS_MM = 0.5, 2.0
+"""The first is a fraction of the usual breath."""
 
 
 def mc_fdk(
@@ -135,11 +137,25 @@ def _states_of_views(
         return breath_at(model.breath, checked_phases(phases, scan))
     times = view_times(scan)
     if signal is None:
-        seen = signal = signal_from_projections(scan)
-    else:
-        signal = on_view_clock(scan, signal, offset)
-        seen = check_trace(scan, signal.at(times), signal.source.name) or signal
-    return states_from_trace(model.breath, depth, signal, times, seen.at(times))
+        signal = signal_from_projections(scan)
+        return states_from_trace(model.breath, depth, signal, times, signal.at(times))
+    signal = on_view_clock(scan, signal, offset)
+    seen = check_trace(scan, signal.at(times), signal.source.name)
+    states = states_from_trace(model.breath, depth, signal, times, (seen or signal).at(times))
+    if seen:
+        _check_depths(states @ depth, np.ptp(model.breath @ depth), seen, signal.source.name)
+    return states
+
+
+def _check_depths(depths: np.ndarray, usual: float, seen: Signal, name: str) -> None:
+    """A marker on the chest may show a sigh or a cough that the diaphragm did not make."""
+    misses = np.abs(depths - np.polyval(np.polyfit(seen.values, depths, 1), seen.values))
+    if misses.max() > max(_MOST_MISS * usual, _HARMLESS_MISS_MM):
+        log.warning(
+            "%s: at %.1f s it puts the lungs %.0f mm from where the views show them; "
+            "without --signal, the views are followed",
+            *(name, seen.times[misses.argmax()], misses.max()),
+        )
 
 
 def _check_end_inhale(depths: np.ndarray, name: str) -> None:
