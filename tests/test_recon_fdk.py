@@ -29,10 +29,12 @@ from cone_beam import (
     scan_of,
     true_hu,
 )
+from llvmlite import ir
 from scipy import ndimage
 
 from fourdct import DataError, Grid, OptionError, ScanSettings, read, write
 from fourdct.io.projections.parameters import Parameters
+from fourdct.kernels import lanes
 from fourdct.recon.fdk import METHODS, recon_fdk
 from fourdct.recon.orbit import classify_orbit
 from fourdct.simulate.solids import Solid, scan_solids
@@ -375,20 +377,39 @@ def volumes_by_every_branch():
     return np.concatenate([volume_of(s, g, filter="ramp") for s in scans for g in grids])
 
 
+def emulate_avx512():
+    """Its branches, with its one instruction spelled out."""
+
+    def permute(e, low, high, places):
+        build, result = e.builder, low
+        both = build.shuffle_vector(low, high, ir.VectorType(ir.IntType(32), 32)(list(range(32))))
+        places = build.and_(places, places.type([31] * 16))
+        for lane in map(ir.IntType(32), range(16)):
+            value = build.extract_element(both, build.extract_element(places, lane))
+            result = build.insert_element(result, value, lane)
+        return result
+
+    lanes._permutes, lanes._permute = lambda e: True, permute
+
+
 def test_every_instruction_set_gives_the_same_image(tmp_path):
     cpuinfo = Path("/proc/cpuinfo")
-    # Compiling takes seconds, so AVX2 is asked for only where it is not this CPU's own path.
-    avx512 = cpuinfo.exists() and "avx512f" in cpuinfo.read_text()
-    code = "import sys, test_recon_fdk as t; t.np.save(sys.argv[1], t.volumes_by_every_branch())"
-    runs = {
-        cpu: subprocess.Popen(
-            [sys.executable, "-c", code, tmp_path / cpu],
+    ways = {"portable": ("pass", {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})}
+    if cpuinfo.exists() and "avx512f" in cpuinfo.read_text():
+        ways["avx2"] = "pass", {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+    else:
+        ways["avx512"] = "t.emulate_avx512()", {"NUMBA_CACHE_DIR": str(tmp_path)}
+    code = "import sys,test_recon_fdk as t; {}; t.np.save(sys.argv[1], t.volumes_by_every_branch())"
+    runs = [
+        subprocess.Popen(
+            [sys.executable, "-c", code.format(first), tmp_path / name],
             cwd=Path(__file__).parent,
-            env={**os.environ, "NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""},
+            env=os.environ | env,
         )
-        for cpu in ["generic"] + ["haswell"] * avx512
-    }
-    assert not any([run.wait() for run in runs.values()])  # noqa: C419
+        for name, (first, env) in ways.items()
+    ]
+    assert not any([run.wait() for run in runs])  # noqa: C419
     native = volumes_by_every_branch()
-    for cpu in runs:
-        np.testing.assert_allclose(np.load(tmp_path / f"{cpu}.npy"), native, atol=0.05)
+    for name in ways:
+        # In HU. The portable path alone does not round views to 16 bits.
+        np.testing.assert_allclose(np.load(tmp_path / f"{name}.npy"), native, atol=0.2)

@@ -1,5 +1,7 @@
 """The `fourdct` executable."""
 
+import atexit
+import gc
 import signal
 import sys
 from importlib import import_module
@@ -53,4 +55,8 @@ def main() -> None:
         number = getattr(signal, name, None)
         if number is not None and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _unwind)
+    # numba loads a few hundred thousand objects, none of them garbage. Searching them again and
+    # again, and once more on exit, takes a third of a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     fourdct(prog_name="fourdct")

@@ -6,14 +6,25 @@ Sums are kept as (y, x, z), with room for whole vectors along z, and views as
 
 import numpy as np
 
-from fourdct.kernels.compile import serial
+from fourdct.kernels.compile import inline, serial
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.lines import SPARE_ROWS, add_line
+from fourdct.kernels.packed import PATCH, add_packed_patch, patch_scratch
 
 F32 = np.float32
 TILE = 16
 """Voxel columns along each side of the square that one call takes."""
-_PATCH = 4
+
+
+@inline
+def _joint_span(spans: np.ndarray) -> tuple[int, int]:
+    """In whole vectors."""
+    low, high = 1 << 30, 0
+    for y in range(spans.shape[0]):
+        for x in range(spans.shape[1]):
+            if spans[y, x, 0] < spans[y, x, 1]:
+                low, high = min(low, spans[y, x, 0]), max(high, spans[y, x, 1])
+    return low & -WIDTH, (high + WIDTH - 1) & -WIDTH
 
 
 @serial
@@ -24,21 +35,29 @@ def backproject_tile(
     weights: np.ndarray,
     spans: np.ndarray,
     sums: np.ndarray,
+    packed: np.ndarray,
+    units: np.ndarray,
     tile: tuple[int, int],
 ) -> None:
     """Adds each view's weight * value / w^2, where its matrix takes (x, y, z, 1) to
-    (column * w, row * w, w). `tile` is the first (y, x)."""
+    (column * w, row * w, w). `tile` is the first (y, x). `packed` and `units` are the same
+    views from `pack_view`, which serve where they can."""
     count, columns, stride = views.shape
     ny, nx, room = sums.shape
     line = aligned_zeros((stride + SPARE_ROWS,))
+    scratch = patch_scratch(packed)
     # A patch's sums stay in the first cache, and the tile's part of the views in the second.
-    for y0 in range(tile[0], min(tile[0] + TILE, ny), _PATCH):
-        for x0 in range(tile[1], min(tile[1] + TILE, nx), _PATCH):
-            for view in range(count):
-                m, weight = matrices[view], weights[view]
+    for y0 in range(tile[0], min(tile[0] + TILE, ny), PATCH):
+        for x0 in range(tile[1], min(tile[1] + TILE, nx), PATCH):
+            low, high = _joint_span(spans[y0 : y0 + PATCH, x0 : x0 + PATCH])
+            for view in range(count if low < high else 0):
+                m, weight, unit = matrices[view], weights[view], units[view]
+                patch = y0, x0, low, high
+                if unit and add_packed_patch(packed, view, m, weight * unit, patch, scratch, sums):
+                    continue
                 sheet = view * columns * stride, stride, columns, rows
-                for y in range(y0, min(y0 + _PATCH, ny)):
-                    for x in range(x0, min(x0 + _PATCH, nx)):
+                for y in range(y0, min(y0 + PATCH, ny)):
+                    for x in range(x0, min(x0 + PATCH, nx)):
                         first, end = np.int64(spans[y, x, 0]), np.int64(spans[y, x, 1])
                         if first >= end:
                             continue

@@ -60,12 +60,25 @@ def _indices(values: Any) -> ir.Constant:
     return ir.Constant(_vector("i32"), list(values))
 
 
-class _Emitter:
+@functools.cache
+def _integer_code(triple: str, cpu: str, features: str) -> str:
+    """LLVM is asked, as a CPU's name implies features."""
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features)
+    probe = "define <16 x i32> @f(<16 x i32> %a) {%b = mul <16 x i32> %a, %a ret <16 x i32> %b}"
+    return machine.emit_assembly(binding.parse_assembly(probe))
+
+
+class Emitter:
     """The arguments of one call, and the instructions that the operations below share."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
         self.context, self.builder = context, builder
         self.types, self.values = signature.args, values
+
+    def has_registers(self, *kinds: str) -> bool:
+        """Whether the CPU multiplies integers in any of these: ymm for AVX2, zmm for AVX-512."""
+        lines = _integer_code(*self.context.codegen().magic_tuple()).splitlines()
+        return any("vpmulld" in line and kind in line for line in lines for kind in kinds)
 
     def scalar(self, index: int, kind: Any) -> Any:
         return self.context.cast(self.builder, self.values[index], self.types[index], kind)
@@ -100,82 +113,82 @@ class _Emitter:
         return self.builder.call(function, arguments, fastmath=fast)
 
 
-def _emit(signature: Any, body: Callable[[_Emitter], Any]) -> tuple[Any, Any]:
-    return signature, lambda *call: body(_Emitter(*call))
+def emit(signature: Any, body: Callable[[Emitter], Any]) -> tuple[Any, Any]:
+    return signature, lambda *call: body(Emitter(*call))
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """16 neighbours from a float32 array."""
-    return _emit(FLOATS(array, index), lambda e: e.builder.load(e.address()[0], align=4))
+    return emit(FLOATS(array, index), lambda e: e.builder.load(e.address()[0], align=4))
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def body(e: _Emitter) -> None:
+    def body(e: Emitter) -> None:
         e.builder.store(e.lanes(2), e.address()[0], align=4)
 
-    return _emit(types.void(array, index, value), body)
+    return emit(types.void(array, index, value), body)
 
 
 @intrinsic
 def load_where(_: Any, array: Any, index: Any, mask: Any, others: Any) -> Any:
     """Floats from a float32 or int16 array. Lanes outside the mask are `others`, and not read."""
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         pointer, code = e.address()
         fill = e.lanes(3) if code == "f32" else e.builder.fptosi(e.lanes(3), _vector(code))
         name = f"masked.load.v{WIDTH}{code}.p0"
         value = e.call(name, _vector(code), pointer, _I32(2), e.mask(2), fill)
         return value if code == "f32" else e.builder.sitofp(value, _vector("f32"))
 
-    return _emit(FLOATS(array, index, mask, others), body)
+    return emit(FLOATS(array, index, mask, others), body)
 
 
 @intrinsic
 def store_where(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
     """Floats into a float32 array, or whole floats into an int16 array."""
 
-    def body(e: _Emitter) -> None:
+    def body(e: Emitter) -> None:
         pointer, code = e.address()
         stored = e.lanes(3) if code == "f32" else e.builder.fptosi(e.lanes(3), _vector(code))
         e.call(
             f"masked.store.v{WIDTH}{code}.p0", ir.VoidType(), stored, pointer, _I32(2), e.mask(2)
         )
 
-    return _emit(types.void(array, index, mask, value), body)
+    return emit(types.void(array, index, mask, value), body)
 
 
 @intrinsic
 def filled(_: Any, value: Any) -> Any:
-    return _emit(FLOATS(value), lambda e: e.lanes(0))
+    return emit(FLOATS(value), lambda e: e.lanes(0))
 
 
 @intrinsic
 def filled_integers(_: Any, value: Any) -> Any:
-    return _emit(INTEGERS(value), lambda e: e.lanes(0, INTEGERS))
+    return emit(INTEGERS(value), lambda e: e.lanes(0, INTEGERS))
 
 
 @intrinsic
 def lane_numbers(_: Any) -> Any:
-    return _emit(INTEGERS(), lambda e: _indices(range(WIDTH)))
+    return emit(INTEGERS(), lambda e: _indices(range(WIDTH)))
 
 
 @intrinsic
 def integers(_: Any, value: Any) -> Any:
-    return _emit(INTEGERS(value), lambda e: e.builder.fptosi(e.lanes(0), _vector("i32")))
+    return emit(INTEGERS(value), lambda e: e.builder.fptosi(e.lanes(0), _vector("i32")))
 
 
 @intrinsic
 def floats(_: Any, value: Any) -> Any:
-    return _emit(FLOATS(value), lambda e: e.builder.sitofp(e.values[0], _vector("f32")))
+    return emit(FLOATS(value), lambda e: e.builder.sitofp(e.values[0], _vector("f32")))
 
 
 @intrinsic
 def gather(_: Any, array: Any, start: Any, offsets: Any) -> Any:
     """array[start + offsets], from a float32 array."""
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         first = e.builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
         # LLVM takes a vector of indices, but llvmlite's builder does not.
         pointers = e.builder.gep(first, [_I32(0)])
@@ -184,10 +197,10 @@ def gather(_: Any, array: Any, start: Any, offsets: Any) -> Any:
         name, unset = f"masked.gather.v{WIDTH}f32.v{WIDTH}p0", _vector("f32")(ir.Undefined)
         return e.call(name, _vector("f32"), pointers, _I32(4), everywhere, unset)
 
-    return _emit(FLOATS(array, start, offsets), body)
+    return emit(FLOATS(array, start, offsets), body)
 
 
-def _pairs(e: _Emitter, offsets: list[Any]) -> Any:
+def _pairs(e: Emitter, offsets: list[Any]) -> Any:
     """Each pair is one 64-bit load: faster than AVX2's gathers and permutes, and portable."""
     builder, pair = e.builder, ir.DoubleType()
     first = builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
@@ -203,7 +216,7 @@ def _pairs(e: _Emitter, offsets: list[Any]) -> Any:
     return cgutils.pack_array(builder, [builder.shuffle_vector(*both, pick) for pick in picks])
 
 
-def _gather_pairs(e: _Emitter) -> Any:
+def _gather_pairs(e: Emitter) -> Any:
     lanes = (e.builder.extract_element(e.values[2], _I32(lane)) for lane in range(WIDTH))
     return _pairs(e, [e.builder.zext(lane, _I64) for lane in lanes])
 
@@ -211,40 +224,32 @@ def _gather_pairs(e: _Emitter) -> Any:
 @intrinsic
 def gather_pairs(_: Any, array: Any, start: Any, offsets: Any) -> Any:
     """array[start + offsets], and the element after each. No offset may be negative."""
-    return _emit(_PAIR(array, start, offsets), _gather_pairs)
+    return emit(_PAIR(array, start, offsets), _gather_pairs)
 
 
 @intrinsic
 def stepped_pairs(_: Any, array: Any, start: Any, place: Any, step: Any) -> Any:
     """`gather_pairs` at (place + lane * step) >> 32, which the scalar units work out."""
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         builder, place, step = e.builder, e.scalar(2, types.int64), e.scalar(3, types.int64)
         places = (builder.add(place, builder.mul(step, _I64(lane))) for lane in range(WIDTH))
         return _pairs(e, [builder.lshr(each, _I64(32)) for each in places])
 
-    return _emit(_PAIR(array, start, place, step), body)
+    return emit(_PAIR(array, start, place, step), body)
 
 
-@functools.cache
-def _has_avx512(triple: str, cpu: str, features: str) -> bool:
-    """LLVM is asked, as a CPU's name implies features."""
-    machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features)
-    probe = "define <16 x i32> @f(<16 x i32> %a) {%b = mul <16 x i32> %a, %a ret <16 x i32> %b}"
-    return "zmm" in machine.emit_assembly(binding.parse_assembly(probe))
-
-
-def _permutes(e: _Emitter) -> bool:
-    return _has_avx512(*e.context.codegen().magic_tuple())
+def _permutes(e: Emitter) -> bool:
+    return e.has_registers("zmm")
 
 
 @intrinsic
 def can_permute(_: Any) -> Any:
     """Whether `rising_pairs` is any faster than `gather_pairs`; a constant."""
-    return _emit(types.boolean(), lambda e: ir.IntType(1)(_permutes(e)))
+    return emit(types.boolean(), lambda e: ir.IntType(1)(_permutes(e)))
 
 
-def _permute(e: _Emitter, low: Any, high: Any, places: Any) -> Any:
+def _permute(e: Emitter, low: Any, high: Any, places: Any) -> Any:
     """Of two registers laid end to end, the `places` modulo 32."""
     return e.call("x86.avx512.vpermi2var.ps.512", _vector("f32"), low, places, high)
 
@@ -256,7 +261,7 @@ def rising_pairs(_: Any, array: Any, start: Any, offsets: Any, vectors: Any) -> 
     With AVX-512, those vectors are loaded whole, and permuted.
     """
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         if not _permutes(e):
             return _gather_pairs(e)
         builder, offsets = e.builder, e.values[2]
@@ -281,64 +286,64 @@ def rising_pairs(_: Any, array: Any, start: Any, offsets: Any, vectors: Any) -> 
 
     if not isinstance(vectors, types.IntegerLiteral):
         return None
-    return _emit(_PAIR(array, start, offsets, vectors), body)
+    return emit(_PAIR(array, start, offsets, vectors), body)
 
 
 @intrinsic
 def first_where(_: Any, value: Any, mask: Any) -> Any:
     """The integer in the mask's lowest lane."""
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         lane = e.builder.cttz(e.scalar(1, types.uint32), ir.IntType(1)(1))
         return e.builder.sext(e.builder.extract_element(e.values[0], lane), ir.IntType(64))
 
-    return _emit(types.int64(value, mask), body)
+    return emit(types.int64(value, mask), body)
 
 
 @intrinsic
 def equal(_: Any, a: Any, b: Any) -> Any:
     """The mask of lanes in which integers are equal."""
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         same = e.builder.icmp_signed("==", e.lanes(0, INTEGERS), e.lanes(1, INTEGERS))
         return e.builder.zext(e.builder.bitcast(same, ir.IntType(WIDTH)), ir.IntType(64))
 
-    return _emit(types.int64(a, b), body)
+    return emit(types.int64(a, b), body)
 
 
 @intrinsic
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
-    return _emit(FLOATS(mask, a, b), lambda e: e.builder.select(e.mask(0), e.lanes(1), e.lanes(2)))
+    return emit(FLOATS(mask, a, b), lambda e: e.builder.select(e.mask(0), e.lanes(1), e.lanes(2)))
 
 
 @intrinsic
 def pair_sums(_: Any, a: Any, b: Any) -> Any:
     """The sums of neighbouring pairs of lanes in `a`, then in `b`."""
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         halves = (_indices(range(first, 2 * WIDTH, 2)) for first in (0, 1))
         return e.builder.fadd(*(e.builder.shuffle_vector(*e.values, half) for half in halves))
 
-    return _emit(FLOATS(a, b), body)
+    return emit(FLOATS(a, b), body)
 
 
 @intrinsic
 def shifted(_: Any, value: Any) -> Any:
     """The lanes moved up by one, with zero in the first; and the number that falls off the end."""
 
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         order = _indices([WIDTH, *range(WIDTH - 1)])
         moved = e.builder.shuffle_vector(e.values[0], _vector("f32")(None), order)
         last = e.builder.extract_element(e.values[0], _I32(WIDTH - 1))
         return cgutils.make_anonymous_struct(e.builder, [moved, last])
 
-    return _emit(types.Tuple((FLOATS, types.float32))(value), body)
+    return emit(types.Tuple((FLOATS, types.float32))(value), body)
 
 
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     name, kind = f"vector.reduce.fadd.v{WIDTH}f32", ir.FloatType()
-    return _emit(
+    return emit(
         types.float32(value), lambda e: e.call(name, kind, kind(0), e.values[0], fast=("reassoc",))
     )
 
@@ -346,19 +351,19 @@ def total(_: Any, value: Any) -> Any:
 def _unary(name: str) -> Any:
     def typer(_: Any, a: Any) -> Any:
         full = f"{name}.v{WIDTH}f32"
-        return _emit(FLOATS(a), lambda e: e.call(full, _vector("f32"), e.lanes(0), fast=_FAST))
+        return emit(FLOATS(a), lambda e: e.call(full, _vector("f32"), e.lanes(0), fast=_FAST))
 
     return intrinsic(typer)
 
 
 def _extreme(comparison: str) -> Any:
-    def body(e: _Emitter) -> Any:
+    def body(e: Emitter) -> Any:
         # A NaN in the first argument gives the second, so clamped indices stay in bounds.
         a, b = e.lanes(0), e.lanes(1)
         return e.builder.select(e.builder.fcmp_ordered(comparison, a, b), a, b)
 
     def typer(_: Any, a: Any, b: Any) -> Any:
-        return _emit(FLOATS(a, b), body)
+        return emit(FLOATS(a, b), body)
 
     return intrinsic(typer)
 
@@ -372,13 +377,13 @@ def _define(operation: Any, instruction: str) -> None:
     def apply(_: Any, a: Any, b: Any) -> Any:
         kind = a if isinstance(a, _LanesType) else b
 
-        def body(e: _Emitter) -> Any:
+        def body(e: Emitter) -> Any:
             operands = e.lanes(0, kind), e.lanes(1, kind)
             if kind == INTEGERS:
                 return getattr(e.builder, instruction)(*operands)
             return getattr(e.builder, f"f{instruction}")(*operands, flags=("contract", "arcp"))
 
-        return _emit(kind(a, b), body)
+        return emit(kind(a, b), body)
 
     @overload(operation)
     def choose(a, b):  # type: ignore[no-untyped-def]
@@ -394,5 +399,6 @@ for _operation, _instruction in (
     (operator.sub, "sub"),
     (operator.mul, "mul"),
     (operator.truediv, "div"),
+    (operator.and_, "and_"),
 ):
     _define(_operation, _instruction)

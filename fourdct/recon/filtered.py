@@ -72,9 +72,9 @@ class FilteredViews:
 
     @property
     def working_bytes(self) -> int:
-        """Of one batch, and of the copies that each thread makes of its view."""
+        """Of one batch, also packed, and of the copies that each thread makes of its view."""
         copies = 6 * min(thread_count(), BATCH_VIEWS) * math.prod(self._scan.geometry.size)
-        return 4 * (BATCH_VIEWS * math.prod(self.shape) + copies)
+        return 6 * BATCH_VIEWS * math.prod(self.shape) + 4 * copies
 
     def batches(
         self,

@@ -11,6 +11,7 @@ from fourdct.data import Geometry, Grid
 from fourdct.kernels.backproject import TILE, backproject_tile, store_sheet
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.moving import backproject_moving_tile
+from fourdct.kernels.packed import pack_view, packed_room
 from fourdct.kernels.project import project_view
 from fourdct.progress import progress
 from fourdct.recon.filtered import BATCH_VIEWS, FilteredViews
@@ -60,8 +61,10 @@ class Backprojector:
         to_mm = np.diag([*grid.spacing, 1])
         to_mm[:3, 3] = grid.origin
         self._matrices = snapped(views.matrices @ to_mm).astype(np.float32)
+        self._upright = not self._matrices[:, ::2, 2].any()
         nz, ny, nx = grid.shape
         self._sums = aligned_zeros((ny, nx, _room(nz)))
+        self._packed = packed_room(0 if shifts else BATCH_VIEWS, views.shape[0], views.rows)
         self._tiles = list(product(range(0, ny, TILE), range(0, nx, TILE)))
 
     def reconstruct(
@@ -79,13 +82,24 @@ class Backprojector:
         batches = self._views.batches(chosen, arcs, minus)
         for batch, views in progress(batches, label, -(-len(chosen) // BATCH_VIEWS)):
             known = views, self._views.rows, self._matrices[batch], weights[batch], self._spans
-            add = partial(backproject_tile, *known, self._sums)
             if shifts := self._shifts:
                 motion = shifts.fields, shifts.courses[batch], shifts.places
                 add = partial(backproject_moving_tile, *known, self._sums, *motion)
+            else:
+                add = partial(backproject_tile, *known, self._sums, self._packed, self._pack(views))
             in_threads(add, self._tiles)
         work = partial(store_sheet, self._sums, self._spans, float(scale), float(air), volume)
         in_threads(work, range(len(self._sums)))
+
+    def _pack(self, views: np.ndarray) -> np.ndarray:
+        """Gives each view's unit."""
+        units = np.zeros(len(views), np.float32)
+
+        def pack(n: int) -> None:
+            units[n] = pack_view(views[n], self._views.rows, self._packed[n])
+
+        in_threads(pack, range(len(views) if self._upright else 0))
+        return units
 
 
 def whole_scan(
