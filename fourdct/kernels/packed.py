@@ -178,7 +178,7 @@ def pack_view(view: np.ndarray, rows: int, packed: np.ndarray) -> float:
             kept[row] = first
         for row in range(np.uint64(_MARGIN + rows), np.uint64(stride)):
             kept[row] = last
-    return 1 / scale
+    return 1.0 / float(scale)
 
 
 @register_jitable
