@@ -44,6 +44,10 @@ class Run:
     """If it should be the same image as the first run's."""
     env: dict[str, str] | None = None
 
+    @property
+    def program(self) -> str:
+        return self.name.split(",")[0]
+
 
 def tilted(geometry: Geometry) -> Geometry:
     """With a panel that is rolled and pitched by a third of a degree, and wobbles."""
@@ -119,6 +123,20 @@ def peer_runs(work: Path, voxels: int) -> list[Run]:
     ]
 
 
+def medians(runs: list[Run], repeats: int) -> list[dict[str, float]]:
+    """The runs take turns, so that a busy minute on the machine falls on all alike."""
+    for run in runs:
+        if run.program == "fourdct":
+            measured(run.command, env=run.env)  # Kernels are compiled on their first use.
+    trials: list[list[dict[str, float]]] = [[] for _ in runs]
+    for turn in range(repeats):
+        for run, own in zip(runs, trials, strict=True):
+            if run.program != "RTK" or turn == repeats // 2:
+                own.append(measured(run.command, env=run.env))
+                click.echo(f"{run.name}: {own[-1]}", err=True)
+    return [sorted(own, key=lambda t: t["seconds"])[len(own) // 2] for own in trials]
+
+
 def difference(run: Run, reference: Path) -> float:
     """RMS inside the field of view, in percent of water."""
     ours, theirs = (sitk.GetArrayFromImage(sitk.ReadImage(path)) for path in (reference, run.image))
@@ -160,20 +178,17 @@ def main(
         work = Path(folder)
         write_inputs(work, views, pixels)
         first, *others = own_runs(work, voxels) + peer_runs(work, voxels)
-        for run in [first, *(run for run in others if not any(word in run.name for word in skip))]:
+        runs = [first]
+        for run in others:
             if not shutil.which(run.command[0]):
                 click.echo(f"{run.name} is not installed, and is left out", err=True)
-                continue
-            program = run.name.split(",")[0]
-            if program == "fourdct":
-                measured(run.command, env=run.env)  # Kernels are compiled on their first use.
-            count = 1 if program == "RTK" else repeats
-            trials = [measured(run.command, env=run.env) for _ in range(count)]
-            figures = results[run.name] = sorted(trials, key=lambda t: t["seconds"])[count // 2]
+            elif not any(word in run.name for word in skip):
+                runs.append(run)
+        for run, figures in zip(runs, medians(runs, repeats), strict=True):
+            results[run.name] = figures
             if run.image and run is not first:
                 figures["difference"] = difference(run, work / "fourdct.mha")
-            click.echo(f"{run.name}: {figures}", err=True)
-            if not figures.get("difference", 0) <= MOST_DIFFERENCE[program]:
+            if not figures.get("difference", 0) <= MOST_DIFFERENCE[run.program]:
                 raise click.ClickException(f"{run.name} gave another image than fourdct")
     if record:
         record.write_text(json.dumps(results, indent=2) + "\n")

@@ -27,6 +27,7 @@ def measured(
 
 
 def _run(commands: list[list[str]]) -> dict[str, float]:
+    os.sync()  # Or writing back earlier files would take a core.
     start, cpu, peak = time.perf_counter(), 0.0, 0
     for command in commands:
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
