@@ -123,18 +123,16 @@ def peer_runs(work: Path, voxels: int) -> list[Run]:
     ]
 
 
-def medians(runs: list[Run], repeats: int) -> list[dict[str, float]]:
-    """The runs take turns, so that a busy minute on the machine falls on all alike."""
-    for run in runs:
-        if run.program == "fourdct":
-            measured(run.command, env=run.env)  # Kernels are compiled on their first use.
-    trials: list[list[dict[str, float]]] = [[] for _ in runs]
-    for turn in range(repeats):
-        for run, own in zip(runs, trials, strict=True):
-            if run.program != "RTK" or turn == repeats // 2:
-                own.append(measured(run.command, env=run.env))
-                click.echo(f"{run.name}: {own[-1]}", err=True)
-    return [sorted(own, key=lambda t: t["seconds"])[len(own) // 2] for own in trials]
+def median(run: Run, repeats: int, scan: Path) -> dict[str, float]:
+    """From the disk's cache, which a virtual machine may empty within a minute."""
+    if run.program == "RTK":
+        with scan.open("rb") as stream:
+            while stream.read(1 << 24):
+                pass
+        return measured(run.command)
+    # The first run fills that cache, and compiles fourdct's kernels.
+    _, *trials = (measured(run.command, env=run.env) for _ in range(1 + repeats))
+    return sorted(trials, key=lambda trial: trial["seconds"])[repeats // 2]
 
 
 def difference(run: Run, reference: Path) -> float:
@@ -184,8 +182,9 @@ def main(
                 click.echo(f"{run.name} is not installed, and is left out", err=True)
             elif not any(word in run.name for word in skip):
                 runs.append(run)
-        for run, figures in zip(runs, medians(runs, repeats), strict=True):
-            results[run.name] = figures
+        for run in runs:
+            figures = results[run.name] = median(run, repeats, work / "scan" / "projections.mha")
+            click.echo(f"{run.name}: {figures}", err=True)
             if run.image and run is not first:
                 figures["difference"] = difference(run, work / "fourdct.mha")
             if not figures.get("difference", 0) <= MOST_DIFFERENCE[run.program]:
