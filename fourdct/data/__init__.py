@@ -5,7 +5,7 @@ from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
 from fourdct.data.moments import Moments
 from fourdct.data.motion import Deformation, Motion, ScanLink, Timeline
-from fourdct.data.projections import Geometry, ProjectionScan
+from fourdct.data.projections import Geometry, ProjectionScan, fan_geometry
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
 from fourdct.data.source import Source
@@ -30,4 +30,5 @@ __all__ = [
     "Timeline",
     "VectorFields",
     "ViewRecord",
+    "fan_geometry",
 ]

@@ -1,4 +1,4 @@
-"""What a cone-beam scanner measured, view by view."""
+"""What a cone-beam or multi-row fan-beam scanner measured, view by view."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
@@ -149,6 +149,33 @@ def circular_geometry(
         np.tile(corner, (len(angles), 1)),
         size,
         pitch,
+    )
+
+
+def fan_geometry(
+    angles: np.ndarray,
+    heights: np.ndarray,
+    size: tuple[int, int],
+    pitch: tuple[float, float],
+    source_to_axis: float = 595.0,
+    source_to_detector: float = 1085.6,
+    offset: float = 0.0,
+    flat: bool = False,
+    shifts: np.ndarray | None = None,
+) -> Geometry:
+    """A CT scanner's orbit, with its focal centre and the detector's origin at z = `heights`.
+
+    `shifts` (view, 3) are those of a flying focal spot, which the detector does not follow: in
+    angle (degrees), z and radius (mm).
+    """
+    orbit = circular_geometry(angles, size, pitch, source_to_axis, source_to_detector, offset)
+    turn, rise, reach = np.zeros(3) if shifts is None else np.transpose(shifts)
+    spots, radii = np.radians(angles + turn), source_to_axis + reach
+    return replace(
+        orbit,
+        sources=np.column_stack([radii * np.sin(spots), -radii * np.cos(spots), heights + rise]),
+        origins=np.column_stack([orbit.origins[:, :2], heights]),
+        radius=0.0 if flat else source_to_detector,
     )
 
 
