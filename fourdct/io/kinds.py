@@ -299,7 +299,7 @@ KINDS: dict[type, Kind] = {
     Image: Kind("image", "an image", 1, _encode_image, _decode_image),
     SliceScan: Kind("slices", "a cine scan", 1, _encode_slices, _decode_slices),
     ProjectionScan: Kind(
-        "projections", "a cone-beam scan", 1, _encode_projections, _decode_projections
+        "projections", "a projection scan", 1, _encode_projections, _decode_projections
     ),
     Binning: Kind("binning", "a binning", 1, _encode_binning, _decode_binning),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),

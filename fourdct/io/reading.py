@@ -12,7 +12,7 @@ from typing import Any, TypeVar, overload
 
 from fourdct.data import Grid, ProjectionScan, ScanSettings, Source
 from fourdct.errors import DataError, OptionError
-from fourdct.io import npz
+from fourdct.io import ctpd, npz
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.projections.folders import is_part_of_scan, read_projections, scan_format
@@ -57,7 +57,9 @@ def _format(content: Path | bytes, name: str) -> str:
     if isinstance(content, bytes):
         return "NPZ"
     if content.is_dir():
-        return "projections" if scan_format(content) else "DICOM"
+        if scan_format(content):
+            return "projections"
+        return ctpd.NAME if ctpd.holds_views(content) else "DICOM"
     with content.open("rb") as stream:
         head = stream.read(HEAD_BYTES)
     if not head:
@@ -68,6 +70,8 @@ def _format(content: Path | bytes, name: str) -> str:
         return form
     if is_part_of_scan(head):
         raise DataError(f"{name}: is one file of a cone-beam scan; give the scan's folder")
+    if ctpd.is_view(head):
+        raise DataError(f"{name}: is one view of a {ctpd.NAME} scan; give the scan's folder")
     if looks_like_dicom(head):
         from fourdct.io.dicom.header import is_waveform
 
@@ -89,7 +93,7 @@ def read(
 ) -> Thing:
     """What a file or folder holds; "-" is standard input.
 
-    `fill_gaps` interpolates across missing DICOM slices. `settings` are for a cone-beam scan, and
+    `fill_gaps` interpolates across missing DICOM slices. `settings` are for projections, and
     `trace_options` are those of `read_trace`. Each is refused for an input that would ignore it.
     """
     settings = settings or ScanSettings()
@@ -108,7 +112,7 @@ def read(
         return thing
     if not isinstance(thing, ProjectionScan):
         noun = KINDS[type(thing)].noun
-        raise OptionError(f"{settings}: only for a cone-beam scan, and {source.name} is {noun}")
+        raise OptionError(f"{settings}: only for a projection scan, and {source.name} is {noun}")
     if settings.air is not None or settings.dark is not None:
         raise OptionError(f"--air and --dark are for intensities; {source.name} has line integrals")
     return _corrected(thing, settings)
@@ -134,6 +138,10 @@ def _read_form(
         from fourdct.io.dicom.load import read_dicom
 
         return read_dicom(content, source, fill_gaps)
+    if form == ctpd.NAME:
+        from fourdct.io.ctpd.load import read_ctpd
+
+        return read_ctpd(content, source)
     if form == "trace":
         from fourdct.io.traces import read_trace
 
@@ -171,6 +179,6 @@ def read_grid(given: str | Path) -> Grid:
             from fourdct.io.dicom.load import read_dicom_grid
 
             return read_dicom_grid(content, source.name)
-        if form in ("trace", "projections"):
+        if form in ("trace", "projections", ctpd.NAME):
             raise DataError(f"{source.name}: is not an image or a cine scan, so it has no grid")
         return READERS[form](content, source.name).geometry()[0]

@@ -1,31 +1,17 @@
 """Every CT slice in a folder, and a count of everything else."""
 
-import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 from fourdct.errors import DataError
 from fourdct.io.dicom import PREAMBLE_BYTES, looks_like_dicom
 from fourdct.io.dicom.header import META_BYTES, cut_short, read_slices
+from fourdct.io.dicom.listing import files_under
 from fourdct.io.dicom.slices import Slice, grouped
 from fourdct.progress import progress
 
-
-def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    """In name order. Links are followed, and each folder is entered once."""
-    if folder.resolve() in seen:
-        return
-    seen.add(folder.resolve())
-    for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
-        if entry.name.startswith("."):
-            continue
-        if entry.is_dir():
-            yield from _files(folder / entry.name, seen)
-        elif entry.is_file():
-            yield folder / entry.name
-        elif entry.is_symlink() and not os.path.exists(entry):
-            raise DataError(f"{entry.path}: is a link to a file that is gone; restore or remove it")
+NOT_DICOM = "not DICOM"
 
 
 def _ending(path: Path) -> str:
@@ -33,32 +19,57 @@ def _ending(path: Path) -> str:
     return "" if path.suffix[1:].isdigit() else path.suffix.lower()
 
 
+class LeftOut:
+    """A count of the files that hold nothing that is wanted, by kind."""
+
+    def __init__(self) -> None:
+        self.kinds: Counter[str] = Counter()
+        self.stumps: list[Path] = []
+
+    def add(self, path: Path, kind: str, head: bytes) -> None:
+        self.kinds[kind] += 1
+        if kind == NOT_DICOM and (bytes(PREAMBLE_BYTES) + b"DICM").startswith(head):
+            self.stumps.append(path)
+
+    def check_stumps(self, wanted: Iterable[Path]) -> None:
+        """A file that ends inside the preamble shows what it was by its name alone."""
+        homes = {(path.parent, _ending(path)) for path in wanted} if self.stumps else set()
+        for path in self.stumps:
+            if (path.parent, _ending(path)) in homes:
+                raise cut_short(path)
+
+    def __str__(self) -> str:
+        return ", ".join(f"{kind} ({count})" for kind, count in self.kinds.items())
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"left out files: {self}"] if self.kinds else []
+
+
+def contents(path: Path) -> tuple[list[Slice] | str, bytes]:
+    """A file's CT slices, or else its kind; and its first bytes."""
+    with path.open("rb") as stream:
+        head = stream.read(META_BYTES)
+        return read_slices(path, stream, head) if looks_like_dicom(head) else NOT_DICOM, head
+
+
 def survey(root: Path, name: str) -> tuple[list[Slice], list[str]]:
     """The slices under `root`, all of one patient, and notes on the files that hold none."""
     slices: list[Slice] = []
-    others: Counter[str] = Counter()
-    stumps: list[Path] = []
-    for path in progress(list(_files(root, set())) if root.is_dir() else [root], "headers"):
-        with path.open("rb") as stream:
-            head = stream.read(META_BYTES)
-            found = read_slices(path, stream, head) if looks_like_dicom(head) else "not DICOM"
+    others = LeftOut()
+    paths = list(map(Path, files_under(root))) if root.is_dir() else [root]
+    for path in progress(paths, "headers"):
+        found, head = contents(path)
         if isinstance(found, list):
             slices += found
-            continue
-        others[found] += 1
-        if found == "not DICOM" and (bytes(PREAMBLE_BYTES) + b"DICM").startswith(head):
-            stumps.append(path)
-    # A file that ends inside the preamble shows what it was by its name alone.
-    homes = {(one.path.parent, _ending(one.path)) for one in slices} if stumps else set()
-    for path in stumps:
-        if (path.parent, _ending(path)) in homes:
-            raise cut_short(path)
-    counts = ", ".join(f"{kind} ({count})" for kind, count in others.items())
+        else:
+            others.add(path, found, head)
+    others.check_stumps(one.path for one in slices)
     if not slices:
-        found = f", only: {counts}" if others else ""
+        found = f", only: {others}" if others.kinds else ""
         raise DataError(f"{name}: holds no CT slices in DICOM{found}")
     _check_one_patient(slices, name)
-    return slices, [f"left out files: {counts}"] if others else []
+    return slices, others.notes
 
 
 def _check_one_patient(slices: list[Slice], name: str) -> None:
