@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fourdct.breathing.reference_binning import bin_reference
     from fourdct.breathing.sorting import sort_projections
     from fourdct.data import (
         Binning,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from fourdct.metrics.score import artifact_score
     from fourdct.motion.fit import fit_motion_model
     from fourdct.recon.compensated import mc_recon
+    from fourdct.recon.fbp import recon_fbp
     from fourdct.recon.fdk import recon_fdk
     from fourdct.recon.mc_fdk import mc_fdk
     from fourdct.recon.resample import resample
@@ -33,13 +35,14 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Binning", "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "ProjectionScan",
-    "ScanSettings", "Signal", "SliceScan", "artifact_score", "fit_motion_model", "mc_fdk",
-    "mc_recon", "read", "recon_fdk", "resample", "simulate_scan", "sort_projections", "summarise",
-    "write",
+    "ScanSettings", "Signal", "SliceScan", "artifact_score", "bin_reference", "fit_motion_model",
+    "mc_fdk", "mc_recon", "read", "recon_fbp", "recon_fdk", "resample", "simulate_scan",
+    "sort_projections", "summarise", "write",
 ]  # fmt: skip
 _HOMES = (
     "errors", "data", "io", "summary", "metrics.score", "recon.resample", "recon.compensated",
-    "breathing.sorting", "recon.fdk", "recon.mc_fdk", "motion.fit", "simulate",
+    "breathing.sorting", "breathing.reference_binning", "recon.fbp", "recon.fdk", "recon.mc_fdk",
+    "motion.fit", "simulate",
 )  # fmt: skip
 
 

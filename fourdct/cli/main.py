@@ -12,7 +12,7 @@ import click
 from fourdct import __version__
 
 COMMANDS = (
-    "fit-motion-model", "mc-recon", "sort-projections", "recon-fdk",
+    "fit-motion-model", "mc-recon", "sort-projections", "bin-reference", "recon-fbp", "recon-fdk",
     "artifact-score", "info", "convert", "simulate",
 )  # fmt: skip
 

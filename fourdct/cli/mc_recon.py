@@ -15,7 +15,8 @@ from fourdct.cli.common import (
     save,
     standard,
 )
-from fourdct.cli.recon_fdk import checked_grid, filter_options
+from fourdct.cli.recon_fdk import checked_grid
+from fourdct.cli.recon_options import filter_options
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import DataError, OptionError

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from fourdct.data import Binning, Grid, Image, ProjectionScan, SliceTags, Source
-from fourdct.data.image import AIR_HU, USUAL_WATER
+from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
+from fourdct.recon.attenuation import check_units, check_voxels, checked_water
 from fourdct.recon.field import checked_spans, choose_filter, default_grid, whole_field
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.memory import check_memory
@@ -64,7 +65,7 @@ def recon_fdk(
         for sign, minus in ((1, None), (-1, still)):
             backprojector.reconstruct(everything, "all views", common, sign * scale, 0.0, minus)
             voxels += common
-    check_finite(voxels, name)
+    check_voxels(voxels, name)
     history = (binning.source if binning else scan.source).history
     return Image(
         voxels,
@@ -87,19 +88,12 @@ def filtered_views(
     water: float | None = None,
 ) -> tuple[FilteredViews, Grid]:
     """The views and the grid that these arguments of `recon_fdk` ask for."""
-    if water is not None and not 1e-6 <= water < math.inf:
-        raise OptionError(f"water's attenuation is about {USUAL_WATER}/mm, and cannot be {water:g}")
+    water = checked_water(water, scan)
     orbit = classify_orbit(scan.geometry, scan.source.name)
     grid = grid or default_grid(scan.geometry, orbit)
     chosen = choose_filter(scan.geometry, grid, filter, cutoff, thickness)
     log.info("%s: %s; %s", scan.source.name, orbit, chosen)
-    water = water or scan.water or USUAL_WATER
     return FilteredViews(scan, orbit, chosen, water, truncation_correction), grid
-
-
-def check_finite(voxels: np.ndarray, name: str) -> None:
-    if not np.isfinite([voxels.min(), voxels.max()]).all():
-        raise DataError(f"{name}: gives voxels too large to hold; are its pixels line integrals?")
 
 
 def _check_options(binning: Binning | None, method: str, units: str) -> None:
@@ -107,8 +101,7 @@ def _check_options(binning: Binning | None, method: str, units: str) -> None:
         raise OptionError(f"{method!r} is not a method; choose from {', '.join(METHODS)}")
     if method != "fdk" and binning is None:
         raise OptionError(f"{method} is for gated scans; sort the projections first")
-    if units not in ("HU", "mu"):
-        raise OptionError(f"{units!r} is not a unit; choose HU or mu")
+    check_units(units)
 
 
 def _gates(orbit: Orbit, binning: Binning | None, name: str) -> list[tuple[str, np.ndarray]]:
@@ -116,18 +109,23 @@ def _gates(orbit: Orbit, binning: Binning | None, name: str) -> list[tuple[str, 
     count = len(orbit.positions)
     gates = [("the scan", np.ones(count))]
     if binning:
-        if (sorted_count := binning.weights.shape[1]) != count:
-            raise DataError(
-                f"{binning.source.name}: sorts {sorted_count} views, but {name} has {count}"
-            )
+        check_binning(binning, count, name)
         name = binning.source.name
         gates = [(f"bin {n}", g) for n, g in zip(binning.labels, binning.weights, strict=True)]
     for label, gate in gates:
-        if not gate.any():
-            raise DataError(f"{name}: {label} holds no views; sort again into fewer or wider bins")
-    for label, gate in gates:
         warn_of_gap(orbit, gate, name, label)
     return gates
+
+
+def check_binning(binning: Binning, count: int, scan_name: str) -> None:
+    name = binning.source.name
+    if (sorted_count := binning.weights.shape[1]) != count:
+        raise DataError(f"{name}: sorts {sorted_count} views, but {scan_name} has {count}")
+    for label, gate in zip(binning.labels, binning.weights, strict=True):
+        if not gate.any():
+            raise DataError(
+                f"{name}: bin {label} holds no views; sort again into fewer or wider bins"
+            )
 
 
 def warn_of_gap(orbit: Orbit, gate: np.ndarray, name: str, label: str) -> None:

@@ -70,11 +70,15 @@ def within(spans: np.ndarray, grid: Grid) -> np.ndarray:
     return (z >= spans[..., 0]) & (z < spans[..., 1])
 
 
+def round_spacing(wanted: float) -> float:
+    choices = _ROUND_NUMBERS * 10 ** np.floor(np.log10(wanted))
+    return round(float(choices[np.abs(np.log(choices / wanted)).argmin()]), 9)
+
+
 def default_grid(geometry: Geometry, orbit: Orbit) -> Grid:
     """The field of view in about 256 cubes across, of a round size near a pixel's or above."""
-    wanted = max(2 * orbit.radius / _USUAL_VOXELS_ACROSS, pixel_at_axis(geometry).min())
-    choices = _ROUND_NUMBERS * 10 ** np.floor(np.log10(wanted))
-    spacing = round(choices[np.abs(np.log(choices / wanted)).argmin()], 9)
+    finest = pixel_at_axis(geometry).min()
+    spacing = round_spacing(max(2 * orbit.radius / _USUAL_VOXELS_ACROSS, finest))
     low, high = _heights_on_axis(geometry)
     size = np.maximum(np.ceil(np.array([2 * orbit.radius] * 2 + [high - low]) / spacing), 1)
     centre = np.array([0, 0, np.round((low + high) / 2 / spacing) * spacing])

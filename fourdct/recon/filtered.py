@@ -10,7 +10,7 @@ import numpy as np
 from fourdct.data import ProjectionScan
 from fourdct.errors import DataError
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
-from fourdct.kernels.rows import BAND, convolve_rows, extend_rows, transpose_view, weigh_rays
+from fourdct.kernels.rows import BAND, convolve_rows, transpose_view, weigh_rays
 from fourdct.recon.orbit import Orbit
 from fourdct.recon.panel import (
     flat_upright,
@@ -22,12 +22,10 @@ from fourdct.recon.panel import (
 )
 from fourdct.recon.ramp import Filter, transform_tables
 from fourdct.recon.threads import in_threads, thread_count
+from fourdct.recon.truncation import extend_sheet, is_cut
 
 BATCH_VIEWS = 16
 _SMALLEST_DETECTOR = 8, 2
-_TRUNCATED_MM = 5.0
-"""A view is truncated if this much water lies before its edge."""
-_SLOPE_MM = 12.0
 _REDUNDANCY_SAMPLES = 1024
 
 
@@ -105,10 +103,7 @@ class FilteredViews:
         before, after = self._extensions(view, pixels)
         sheet = aligned_zeros((before + columns + after, self.shape[1]))
         transpose_view(pixels, self._taps, self._step, before, sheet)
-        inset = min(max(round(_SLOPE_MM / self._pixel), 1), columns // 2)
-        for edge, outward, count in ((before, -1, before), (before + columns - 1, 1, after)):
-            if count:
-                extend_rows(sheet, edge, outward, count, inset, self.water * self._pixel)
+        extend_sheet(sheet, before, after, self._pixel, self.water)
         if minus:
             sheet[before : before + columns, : self.rows] -= minus(view)
         rays = self._rays[view].copy()
@@ -116,16 +111,14 @@ class FilteredViews:
         shares = self.orbit.redundancy(arcs[view], self._fans) * self._distances[view]
         weigh_rays(sheet, rays.astype(np.float32), shares.astype(np.float32), self._widest)
         first = self._first + before
-        longest_lag = max(first + len(out), len(sheet) - first)
-        # The last few lags may wrap round: the kernel is all but flat there.
-        period = 1 << int(np.ceil(np.log2(1.9 * longest_lag)))
-        convolve_rows(sheet, *transform_tables(self.filter, period), first, out)
+        tables = transform_tables(self.filter, len(sheet), first, len(out))
+        convolve_rows(sheet, *tables, first, out)
 
     def _extensions(self, view: int, pixels: np.ndarray) -> tuple[int, int]:
         """How many columns to add at each end. An offset detector's short side has no weight."""
         if not self._extend:
             return 0, 0
-        cut = np.array([pixels[:, 0].max(), pixels[:, -1].max()]) > _TRUNCATED_MM * self.water
+        cut = is_cut(pixels[:, 0], pixels[:, -1], self.water)
         if self.orbit.kind == "half-fan":
             cut[int(self._rays[view, 1, 1] * sum(self.orbit.fan) < 0)] = False
         before, after = cut * (pixels.shape[1] // 2)

@@ -31,7 +31,8 @@ from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log, progress
-from fourdct.recon.fdk import check_finite, filtered_views, warn_of_gap
+from fourdct.recon.attenuation import check_voxels
+from fourdct.recon.fdk import filtered_views, warn_of_gap
 from fourdct.recon.field import checked_spans, spans_in_view, within
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.isocentre import find_isocentre
@@ -90,7 +91,7 @@ def mc_fdk(
     _check_overlap(model.grid, grid, ~unseen, motion.source.name, name)
     spans = spans_in_view(geometry, views.orbit, wide, (np.hypot(*reach[:2]), reach[2]))
     values = whole_scan(views, wide, spans, "moving views", model.from_reference(states, wide))
-    check_finite(values, name)
+    check_voxels(values, name)
     _check_sharper(values, views, wide, motion.source.name, name)
     values *= np.float32(-AIR_HU / views.water)
 

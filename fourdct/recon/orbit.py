@@ -225,7 +225,7 @@ def _check_flat(geometry: Geometry, corners: np.ndarray, name: str) -> None:
     if travel > 0.1 * height and abs(fit[0]) > 5 * doubt:
         raise DataError(
             f"{name}: is a helical scan: the source travels {travel:.0f} mm along the axis, from "
-            f"z = {z.min():.0f} to {z.max():.0f} mm; FDK needs a circular one"
+            f"z = {z.min():.0f} to {z.max():.0f} mm; FDK needs a circular one, so use recon-fbp"
         )
     tilt = np.degrees(np.arctan(np.hypot(fit[1], fit[2])))
     if tilt > _STEEPEST_ORBIT_DEGREES:

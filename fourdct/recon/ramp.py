@@ -64,9 +64,17 @@ def _box(width: float) -> np.ndarray:
     return np.clip(width / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
 
 
+def transform_tables(
+    filter: Filter, columns: int, first: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `turns` and `gains` of `convolve_rows`, to give `count` of so many columns."""
+    longest_lag = max(first + count, columns - first)
+    # The last few lags may wrap round: the kernel is all but flat there.
+    return _tables(filter, 1 << int(np.ceil(np.log2(1.9 * longest_lag))))
+
+
 @functools.lru_cache(maxsize=8)
-def transform_tables(filter: Filter, period: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `turns` and `gains` of `convolve_rows`."""
+def _tables(filter: Filter, period: int) -> tuple[np.ndarray, np.ndarray]:
     order = np.zeros(1, int)
     while len(order) < period:
         order = np.concatenate([2 * order, 2 * order + 1])

@@ -1,0 +1,81 @@
+"""The options and the inputs that the commands which reconstruct from views share."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fourdct.cli.common import Number, options
+from fourdct.cli.scan_options import calibration_files
+from fourdct.errors import OptionError
+from fourdct.scan_settings import ScanSettings
+
+if TYPE_CHECKING:
+    from fourdct.data import Binning, ProjectionScan
+
+binning_options = options(
+    click.option(
+        "--scan", "moved", metavar="SCAN", help="Where a binning's scan is, if it has moved."
+    ),
+    click.option(
+        "--units",
+        type=click.Choice(["HU", "mu"], case_sensitive=False),
+        default="HU",
+        show_default=True,
+        help="mu is attenuation in 1/mm.",
+    ),
+)
+filter_options = options(
+    click.option(
+        "--filter",
+        type=click.Choice(["ramp", "shepp-logan", "cosine", "hann"]),
+        help="[default: hann for cone-beam, else shepp-logan, with a cut-off and a thickness that "
+        "suit the voxels]",
+    ),
+    click.option(
+        "--cutoff", type=Number(), help="As a fraction of the detector's Nyquist frequency."
+    ),
+    click.option(
+        "--thickness", type=Number(), metavar="MM", help="Average rows into slices so thick."
+    ),
+    click.option(
+        "--truncation-correction/--no-truncation-correction",
+        default=True,
+        show_default=True,
+        help="Continue a patient who is wider than the detector.",
+    ),
+    click.option(
+        "--water",
+        type=Number(),
+        metavar="MU",
+        help="Water's attenuation in 1/mm [default: the scan's own, else 0.02].",
+    ),
+)
+
+
+def read_scan_or_binning(
+    source: str,
+    moved: str | None,
+    like: str | None,
+    output: str | None,
+    settings: ScanSettings,
+    choices: dict[str, Any],
+) -> tuple["ProjectionScan", "Binning | None"]:
+    """Once the options and the output have been checked."""
+    from fourdct.data import Binning, Image, ProjectionScan
+    from fourdct.io import check_target, read_as
+    from fourdct.io.linked import read_linked_scan
+
+    if [source, moved, like].count("-") > 1:
+        raise OptionError("only one of the inputs can be standard input")
+    if choices["units"] == "mu" and (output or "").endswith("/"):
+        raise OptionError("CT in DICOM is in HU; leave out --units mu, or write a file")
+    if choices["units"] == "mu" and choices["water"] and not choices["truncation_correction"]:
+        raise OptionError("--water has no use with --units mu and --no-truncation-correction")
+    check_target(output, [source, moved, like, *calibration_files(settings)], Image)
+    given = read_as(source, ProjectionScan, Binning, settings=settings)
+    if isinstance(given, Binning):
+        check_target(output, [*given.scan.paths, *calibration_files(given.scan.settings)], Image)
+        return read_linked_scan(given, moved, settings), given
+    if moved:
+        raise OptionError(f"{given.source.name} is a scan already; --scan is for a binning")
+    return given, None
