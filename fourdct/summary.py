@@ -99,6 +99,8 @@ def _binning(binning: Binning) -> Facts:
         "bins": binning.labels,
         "views_in_bins": np.count_nonzero(binning.weights, axis=1).tolist(),
         "largest_gaps_degrees": binning.gaps and [round(gap, 1) for gap in binning.gaps],
+        "reference_period_s": binning.cycle and round(binning.cycle.period, 2),
+        "candidates": binning.candidates and binning.candidates.views.shape[1],
     }
 
 

@@ -152,7 +152,7 @@ def test_an_orbit_that_cannot_be_reconstructed_is_not_sorted():
         sort_projections(replace(SCAN, geometry=short), TRACE)
     circle, feed = SCAN.geometry, np.outer(TIMES, (0, 0, 2))
     helix = replace(circle, sources=circle.sources + feed, origins=circle.origins + feed)
-    with pytest.raises(DataError, match="is a helical scan"):
+    with pytest.raises(DataError, match="pitch of 2 leaves gaps"):
         sort_projections(replace(SCAN, geometry=helix), TRACE)
 
 

@@ -44,7 +44,7 @@ def phase_at(signal: Signal, times: np.ndarray) -> np.ndarray:
     Before the first peak and after the last, breaths go on at the pace of the nearest three, or
     more slowly if the trace shows that no peak came so soon.
     """
-    peaks = _whole_breaths(signal)
+    peaks = whole_breaths(signal)
     periods = np.diff(peaks)
     first = max(np.median(periods[:3]), peaks[0] - signal.times[0])
     last = max(np.median(periods[-3:]), signal.times[-1] - peaks[-1])
@@ -58,7 +58,7 @@ def local_amplitude_at(signal: Signal, times: np.ndarray) -> tuple[np.ndarray, n
 
     A half breath that the trace holds only part of borrows the extremes of its neighbour.
     """
-    peaks = _whole_breaths(signal)
+    peaks = whole_breaths(signal)
     cuts = np.searchsorted(signal.times, peaks)
     clocks, pieces = np.split(signal.times, cuts), np.split(signal.values, cuts)
     troughs = np.array([clock[p.argmin()] for clock, p in zip(clocks, pieces, strict=True)])
@@ -70,7 +70,8 @@ def local_amplitude_at(signal: Signal, times: np.ndarray) -> tuple[np.ndarray, n
     return np.clip((signal.at(times) - lows[breath]) / depth, 0, 1), inhaling
 
 
-def _whole_breaths(signal: Signal) -> np.ndarray:
+def whole_breaths(signal: Signal) -> np.ndarray:
+    """`end_inhales`, of which there must be two."""
     peaks = end_inhales(signal)
     if len(peaks) < 2:
         raise DataError(

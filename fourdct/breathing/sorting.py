@@ -1,7 +1,7 @@
-"""Choosing a cone-beam scan's views by breathing state (Rit et al. 2007, section 2.3)."""
+"""Choosing a scan's views by breathing state.
 
-from dataclasses import dataclass
-from typing import Literal
+A cone-beam scan's as in Rit et al. 2007, section 2.3; a spiral scan's as in Werner et al. 2017.
+"""
 
 import numpy as np
 
@@ -13,62 +13,30 @@ from fourdct.breathing.from_projections import (
     signal_from_projections,
     view_times,
 )
+from fourdct.breathing.passes import (
+    amplitude_levels,
+    amplitude_passes,
+    phase_passes,
+    window_moments,
+)
+from fourdct.breathing.rule import MEANINGS, Measure, Rule, percent
+from fourdct.breathing.spiral import (
+    Spiral,
+    check_pitch,
+    checked_trace,
+    couch_moves,
+    report_gaps,
+    report_stand_ins,
+)
 from fourdct.data import Binning, ProjectionScan, ScanLink, Signal, Source, ViewRecord
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 from fourdct.recon.orbit import WIDE_GAP_DEGREES, classify_orbit
 
-Measure = Literal["phase", "amplitude", "local-amplitude"]
-MEANINGS = {
-    "phase": "phase, from 0% at end-inhale",
-    "amplitude": "amplitude, from 0% at the scan's deepest exhale to 100% at its deepest inhale",
-    "local-amplitude": "amplitude within each half breath, from 0% at exhale to 100% at inhale",
-}
-USUAL_BINS = 10
 EDGE = 1e-9
 """A view on the edge between two bins goes to the upper one, whatever the rounding."""
 Bins = dict[str, np.ndarray]
 """By label: which views belong."""
-
-
-@dataclass(frozen=True)
-class Rule:
-    """The arguments of `sort_projections` that say how views are chosen."""
-
-    by: Measure
-    bins: int | None
-    equal_count: bool
-    split: bool
-    centre: float | None
-    width: float | None
-
-    def __post_init__(self) -> None:
-        if self.by not in MEANINGS:
-            raise OptionError(f"--by must be one of {', '.join(MEANINGS)}, not {self.by!r}")
-        if self.split and self.by == "phase":
-            raise OptionError(
-                "--split is for amplitudes; phases keep inhale and exhale apart anyway"
-            )
-        if self.centre is None and self.width is None:
-            if self.count < 1 or (self.split and self.count % 2):
-                raise OptionError("--bins must be at least 1, and even with --split")
-        elif self.centre is None or self.width is None:
-            raise OptionError("a window needs both --centre and --width")
-        elif self.bins is not None or self.equal_count:
-            raise OptionError("--centre and --width give one window, not --bins or --equal-count")
-        elif not (0 <= self.centre <= 1 and 0 < self.width <= 1):
-            raise OptionError("--centre must be from 0 to 100%, and --width above 0 and up to 100%")
-
-    @property
-    def count(self) -> int:
-        return USUAL_BINS if self.bins is None else self.bins
-
-    def __str__(self) -> str:
-        if self.width is None:
-            shape = f"{self.count} bins of equal {'count' if self.equal_count else 'width'}"
-        else:
-            shape = f"a window {_percent(self.width)}% wide"
-        return f"{shape} by {MEANINGS[self.by]}{'; inhale and exhale apart' * self.split}"
 
 
 def sort_projections(
@@ -88,6 +56,9 @@ def sort_projections(
 
     Breathing comes from `signal`, or from each view's phase in `phases`, or else from the views.
     `phases`, `centre` and `width` are fractions. `split` keeps inhale and exhale apart.
+
+    A spiral scan needs `signal` or `phases`. Its bins are states, with half a turn of views about
+    each moment at which the breathing passes them.
     """
     rule, name = Rule(by, bins, equal_count, split, centre, width), scan.source.name
     if phases is not None and (signal is not None or by != "phase"):
@@ -96,6 +67,18 @@ def sort_projections(
         raise OptionError("--signal-offset needs --signal")
     if width is None and rule.count > len(scan.geometry):
         raise DataError(f"{name}: its {len(scan.geometry)} views cannot fill {rule.count} bins")
+    sort = _sort_spiral if couch_moves(scan.geometry) else _sort_cone_beam
+    return sort(scan, rule, signal, signal_offset, phases)
+
+
+def _sort_cone_beam(
+    scan: ProjectionScan,
+    rule: Rule,
+    signal: Signal | None,
+    offset: float | None,
+    phases: np.ndarray | None,
+) -> Binning:
+    name = scan.source.name
     orbit, times, values = classify_orbit(scan.geometry, name), view_times(scan), None
     if phases is not None:
         phases, origin = checked_phases(phases, scan), "the given phases"
@@ -104,18 +87,18 @@ def sort_projections(
         if signal is None:
             signal = signal_from_projections(scan)
         else:
-            signal = on_view_clock(scan, signal, signal_offset)
+            signal = on_view_clock(scan, signal, offset)
             check_trace(scan, signal.at(times), signal.source.name)
         values = signal.at(times)
         phases, origin = _phases_if_any(signal, times, rule), signal.source.name
-    if by == "phase":
+    if rule.by == "phase":
         assert phases is not None
         chosen, percentages = _by_phase(phases, rule)
     else:
         assert signal is not None
         chosen, percentages = _by_amplitude(signal, times, rule), None
     if empty := [label for label, views in chosen.items() if not views.any()]:
-        remedy = "use fewer --bins, or --equal-count" if width is None else "widen --width"
+        remedy = "use fewer --bins, or --equal-count" if rule.width is None else "widen --width"
         raise DataError(f"{name}: by {origin}, no view falls in bin {', '.join(empty)}; {remedy}")
     gaps = {label: orbit.largest_gap(views) for label, views in chosen.items()}
     log.info("%s: %s; every view in a bin counts", name, rule)
@@ -136,8 +119,67 @@ def sort_projections(
         ScanLink.to(scan),
         Source(f"the binning of {name}", history=scan.source.history),
         tuple(gap.degrees for gap in gaps.values()),
-        ViewRecord(scan.geometry.angles % 360, scan.times, values, phases),
+        ViewRecord.of(scan, values, phases),
     )
+
+
+def _sort_spiral(
+    scan: ProjectionScan,
+    rule: Rule,
+    signal: Signal | None,
+    offset: float | None,
+    phases: np.ndarray | None,
+) -> Binning:
+    if rule.equal_count:
+        raise OptionError("--equal-count is for cone-beam scans; a spiral's bins are half turns")
+    if rule.by != "phase" and rule.width is None and rule.count % 2:
+        raise OptionError("--bins must be even: a spiral's amplitudes have inhale and exhale apart")
+    spiral, values = Spiral.of(scan), None
+    if phases is None:
+        signal = checked_trace(scan, spiral, signal, offset)
+        values, phases = signal.at(spiral.times), phase_at(signal, spiral.times)
+    else:
+        phases = checked_phases(phases, scan)
+        breaths = max(np.ptp(np.unwrap(phases, period=1)), 1)
+        check_pitch(spiral, np.ptp(spiral.times) / breaths)
+    percentages = None
+    if rule.by == "phase":
+        chosen, percentages = _by_phase(phases, rule)
+        passes = phase_passes(phases, rule.count)
+    else:
+        assert signal is not None
+        chosen = _by_amplitude(signal, spiral.times, rule)
+        passes = _amplitude_passes(spiral, signal, rule) if rule.width is None else {}
+    if rule.width is None:
+        words = f"{rule.count} states by {MEANINGS[rule.by]}; half a turn about each pass"
+    else:
+        passes = {label: window_moments(views, spiral.half_turn) for label, views in chosen.items()}
+        words = f"{rule}; at least half a turn about each pass"
+    if empty := [label for label, moments in passes.items() if not len(moments)]:
+        raise DataError(
+            f"{spiral.name}: the breathing never passes bin {', '.join(empty)} during the scan"
+        )
+    gates = {label: spiral.gate(moments) for label, moments in passes.items()}
+    log.info("%s: %s", spiral.name, words)
+    report_gaps(spiral, gates)
+    return Binning(
+        np.array([*gates.values()]),
+        tuple(gates),
+        percentages,
+        words,
+        ScanLink.to(scan),
+        Source(f"the binning of {spiral.name}", history=scan.source.history),
+        record=ViewRecord.of(scan, values, phases),
+    )
+
+
+def _amplitude_passes(spiral: Spiral, signal: Signal, rule: Rule) -> dict[str, np.ndarray]:
+    local, inhaling = local_amplitude_at(signal, spiral.times)
+    amplitudes = _overall_amplitudes(signal, spiral.times) if rule.by == "amplitude" else local
+    passes = amplitude_passes(amplitudes, inhaling, rule.count)
+    for label, (level, _) in amplitude_levels(rule.count).items():
+        report_stand_ins(spiral, label, passes[label], amplitudes[passes[label]] - level)
+    return passes
 
 
 def on_view_clock(scan: ProjectionScan, signal: Signal, offset: float | None) -> Signal:
@@ -177,18 +219,22 @@ def _by_phase(phases: np.ndarray, rule: Rule) -> tuple[Bins, tuple[float, ...]]:
     if rule.centre is not None and rule.width is not None:
         centre = rule.centre % 1
         inside = (phases - centre + rule.width / 2 + EDGE) % 1 < rule.width
-        return {f"{_percent(centre)}%": inside}, (round(100 * centre, 6),)
+        return {f"{percent(centre)}%": inside}, (round(100 * centre, 6),)
     shifted = (phases + 0.5 / rule.count + EDGE) % 1
     index = _equal_counts(shifted, rule.count) if rule.equal_count else shifted * rule.count // 1
-    chosen = {f"{_percent(n / rule.count)}%": index == n for n in range(rule.count)}
+    chosen = {f"{percent(n / rule.count)}%": index == n for n in range(rule.count)}
     return chosen, tuple(100 * n / rule.count for n in range(rule.count))
 
 
-def _by_amplitude(signal: Signal, times: np.ndarray, rule: Rule) -> Bins:
+def _overall_amplitudes(signal: Signal, times: np.ndarray) -> np.ndarray:
     values = signal.at(times)
     if not np.ptp(values):
         raise DataError(f"{signal.source.name}: is flat throughout the scan")
-    amplitudes = (values - values.min()) / np.ptp(values)
+    return (values - values.min()) / np.ptp(values)
+
+
+def _by_amplitude(signal: Signal, times: np.ndarray, rule: Rule) -> Bins:
+    amplitudes = _overall_amplitudes(signal, times)
     everything = np.ones(len(times), bool)
     if rule.by == "amplitude" and not rule.split:
         return _levels(amplitudes, everything, rule)
@@ -208,20 +254,16 @@ def _levels(amplitudes: np.ndarray, among: np.ndarray, rule: Rule) -> Bins:
         low = min(max(rule.centre - rule.width / 2, 0), 1 - rule.width)
         high = low + rule.width
         below = (amplitudes + EDGE < high) | (high + EDGE >= 1)
-        return {f"{_percent(low)}-{_percent(high)}%": among & below & (amplitudes + EDGE >= low)}
+        return {f"{percent(low)}-{percent(high)}%": among & below & (amplitudes + EDGE >= low)}
     count = rule.count // 2 if rule.split else rule.count
     index = np.minimum((amplitudes + EDGE) * count // 1, count - 1)
     if rule.equal_count:
         index[among] = _equal_counts(amplitudes[among], count)
     return {
-        f"{_percent(n / count)}-{_percent((n + 1) / count)}%": among & (index == n)
+        f"{percent(n / count)}-{percent((n + 1) / count)}%": among & (index == n)
         for n in range(count)
     }
 
 
 def _equal_counts(values: np.ndarray, count: int) -> np.ndarray:
     return values.argsort(kind="stable").argsort() * count // max(len(values), 1)
-
-
-def _percent(fraction: float) -> str:
-    return f"{round(100 * fraction, 2) + 0.0:g}"

@@ -63,20 +63,26 @@ def command(
     settings: ScanSettings,
     **rule: Any,
 ) -> None:
-    """Sort a cone-beam scan's views by breathing state.
+    """Sort a cone-beam or spiral scan's views by breathing state.
 
     SCAN is an RTK, Elekta or Varian folder, or - for standard input. Without --signal or
     --phases, the breathing is taken from the views. Phase 0% is end-inhale; amplitude 0% is
     exhale. The result names the scan and how to read it, and is for recon-fdk.
+
+    SCAN may also be low-pitch spiral views in DICOM-CT-PD, with --signal. Each bin is then half
+    a turn about every moment when the breathing passes its state, and the result is for recon-fbp.
 
     \b
     Examples:
       fourdct sort-projections cbct/ | fourdct recon-fdk - -o 4d.mha
       fourdct sort-projections cbct/ --signal rpm.vxp --by amplitude --equal-count -o bins.npz
       fourdct sort-projections cbct/ --centre 50% --width 20% -o exhale.npz
+      fourdct sort-projections raw/ --signal rpm.vxp | fourdct recon-fbp - -o 4d/
     """
     from fourdct.breathing.from_projections import view_times
-    from fourdct.breathing.sorting import Rule, sort_projections
+    from fourdct.breathing.rule import Rule
+    from fourdct.breathing.sorting import sort_projections
+    from fourdct.breathing.spiral import couch_moves
     from fourdct.data import Binning, ProjectionScan, Signal
     from fourdct.io import read_as, write_text
     from fourdct.io.gating import format_phases, format_weights, read_phases
@@ -96,7 +102,8 @@ def command(
     scan = read_as(source, ProjectionScan, settings=settings)
     log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
     given = read_phases(Path(phases), len(scan.geometry)) if phases else None
-    check_opposed_rays(scan)
+    if not couch_moves(scan.geometry):
+        check_opposed_rays(scan)
     binning = sort_projections(scan, trace, phases=given, signal_offset=signal.offset, **rule)
     record = binning.record
     assert record is not None

@@ -1,6 +1,6 @@
 """The kinds of thing that commands pass to each other. Lengths are mm in DICOM LPS, times s."""
 
-from fourdct.data.binning import Binning, ViewRecord
+from fourdct.data.binning import Binning, Candidates, ReferenceCycle, ViewRecord
 from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
 from fourdct.data.moments import Moments
@@ -14,6 +14,7 @@ from fourdct.scan_settings import ScanSettings
 
 __all__ = [
     "Binning",
+    "Candidates",
     "Deformation",
     "Geometry",
     "Grid",
@@ -21,6 +22,7 @@ __all__ = [
     "Moments",
     "Motion",
     "ProjectionScan",
+    "ReferenceCycle",
     "ScanLink",
     "ScanSettings",
     "Signal",

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fourdct.data.motion import ScanLink
+from fourdct.data.projections import ProjectionScan
 from fourdct.data.source import Source
 
 
@@ -17,6 +18,54 @@ class ViewRecord:
     signal: np.ndarray | None
     phases: np.ndarray | None
     """Fractions of the breath since end-inhale."""
+
+    @classmethod
+    def of(
+        cls, scan: ProjectionScan, signal: np.ndarray | None, phases: np.ndarray | None
+    ) -> "ViewRecord":
+        return cls(scan.geometry.angles % 360, scan.times, signal, phases)
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceCycle:
+    """A patient's typical breath."""
+
+    amplitudes: np.ndarray
+    """In the trace's units, at equal steps of time from end-inhale."""
+    period: float
+
+    def __post_init__(self) -> None:
+        if self.amplitudes.ndim != 1 or not self.depth or self.period <= 0:
+            raise ValueError("a reference cycle needs a depth and a period")
+
+    @property
+    def depth(self) -> float:
+        return float(np.ptp(self.amplitudes))
+
+    def at(self, phase: float) -> tuple[float, float]:
+        """The amplitude, and its rate a second, at a fraction of the breath."""
+        count = len(self.amplitudes)
+        around = phase + np.array([-1, 0, 1]) / count
+        before, at, after = np.interp(around, np.arange(count) / count, self.amplitudes, period=1)
+        return float(at), float((after - before) * count / (2 * self.period))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """For each time that the breathing passed a bin's state, the moments that could show it.
+
+    A moment is the view in the middle of half a turn, and so has a table position.
+    """
+
+    bins: np.ndarray
+    """(pass): whose state it was."""
+    views: np.ndarray
+    """(pass, candidate), ascending. The middle one is the moment that the bin's weights have."""
+
+    def __post_init__(self) -> None:
+        passes, count = self.views.shape
+        if self.bins.shape != (passes,) or count % 2 == 0:
+            raise ValueError("each pass needs a bin, and an odd number of candidates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +81,11 @@ class Binning:
     scan: ScanLink
     source: Source = field(default_factory=Source)
     gaps: tuple[float, ...] | None = None
-    """Each bin's widest arc without a view, in degrees."""
+    """In a cone-beam scan, each bin's widest arc without a view, in degrees."""
     record: ViewRecord | None = None
+    cycle: ReferenceCycle | None = None
+    candidates: Candidates | None = None
+    """These two, if the bins are the states of a reference cycle."""
 
     def __post_init__(self) -> None:
         bins, views = self.weights.shape
@@ -45,3 +97,9 @@ class Binning:
             raise ValueError("a binning's record needs one value for each view")
         if not ((self.weights >= 0) & (self.weights <= 1)).all():
             raise ValueError("a binning's weights must lie between 0 and 1")
+        if (given := self.candidates) and (
+            set(given.bins) != set(range(bins))
+            or given.views.min() < 0
+            or given.views.max() >= views
+        ):
+            raise ValueError("a binning needs candidates for each bin, among its own views")

@@ -10,12 +10,14 @@ import numpy as np
 
 from fourdct.data import (
     Binning,
+    Candidates,
     Deformation,
     Geometry,
     Grid,
     Image,
     Motion,
     ProjectionScan,
+    ReferenceCycle,
     ScanLink,
     ScanSettings,
     Signal,
@@ -221,10 +223,14 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
 
 def _encode_binning(binning: Binning, folder: Path | None) -> Fields:
     kept = ("weights", "labels", "phases", "rule", "gaps")
-    record = vars(binning.record) if binning.record else {}
+    parts = {"view": binning.record, "cycle": binning.cycle, "candidate": binning.candidates}
     return {
         **{name: getattr(binning, name) for name in kept},
-        **{f"view_{name}": values for name, values in record.items()},
+        **{
+            f"{prefix}_{name}": values
+            for prefix, part in parts.items()
+            for name, values in (vars(part) if part else {}).items()
+        },
         **_encode_link(binning.scan, folder),
     }
 
@@ -233,6 +239,15 @@ def _decode_binning(fields: Fields, source: Source) -> Binning:
     angles, *others = (
         _optional(finite, fields.get(f"view_{name}")) for name in ViewRecord.__annotations__
     )
+    cycle = candidates = None
+    if "cycle_amplitudes" in fields:
+        cycle = ReferenceCycle(finite(fields["cycle_amplitudes"]), _number(fields["cycle_period"]))
+    if "candidate_views" in fields:
+        bins, views = (
+            np.asarray(fields[f"candidate_{name}"]).astype(np.int64, casting="same_kind")
+            for name in ("bins", "views")
+        )
+        candidates = Candidates(bins, views)
     return Binning(
         np.asarray_chkfinite(fields["weights"], np.float32),
         tuple(map(str, fields["labels"])),
@@ -242,6 +257,8 @@ def _decode_binning(fields: Fields, source: Source) -> Binning:
         source,
         _optional(_numbers, fields.get("gaps")),
         None if angles is None else ViewRecord(angles, *others),
+        cycle,
+        candidates,
     )
 
 
@@ -301,7 +318,7 @@ KINDS: dict[type, Kind] = {
     ProjectionScan: Kind(
         "projections", "a projection scan", 1, _encode_projections, _decode_projections
     ),
-    Binning: Kind("binning", "a binning", 1, _encode_binning, _decode_binning),
+    Binning: Kind("binning", "a binning", 2, _encode_binning, _decode_binning),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),
     Motion: Kind("motion", "a motion model", 1, _encode_motion, _decode_motion),
     VectorFields: Kind("fields", "a 4D vector field", 1, _encode_vectors, _decode_vectors),
