@@ -8,6 +8,7 @@ import numpy as np
 
 from fourdct.data import (
     Binning,
+    Geometry,
     Grid,
     Image,
     Motion,
@@ -19,6 +20,7 @@ from fourdct.data import (
 )
 from fourdct.errors import DataError
 from fourdct.motion.quality import unexplained_slabs
+from fourdct.recon.helix import classify_helix, is_fan_beam
 from fourdct.recon.orbit import classify_orbit
 
 Facts = dict[str, Any]
@@ -60,17 +62,37 @@ def _slices(scan: SliceScan) -> Facts:
     }
 
 
+def _orbit(geometry: Geometry) -> str:
+    fan_beam = is_fan_beam(geometry)
+    try:
+        return str(classify_helix(geometry, "the scan") if fan_beam else classify_orbit(geometry))
+    except DataError as error:
+        return str(error).replace("the scan: ", f"not for {'FBP' if fan_beam else 'FDK'}: ", 1)
+
+
+def _helix(scan: ProjectionScan) -> Facts:
+    try:
+        helix = classify_helix(scan.geometry, scan.source.name)
+    except DataError:
+        return {}
+    interval = None if scan.times is None else np.median(np.diff(scan.times))
+    return {
+        "helical_pitch": helix.pitch,
+        "table_feed_mm": helix.feed * helix.views_per_turn,
+        "turn_time_s": interval and float(interval * helix.views_per_turn),
+        "focal_spots": len(helix.spots),
+        "z_range_mm": [float(z) for z in helix.z_range],
+    }
+
+
 def _projections(scan: ProjectionScan) -> Facts:
     geometry = scan.geometry
-    try:
-        orbit = str(classify_orbit(geometry))
-    except DataError as error:
-        orbit = str(error).replace("the scan: ", "not for FDK: ", 1)
     depths = ((geometry.sources - geometry.origins) * geometry.normals).sum(axis=1)
     return {
         "kind": "projections",
         "views": len(geometry),
-        "orbit": orbit,
+        "orbit": _orbit(geometry),
+        **(_helix(scan) if is_fan_beam(geometry) else {}),
         "first_and_last_angle_degrees": geometry.angles[[0, -1]].round(6).tolist(),
         "detector": geometry.size,
         "pitch_mm": geometry.pitch,
@@ -166,7 +188,7 @@ def _shown(key: str, value: Any) -> list[str]:
     if key == "grid":
         return [str(Grid(**value))]
     if isinstance(value, list | tuple):
-        between = " to " if key.endswith("range") else ", "
+        between = " to " if "range" in key.split("_") else ", "
         return [between.join(_shown("", each)[0] for each in value)]
     if isinstance(value, bool):
         return ["yes" if value else "no"]

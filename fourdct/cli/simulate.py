@@ -21,10 +21,9 @@ from fourdct.errors import OptionError
 from fourdct.progress import log
 
 if TYPE_CHECKING:
-    from fourdct.simulate.cone_beam import ConeBeamSimulation
-    from fourdct.simulate.slices import SliceSimulation
+    from fourdct.simulate.simulation import AnySimulation
 
-KINDS = ("cine", "helical-sorted", "cbct", "cbct-analytic")
+KINDS = ("cine", "helical-sorted", "cbct", "cbct-analytic", "spiral", "ungated")
 COUNT = click.IntRange(min=1)
 
 
@@ -57,14 +56,21 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
     "--detector",
     metavar="COLUMNS,ROWS",
     callback=_detector,
-    help="Pixels of a view. [default: 256,192; analytic: 512,512]",
+    help="Pixels of a view. [default: 256,192; analytic: 512,512; spiral: 288,16; ungated: 384,64]",
 )
 @click.option("--pixel", type=Number(), help="Their size in mm. [default: 409.6 / COLUMNS]")
 @click.option(
     "--photons",
     type=Number(),
-    help="That reach a pixel through air; 0 for no noise. [default: 1e5; analytic: 0]",
+    help="That reach a pixel through air; 0 for no noise. "
+    "[default: 1e5; analytic: 0; spiral and ungated: 2e5]",
 )
+@click.option("--pitch", type=Number(), help="Of a helix. [default: 0.09; ungated: 0.984]")
+@click.option(
+    "--collimation", type=Number(), help="All its rows at the axis, mm. [default: 24; ungated: 40]"
+)
+@click.option("--turn-time", type=Number(), help="Of its gantry, in s. [default: 0.5]")
+@click.option("--turn-views", type=COUNT, help="Its views a turn. [default: 360; ungated: 720]")
 @click.option("--moments", type=COUNT, help="Volumes of truth. [default: 20]")
 @grid_options
 @seed_option
@@ -85,16 +91,20 @@ def command(
     in RTK's form), trace.csv, and the truth: truth.mha and tumour.csv, at the moments of
     moments-time.csv. cbct-analytic is the phantom of Rit et al. 2007, with exact line integrals.
 
+    spiral (low pitch) and ungated (fast) give helical raw data: scan/, as DICOM-CT-PD. The truth of
+    ungated is each slice as the source passed it, and still/ is a scan of that truth held still.
+
     \b
     Examples:
       fourdct simulate -o phantom/
       fourdct simulate --spacing 3 | fourdct fit-motion-model - -o motion.npz
       fourdct simulate cbct --orbit short --views 300 -o cbct/
+      fourdct simulate spiral --seed 3 -o spiral/
     """
     with_truth = output is not None and output.endswith(os.sep)
     if kind != "cine":
         _refuse(("frames",), "is only for a cine scan")
-    if not with_truth:
+    if not with_truth and kind != "ungated":
         unused = ("moments", "like", "size", "spacing") if kind == "cbct-analytic" else ("moments",)
         _refuse(unused, "needs -o FOLDER/, where the truth goes")
     if signal is None:
@@ -118,7 +128,7 @@ def command(
     grid = chosen_grid(grid, like, size, spacing) or grid
     breathing = SignalOptions(signal, None, trace).read()
     simulation = simulate_scan(kind, grid=grid, trace=breathing, **settings)
-    log.info("a %s scan lasting %.0f s, on %s", kind, simulation.duration, grid)
+    log.info("%s: a scan lasting %.0f s, on %s", kind, simulation.duration, grid)
     if output is not None and with_truth:
         _save_with_truth(simulation, output)
     else:
@@ -131,10 +141,11 @@ def _refuse(names: tuple[str, ...], reason: str) -> None:
             raise OptionError(f"--{name.replace('_', '-')} {reason}")
 
 
-def _save_with_truth(simulation: "SliceSimulation | ConeBeamSimulation", output: str) -> None:
+def _save_with_truth(simulation: "AnySimulation", output: str) -> None:
     from fourdct.io import atomic, write_text
     from fourdct.io.moments import write_moments
     from fourdct.io.table import format_csv
+    from fourdct.simulate.helical import UngatedSimulation
     from fourdct.simulate.slices import SliceSimulation
 
     with atomic.folder(output) as folder:
@@ -147,7 +158,10 @@ def _save_with_truth(simulation: "SliceSimulation | ConeBeamSimulation", output:
             save(simulation.scan, f"{folder}/scan/")
         save(simulation.trace, f"{folder}/trace.csv")
         save(simulation.truth, f"{folder}/truth.mha")
-        write_moments(simulation.moments, folder / "moments-time.csv")
+        if isinstance(simulation, UngatedSimulation):
+            save(simulation.still, f"{folder}/still/")
+        else:
+            write_moments(simulation.moments, folder / "moments-time.csv")
         times, centres = simulation.moment_times.round(6), simulation.tumour_centres.round(3)
         rows = zip(times.tolist(), *centres.T.tolist(), strict=True)
         write_text(format_csv(("time", "x", "y", "z"), rows), folder / "tumour.csv")

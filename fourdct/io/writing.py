@@ -35,7 +35,7 @@ def _ending(target: str | Path, kind: type | None) -> str:
     for ending in allowed:
         if name.endswith(ending):
             return ending
-    folder = "/ (an RTK folder)" if kind is ProjectionScan else "/ (a DICOM folder)"
+    folder = "/ (an RTK or DICOM-CT-PD folder)" if kind is ProjectionScan else "/ (a DICOM folder)"
     choices = ", ".join(folder if ending == FOLDER else ending for ending in allowed)
     noun = "output" if kind is None else KINDS[kind].noun
     raise OptionError(f"{target}: {noun} cannot be written with this ending; use {choices}")
@@ -88,6 +88,17 @@ def check_target(
         raise DataError(f"{target}: no permission to write in {parent}")
 
 
+def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
+    from fourdct.io.ctpd.export import gantry_for, write_ctpd
+    from fourdct.io.projections.rtk import write_rtk
+    from fourdct.recon.helix import is_fan_beam
+
+    if (scan.source.dicom or is_fan_beam(scan.geometry)) and (gantry := gantry_for(scan)):
+        write_ctpd(scan, gantry, target)
+    else:
+        write_rtk(scan, target)
+
+
 def write(thing: Thing, target: str | Path | None) -> None:
     """Writes by the ending of `target`, whole or not at all. None is NPZ on standard output."""
     check_target(target, kind=type(thing))
@@ -112,9 +123,7 @@ def write(thing: Thing, target: str | Path | None) -> None:
 
         atomic.write_text(format_weights(thing), target)
     elif isinstance(thing, ProjectionScan):
-        from fourdct.io.projections.rtk import write_rtk
-
-        write_rtk(thing, target)
+        _write_projections(thing, target)
     elif ending == FOLDER and isinstance(thing, Image | SliceScan):
         from fourdct.io.dicom.export import write_dicom
 

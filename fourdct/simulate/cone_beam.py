@@ -14,7 +14,7 @@ from fourdct.simulate.analytic import AnalyticPhantom
 from fourdct.simulate.patient import breathing_solids, breathing_thorax, random_streams
 from fourdct.simulate.phantom import Phantom
 from fourdct.simulate.settings import ORBITS, Settings
-from fourdct.simulate.truth import Simulation
+from fourdct.simulate.truth import Simulation, spread_views
 from fourdct.simulate.views import computed_scan
 
 SOURCE_TO_AXIS_MM, SOURCE_TO_DETECTOR_MM, PANEL_MM = 1000.0, 1536.0, 409.6
@@ -22,8 +22,6 @@ HALF_FAN_OFFSET = 0.375
 """In widths of the detector."""
 SPARE_DEGREES = 5.0
 """A short scan turns this much further than it must."""
-LONGEST_SIDE = 4096
-GOLDEN_SECTION = 0.382
 REMEMBERED_PIXELS = 1 << 25
 """A small scan is computed once, however often it is read."""
 
@@ -35,8 +33,6 @@ class ConeBeamSimulation(Simulation[Phantom | AnalyticPhantom]):
 
 def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation:
     geometry, duration, photons = _geometry(settings), settings["duration"], settings["photons"]
-    if 0 < photons < 1:
-        raise OptionError(f"--photons must be at least 1, or 0 for no noise, not {photons:g}")
     times = np.arange(len(geometry)) * duration / len(geometry)
     random = random_streams(settings["seed"], another_day=True)
     phantom, trace = (
@@ -55,7 +51,7 @@ def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation
         # A pixel that no photon reached must still have a finite logarithm.
         return np.log(photons / np.maximum(counts, 0.5)).astype(np.float32)
 
-    moments = times[_spread_views(len(times), duration, settings["moments"])]
+    moments = times[spread_views(len(times), duration, settings["moments"])]
     scan = computed_scan(view, geometry, times, USUAL_WATER)
     return ConeBeamSimulation(phantom, settings["grid"], trace, duration, moments, scan)
 
@@ -64,8 +60,6 @@ def _geometry(settings: Settings) -> Geometry:
     orbit, views, (columns, rows) = settings["orbit"], settings["views"], settings["detector"]
     if orbit not in ORBITS:
         raise OptionError(f"--orbit must be one of {', '.join(ORBITS)}, not {orbit!r}")
-    if min(columns, rows) < 2 or max(columns, rows) > LONGEST_SIDE:
-        raise OptionError(f"--detector must have 2 to {LONGEST_SIDE} columns and rows")
     pixel = settings["pixel"] or PANEL_MM / columns
     width = pixel * columns
     if orbit == "short":
@@ -76,11 +70,3 @@ def _geometry(settings: Settings) -> Geometry:
     offset = HALF_FAN_OFFSET * width if orbit == "half-fan" else 0
     distances = SOURCE_TO_AXIS_MM, SOURCE_TO_DETECTOR_MM
     return circular_geometry(angles, (columns, rows), (pixel, pixel), *distances, offset)
-
-
-def _spread_views(views: int, duration: float, count: int) -> np.ndarray:
-    """Indices evenly through the scan, moved so that even a few of them span a usual breath."""
-    order, breath = np.arange(count), breaths.USUAL_PERIOD_S * views / duration
-    earliest = (order + 0.5) * views / count - breath / 2
-    moved = earliest + (GOLDEN_SECTION * order * breath - earliest) % breath
-    return np.sort(np.rint(moved).astype(int) % views)

@@ -3,8 +3,11 @@
 from typing import Literal, Unpack, overload
 
 from fourdct.simulate.cone_beam import ConeBeamSimulation, simulate_cone_beam
+from fourdct.simulate.helical import HelicalSimulation, UngatedSimulation, simulate_helical
 from fourdct.simulate.settings import Settings, complete
 from fourdct.simulate.slices import SliceSimulation, simulate_slices
+
+AnySimulation = SliceSimulation | ConeBeamSimulation | HelicalSimulation
 
 
 @overload
@@ -16,19 +19,21 @@ def simulate_scan(
     kind: Literal["cbct", "cbct-analytic"], **settings: Unpack[Settings]
 ) -> ConeBeamSimulation: ...
 @overload
-def simulate_scan(
-    kind: str, **settings: Unpack[Settings]
-) -> SliceSimulation | ConeBeamSimulation: ...
-def simulate_scan(
-    kind: str = "cine", **settings: Unpack[Settings]
-) -> SliceSimulation | ConeBeamSimulation:
+def simulate_scan(kind: Literal["spiral"], **settings: Unpack[Settings]) -> HelicalSimulation: ...
+@overload
+def simulate_scan(kind: Literal["ungated"], **settings: Unpack[Settings]) -> UngatedSimulation: ...
+@overload
+def simulate_scan(kind: str, **settings: Unpack[Settings]) -> AnySimulation: ...
+def simulate_scan(kind: str = "cine", **settings: Unpack[Settings]) -> AnySimulation:
     """Scans a breathing thorax with a "cine", "helical-sorted" or "cbct" scanner.
 
-    "cbct-analytic" is the experiment of Rit et al. 2007. The settings are the options of
-    `fourdct simulate`, with `trace` for --signal and `grid` for --like. A cone beam's setting for a
-    4D CT, or the reverse, raises OptionError.
+    "cbct-analytic" is the experiment of Rit et al. 2007. "spiral" and "ungated" give the raw data
+    of a slow and a fast helical scan. The settings are the options of `fourdct simulate`, with
+    `trace` for --signal and `grid` for --like. One that is for another kind raises OptionError.
     """
     settings = complete(kind, settings)
+    if "pitch" in settings:
+        return simulate_helical(kind == "ungated", settings)
     if "views" in settings:
         return simulate_cone_beam(kind == "cbct-analytic", settings)
     return simulate_slices(kind == "helical-sorted", settings)

@@ -8,9 +8,11 @@ import numpy as np
 
 from fourdct.data import Grid, Image, Moments, Signal
 from fourdct.progress import progress
+from fourdct.simulate import breaths
 from fourdct.simulate.analytic import AnalyticPhantom
 from fourdct.simulate.phantom import Phantom
 
+GOLDEN_SECTION = 0.382
 P = TypeVar("P", bound=Phantom | AnalyticPhantom)
 
 
@@ -41,3 +43,11 @@ class Simulation(Generic[P]):
         for index, time in enumerate(progress(times, "truth")):
             voxels[index] = np.rint(self.phantom.volume(grid, time))
         return Image(voxels, grid, labels=tuple(f"t={time:.2f} s" for time in times))
+
+
+def spread_views(views: int, duration: float, count: int) -> np.ndarray:
+    """Indices evenly through the scan, moved so that even a few of them span a usual breath."""
+    order, breath = np.arange(count), breaths.USUAL_PERIOD_S * views / duration
+    earliest = (order + 0.5) * views / count - breath / 2
+    moved = earliest + (GOLDEN_SECTION * order * breath - earliest) % breath
+    return np.sort(np.rint(moved).astype(int) % views)

@@ -7,7 +7,7 @@ class Element(NamedTuple):
     tag: int
     vr: str
     meaning: str
-    count: int = 1
+    multiplicity: int = 1
 
     def __str__(self) -> str:
         return f"({self.tag >> 16:04X},{self.tag & 0xFFFF:04X}), {self.meaning}"

@@ -34,7 +34,7 @@ class Gantry:
     flat: bool
 
     def geometry(self) -> Geometry:
-        """Of views that are turned by `reversed_axis`."""
+        """Of views that are turned as `reversed_sides` says."""
         inward = _inward(self.position)
         geometry = fan_geometry(
             TOPS[self.position[2:]] - inward * np.degrees(self.angles),
@@ -46,9 +46,38 @@ class Gantry:
             flat=self.flat,
             shifts=self.shifts * [-inward * np.degrees(1), inward, 1],
         )
-        backwards = np.array([inward < 0, inward > 0])
+        backwards = reversed_sides(self.position)
         before = np.where(backwards, self.size - self.centres, self.centres - 1)
         return replace(geometry, corners=-before * self.pitch)
+
+
+def gantry_of(geometry: Geometry, position: str) -> Gantry | None:
+    """The inverse of `Gantry.geometry`; None if no gantry has this geometry."""
+    inward, origins = _inward(position), geometry.origins
+    spot_radii = np.hypot(*geometry.sources.T[:2])
+    behind = float(np.hypot(*origins[0, :2]))
+    angles = np.arctan2(-origins[:, 0], origins[:, 1])
+    turns = (np.radians(geometry.angles) - angles + np.pi) % (2 * np.pi) - np.pi
+    distance = geometry.radius or behind + float(spot_radii[0])
+    rises, reaches = geometry.sources[:, 2] - origins[:, 2], spot_radii - (distance - behind)
+    shifts = np.column_stack([-inward * turns, inward * rises, reaches])
+    before = -geometry.corners / geometry.pitch
+    gantry = Gantry(
+        position,
+        inward * (np.radians(TOPS[position[2:]]) - angles) % (2 * np.pi),
+        inward * origins[:, 2],
+        shifts.round(9),
+        np.where(reversed_sides(position), geometry.size - before, before + 1),
+        geometry.size,
+        geometry.pitch,
+        distance - behind,
+        distance,
+        not geometry.radius,
+    )
+    again = gantry.geometry()
+    parts = "sources", "origins", "u_axes", "v_axes"
+    same = all(np.allclose(getattr(again, p), getattr(geometry, p), 0, 1e-5) for p in parts)
+    return gantry if same else None
 
 
 def _inward(position: str) -> int:
@@ -56,6 +85,6 @@ def _inward(position: str) -> int:
     return 1 if position.startswith("HF") else -1
 
 
-def reversed_axis(position: str) -> int:
-    """The axis of (view, row, column) that runs one way in the files and the other in memory."""
-    return 1 if _inward(position) > 0 else 2
+def reversed_sides(position: str) -> tuple[bool, bool]:
+    """Whether the columns, and the rows, run one way in the files and the other in memory."""
+    return _inward(position) < 0, _inward(position) > 0

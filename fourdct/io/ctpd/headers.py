@@ -28,7 +28,7 @@ SPARE_BYTES = 256
 SAMPLE_BYTES = 1024
 RECORD = np.dtype(
     [("file", int), ("start", int), ("length", int), ("checksum", "<u4")]
-    + [(element.meaning, float, (element.count,)) for element in OF_A_VIEW]
+    + [(element.meaning, float, (element.multiplicity,)) for element in OF_A_VIEW]
 )
 """A view's file: where its pixels start, a checksum of its middle, and its values or NaN."""
 
@@ -86,11 +86,11 @@ class Header:
         """(file, value), from files that fit. NaN if absent or malformed."""
         raw = np.ascontiguousarray(heads[:, self.spans.get(element.tag, slice(0))])
         if element.vr in BINARY:
-            if raw.shape[1] == np.dtype(BINARY[element.vr]).itemsize * element.count:
+            if raw.shape[1] == np.dtype(BINARY[element.vr]).itemsize * element.multiplicity:
                 return raw.view(BINARY[element.vr]).astype(float)
         elif raw.size:
             return np.array([[_decimal(text)] for text in raw.view(f"S{raw.shape[1]}").flat])
-        return np.full((len(heads), element.count), np.nan)
+        return np.full((len(heads), element.multiplicity), np.nan)
 
     def check_same_scan(self, other: "Header") -> None:
         for element in OF_THE_SCAN:
@@ -160,7 +160,7 @@ def _read_heads(paths: list[str], count: int) -> tuple[np.ndarray, np.ndarray]:
     for head, path in zip(heads, paths, strict=True):
         file = os.open(path, os.O_RDONLY)
         try:
-            os.readv(file, [head])
+            os.readv(file, [head.data])
             lengths.append(os.lseek(file, 0, os.SEEK_END))
             checksums.append(zlib.crc32(os.pread(file, SAMPLE_BYTES, lengths[-1] // 2)))
         finally:

@@ -14,7 +14,7 @@ from fourdct.errors import DataError
 from fourdct.io import ctpd
 from fourdct.io.annotation import parse_annotation
 from fourdct.io.ctpd import dictionary as tag
-from fourdct.io.ctpd.gantry import POSITIONS, Gantry, reversed_axis
+from fourdct.io.ctpd.gantry import POSITIONS, Gantry, reversed_sides
 from fourdct.io.ctpd.headers import Header, lacking, read_headers
 from fourdct.io.dicom.context import Context, read_context
 from fourdct.io.dicom.header import ANNOTATION, cut_short
@@ -66,13 +66,14 @@ class ViewFiles:
     def read(self, indices: np.ndarray) -> np.ndarray:
         """(view, row, column)"""
         views = np.empty((len(indices), *self.size[::-1]), np.float32)
+        across, along = np.where(reversed_sides(self.position), -1, 1).tolist()
         # Few enough to stay in the processor's cache while they are turned and scaled.
         step = max(BATCH_PIXELS // 8 // (self.size[0] * self.size[1]), 1)
         for first in range(0, len(indices), step):
             chosen, some = indices[first : first + step], views[first : first + step]
             stored = self._stored(chosen)
             upright = stored.swapaxes(1, 2) if self.stored == self.size else stored
-            some[:] = np.flip(upright, reversed_axis(self.position))
+            some[:] = upright[:, ::along, ::across]
             some *= self.slopes[chosen]
             some += self.intercepts[chosen]
         return views

@@ -2,6 +2,8 @@
 
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pydicom import config, uid
@@ -13,9 +15,11 @@ from pydicom.filewriter import write_data_element
 from fourdct import __version__
 from fourdct.io.atomic import SIGNATURE
 from fourdct.io.dicom import PREAMBLE_BYTES
+from fourdct.io.dicom.header import PIXEL_DATA
 
 Elements = dict[int, bytes]
 LONGEST_DECIMAL = 16
+META_LENGTH, META_INSTANCE, INSTANCE = 0x00020000, 0x00020003, 0x00080018
 
 
 def decimals(*values: float) -> str:
@@ -24,44 +28,60 @@ def decimals(*values: float) -> str:
     return "\\".join(next(t for t in tries if len(t) <= LONGEST_DECIMAL) for tries in texts)
 
 
-def encode_element(tag: int, vr: str, value: Any, character_set: Sequence[str] = ()) -> Elements:
-    buffer = DicomBytesIO()
-    buffer.is_little_endian, buffer.is_implicit_VR = True, False
-    element = DataElement(tag, vr, value, validation_mode=config.IGNORE)
-    write_data_element(buffer, element, list(character_set) or None)
-    return {tag: buffer.getvalue()}
+@dataclass(frozen=True)
+class Encoder:
+    """Of little-endian files of one class."""
 
+    sop_class: str
+    implicit: bool = False
 
-def encode(values: dict[str, Any], character_set: Sequence[str] = ()) -> Elements:
-    """Explicit VR little-endian elements, from values by keyword."""
-    elements: Elements = {}
-    for keyword, value in values.items():
-        tag = keyword_dict[keyword]
-        elements |= encode_element(tag, dictionary_VR(tag), value, character_set)
-    return elements
+    def element(self, tag: int, vr: str, value: Any, character_set: Sequence[str] = ()) -> Elements:
+        buffer = DicomBytesIO()
+        buffer.is_little_endian, buffer.is_implicit_VR = True, self.implicit
+        element = DataElement(tag, vr, value, validation_mode=config.IGNORE)
+        write_data_element(buffer, element, list(character_set) or None)
+        return {tag: buffer.getvalue()}
 
+    def named(self, values: dict[str, Any], character_set: Sequence[str] = ()) -> Elements:
+        """From values by keyword."""
+        elements: Elements = {}
+        for keyword, value in values.items():
+            tag = keyword_dict[keyword]
+            elements |= self.element(tag, dictionary_VR(tag), value, character_set)
+        return elements
 
-META = encode(
-    {
-        "FileMetaInformationVersion": b"\0\1",
-        "MediaStorageSOPClassUID": uid.CTImageStorage,
-        "TransferSyntaxUID": uid.ExplicitVRLittleEndian,
-        "ImplementationClassUID": SIGNATURE,
-        "ImplementationVersionName": f"fourdct {__version__}"[:16],
-    }
-)
+    def packed(self, tag: int, vr: str, value: bytes) -> Elements:
+        """From a value that is already bytes, which is many times quicker."""
+        value += (b"\0" if vr == "UI" else b" ") * (len(value) % 2)
+        layout = "<2H0sI" if self.implicit else "<2H2s2xI" if vr == "OW" else "<2H2sH"
+        return {tag: struct.pack(layout, tag >> 16, tag & 0xFFFF, vr.encode(), len(value)) + value}
+
+    def file(self, elements: Elements, pixels: bytes) -> bytes:
+        """A whole file with a fresh instance UID."""
+        instance, explicit = uid.generate_uid(prefix=None).encode(), Encoder(self.sop_class)
+        meta = _joined(self._meta | explicit.packed(META_INSTANCE, "UI", instance))
+        length = _joined(explicit.packed(META_LENGTH, "UL", struct.pack("<I", len(meta))))
+        body = elements | self._class | self.packed(INSTANCE, "UI", instance)
+        body |= self.packed(PIXEL_DATA, "OW", pixels)
+        return b"".join((bytes(PREAMBLE_BYTES), b"DICM", length, meta, _joined(body)))
+
+    @cached_property
+    def _class(self) -> Elements:
+        return self.named({"SOPClassUID": self.sop_class})
+
+    @cached_property
+    def _meta(self) -> Elements:
+        syntax = uid.ImplicitVRLittleEndian if self.implicit else uid.ExplicitVRLittleEndian
+        return Encoder(self.sop_class).named(
+            {
+                "FileMetaInformationVersion": b"\0\1",
+                "MediaStorageSOPClassUID": self.sop_class,
+                "TransferSyntaxUID": syntax,
+                "ImplementationClassUID": SIGNATURE,
+                "ImplementationVersionName": f"fourdct {__version__}"[:16],
+            }
+        )
 
 
 def _joined(elements: Elements) -> bytes:
     return b"".join(elements[tag] for tag in sorted(elements))
-
-
-def ct_file(elements: Elements, pixels: bytes) -> bytes:
-    """A whole CT image file with a fresh instance UID."""
-    instance = uid.generate_uid(prefix=None)
-    meta = _joined(META | encode({"MediaStorageSOPInstanceUID": instance}))
-    length = _joined(encode({"FileMetaInformationGroupLength": len(meta)}))
-    body = elements | encode({"SOPClassUID": uid.CTImageStorage, "SOPInstanceUID": instance})
-    pixel_header = struct.pack("<2H2s2xI", 0x7FE0, 0x0010, b"OW", len(pixels))
-    parts = bytes(PREAMBLE_BYTES), b"DICM", length, meta, _joined(body), pixel_header, pixels
-    return b"".join(parts)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydicom.uid import generate_uid
+from pydicom.uid import CTImageStorage, generate_uid
 
 from fourdct import __version__
 from fourdct.data import Grid, Image, SliceScan, Source
@@ -16,7 +16,7 @@ from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.annotation import annotation_lines
 from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
-from fourdct.io.dicom.encoding import ct_file, decimals, encode, encode_element
+from fourdct.io.dicom.encoding import Elements, Encoder, decimals
 from fourdct.io.dicom.header import ANNOTATION
 from fourdct.io.voxels import INT16, fits_int16
 from fourdct.progress import log, progress
@@ -26,19 +26,22 @@ LONGEST_SIDE = 65535
 NOON_S = 43200.0
 """Where times start when their time of day is not known."""
 RESEARCH_ONLY = "For research only; not for diagnosis or treatment"
-EVERY_SLICE = {
+CT = Encoder(CTImageStorage)
+EVERY_FILE = {
     "Modality": "CT",
-    "ImageType": "DERIVED\\SECONDARY\\AXIAL",
-    "DerivationDescription": f"Made by fourdct {__version__}. {RESEARCH_ONLY}.",
     "ImageComments": RESEARCH_ONLY,
     "SoftwareVersions": f"fourdct {__version__}",
-    "Laterality": "",
-    "AcquisitionNumber": "",
     "SamplesPerPixel": 1,
     "PhotometricInterpretation": "MONOCHROME2",
     "BitsAllocated": 16,
     "BitsStored": 16,
     "HighBit": 15,
+}
+EVERY_SLICE = {
+    "ImageType": "DERIVED\\SECONDARY\\AXIAL",
+    "DerivationDescription": f"Made by fourdct {__version__}. {RESEARCH_ONLY}.",
+    "Laterality": "",
+    "AcquisitionNumber": "",
     "PixelRepresentation": 1,
     "RescaleIntercept": "0",
     "RescaleSlope": "1",
@@ -48,6 +51,37 @@ EVERY_SLICE = {
 }
 PendingSlice = tuple[int, np.ndarray, dict[str, Any]]
 """A level of the grid, its pixels as (y, x), and its own tags."""
+
+
+def study_elements(encoder: Encoder, source: Source, now: datetime) -> Elements:
+    """The patient, study and scanner of `source`, or made-up ones."""
+    context: Context = source.dicom or Context()
+    day, clock = f"{now:%Y%m%d}", f"{now:%H%M%S}"
+    values: dict[str, Any] = dict.fromkeys(ALWAYS_PRESENT.split(), "")
+    if source.dicom is None:
+        # Importers refuse a patient with no name, ID or position.
+        values |= {"PatientName": "fourdct^research", "PatientID": "fourdct", "StudyID": "1"}
+        values |= {"PatientPosition": "HFS", "StudyDate": day, "StudyTime": clock}
+    elif "FrameOfReferenceUID" not in context.values:
+        log.warning("%s has no valid frame of reference; the output gets a new one", source.name)
+    for event in ("Series", "Content", "InstanceCreation"):
+        values |= {f"{event}Date": day, f"{event}Time": clock}
+    if context.character_set:
+        values["SpecificCharacterSet"] = list(context.character_set)
+    for keyword in ("StudyInstanceUID", "FrameOfReferenceUID"):
+        values[keyword] = generate_uid(prefix=None)
+    with warnings.catch_warnings(action="ignore"):
+        return encoder.named(EVERY_FILE | values | context.values, context.character_set)
+
+
+def series_elements(encoder: Encoder, tags: dict[str, Any], annotation: dict[str, Any]) -> Elements:
+    group, creator, offset = ANNOTATION
+    text = "\r\n".join(annotation_lines(annotation)) + "\r\n"
+    return (
+        encoder.named({"SeriesInstanceUID": generate_uid(prefix=None), **tags})
+        | encoder.element(group << 16 | 0x10, "LO", creator)
+        | encoder.element(group << 16 | 0x1000 | offset, "UT", text)
+    )
 
 
 class Study:
@@ -64,31 +98,14 @@ class Study:
         self.corner = [0.0, 0.0]
         for axis, sign in zip((across, down), self.orientation.signs, strict=False):
             self.corner[axis] = grid.centres(axis)[0 if sign > 0 else -1]
-        day, clock = f"{self.now:%Y%m%d}", f"{self.now:%H%M%S}"
-        values: dict[str, Any] = dict.fromkeys(ALWAYS_PRESENT.split(), "")
-        if source.dicom is None:
-            # Importers refuse a patient with no name, ID or position.
-            values |= {"PatientName": "fourdct^research", "PatientID": "fourdct", "StudyID": "1"}
-            values |= {"PatientPosition": "HFS", "StudyDate": day, "StudyTime": clock}
-        elif "FrameOfReferenceUID" not in context.values:
-            log.warning(
-                "%s has no valid frame of reference; the output gets a new one", source.name
-            )
-        for event in ("Series", "Content", "InstanceCreation"):
-            values |= {f"{event}Date": day, f"{event}Time": clock}
-        if context.character_set:
-            values["SpecificCharacterSet"] = list(context.character_set)
-        values |= {
-            "StudyInstanceUID": generate_uid(prefix=None),
-            "FrameOfReferenceUID": generate_uid(prefix=None),
+        plane = {
             "ImageOrientationPatient": decimals(*self.orientation.directions[:2].flat),
             "Columns": grid.size[across],
             "Rows": grid.size[down],
             "PixelSpacing": decimals(grid.spacing[down], grid.spacing[across]),
             "SliceThickness": decimals(thickness or grid.spacing[2]),
         }
-        with warnings.catch_warnings(action="ignore"):
-            self.elements = encode(EVERY_SLICE | values | context.values, context.character_set)
+        self.elements = study_elements(CT, source, self.now) | CT.named(EVERY_SLICE | plane)
 
     def acquired(self, seconds: float) -> dict[str, Any]:
         midnight = datetime.combine(self.now, time())
@@ -102,11 +119,7 @@ class Study:
         annotation: dict[str, Any],
         slices: Iterable[PendingSlice],
     ) -> None:
-        group, creator, offset = ANNOTATION
-        text = "\r\n".join(annotation_lines(self.annotation | annotation)) + "\r\n"
-        common = self.elements | encode({"SeriesInstanceUID": generate_uid(prefix=None), **tags})
-        common |= encode_element(group << 16 | 0x10, "LO", creator)
-        common |= encode_element(group << 16 | 0x1000 | offset, "UT", text)
+        common = self.elements | series_elements(CT, tags, self.annotation | annotation)
         folder.mkdir(exist_ok=True)
         for number, (level, pixels, own_tags) in enumerate(slices, start=1):
             z = self.grid.origin[2] + level * self.grid.spacing[2]
@@ -117,7 +130,7 @@ class Study:
             }
             stored = self.orientation.from_lps(pixels[None, None])
             whole = np.rint(stored) if stored.dtype.kind == "f" else stored
-            content = ct_file(common | encode(place | own_tags), whole.astype("<i2").tobytes())
+            content = CT.file(common | CT.named(place | own_tags), whole.astype("<i2").tobytes())
             (folder / f"{number:05d}.dcm").write_bytes(content)
 
 

@@ -34,10 +34,16 @@ def check_view(view: np.ndarray, index: int, name: str) -> None:
         )
 
 
-def write_views(scan: ProjectionScan, stream: IO[bytes]) -> None:
+def checked_views(scan: ProjectionScan) -> Iterator[np.ndarray]:
+    """One after another, for writing."""
     views = (view for batch in scan.batches() for view in batch)
     for index, view in enumerate(progress(views, "writing views", len(scan.geometry))):
         check_view(view, index, scan.source.name)
+        yield view
+
+
+def write_views(scan: ProjectionScan, stream: IO[bytes]) -> None:
+    for view in checked_views(scan):
         stream.write(np.ascontiguousarray(view, "<f4").view(np.uint8).data)
 
 
