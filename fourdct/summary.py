@@ -75,7 +75,8 @@ def _helix(scan: ProjectionScan) -> Facts:
         helix = classify_helix(scan.geometry, scan.source.name)
     except DataError:
         return {}
-    interval = None if scan.times is None else np.median(np.diff(scan.times))
+    run = helix.runs[0]
+    interval = None if scan.times is None else np.ptp(scan.times[: run.length]) / (run.length - 1)
     return {
         "helical_pitch": helix.pitch,
         "table_feed_mm": helix.feed * helix.views_per_turn,
@@ -88,15 +89,18 @@ def _helix(scan: ProjectionScan) -> Facts:
 def _projections(scan: ProjectionScan) -> Facts:
     geometry = scan.geometry
     depths = ((geometry.sources - geometry.origins) * geometry.normals).sum(axis=1)
+    fan_beam = is_fan_beam(geometry)
+    # A CT scanner's isocentre travels along the patient with its detector.
+    offsets = geometry.corners + geometry.extent / 2 if fan_beam else geometry.offsets
     return {
         "kind": "projections",
         "views": len(geometry),
         "orbit": _orbit(geometry),
-        **(_helix(scan) if is_fan_beam(geometry) else {}),
+        **(_helix(scan) if fan_beam else {}),
         "first_and_last_angle_degrees": geometry.angles[[0, -1]].round(6).tolist(),
         "detector": geometry.size,
         "pitch_mm": geometry.pitch,
-        "detector_offset_mm": np.median(geometry.offsets, axis=0).round(6).tolist(),
+        "detector_offset_mm": np.median(offsets, axis=0).round(6).tolist(),
         "detector_radius_mm": geometry.radius or None,
         "source_to_axis_mm": float(np.median(np.hypot(*geometry.sources.T[:2]))),
         "source_to_detector_mm": float(np.median(depths)),

@@ -93,10 +93,11 @@ class Geometry:
     def offsets(self) -> np.ndarray:
         """(view, 2): how far the detector's centre is from the isocentre, along u and v."""
         along = [(self.origins * axes).sum(axis=1) for axes in (self.u_axes, self.v_axes)]
-        return np.column_stack(along) + self.corners + self._extent / 2
+        return np.column_stack(along) + self.corners + self.extent / 2
 
     @property
-    def _extent(self) -> np.ndarray:
+    def extent(self) -> np.ndarray:
+        """From the first pixel's centre to the last, along u and v."""
         return np.multiply(np.subtract(self.size, 1), self.pitch)
 
     def flipped(self, columns: bool, rows: bool) -> "Geometry":
@@ -105,7 +106,7 @@ class Geometry:
             self,
             u_axes=-self.u_axes if columns else self.u_axes,
             v_axes=-self.v_axes if rows else self.v_axes,
-            corners=np.where([columns, rows], -self.corners - self._extent, self.corners),
+            corners=np.where([columns, rows], -self.corners - self.extent, self.corners),
         )
 
     def corrected(self, settings: ScanSettings) -> "Geometry":

@@ -13,6 +13,7 @@ from fourdct.io import atomic, volumes
 from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.npz import write_npz
 from fourdct.io.voxels import as_voxels
+from fourdct.recon.helix import is_fan_beam
 
 FOLDER, NPZ, CSV = "/", ".npz", ".csv"
 OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
@@ -91,7 +92,6 @@ def check_target(
 def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
     from fourdct.io.ctpd.export import gantry_for, write_ctpd
     from fourdct.io.projections.rtk import write_rtk
-    from fourdct.recon.helix import is_fan_beam
 
     if (scan.source.dicom or is_fan_beam(scan.geometry)) and (gantry := gantry_for(scan)):
         write_ctpd(scan, gantry, target)

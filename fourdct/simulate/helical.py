@@ -10,8 +10,9 @@ import numpy as np
 from fourdct.data import Geometry, Grid, Image, ProjectionScan, fan_geometry
 from fourdct.data.image import AIR_HU, USUAL_WATER
 from fourdct.errors import OptionError
+from fourdct.kernels.lanes import WIDTH, aligned_zeros
+from fourdct.kernels.thin_beam import add_thin_beam
 from fourdct.progress import progress
-from fourdct.recon.projectors import Projector
 from fourdct.recon.threads import in_threads
 from fourdct.simulate import breaths
 from fourdct.simulate.patient import breathing_thorax, random_streams
@@ -123,13 +124,7 @@ class HelicalSimulation(Simulation[Phantom]):
             whole, size=(*whole.size[:2], last - first + 1), origin=(x, y, z + first * step)
         )
         hu = self.phantom.slices(slab, np.arange(slab.size[2]), clock(slab.centres(2), moment))
-        projector = Projector(hu - AIR_HU, slab)
-        scales = (shares * USUAL_WATER / -AIR_HU).tolist()
-
-        def add(n: int) -> None:
-            views[n] += scales[n] * projector.view(geometry, n).T
-
-        in_threads(add, range(len(views)))
+        _add_line_integrals(USUAL_WATER * (1 - hu / AIR_HU), slab, geometry, shares, views)
 
 
 class UngatedSimulation(HelicalSimulation):
@@ -175,6 +170,28 @@ def simulate_helical(ungated: bool, settings: Settings) -> HelicalSimulation:
         )
     seed = int(random.photons.integers(1 << 63))
     return kind(phantom, settings["grid"], trace, duration, moments, scanner, seed)
+
+
+def _add_line_integrals(
+    volume: np.ndarray, grid: Grid, geometry: Geometry, shares: np.ndarray, views: np.ndarray
+) -> None:
+    """Of (z, y, x) in 1/mm and cubic voxels, on a detector that is centred on the source."""
+    (nz, ny, nx), step = grid.shape, grid.spacing[0]
+    padded = aligned_zeros((ny + 2, nx + 2, math.ceil(nz / WIDTH) * WIDTH))
+    padded[1:-1, 1:-1, :nz] = volume.transpose(1, 2, 0)
+    u, v = (
+        geometry.corners[0, a] + geometry.pitch[a] * np.arange(geometry.size[a]) for a in (0, 1)
+    )
+    angles = np.radians(geometry.angles)[:, None] - u / geometry.radius
+    rays = geometry.radius / step * np.stack([-np.sin(angles), np.cos(angles)], axis=-1)
+    sources, rises = (
+        (geometry.sources - grid.origin) / step + (1, 1, 0),
+        (v / step).astype(np.float32),
+    )
+    in_threads(
+        lambda n: add_thin_beam(padded, sources[n], rays[n], rises, step * shares[n], views[n]),
+        range(len(views)),
+    )
 
 
 def _add_noise(view: np.ndarray, photons: float, seed: tuple[int, int]) -> None:
