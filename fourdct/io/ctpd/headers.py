@@ -7,7 +7,6 @@ that may change from view to view has the same layout, so its values are cut out
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -105,9 +104,10 @@ class Header:
 
 
 def _decimal(text: bytes) -> float:
-    with suppress(ValueError):
+    try:
         return float(text)
-    return np.nan
+    except ValueError:
+        return np.nan
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def _read_some(paths: list[str], first: Header, others: LeftOut) -> Iterator[np.
         fitting, start = header.fits(heads[rest]), len(header.content)
         alike = records[np.r_[waiting[0], rest[fitting]]]
         alike["start"] = start
-        same = np.vstack([header.content, *([heads[rest[fitting], :start]] * int(fitting.any()))])
+        same = np.vstack([header.content, heads[rest[fitting], :start].reshape(-1, start)])
         for element in OF_A_VIEW:
             alike[element.meaning] = header.values(element, same)
         yield alike

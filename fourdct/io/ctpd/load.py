@@ -208,15 +208,21 @@ def _times(files: ViewFiles, name: str) -> np.ndarray | None:
         return None
     times = np.unwrap(files.column(tag.TIME)[:, 0] / 1000, period=DAY_S)
     steps = np.diff(times)
-    ticks = np.flatnonzero(steps)
-    if len(ticks) < 2:
+    if np.count_nonzero(steps) < 2:
         return None
-    if len(ticks) < len(steps) and (steps >= 0).all():
-        # Late in the day, a float32 of milliseconds ticks only every 8. Draw through the ticks.
-        views, passed = np.arange(len(times)), times[ticks] + steps[ticks] / 2
-        steady = (passed[-1] - passed[0]) / (ticks[-1] - ticks[0])
-        times = steady * views + np.interp(views, ticks, passed - steady * ticks)
-    return scan_clock(times, name)
+    return scan_clock(_between_ticks(times) if steps.min() == 0 else times, name)
+
+
+def _between_ticks(times: np.ndarray) -> np.ndarray:
+    """From a clock that ticks less often than views come, as float32 ms do late in the day."""
+    views, steps = np.arange(len(times)), np.diff(times)
+    ticks = np.flatnonzero(steps)
+    steady = np.polyval(np.polyfit(views, times - times[0], 1), views) + times[0]
+    if np.abs(steady - times).max() < steps[ticks].min():
+        return steady
+    passed = times[ticks] + steps[ticks] / 2
+    rate = np.median(np.diff(passed) / np.diff(ticks))
+    return rate * views + np.interp(views, ticks, passed - rate * ticks)
 
 
 def _context(first: Header, position: str) -> Context:
