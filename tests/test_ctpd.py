@@ -170,7 +170,7 @@ def test_mirrored_views_are_written_the_formats_way(tmp_path):
 
 
 def test_a_narrow_beam_that_the_format_cannot_hold_goes_to_rtk(tmp_path):
-    write(scan_solids((), geometry_of("wobbling", size=(8, 2))), f"{tmp_path}/scan/")
+    write(scan_solids((), geometry_of("wobbling", size=(8, 2), radius=1500)), f"{tmp_path}/scan/")
     assert (tmp_path / "scan/geometry.xml").exists()
 
 

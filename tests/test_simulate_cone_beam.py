@@ -141,7 +141,7 @@ def test_the_folder_holds_an_rtk_scan_and_its_truth(fourdct, tmp_path):
         ("cbct", {"photons": 0.1}, "at least 1"),
         ("cbct", {"detector": (0, 5)}, "--detector must have"),
         ("cbct", {"orbit": "helix"}, "--orbit must be"),
-        ("spiral", {}, "no 'spiral' scanner"),
+        ("pet", {}, "no 'pet' scanner"),
     ],
 )
 def test_settings_that_cannot_be_honoured_are_refused(kind, settings, cause):

@@ -17,7 +17,6 @@ from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.projections.folders import is_part_of_scan, read_projections, scan_format
 from fourdct.io.volumes import READERS, read_volumes, volume_format
-from fourdct.recon.helix import is_fan_beam
 
 HEAD_BYTES = 4096
 MOST_PIPED_BYTES_IN_MEMORY = 16 << 20
@@ -122,7 +121,7 @@ def read(
 def _corrected(scan: ProjectionScan, settings: ScanSettings) -> ProjectionScan:
     if not settings.given():
         return scan
-    if settings.negate_v_offset and is_fan_beam(scan.geometry):
+    if settings.negate_v_offset and ctpd.is_ct_scan(scan):
         raise OptionError(f"--negate-v-offset is for a cone beam; {scan.source.name} is a CT scan")
     source = replace(scan.source, notes=(*scan.source.notes, f"read with {settings}"))
     geometry = scan.geometry.corrected(settings)

@@ -9,11 +9,10 @@ from pathlib import Path
 
 from fourdct.data import Binning, Image, ProjectionScan, Signal, SliceScan
 from fourdct.errors import DataError, OptionError
-from fourdct.io import atomic, volumes
+from fourdct.io import atomic, ctpd, volumes
 from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.npz import write_npz
 from fourdct.io.voxels import as_voxels
-from fourdct.recon.helix import is_fan_beam
 
 FOLDER, NPZ, CSV = "/", ".npz", ".csv"
 OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
@@ -90,13 +89,14 @@ def check_target(
 
 
 def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
-    from fourdct.io.ctpd.export import gantry_for, write_ctpd
+    if ctpd.is_ct_scan(scan):
+        from fourdct.io.ctpd.export import gantry_for, write_ctpd
+
+        if gantry := gantry_for(scan):
+            return write_ctpd(scan, gantry, target)
     from fourdct.io.projections.rtk import write_rtk
 
-    if (scan.source.dicom or is_fan_beam(scan.geometry)) and (gantry := gantry_for(scan)):
-        write_ctpd(scan, gantry, target)
-    else:
-        write_rtk(scan, target)
+    return write_rtk(scan, target)
 
 
 def write(thing: Thing, target: str | Path | None) -> None:

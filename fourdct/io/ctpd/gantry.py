@@ -13,6 +13,8 @@ from fourdct.data import Geometry, fan_geometry
 TOPS = {"S": 0.0, "P": 180.0, "DL": -90.0, "DR": 90.0}
 """The angle of the room's top about a patient who lies supine, prone, or on the left or right."""
 POSITIONS = tuple(end + side for end in ("HF", "FF") for side in TOPS)
+FURTHEST_SPOT_MM = 20.0
+"""From the focal centre. Beyond this, a detector is simply not centred on its source."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def gantry_of(geometry: Geometry, position: str) -> Gantry | None:
     again = gantry.geometry()
     parts = "sources", "origins", "u_axes", "v_axes"
     same = all(np.allclose(getattr(again, p), getattr(geometry, p), 0, 1e-5) for p in parts)
-    return gantry if same else None
+    return gantry if same and np.abs(reaches).max() < FURTHEST_SPOT_MM else None
 
 
 def _inward(position: str) -> int:

@@ -25,6 +25,7 @@ from fourdct.io.projections.stored import check_size
 
 LARGEST_RESCALE = 1e20
 DAY_S = 86400.0
+PAUSE_TICKS = 2.5
 
 
 class ViewFiles:
@@ -214,15 +215,17 @@ def _times(files: ViewFiles, name: str) -> np.ndarray | None:
 
 
 def _between_ticks(times: np.ndarray) -> np.ndarray:
-    """From a clock that ticks less often than views come, as float32 ms do late in the day."""
+    """From a clock that ticks less often than views come, as float32 ms do late in the day.
+
+    Views come at a steady rate, except for the pauses of an axial scan.
+    """
     views, steps = np.arange(len(times)), np.diff(times)
-    ticks = np.flatnonzero(steps)
-    steady = np.polyval(np.polyfit(views, times - times[0], 1), views) + times[0]
-    if np.abs(steady - times).max() < steps[ticks].min():
-        return steady
-    passed = times[ticks] + steps[ticks] / 2
-    rate = np.median(np.diff(passed) / np.diff(ticks))
-    return rate * views + np.interp(views, ticks, passed - rate * ticks)
+    pauses = np.flatnonzero(steps > PAUSE_TICKS * np.median(steps[steps > 0])) + 1
+    steady = times - times[0]
+    for run in np.split(views, pauses):
+        if len(run) > 1:
+            steady[run] = np.polyval(np.polyfit(run, steady[run], 1), run)
+    return steady
 
 
 def _context(first: Header, position: str) -> Context:
