@@ -1,24 +1,30 @@
 """Binning low-pitch spiral scans. Where only the rule decides, the views are blank."""
 
+import functools
 import re
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cone_beam import scan_of
-from helical import helix_of
+from cone_beam import BODY, WATER, run_here, scan_of
+from helical import helical_scan, helix_of
 
 from fourdct import (
     DataError,
+    Grid,
     OptionError,
     ProjectionScan,
     Signal,
     bin_reference,
     read,
+    recon_fbp,
     sort_projections,
     write,
 )
+from fourdct.recon.least_artifacts import shortest_path, with_least_artifacts
+from fourdct.simulate.solids import Solid
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CLOCK = np.arange(-9, 50, 0.02)
@@ -200,3 +206,82 @@ def test_the_second_version_of_a_binning_stays_readable_and_is_written(tmp_path)
         assert (binning.cycle.amplitudes.tolist(), binning.cycle.period) == ([2, 1, 0, 1], 4.5)
         assert binning.candidates.bins.tolist() == [0, 0, 1]
         assert binning.candidates.views.tolist() == [[0, 1, 2], [8, 9, 11], [4, 5, 7]]
+
+
+def test_the_shortest_path_is_the_cheapest_of_all():
+    random = np.random.default_rng(0)
+    edges, nodes = random.random((4, 3, 3)), random.random(3) / 3
+
+    def cost(path):
+        return edges[range(4), path[:-1], path[1:]].sum() + nodes[list(path)].sum()
+
+    assert tuple(shortest_path(edges, nodes)) == min(product(range(3), repeat=5), key=cost)
+
+
+ROD_GRID = Grid((40, 30, 20), (4, 4, 4), (-78, -58, -38))
+
+
+@functools.cache
+def swaying_rod(depth=20.0):
+    """A rod along z that moves along x: with the trace, but early and late in turn (A2)."""
+
+    def solids(time):
+        early = 0.15 * np.sin(np.pi * (time - 0.5) / 4)
+        x = depth * (breathing().at(time + early) - 0.5)
+        return BODY, Solid((x, 0, 0), (14, 14, 400), WATER, cylinder=True)
+
+    geometry = helix_of(0.09, (58, -58), VIEWS_A_SECOND // 2, size=(56, 8), pixel=(7.6, 7.2))
+    scan = helical_scan(geometry, solids)
+    pixels = scan.views(np.arange(len(geometry)))
+    return replace(scan, views=lambda at: pixels[at])
+
+
+def rod_places(image):
+    """(volume, z): the x of its centre."""
+    rod = np.maximum(image.voxels[..., 10:20, 10:30] - 200, 0).sum(axis=2)
+    return rod @ image.grid.centres(0)[10:30] / rod.sum(axis=2)
+
+
+def test_least_artifacts_joins_breaths_that_the_trace_misplaces():
+    scan = swaying_rod()
+    binning = bin_reference(scan, breathing(), bins=4)
+    plain, chosen = (
+        rod_places(recon_fbp(scan, binning, grid=ROD_GRID, least_artifacts=least))
+        for least in (False, True)
+    )
+    # The anatomy is 0.14 s early or late at 16 mm a second, in mid-exhale.
+    assert np.ptp(plain[1]) > 3.5
+    assert np.ptp(chosen[1]) < 0.4 * np.ptp(plain[1])
+    np.testing.assert_allclose(chosen.mean(axis=1), [10, 0, -10, 0], atol=2)
+
+
+def test_least_artifacts_keeps_to_the_states_where_nothing_moves():
+    binning = bin_reference(swaying_rod(0), breathing(), bins=2)
+    chosen = with_least_artifacts(swaying_rod(0), binning, WATER)
+    for before, after in zip(binning.weights, chosen.weights, strict=True):
+        np.testing.assert_allclose(moments(after), moments(before), atol=0.1)
+
+
+def test_the_commands_join_and_leave_nothing_when_they_fail(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(swaying_rod(), "scan.npz")
+    write(breathing(), "trace.csv")
+    run_here("bin-reference scan.npz --signal trace.csv --bins 2 --candidates 3 -o states.npz")
+    run_here("sort-projections scan.npz --signal trace.csv --by local-amplitude --bins 2 -o in.npz")
+    assert "3 candidates" in run_here("recon-fbp states.npz --least-artifacts -o 4d.npz")
+    image = read("4d.npz")
+    assert image.phases == (0, 50)
+    # The table ran from 58 to -58 mm, and the detector reaches 15.8 mm to either side.
+    assert image.grid.centres(2)[[0, -1]] == pytest.approx([-40.2, 40.2], abs=2)
+    assert "outside z = -42.2 to 42.2" in run_here(
+        "recon-fbp in.npz --spacing 8 --size 8,8,14 -o 4d.npz"
+    )
+    assert read("4d.npz").labels == ("100% In", "0% Ex")
+    for line, code, cause in [
+        ("recon-fbp in.npz --least-artifacts", 1, "make it with bin-reference"),
+        ("recon-fbp scan.npz --least-artifacts", 2, "needs a binning"),
+        ("bin-reference scan.npz", 2, "give --signal"),
+        ("bin-reference scan.npz --signal trace.csv --signal-offset 20", 1, "does not cover"),
+    ]:
+        assert cause in run_here(f"{line} -o no.npz", code)
+    assert not Path("no.npz").exists()

@@ -61,12 +61,6 @@ class Spiral:
         """
         return min(2 * self.helix.reach / self.feed, len(self.times)) - self.half_turn
 
-    @property
-    def z_range(self) -> Range:
-        """What the whole detector passed. Beyond it, a slice was seen for less time."""
-        heights, reach = self.helix.heights, self.helix.reach
-        return float(heights.min() + reach), float(heights.max() - reach)
-
     def gate(self, moments: Iterable[float]) -> np.ndarray:
         """Each view's weight: 1 for half a turn about each moment, the least that makes a slice."""
         gate, taper = np.zeros(len(self.times), np.float32), TAPER_TURNS * 2 * self.half_turn
@@ -78,10 +72,10 @@ class Spiral:
         return gate
 
     def gaps(self, gate: np.ndarray) -> list[Range]:
-        """The parts of `z_range` that no half turn of the gate's views saw, on the axis."""
+        """The parts of `passed_range` that no half turn of the gate's views saw, on the axis."""
         heights = np.sort(self.helix.heights[gate > 0.999])
         reach = self.helix.reach - self.feed * self.half_turn
-        low, high = self.z_range
+        low, high = passed_range(self.helix)
         starts = np.append(low, np.maximum(heights + reach, low))
         ends = np.append(np.minimum(heights - reach, high), high)
         return [(float(a), float(b)) for a, b in zip(starts, ends, strict=True) if b > a]
@@ -91,6 +85,12 @@ def couch_moves(geometry: Geometry) -> bool:
     """If it does not, the views lie on one orbit, and are sorted as a cone-beam scan's are."""
     travel = np.ptp(geometry.origins[:, 2])
     return is_fan_beam(geometry) and bool(travel > geometry.size[1] * geometry.pitch[1] / 8)
+
+
+def passed_range(helix: Helix) -> Range:
+    """The slices that the whole detector passed, if any. Those beyond were seen for less time."""
+    low, high = helix.heights.min() + helix.reach, helix.heights.max() - helix.reach
+    return (float(low), float(high)) if helix.feed and low < high else helix.z_range
 
 
 def check_pitch(spiral: Spiral, breath_s: float = USUAL_BREATH_S) -> None:
@@ -141,11 +141,10 @@ def report_gaps(spiral: Spiral, gates: dict[str, np.ndarray]) -> None:
     """Warns of each stretch of the table where some bin has no data, and says what stands in."""
     allowed_s = spiral.longest_breath * spiral.view_s
     gaps = {label: spiral.gaps(gate) for label, gate in gates.items()}
-    if spiral.z_range[0] < spiral.z_range[1]:
-        log.info(
-            "%s: the pitch allows breaths of up to %.1f s, from %s",
-            *(spiral.name, allowed_s, describe(spiral.z_range)),
-        )
+    log.info(
+        "%s: the pitch allows breaths of up to %.1f s, from %s",
+        *(spiral.name, allowed_s, describe(passed_range(spiral.helix))),
+    )
     # The bins' gaps in one long breath follow each other along the table.
     for low, high in merged((gap for found in gaps.values() for gap in found), spiral.helix.reach):
         lengths = {
@@ -156,31 +155,44 @@ def report_gaps(spiral: Spiral, gates: dict[str, np.ndarray]) -> None:
         lacking_s = max(lengths.values()) / spiral.feed * spiral.view_s
         log.warning(
             "%s: from %s a breath was too long for the pitch (%.1f s or more; it allows %.1f s), "
-            "so there are gaps of up to %.1f mm in bin %s; the views nearest in time will fill "
+            "so there are gaps of up to %.1f mm in %s; the views nearest in time will fill "
             "them, and those show other states",
             *(spiral.name, describe((low, high)), allowed_s + lacking_s, allowed_s),
-            *(max(lengths.values()), ", ".join(lengths)),
+            max(lengths.values()),
+            "every bin" if len(lengths) == len(gates) else f"bin {', '.join(lengths)}",
         )
 
 
 def report_stand_ins(spiral: Spiral, label: str, moments: np.ndarray, misses: np.ndarray) -> None:
     """Warns where a bin's moments are far from its state. `misses` are in breath depths."""
-    far = np.abs(misses) > FAR_FROM_STATE
-    heights = spiral.helix.heights[moments]
-    # Each moment serves the slices that are nearer to it than to the next.
-    order = np.argsort(heights)
-    middles = (heights[order][1:] + heights[order][:-1]) / 2
-    lows, highs = np.empty_like(heights), np.empty_like(heights)
-    lows[order], highs[order] = np.append(-np.inf, middles), np.append(middles, np.inf)
-    lows = np.maximum(lows, heights - spiral.helix.reach)
-    highs = np.minimum(highs, heights + spiral.helix.reach)
+    if not len(moments):
+        return
+    order = np.argsort(spiral.helix.heights[moments])
+    heights, misses = spiral.helix.heights[moments[order]], misses[order]
+    # Each moment serves the slices that it sees, and that are nearer to it than to the next.
+    low, high = passed_range(spiral.helix)
+    edges = np.clip([low, *(heights[1:] + heights[:-1]) / 2, high], low, high)
+    lows = np.maximum(edges[:-1], heights - spiral.helix.reach)
+    highs = np.minimum(edges[1:], heights + spiral.helix.reach)
+    far = (np.abs(misses) > FAR_FROM_STATE) & (lows < highs)
     if places := merged(zip(lows[far], highs[far], strict=True), 0):
-        worst = misses[np.abs(misses).argmax()]
+        worst = max(misses[far], key=abs)
         log.warning(
             "%s: the breathing did not reach bin %s from %s; the nearest state stands in, up to "
             "%.0f%% of a breath %s",
             *(spiral.name, label, " and ".join(map(describe, places))),
             *(100 * abs(worst), "deeper" if worst > 0 else "shallower"),
+        )
+
+
+def report_ends(helix: Helix, zs: np.ndarray, name: str) -> None:
+    """Warns of slices at these heights that a binning cannot serve."""
+    low, high = passed_range(helix)
+    if brief := np.count_nonzero(helix.covers(zs) & ((zs < low) | (zs > high))):
+        log.warning(
+            "%s: %d slices lie outside %s, so the scan began or ended while it saw them; where "
+            "that left out a state, the views nearest in time stand in",
+            *(name, brief, describe((low, high))),
         )
 
 

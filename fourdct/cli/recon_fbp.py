@@ -14,6 +14,11 @@ from fourdct.scan_settings import ScanSettings
 @click.command("recon-fbp")
 @click.argument("source", metavar="SCAN|BINNING")
 @image_output_option
+@click.option(
+    "--least-artifacts",
+    is_flag=True,
+    help="Of bin-reference's candidates, take those in which the breaths join best.",
+)
 @binning_options
 @filter_options
 @grid_options
@@ -46,6 +51,6 @@ def command(
     scan, binning = read_scan_or_binning(source, moved, like, output, settings, choices)
     if scan.source.notes:
         log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
-    field = default_grid(classify_helix(scan.geometry, scan.source.name))
+    field = default_grid(classify_helix(scan.geometry, scan.source.name), binning is not None)
     grid = chosen_grid(field, like, size, spacing)
     save(recon_fbp(scan, binning, grid=grid, **choices), output)

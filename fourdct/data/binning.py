@@ -58,14 +58,14 @@ class Candidates:
     """
 
     bins: np.ndarray
-    """(pass): whose state it was."""
+    """(pass): whose state it was. Passes are in order of bin, and then of time."""
     views: np.ndarray
     """(pass, candidate), ascending. The middle one is the moment that the bin's weights have."""
 
     def __post_init__(self) -> None:
         passes, count = self.views.shape
-        if self.bins.shape != (passes,) or count % 2 == 0:
-            raise ValueError("each pass needs a bin, and an odd number of candidates")
+        if self.bins.shape != (passes,) or (np.diff(self.bins) < 0).any() or count % 2 == 0:
+            raise ValueError("each pass needs a bin, in order, and an odd number of candidates")
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,9 +21,9 @@ def slice_correlations(volume: np.ndarray) -> np.ndarray:
     correlations = np.full(len(volume) - 1, np.nan)
     filled = np.flatnonzero(volume.max(axis=(1, 2)) > volume.min(axis=(1, 2)))
     if len(filled):
-        below = _standardised(volume[filled[0]])
+        below = standardised(volume[filled[0]])
         for z in range(filled[0], filled[-1]):
-            above = _standardised(volume[z + 1])
+            above = standardised(volume[z + 1])
             correlations[z] = below @ above if z in filled or z + 1 in filled else 1
             below = above
     return correlations
@@ -64,7 +64,7 @@ def _is_widespread(four_slices: np.ndarray) -> bool:
     return 3 * weights[middle > np.maximum(below, above)].sum() >= weights.sum()
 
 
-def _standardised(pixels: np.ndarray) -> np.ndarray:
+def standardised(pixels: np.ndarray) -> np.ndarray:
     values = pixels.ravel().astype(np.float64)
     values -= values.mean()
     return values / (np.linalg.norm(values) or 1)

@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from fourdct.breathing.spiral import passed_range, report_ends
 from fourdct.data import Binning, Grid, Image, ProjectionScan, SliceTags, Source
-from fourdct.errors import DataError
+from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 from fourdct.recon.attenuation import check_units, checked_water, in_units
 from fourdct.recon.fdk import check_binning
 from fourdct.recon.field import round_spacing
 from fourdct.recon.helix import Helix, classify_helix
+from fourdct.recon.least_artifacts import with_least_artifacts
 from fourdct.recon.parallel import ParallelViews
 from fourdct.recon.planes import reconstruct_planes
 from fourdct.recon.ramp import Filter
@@ -21,6 +23,7 @@ def recon_fbp(
     scan: ProjectionScan,
     binning: Binning | None = None,
     *,
+    least_artifacts: bool = False,
     grid: Grid | None = None,
     filter: str | None = None,
     cutoff: float | None = None,
@@ -32,10 +35,18 @@ def recon_fbp(
     """One volume from all the views of a fan-beam scan, or one for each bin.
 
     `grid` is by default the field of view, over the z range that has enough data; outside those
-    it is air. The other arguments are those of `recon_fdk`.
+    it is air. `least_artifacts` chooses among the candidates of `bin_reference`. The other
+    arguments are those of `recon_fdk`.
     """
     check_units(units)
     name, count = scan.source.name, len(scan.geometry)
+    if binning is not None:
+        check_binning(binning, count, name)
+        helix = classify_helix(scan.geometry, name)
+        grid = grid or default_grid(helix, binned=True)
+        report_ends(helix, grid.centres(2), name)
+    elif least_artifacts:
+        raise OptionError("--least-artifacts needs a binning from bin-reference, not a scan")
     views, grid = parallel_views(
         scan, grid, filter, cutoff, thickness, truncation_correction, water
     )
@@ -43,7 +54,8 @@ def recon_fbp(
     if binning is None:
         planes = reconstruct_planes(views, grid, zs)
     else:
-        check_binning(binning, count, name)
+        if least_artifacts:
+            binning = with_least_artifacts(scan, binning, views.water)
         gates = [gate for gate in binning.weights for _ in zs]
         planes = reconstruct_planes(views, grid, np.tile(zs, len(binning.weights)), gates)
     history = (binning.source if binning else scan.source).history
@@ -81,11 +93,12 @@ def parallel_views(
     return ParallelViews(scan, helix, grid, chosen, water, truncation_correction), grid
 
 
-def default_grid(helix: Helix) -> Grid:
+def default_grid(helix: Helix, binned: bool = False) -> Grid:
     """The field of view in about 512 pixels across, and slices of a round step near a row's."""
     pixel = round_spacing(max(2 * helix.radius / _USUAL_VOXELS_ACROSS, helix.pixel))
     step = round_spacing(max(helix.row_height, _THINNEST_USUAL_SLICE_MM))
-    (low, high), across = helix.z_range, int(np.ceil(2 * helix.radius / pixel))
+    low, high = passed_range(helix) if binned else helix.z_range
+    across = int(np.ceil(2 * helix.radius / pixel))
     count, corner = max(int((high - low) / step + 0.01), 1), -(across - 1) * pixel / 2
     first = round((low + high - (count - 1) * step) / 2, 2)
     return Grid((across, across, count), (pixel, pixel, step), (corner, corner, first))
