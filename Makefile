@@ -22,6 +22,7 @@ help:
 	@echo 'make demo                    simulate a 4D CT, clean it, and draw before and after'
 	@echo 'make reproduce-motion-model  the comparison of Huang et al. 2024, on the phantom'
 	@echo 'make reproduce-gated-cbct    the gating study of Rit et al. 2007 (try make -j2)'
+	@echo 'make reproduce-spiral-binning the comparison of Werner et al. 2017 (try make -j2)'
 	@echo 'make benchmark               recon-fdk beside RTK and plastimatch'
 	@echo 'make clean                   remove $(BUILD)/'
 
@@ -57,6 +58,7 @@ $(DEMO)/before-after.png: scripts/before_after.py $(DEMO)/phantom $(DEMO)/clean
 include scripts/benchmark.mk
 include scripts/motion-model.mk
 include scripts/gated-cbct.mk
+include scripts/spiral-binning.mk
 
 clean:
 	rm -rf $(BUILD)
