@@ -144,13 +144,14 @@ def _signal(signal: Signal) -> Facts:
 
 def _motion(motion: Motion) -> Facts:
     timeline = motion.timeline
+    stepped = not (timeline.helical or motion.scan.has_views)
     return {
         "kind": "motion",
         "method": motion.method,
         "grid": asdict(motion.grid),
         "scan": _place(motion.scan),
-        "couch_positions": None if timeline.helical else len(timeline.positions),
-        "moments": timeline.count,
+        "couch_positions": len(timeline.positions) if stepped else None,
+        "moments": None if motion.ungated else timeline.count,
         "duration_s": None if timeline.times is None else float(np.ptp(timeline.times)),
         "time_courses": motion.breath.shape[1],
         "knot_spacing_mm": motion.deformation.knots.spacing,

@@ -3,9 +3,11 @@
 import click
 
 from fourdct.cli.common import output_option, save, standard
+from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import OptionError
 from fourdct.progress import log
+from fourdct.scan_settings import ScanSettings
 
 
 @click.command("fit-motion-model")
@@ -13,33 +15,43 @@ from fourdct.progress import log
 @output_option(".npz")
 @click.option(
     "--method",
-    type=click.Choice(["driven", "free", "optimised", "groupwise"]),
+    type=click.Choice(["driven", "free", "optimised", "groupwise", "conjugate"]),
     help="Time courses from the trace, from the slices, from both, or one for each phase "
-    "[default: optimised with --signal, else free].",
+    "[default: optimised with --signal, else free]. conjugate is for ungated raw data, and its "
+    "default.",
 )
 @signal_options
+@scan_options
 @standard
-def command(source: str, output: str | None, method: str | None, signal: SignalOptions) -> None:
-    """Find how the patient moved during a 4D CT.
+def command(
+    source: str,
+    output: str | None,
+    method: str | None,
+    signal: SignalOptions,
+    settings: ScanSettings,
+) -> None:
+    """Find how the patient moved during a CT scan.
 
-    SCAN is a sorted 4D CT or unsorted cine slices, or - for standard input. The result names
-    the scan, and is for mc-recon. The method builds on Huang et al., MICCAI 2024.
+    SCAN is a sorted 4D CT, unsorted cine slices, or the DICOM-CT-PD raw data of a low-pitch
+    spiral or an ungated scan; - is standard input. The result names the scan, and is for
+    mc-recon. The methods build on Huang et al., MICCAI 2024, and Kim et al., Sci Rep 2021.
 
     \b
     Examples:
       fourdct fit-motion-model 4dct/ | fourdct mc-recon - -o clean/
       fourdct fit-motion-model cine/ --signal rpm.vxp -o motion.npz
+      fourdct fit-motion-model raw/ | fourdct mc-recon - -o sharp/
     """
-    from fourdct.data import Image, Motion, SliceScan
+    from fourdct.data import Image, Motion, ProjectionScan, SliceScan
     from fourdct.io import check_target, read_as
     from fourdct.motion.fit import choose_method, fit_motion_model
 
     if source == signal.path == "-":
         raise OptionError("SCAN and --signal cannot both be standard input")
-    method = choose_method(method, signal.path is not None)
-    check_target(output, [source, signal.path], Motion)
+    choose_method(method, signal.path is not None)
+    check_target(output, [source, signal.path, *calibration_files(settings)], Motion)
     trace = signal.read()
-    scan = read_as(source, Image, SliceScan)
+    scan = read_as(source, Image, SliceScan, ProjectionScan, settings=settings)
     for note in scan.source.notes:
         log.info("%s: %s", scan.source.name, note)
     save(fit_motion_model(scan, trace, method=method, signal_offset=signal.offset), output)

@@ -24,7 +24,7 @@ from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 if TYPE_CHECKING:
-    from fourdct.data import Image, Motion, ProjectionScan, SliceScan, VectorFields
+    from fourdct.data import Grid, Image, Motion, ProjectionScan, SliceScan, VectorFields
 
 
 class Point(Number):
@@ -76,11 +76,12 @@ def command(
     """Rebuild a scan without its motion artifacts.
 
     MOTION comes from fit-motion-model; - is standard input. The result is ten phases of a
-    representative breath, each made from all the slices, on the scan's grid.
+    representative breath, each made from all the slices, on the scan's grid. An ungated scan
+    gives one volume, with each slice as it was when the source passed it.
 
     If --scan is a cone-beam scan, its views are backprojected through the motion, which may also
-    be RTK's 4D vector field. The options from --isocentre to --flip-rows are for that. Without
-    --signal or --phases, the breathing is taken from the views.
+    be RTK's 4D vector field. --isocentre, --phases and --signal are for that; without the last
+    two, the breathing is taken from the views. The options after them are for any raw data.
 
     \b
     Examples:
@@ -106,7 +107,13 @@ def command(
     motion = read_as(source, Motion, VectorFields)
     check_target(output, motion.scan.paths if isinstance(motion, Motion) else (), Image)
     scanned = _scan_for(motion, scan, settings)
-    if isinstance(scanned, ProjectionScan):
+    if isinstance(motion, Motion) and motion.scan.has_views:
+        from fourdct.recon.compensated import mc_recon
+
+        _refuse(["isocentre", "phases", "signal"], f"{scanned.source.name} is the motion's own")
+        grid = chosen_grid(_usual_grid(motion, scanned), like, size, spacing)
+        image = mc_recon(motion, scanned, at=moments, state=state, grid=grid, **filtering)
+    elif isinstance(scanned, ProjectionScan):
         from fourdct.recon.mc_fdk import mc_fdk
 
         image = mc_fdk(
@@ -125,7 +132,7 @@ def command(
         from fourdct.recon.compensated import mc_recon
 
         assert isinstance(motion, Motion)
-        _refuse(["isocentre", "phases", "signal", *filtering], scanned.source.name)
+        _refuse(["isocentre", "phases", "signal", *filtering], f"{scanned.source.name} has slices")
         grid = chosen_grid(motion.grid, like, size, spacing)
         image = mc_recon(motion, scanned, at=moments, state=state, grid=grid)
     log.info("%d volumes on %s", len(image.voxels), image.grid)
@@ -162,9 +169,19 @@ def _planning_scan(motion: "Motion | VectorFields") -> "Image | SliceScan | None
     return plan if isinstance(plan, Image | SliceScan) else None
 
 
-def _refuse(options: list[str], name: str) -> None:
+def _usual_grid(motion: "Motion", scan: "Image | SliceScan | ProjectionScan") -> "Grid":
+    from fourdct.data import ProjectionScan
+    from fourdct.recon.fbp import default_grid
+    from fourdct.recon.helix import classify_helix
+
+    if motion.ungated and isinstance(scan, ProjectionScan):
+        return default_grid(classify_helix(scan.geometry, scan.source.name))
+    return motion.grid
+
+
+def _refuse(options: list[str], but: str) -> None:
     context = click.get_current_context()
     for option in options:
         if context.get_parameter_source(option) is ParameterSource.COMMANDLINE:
             flag = option.replace("_", "-")
-            raise OptionError(f"--{flag} is for a cone-beam --scan, and {name} has slices")
+            raise OptionError(f"--{flag} is for a cone-beam --scan, and {but}")

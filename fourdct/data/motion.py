@@ -12,6 +12,8 @@ from fourdct.data.scan import SliceScan
 from fourdct.data.source import Source
 from fourdct.scan_settings import ScanSettings
 
+UNGATED_METHOD = "conjugate"
+
 
 @dataclass(frozen=True, eq=False)
 class Deformation:
@@ -47,6 +49,8 @@ class Timeline:
     """(moment): percent of the breath, if the scan is sorted."""
     helical: bool = False
     """There are no slabs: each level is a position, and time runs smoothly along z."""
+    seen: np.ndarray | None = None
+    """(level, 2): its moments from and up to, in a spiral scan. That has one position for all."""
 
     def __post_init__(self) -> None:
         low, high, first, last = self.positions.T
@@ -55,6 +59,20 @@ class Timeline:
                 raise ValueError("couch positions must share out the levels and the moments")
         if any(v is not None and v.shape != (self.count,) for v in (self.times, self.phases)):
             raise ValueError("there must be one time, and one phase, for each moment")
+        if self.seen is not None:
+            if self.positions.shape != (1, 4) or self.seen.shape != (high[0], 2):
+                raise ValueError("a spiral scan has one position, and moments for each level")
+            first, last = self.seen.T
+            if not ((first >= 0) & (first < last) & (last <= self.count)).all():
+                raise ValueError("each level must be seen at some of the moments")
+
+    @property
+    def slabs(self) -> np.ndarray:
+        """As `positions`, but of the levels that were taken together; they may share moments."""
+        if self.seen is None:
+            return self.positions
+        levels = np.arange(len(self.seen))
+        return np.column_stack([levels, levels + 1, self.seen])
 
     @property
     def count(self) -> int:
@@ -81,7 +99,16 @@ class ScanLink:
     held: Image | SliceScan | ProjectionScan | None = None
     """The scan itself, if it came from a pipe and so has no path."""
     settings: ScanSettings | None = None
-    """How to read it, if it is a cone-beam scan at one of `paths`."""
+    """How to read it, if it is a scan of views at one of `paths`."""
+
+    @property
+    def has_views(self) -> bool:
+        return self.settings is not None or isinstance(self.held, ProjectionScan)
+
+    def names(self, scan: ProjectionScan) -> bool:
+        if isinstance(self.held, ProjectionScan):
+            return scan is self.held or scan.fingerprint() == self.held.fingerprint()
+        return scan.fingerprint() == self.fingerprint
 
     @classmethod
     def to(cls, scan: ProjectionScan) -> "ScanLink":
@@ -120,3 +147,11 @@ class Motion:
             or not len(self.breath)
         ):
             raise ValueError("its time courses, moments and states do not belong together")
+        if self.ungated and count != 2:
+            raise ValueError("an ungated scan's motion is a velocity and an acceleration")
+
+    @property
+    def ungated(self) -> bool:
+        """Then each slice's reference is its state when the source passed it, and the courses are
+        the turns since then and their square. The fields lead from the reference, not to it."""
+        return self.method == UNGATED_METHOD

@@ -263,10 +263,11 @@ def _decode_binning(fields: Fields, source: Source) -> Binning:
 
 
 def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
+    forward = "from each slice as the source passed it, to so many turns later"
     kept = ("breath", "deepest", "shallowest", "misfit", "explained", "method")
     return {
         "units": "mm",
-        "direction": "from each moment to the reference",
+        "direction": forward if motion.ungated else "from each moment to the reference",
         **vars(motion.deformation),
         "knots": asdict(motion.deformation.knots),
         **vars(motion.timeline),
@@ -280,15 +281,19 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
     def single(name: str) -> np.ndarray:
         return np.ascontiguousarray(np.asarray_chkfinite(fields[name], np.float32))
 
+    def whole(values: Any) -> np.ndarray:
+        return np.asarray(values).astype(np.int64, casting="same_kind")
+
     return Motion(
         Deformation(
             single("courses"), single("fields"), single("density"), Grid(**fields["knots"])
         ),
         Timeline(
-            np.asarray(fields["positions"]).astype(np.int64, casting="same_kind"),
+            whole(fields["positions"]),
             _optional(finite, fields.get("times")),
             _optional(finite, fields.get("phases")),
             bool(fields["helical"]),
+            _optional(whole, fields.get("seen")),
         ),
         single("breath"),
         single("deepest"),
@@ -320,6 +325,6 @@ KINDS: dict[type, Kind] = {
     ),
     Binning: Kind("binning", "a binning", 2, _encode_binning, _decode_binning),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),
-    Motion: Kind("motion", "a motion model", 1, _encode_motion, _decode_motion),
+    Motion: Kind("motion", "a motion model", 2, _encode_motion, _decode_motion),
     VectorFields: Kind("fields", "a 4D vector field", 1, _encode_vectors, _decode_vectors),
 }

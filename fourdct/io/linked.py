@@ -25,12 +25,12 @@ def read_linked_scan(
 ) -> Scan:
     """The scan at `instead`, or else where `result` says that it is.
 
-    A cone-beam scan that the result was made from is read as it was then, and refused if it has
+    A scan of views that the result was made from is read as it was then, and refused if it has
     changed; `settings` can only say where its air and dark images have moved to.
     """
     link, name = result.scan, result.source.name
     given = settings.given() if settings else {}
-    from_projections = link.settings is not None or isinstance(link.held, ProjectionScan)
+    from_projections = link.has_views
     if from_projections or instead is None:
         settings = _as_before(link.settings or ScanSettings(), given, name)
     if instead is None and link.held is not None:
@@ -58,15 +58,10 @@ def _as_before(before: ScanSettings, given: dict, name: str) -> ScanSettings:
 
 
 def _check_same(result: Binning | Motion, scan: Scan) -> None:
-    link = result.scan
-    held = link.held if isinstance(link.held, ProjectionScan) else None
     if (
         not isinstance(scan, ProjectionScan)
         or (isinstance(result, Binning) and result.weights.shape[1] != len(scan.geometry))
-        or (
-            scan is not held
-            and scan.fingerprint() != (held.fingerprint() if held else link.fingerprint)
-        )
+        or not result.scan.names(scan)
     ):
         raise DataError(
             f"{scan.source.name}: is not the scan that {result.source.name} was made from, or it "

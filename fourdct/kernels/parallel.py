@@ -3,7 +3,15 @@
 import numpy as np
 
 from fourdct.kernels.compile import serial
-from fourdct.kernels.lanes import WIDTH, aligned_zeros, filled, gather, lane_numbers, load, store
+from fourdct.kernels.lanes import (
+    WIDTH,
+    aligned_zeros,
+    filled,
+    gather_pairs,
+    lane_numbers,
+    load,
+    store,
+)
 
 F32 = np.float32
 
@@ -57,8 +65,12 @@ def add_parallel_rays(
 def unpack_view(sheet: np.ndarray, start: int, mirror: bool, out: np.ndarray) -> None:
     """out[1 + row, channel] = sheet[channel, start + row]; the first and last rows are repeats."""
     rows, channels, stride = len(out) - 2, out.shape[1], sheet.shape[1]
-    down = lane_numbers() * (-stride if mirror else stride)
+    down = (WIDTH - 1 - lane_numbers() if mirror else lane_numbers()) * stride
     for channel in range(0, channels, WIDTH):
-        at = (channels - 1 - channel if mirror else channel) * stride + start
-        for row in range(rows + 2):
-            store(out, (row, channel), gather(sheet, at + min(max(row - 1, 0), rows - 1), down))
+        at = (channels - WIDTH - channel if mirror else channel) * stride + start
+        for row in range(0, rows, 2):
+            even, odd = gather_pairs(sheet, at + row, down)
+            store(out, (row + 1, channel), even)
+            store(out, (row + 2, channel), odd)
+        store(out, (0, channel), load(out, (1, channel)))
+        store(out, (rows + 1, channel), load(out, (rows, channel)))

@@ -16,7 +16,7 @@ from fourdct.kernels.lanes import (
     aligned_zeros,
     filled,
     floor,
-    gather,
+    gather_pairs,
     greatest,
     lane_numbers,
     least,
@@ -107,10 +107,11 @@ def fill_sheets(
                         value += w * on
                         weight += w
                     store(means, (plane, 0), value / weight)
-                for lane in range(WIDTH):
+                for lane in range(0, WIDTH, 2):
                     for first in range(0, planes, WIDTH):
-                        column = gather(means, first * WIDTH + lane, across)
-                        store(sheets, (direction, node, channel + lane, first), column)
+                        even, odd = gather_pairs(means, first * WIDTH + lane, across)
+                        store(sheets, (direction, node, channel + lane, first), even)
+                        store(sheets, (direction, node, channel + lane + 1, first), odd)
 
 
 @parallel

@@ -20,7 +20,7 @@ EXTRA_STIFFNESS = np.array([[0.003, 0.003, 0.003], [0.05, 0.05, 2], [2, 2, 0.3],
 
 
 def course_count(timeline: Timeline) -> int:
-    frames = np.median(np.diff(timeline.positions[:, 2:]))
+    frames = np.median(np.diff(timeline.slabs[:, 2:]))
     count = int(np.searchsorted(LEAST_FRAMES, frames, side="right"))
     # Slice by slice, a leftover course would only follow the noise.
     return min(max(count, 1), LEFTOVER if timeline.helical else count)

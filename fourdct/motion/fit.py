@@ -1,10 +1,24 @@
-"""A motion model of a sorted 4D CT or of cine slices (Huang et al. 2024)."""
+"""A motion model of a sorted 4D CT, cine slices (Huang et al. 2024), or helical raw data."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from fourdct.breathing.align import align
 from fourdct.breathing.cycles import phase_at
-from fourdct.data import Deformation, Image, Motion, ScanLink, Signal, SliceScan, Source, Timeline
+from fourdct.breathing.spiral import Spiral, check_pitch, checked_trace
+from fourdct.data import (
+    Deformation,
+    Image,
+    Motion,
+    ProjectionScan,
+    ScanLink,
+    Signal,
+    SliceScan,
+    Source,
+    Timeline,
+)
+from fourdct.data.motion import UNGATED_METHOD
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.breath import extreme_inhales, representative_breath
 from fourdct.motion.courses import LEFTOVER, FreeCourses, course_count, regauged, visibility
@@ -12,10 +26,13 @@ from fourdct.motion.frames import Stack, pyramid, stack_of
 from fourdct.motion.guess import breathing_guess
 from fourdct.motion.slabs import find_timeline
 from fourdct.motion.solver import STAGES, solve
+from fourdct.motion.spiral_frames import frame_grid, spiral_frames
 from fourdct.motion.spline import displacement
+from fourdct.motion.ungated import LONGEST_TURNS, fit_ungated, turns_in_beam
 from fourdct.motion.verdict import announce, check_signal
+from fourdct.recon.helix import classify_helix, is_fan_beam
 
-METHODS = ("driven", "free", "optimised", "groupwise")
+METHODS = ("driven", "free", "optimised", "groupwise", UNGATED_METHOD)
 TISSUE_HU = -500
 RATE_STEP_S = 0.2
 GROUPWISE_BINS = 10
@@ -26,13 +43,15 @@ def choose_method(method: str | None, has_signal: bool) -> str:
         raise OptionError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
     if method in ("driven", "optimised") and not has_signal:
         raise OptionError(f"--method {method} needs --signal")
+    if method == UNGATED_METHOD and has_signal:
+        raise OptionError(f"--method {method} would ignore --signal; leave it out")
     if method == "free" and has_signal:
         raise OptionError("--method free would ignore --signal; use optimised, or leave it out")
     return method or ("optimised" if has_signal else "free")
 
 
 def fit_motion_model(
-    scan: Image | SliceScan,
+    scan: Image | SliceScan | ProjectionScan,
     signal: Signal | None = None,
     *,
     method: str | None = None,
@@ -42,10 +61,42 @@ def fit_motion_model(
 
     `method` is "driven" (the courses are the signal and its rate), "free" (they come from the
     slices), "optimised" (from both) or "groupwise" (one field for each phase).
+
+    A fan-beam scan of low pitch is fitted likewise, from the slices of each half turn. For a
+    faster one the method is "conjugate", which finds how each slice moved while it was seen.
     """
-    method = choose_method(method, signal is not None)
+    name, chosen = scan.source.name, choose_method(method, signal is not None)
     if signal is None and signal_offset is not None:
         raise OptionError("--signal-offset needs --signal")
+    if not isinstance(scan, ProjectionScan):
+        if chosen == UNGATED_METHOD:
+            raise OptionError(f"--method {chosen} needs raw data, and {name} has slices")
+        return _fit_slices(scan, None, signal, chosen, signal_offset)
+    if not is_fan_beam(scan.geometry):
+        raise DataError(
+            f"{name}: is a cone-beam scan; fit its patient's 4D CT, and give this to mc-recon as "
+            "--scan"
+        )
+    helix = classify_helix(scan.geometry, name)
+    fast = not helix.feed or turns_in_beam(helix) <= LONGEST_TURNS
+    if chosen == UNGATED_METHOD or (fast and method is None and signal is None):
+        return fit_ungated(scan, helix)
+    spiral = Spiral.of(scan)
+    check_pitch(spiral)
+    if signal is not None:
+        signal = checked_trace(scan, spiral, signal, signal_offset)
+    frames, timeline = spiral_frames(scan, spiral, frame_grid(scan, spiral))
+    return replace(_fit_slices(frames, timeline, signal, chosen, None), scan=ScanLink.to(scan))
+
+
+def _fit_slices(
+    scan: Image | SliceScan,
+    timeline: Timeline | None,
+    signal: Signal | None,
+    method: str,
+    signal_offset: float | None,
+) -> Motion:
+    """If the `timeline` is given, the signal is on its clock already."""
     stack = stack_of(scan)
     if stack.pixels.max() <= TISSUE_HU or stack.pixels.min() >= TISSUE_HU:
         raise DataError(
@@ -53,9 +104,10 @@ def fit_motion_model(
             f"{stack.pixels.max()}, so it is not a CT in HU, with air near -1000 and tissue near 0"
         )
     stacks = pyramid(stack, [stage.pixel_mm for stage in STAGES])
-    timeline = find_timeline(scan, stacks[1])
-    if signal is not None:
-        signal = _aligned(signal, signal_offset, scan, timeline, method)
+    if timeline is None:
+        timeline = find_timeline(scan, stacks[1])
+        if signal is not None:
+            signal = _aligned(signal, signal_offset, scan, timeline, method)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
     if method in ("free", "optimised"):
         courses = breathing_guess(stacks[1], timeline)[:, : course_count(timeline)]

@@ -10,6 +10,8 @@ from fourdct.motion.frames import Stack
 from fourdct.motion.level import Level
 
 HELICAL_WINDOW_MM = 8.0
+SHARED_MOMENTS_LINK = 10.0
+"""Slices that were taken at the same moments outweigh any hint of which way is inhale."""
 LUNG_SHARE = 0.2
 """A slab with this much air inside the skin is plainly in the lungs."""
 
@@ -18,7 +20,7 @@ def breathing_guess(stack: Stack, timeline: Timeline) -> np.ndarray:
     """(moment, 2): each position's main mode of change, inhale upward, and the body's girth."""
     rises = np.gradient([stack.level(z).mean(axis=0) for z in range(len(stack.table))], axis=0)
     changes, bodies, airs = [], [], []
-    for low, high, _, _ in timeline.positions:
+    for low, high, _, _ in timeline.slabs:
         slab = np.stack([stack.level(z) for z in range(low, high)]).astype(np.float32)
         solid = np.clip((slab + 900) / 700, 0, 1)
         front = np.maximum.accumulate(solid, axis=2)
@@ -33,16 +35,16 @@ def breathing_guess(stack: Stack, timeline: Timeline) -> np.ndarray:
             list(ndimage.gaussian_filter1d(v, width, axis=0)) for v in (grams, bodies, airs)
         )
     modes = [np.linalg.eigh(gram)[1][:, -1] for gram in grams]
-    slab_rises = [rises[low:high] for low, high, _, _ in timeline.positions]
+    slab_rises = [rises[low:high] for low, high, _, _ in timeline.slabs]
     hints = np.array(list(map(_inhale_hint, modes, changes, bodies, airs, slab_rises)))
     if timeline.phases is None:
-        signs = _agreeing_signs(hints, _links(modes, changes))
+        signs = _agreeing_signs(hints, _links(modes, changes, timeline))
     else:
         # Sorting has already put the positions in step.
         signs = np.where(modes @ np.linalg.svd(modes, full_matrices=False)[2][0] < 0, -1, 1)
         signs *= 1 if signs @ hints >= 0 else -1
     main = [sign * mode * np.sqrt(len(mode)) for sign, mode in zip(signs, modes, strict=True)]
-    return np.column_stack([np.concatenate(main), np.concatenate([v - v.mean() for v in bodies])])
+    return np.column_stack([_joined(v, timeline) for v in (main, [v - v.mean() for v in bodies])])
 
 
 def _inhale_hint(
@@ -65,16 +67,23 @@ def _inhale_hint(
 def leftover_guess(level: Level, courses: np.ndarray) -> np.ndarray:
     """(moment): the main mode of what `level` finds unexplained, such as a heartbeat."""
     modes, pulls = [], []
-    for visit in level.timeline.visits:
-        layers = np.flatnonzero(level.layers[: level.slab_layers, 2] == visit.start)
+    lows = level.layers[: level.slab_layers, 0]
+    for low, high, first, last in level.timeline.slabs:
+        layers = np.flatnonzero((lows >= low) & (lows < high))
         pull = [_scaled_pull(level, int(layer)) for layer in layers]
-        known = np.linalg.qr(np.column_stack([np.ones(len(pull[0])), courses[visit]]))[0]
+        known = np.linalg.qr(np.column_stack([np.ones(len(pull[0])), courses[first:last]]))[0]
         free = np.eye(len(known)) - known @ known.T
         power, vectors = np.linalg.eigh(free @ sum(p @ p.T for p in pull) @ free)
         modes.append(vectors[:, -1] * np.sqrt(np.ptp(power[-2:])))
         pulls.append([pull[0], pull[-1]])
-    signs = _agreeing_signs(np.zeros(len(modes)), _links(modes, pulls))
-    return np.concatenate([sign * mode for sign, mode in zip(signs, modes, strict=True)])
+    signs = _agreeing_signs(np.zeros(len(modes)), _links(modes, pulls, level.timeline))
+    return _joined([sign * mode for sign, mode in zip(signs, modes, strict=True)], level.timeline)
+
+
+def _joined(parts: list[np.ndarray], timeline: Timeline) -> np.ndarray:
+    """(moment): from a value for each moment of each slab, the mean of those that share it."""
+    moments = np.concatenate([np.arange(first, last) for first, last in timeline.slabs[:, 2:]])
+    return np.bincount(moments, np.concatenate(parts)) / np.bincount(moments)
 
 
 def _scaled_pull(level: Level, layer: int) -> np.ndarray:
@@ -90,8 +99,13 @@ def _cosine(a: np.ndarray, b: np.ndarray) -> float:
     return float((a * b).sum() / (np.sqrt((a * a).sum() * (b * b).sum()) or 1))
 
 
-def _links(modes: list[np.ndarray], changes: list) -> np.ndarray:
-    """How alike the modes of neighbouring positions look where they meet."""
+def _links(modes: list[np.ndarray], changes: list, timeline: Timeline) -> np.ndarray:
+    """How alike the modes of neighbouring slabs look where they meet, or run while both last."""
+    if timeline.seen is not None:
+        spread = np.zeros((len(modes), timeline.count))
+        for row, mode, (first, last) in zip(spread, modes, timeline.seen, strict=True):
+            row[first:last] = mode
+        return SHARED_MOMENTS_LINK * np.array([_cosine(*pair) for pair in pairwise(spread)])
     faces = [
         (mode @ change[0], mode @ change[-1]) for mode, change in zip(modes, changes, strict=True)
     ]

@@ -19,7 +19,7 @@ SEAM_WEIGHT = 0.3
 class Level:
     """Slices divided into cells, in each of which a small change of motion counts as uniform.
 
-    A layer of cells lies within one couch position, and has an entry for each of its moments.
+    A layer of cells lies within one slab, and has an entry for each of its moments.
     After the layers of slices come two for each seam between slabs, one for either side.
     """
 
@@ -45,8 +45,9 @@ class Level:
         self.occupied = self._occupied(strips)
         self.sums = aligned_zeros((2, rows, strips, len(self.layer_of), 6, WIDTH))
         per_level = np.diff(self.spans).sum(axis=(1, 2))
-        per_position = np.add.reduceat(per_level, timeline.positions[:, 0])
-        self.pixel_counts = np.maximum(per_position, 1)[timeline.position_of]
+        self.pixel_counts = np.zeros(timeline.count)
+        for bottom, top, start, stop in timeline.slabs:
+            self.pixel_counts[start:stop] += max(per_level[bottom:top].sum(), 1)
         self.misfit = np.full(timeline.count, 100.0**2)
         """(moment): mean squared residual, with large ones counted linearly."""
 
@@ -123,7 +124,7 @@ def _slab_layers(timeline: Timeline, spacing: float) -> np.ndarray:
     most = max(int(LAYER_MM / spacing), 1)
     layers = [
         (part[0], part[-1] + 1, first, last)
-        for low, high, first, last in timeline.positions
+        for low, high, first, last in timeline.slabs
         for part in np.array_split(np.arange(low, high), -(-(high - low) // most))
     ]
     return np.array(layers)

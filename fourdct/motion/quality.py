@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fourdct.data import Motion
+from fourdct.data import Motion, Timeline
 
 UNEXPLAINED = 1.8
 """In medians of the frames' misfit. Usual breaths stay below it, even at the diaphragm."""
@@ -18,11 +18,22 @@ def trust_in(misfit: np.ndarray) -> np.ndarray:
     return (np.maximum(_excess(misfit) / UNEXPLAINED, 1) ** -4).clip(0.01).astype(np.float32)
 
 
+def _stretches(timeline: Timeline, bad: np.ndarray) -> np.ndarray:
+    """The couch positions; or, in a spiral scan, each run of bad moments with the levels it saw."""
+    if timeline.seen is None:
+        return timeline.positions
+    stretches = []
+    for first, last in np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2):
+        levels = np.flatnonzero((timeline.seen[:, 0] < last) & (timeline.seen[:, 1] > first))
+        stretches.append((levels[0], levels[-1] + 1, first, last))
+    return np.array(stretches)
+
+
 def unexplained_slabs(motion: Motion) -> list[str]:
     """A line for each slab with frames that the model does not explain."""
     timeline, z, lines = motion.timeline, motion.grid.centres(2), []
     bad = _excess(motion.misfit) > UNEXPLAINED
-    for low, high, first, last in timeline.positions:
+    for low, high, first, last in _stretches(timeline, bad):
         moments = first + np.flatnonzero(bad[first:last])
         if not len(moments):
             continue

@@ -28,13 +28,13 @@ def rays_of(deformation: Deformation, grid: Grid, reference: Grid) -> Rays:
 
 
 def reach(deformation: Deformation, timeline: Timeline, grid: Grid, axis: int) -> np.ndarray:
-    """(position, 2): bounds in mm on its displacement along an axis, at its own moments.
+    """(slab, 2): bounds in mm on its displacement along an axis, at its own moments.
 
     A spline lies between its least and its greatest coefficient.
     """
     knot, _ = taps(deformation.knots, 2, grid.centres(2))
-    bounds = np.zeros((len(timeline.positions), 2))
-    for bound, (low, high, first, last) in zip(bounds, timeline.positions, strict=True):
+    bounds = np.zeros((len(timeline.slabs), 2))
+    for bound, (low, high, first, last) in zip(bounds, timeline.slabs, strict=True):
         near = deformation.fields[:, axis, knot[low] : knot[high - 1] + 4]
         shifts = deformation.courses[first:last] @ near.reshape(len(near), -1)
         bound[:] = shifts.min(), shifts.max()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from fourdct.data import Moments, Motion
 from fourdct.errors import DataError, OptionError
@@ -49,7 +49,9 @@ def _at_times(motion: Motion, wanted: np.ndarray, name: str) -> np.ndarray:
     if motion.timeline.times is None:
         raise DataError(f"{name}: asks for times, but the scan has no clock; give columns phase,z")
     times, which = np.unique(motion.timeline.times, return_inverse=True)
-    outside = wanted[(wanted < times[0] - SAME_TIME_S) | (wanted > times[-1] + SAME_TIME_S)]
+    # A spiral scan runs on for up to a turn beyond the middles of its first and last frames.
+    spare = SAME_TIME_S if motion.timeline.seen is None else 2 * np.diff(times).max(initial=0)
+    outside = wanted[(wanted < times[0] - spare) | (wanted > times[-1] + spare)]
     if len(outside):
         raise DataError(
             f"{name}: {outside[0]:g} s is outside the scan, "
@@ -59,6 +61,9 @@ def _at_times(motion: Motion, wanted: np.ndarray, name: str) -> np.ndarray:
     np.add.at(states, which, motion.deformation.courses / np.bincount(which)[which, None])
     if len(times) == 1:
         return np.repeat(states, len(wanted), axis=0)
+    if motion.timeline.seen is not None:
+        smooth, within = CubicSpline(times, states, bc_type="natural"), wanted.clip(*times[[0, -1]])
+        return smooth(within) + smooth(within, 1) * (wanted - within)[:, None]
     unseen = np.abs(wanted[:, None] - times).min(axis=1) > max(np.median(np.diff(times)), 0.3)
     if unseen.any():
         log.warning(

@@ -1,42 +1,68 @@
 """Motion-compensated reconstruction: every slice of a scan, brought into any state."""
 
+from typing import Any
+
 import numpy as np
 
-from fourdct.data import Grid, Image, Moments, Motion, SliceScan, SliceTags, Source
-from fourdct.errors import DataError
+from fourdct.breathing.spiral import Spiral
+from fourdct.data import Grid, Image, Moments, Motion, ProjectionScan, SliceScan, SliceTags, Source
+from fourdct.errors import DataError, OptionError
 from fourdct.motion.frames import stack_of
 from fourdct.motion.quality import trust_in
+from fourdct.motion.spiral_frames import spiral_frames
 from fourdct.motion.states import choose_states
+from fourdct.recon.mc_fbp import mc_fbp
 from fourdct.recon.reference import reconstruct, render, slices_of
 from fourdct.recon.resample import resample
 
 
 def mc_recon(
     motion: Motion,
-    scan: Image | SliceScan,
+    scan: Image | SliceScan | ProjectionScan,
     *,
     at: Moments | None = None,
     state: str | None = None,
     grid: Grid | None = None,
+    **filtering: Any,
 ) -> Image:
     """Ten phases of a representative breath, from the scan that `motion` was fitted to.
 
     `at` gives one volume for each of its moments instead, and `state` one volume:
     "mid-position", "deepest" or "shallowest". `grid` is the scan's unless given.
+
+    An ungated scan gives one volume, with each slice as it was when the source passed it. For
+    raw data, `filtering` may hold the `filter`, `cutoff`, `thickness`, `truncation_correction`
+    and `water` of `recon_fbp`.
     """
-    states, grid = choose_states(motion, at, state), grid or scan.grid
-    stack, deformation, timeline = stack_of(scan), motion.deformation, motion.timeline
-    if stack.fingerprint() != motion.scan.fingerprint or not scan.grid.matches(motion.grid):
+    name, deformation, timeline = scan.source.name, motion.deformation, motion.timeline
+    if isinstance(scan, ProjectionScan):
+        same = motion.scan.names(scan)
+    elif filtering:
+        raise OptionError(f"{', '.join(filtering)} can only apply to views; {name} has slices")
+    else:
+        stack = stack_of(scan)
+        same = stack.fingerprint() == motion.scan.fingerprint and scan.grid.matches(motion.grid)
+    if not same:
         raise DataError(
-            f"{scan.source.name}: is not the scan that {motion.source.name} was fitted to, or has "
+            f"{name}: is not the scan that {motion.source.name} was fitted to, or has "
             "changed since; point --scan at that scan, or fit again"
         )
-    low, high, first, last = timeline.positions.T
+    if motion.ungated and isinstance(scan, ProjectionScan):
+        if at is not None or state is not None:
+            raise OptionError(
+                f"{name} saw each slice at one moment only, so --at and --state cannot apply"
+            )
+        return mc_fbp(motion, scan, grid, **filtering)
+    states, grid = choose_states(motion, at, state), grid or motion.grid
+    sampled = _sampling_grid(motion.grid, grid, name)
+    if isinstance(scan, ProjectionScan):
+        scan, _ = spiral_frames(scan, Spiral.of(scan), motion.grid, **filtering)
+        stack = stack_of(scan)
+    low, high, first, last = timeline.slabs.T
     if not np.array_equal(np.repeat(last - first, high - low), (stack.table >= 0).sum(axis=1)):
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
         )
-    sampled = _sampling_grid(scan.grid, grid, scan.source.name)
     slices = slices_of(stack, timeline, deformation.courses, trust_in(motion.misfit))
     has_main_course = motion.method != "groupwise"
     reference = reconstruct(slices, scan.grid, timeline, deformation, with_trend=has_main_course)

@@ -69,6 +69,8 @@ def mc_fdk(
     are as in `mc_recon`. `grid`, `filter`, `cutoff`, `thickness`, `truncation_correction` and
     `water` are as in `recon_fdk`.
     """
+    if isinstance(motion, Motion) and motion.ungated:
+        raise DataError(f"{motion.source.name}: is of an ungated scan, so it holds no breath")
     name, geometry = scan.source.name, scan.geometry
     if phases is not None and signal is not None:
         raise OptionError("give --phases or --signal, not both")

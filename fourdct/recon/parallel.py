@@ -90,6 +90,8 @@ class ParallelViews:
         self.scan, self.helix, self.filter, self.water = scan, helix, filter, water
         self._extend = extend
         self.directions = round(helix.views_per_turn / 2)
+        self.angles = np.pi * np.arange(self.directions) / self.directions
+        self.thickness = max(filter.thickness, helix.row_height)
         self._list_views()
         spacing = max(helix.pixel, min(grid.spacing[:2])) / 2
         corner = math.hypot(*(np.abs(grid.centres(axis)).max() for axis in (0, 1)))
@@ -132,10 +134,10 @@ class ParallelViews:
             parts.append(np.pad(part, ((0, 0), (0, spare)), "edge"))
             parts[-1][3, len(steps) :] = 0
         steps, self._places, runs, used = np.concatenate(parts, axis=1)
-        self._runs, self._used = runs.astype(int), used > 0
+        self.run_of, self.used = runs.astype(int), used > 0
         turns, self.direction_of = np.divmod(steps.astype(int), self.directions)
         self.sides = (1 - 2 * (turns % 2)).astype(np.float32)
-        firsts, lengths, _ = np.array(helix.runs)[self._runs].T
+        firsts, lengths, _ = np.array(helix.runs)[self.run_of].T
         self.places = firsts + np.clip(self._places, 0, lengths - 1)
         """(view): the number of the fan-beam view, not whole, that its central ray comes from."""
         self.heights = self.sample(helix.heights)
@@ -165,7 +167,7 @@ class ParallelViews:
         reach = (helix.reach + abs(helix.middle)) * (1 + self.radius / helix.distance)
         reach += abs(helix.feed) * helix.margin + helix.row_height
         near = (self.heights >= low - reach) & (self.heights <= high + reach)
-        return np.flatnonzero(near & self._used)
+        return np.flatnonzero(near & self.used)
 
     def by_direction(self, views: np.ndarray) -> np.ndarray:
         """(direction, as many as any has): these views in order, and then -1."""
@@ -193,11 +195,11 @@ class ParallelViews:
             in_threads(lambda first: self._read(self._run, first, fans.block(first)), blocks)
 
         def rebin(blocks: range) -> None:
-            for index in np.unique(self._runs[blocks]):
+            for index in np.unique(self.run_of[blocks]):
                 if (run := self.helix.runs[index]) != self._run:
                     self._run = run
                     fans.forget()
-                firsts = [first for first in blocks if self._runs[first] == index]
+                firsts = [first for first in blocks if self.run_of[first] == index]
                 for at in range(0, len(firsts), _CHUNK // _BLOCK):
                     chunk = firsts[at : at + _CHUNK // _BLOCK]
                     spare = self.helix.margin + 2 * len(self.helix.spots) + 1

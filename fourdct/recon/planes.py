@@ -1,7 +1,7 @@
 """Any list of axial planes, each from its own choice of views, in one pass over a scan."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.ndimage import distance_transform_cdt
@@ -31,18 +31,35 @@ def reconstruct_planes(
     lacks comes from the views nearest in time. Beyond the data and the field of view it is 0.
     """
     heights = np.asarray(heights, float)
+    projector, shape = PlaneProjector(views, grid), (len(heights), *grid.shape[1:])
+    work = f"{len(heights)} slices of {grid.size[0]} x {grid.size[1]} pixels"
+    steps = sweep(views, heights, projector.working_bytes + 4 * math.prod(shape), work)
+    planes = np.zeros(shape, np.float32)
+    for block, ring, held in steps:
+        chosen = None if gates is None else [gates[plane] for plane in block]
+        planes[block] = projector.backproject(ring, held, heights[block], chosen)
+    return planes
+
+
+def sweep(
+    views: ParallelViews, heights: np.ndarray, needed: float, work: str
+) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+    """Up to `PLANES` of the heights at a time, a ring of views, and which of them it holds.
+
+    It first checks that there is memory for the ring, beside the bytes `needed` for that work.
+    """
     blocks = _blocks(views, heights)
     needs = [views.seeing(heights[block].min(), heights[block].max()) for block in blocks]
-    held = max((np.ptp(need) + 1 for need in needs), default=0)
-    projector, shape = PlaneProjector(views, grid), (len(heights), *grid.shape[1:])
-    needed = views.working_bytes(held) + projector.working_bytes + 4 * math.prod(shape)
-    check_memory(needed, views.scan.source.name, "{0} slices of {2} x {1} pixels".format(*shape))
-    planes, ring = np.zeros(shape, np.float32), views.stream(held)
-    for block, need in progress(zip(blocks, needs, strict=True), "backprojecting", len(blocks)):
-        ring.cover(need[0], need[-1] + 1)
-        chosen = None if gates is None else [gates[plane] for plane in block]
-        planes[block] = projector.backproject(ring.items, need, heights[block], chosen)
-    return planes
+    most = max((np.ptp(held) + 1 for held in needs), default=0)
+    check_memory(needed + views.working_bytes(most), views.scan.source.name, work)
+
+    def steps() -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+        ring = views.stream(most)
+        for block, held in progress(zip(blocks, needs, strict=True), "backprojecting", len(blocks)):
+            ring.cover(held[0], held[-1] + 1)
+            yield block, ring.items, held
+
+    return steps()
 
 
 def _blocks(views: ParallelViews, heights: np.ndarray) -> list[list[int]]:
@@ -69,8 +86,8 @@ class PlaneProjector:
     def __init__(self, views: ParallelViews, grid: Grid) -> None:
         self._views, beam, helix = views, views.beam, views.helix
         self._xs, self._ys = (grid.centres(axis).astype(np.float32) for axis in (0, 1))
-        blur = max(views.filter.thickness, helix.row_height)
-        step = min(_NODE_STEP_SLICES * blur * beam.distance / helix.reach, _WIDEST_NODE_STEP_MM)
+        step = _NODE_STEP_SLICES * views.thickness * beam.distance / helix.reach
+        step = min(step, _WIDEST_NODE_STEP_MM)
         count, channels = math.ceil(2 * views.radius / step) + 2, views.shape[1]
         self._steps = step, beam.spacing
         self._along = (np.arange(count) - (count - 1) / 2) * step
@@ -80,7 +97,6 @@ class PlaneProjector:
         scales = 1 / np.maximum(lengths, 0.1) / beam.row_height / (cosines if beam.flat else 1)
         self._scales = scales.astype(np.float32)
         self._climbs = (beam.climb * np.arcsin(sines)).astype(np.float32)
-        self._angles = np.pi * np.arange(views.directions) / views.directions
         self._spans = self._needed_channels()
         self._shapes = (DIRECTIONS, count, channels, PLANES), (*grid.shape[1:], PLANES)
         self.working_bytes = 4 * sum(map(math.prod, self._shapes))
@@ -90,7 +106,7 @@ class PlaneProjector:
         """(direction, node, 2): whole vectors of those that pass a voxel next to the node."""
         (step, spacing), channels = self._steps, self._views.shape[1]
         across = (np.arange(WIDTH / 2, channels, WIDTH) - channels / 2) * spacing
-        cos, sin = np.cos(self._angles)[:, None, None], np.sin(self._angles)[:, None, None]
+        cos, sin = (f(self._views.angles)[:, None, None] for f in (np.cos, np.sin))
         along, width = self._along[:, None], (WIDTH / 2 + 2) * spacing
         near = np.hypot((abs(along) - step).clip(0), (abs(across) - width).clip(0))
         near = near <= self._views.radius
@@ -105,7 +121,7 @@ class PlaneProjector:
         ring: np.ndarray,
         held: np.ndarray,
         heights: np.ndarray,
-        gates: Sequence[np.ndarray] | None,
+        gates: Sequence[np.ndarray] | None = None,
     ) -> np.ndarray:
         """(plane, y, x), for up to `PLANES` planes, from the views `held` in the ring."""
         views, beam = self._views, self._views.beam
@@ -117,8 +133,8 @@ class PlaneProjector:
             near = views.seeing(z, z)
             weights[plane, near] = 1 if gates is None else self._filled(gates[plane], near)
         rows = -beam.bottom / beam.row_height, beam.middle, beam.half
-        for first in range(0, len(table), DIRECTIONS):
-            batch = slice(first, first + DIRECTIONS)
+        present = np.flatnonzero(table[:, 0] >= 0)
+        for batch in np.array_split(present, -(-len(present) // DIRECTIONS)):
             some = table[batch]
             rises = (heights[:, None] - views.heights[some][:, None]).astype(np.float32)
             fill_sheets(
@@ -133,7 +149,7 @@ class PlaneProjector:
                 self._spans[batch],
                 self._sheets,
             )
-            angles = np.resize(self._angles[batch], DIRECTIONS)
+            angles = np.resize(views.angles[batch], DIRECTIONS)
             turns = np.array([np.cos(angles), np.sin(angles)], np.float32)
             radius = min(views.helix.radius, views.radius + beam.spacing)
             add_sheets(

@@ -46,7 +46,7 @@ def slices_of(
     spans: np.ndarray | None = None,
 ) -> warp.Slices:
     nz, ny, nx = stack.grid.shape
-    low, high, first, _ = timeline.positions.T
+    low, high, first, _ = timeline.slabs.T
     if spans is None:
         spans = np.tile(np.array([0, nx]), (nz, ny, 1))
     moments = np.repeat(first, high - low)
@@ -133,7 +133,7 @@ def _suppress_noise(
 def _reference_grid(scanned: Grid, timeline: Timeline, reach_z: np.ndarray, planes: int) -> Grid:
     """The scan's grid, made long enough for the tissue that breathing carries into view."""
     z, step = scanned.centres(2), scanned.spacing[2] / planes
-    ends = z[timeline.positions[:, :2] - [0, 1]] + reach_z.clip(-100, 100)
+    ends = z[timeline.slabs[:, :2] - [0, 1]] + reach_z.clip(-100, 100)
     below = max(np.ceil((z[0] - ends.min()) / step), 0) + 1
     above = np.ceil((max(ends.max(), z[-1]) - z[0]) / step) + 2
     origin = (*scanned.origin[:2], z[0] - below * step)

@@ -1,0 +1,161 @@
+"""Motion during an ungated scan, from conjugate partial-angle images (Kim 2021).
+
+The paper registers one pair of images for each slice, and takes motion to be linear in time.
+Here every pair that sees a slice is fitted at once, by Gauss-Newton, to a velocity and an
+acceleration about the time at which the source passed it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from fourdct.data import Deformation, Grid, Motion, ProjectionScan, ScanLink, Source, Timeline
+from fourdct.data.motion import UNGATED_METHOD
+from fourdct.errors import DataError
+from fourdct.kernels.separable import separable
+from fourdct.motion.conjugate_misfit import PairLevel
+from fourdct.motion.partial_angles import SECTORS, coarser, conjugate_pairs
+from fourdct.motion.spline import basis, displacement, knots_over, on_knots
+from fourdct.progress import log, progress
+from fourdct.recon.fbp import default_grid, parallel_views
+from fourdct.recon.helix import Helix
+from fourdct.recon.lags import lags_of
+from fourdct.recon.outline import cropped_to_shadow
+
+F32 = np.float32
+
+
+class Stage(NamedTuple):
+    coarse: bool
+    knot_mm: float
+    steps: int
+
+
+STAGES = Stage(True, 32, 4), Stage(True, 16, 2), Stage(False, 12, 3)
+PIXEL_MM = 2.0
+STIFFNESS = 30.0
+"""Of the velocity, in mm a turn, against the residual in units of its noise."""
+ACCELERATION_SHARE = 0.3
+SLIDING = 0.05
+"""Shear in a turn beyond this costs only linearly."""
+NOT_AIR, MARGIN_MM = 300, 10.0
+LONGEST_TURNS = 3.0
+"""For which a slice may be in the beam: a parabola cannot follow breathing for longer."""
+STORED_LAGS = np.linspace(-1, 1, 9)
+
+
+def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
+    name = scan.source.name
+    _check_scan(helix, name)
+    pixel, step = max(PIXEL_MM, helix.pixel), max(PIXEL_MM, helix.row_height)
+    grid = cropped_to_shadow(default_grid(helix).resized(None, (pixel, pixel, step)), scan, helix)
+    fine, coarse, solid = _levels(scan, helix, grid)
+    knots = knots_over(grid, (1000, 1000, 1000))
+    fields, density = np.zeros((2, 3, *knots.shape), F32), np.zeros((2, knots.size[2]), F32)
+    courses = np.column_stack([STORED_LAGS, STORED_LAGS**2]).astype(F32)
+    deformation = Deformation(courses, fields, density, knots)
+    for level in (fine, coarse):
+        level.measure(deformation)
+    before = fine.variance
+    for stage in progress(STAGES, "fitting"):
+        level = coarse if stage.coarse else fine
+        deformation = on_knots(deformation, knots_over(grid, (stage.knot_mm,) * 3))
+        for _ in range(stage.steps):
+            deformation = _improved(deformation, level)
+            log.debug("%g mm knots: misfit %.2f HU", stage.knot_mm, level.variance**0.5)
+    explained = max(1 - fine.variance / before, 0.0) if before else 0.0
+    speeds = np.linalg.norm(displacement(deformation, np.eye(2)[0], grid)[:, solid], axis=0)
+    log.info(
+        "%s: tissue moves up to %.1f mm in a turn, which explains %.0f%% of the difference "
+        "between conjugate images; misfit %.1f HU",
+        *(name, np.quantile(speeds, 0.99), 100 * explained, fine.variance**0.5),
+    )
+    return Motion(
+        deformation,
+        Timeline(np.array([[0, grid.size[2], 0, len(courses)]])),
+        np.zeros((1, 2), F32),
+        np.zeros(2, F32),
+        np.zeros(2, F32),
+        np.full(len(courses), fine.variance**0.5),
+        explained,
+        UNGATED_METHOD,
+        grid,
+        ScanLink.to(scan),
+        Source(f"the motion of {name}", history=scan.source.history),
+    )
+
+
+def turns_in_beam(helix: Helix) -> float:
+    longest = max(run.length for run in helix.runs) / helix.views_per_turn
+    return min(1 / helix.pitch, longest) if helix.feed else longest
+
+
+def _check_scan(helix: Helix, name: str) -> None:
+    if (turns := turns_in_beam(helix)) > LONGEST_TURNS:
+        raise DataError(
+            f"{name}: keeps each slice in the beam for {turns:.1f} turns, and conjugate images "
+            f"can follow motion for {LONGEST_TURNS:g}"
+        )
+    if helix.views_per_turn < 4 * SECTORS or len(helix.spots[0].levels) < 4:
+        raise DataError(f"{name}: conjugate images need {4 * SECTORS} views a turn, and 4 rows")
+
+
+def _levels(
+    scan: ProjectionScan, helix: Helix, grid: Grid
+) -> tuple[PairLevel, PairLevel, np.ndarray]:
+    """The fine and the coarse one, and which voxels of the grid are not air."""
+    cutoff = min(2 * helix.pixel / grid.spacing[0], 1)
+    views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2])
+    (pairs, patient), lags = conjugate_pairs(views, grid), lags_of(views)
+    solid = ndimage.uniform_filter(patient, 3) > NOT_AIR
+    if not pairs or grid.size[2] < 3 or not solid.any():
+        raise DataError(
+            f"{scan.source.name}: shows no three slices of a patient twice, half a turn apart, so "
+            "it shows no motion; use recon-fbp"
+        )
+    near = ndimage.binary_dilation(solid.any(axis=0), iterations=round(MARGIN_MM / PIXEL_MM))
+    coarse = PairLevel(*coarser(pairs, grid), near[::2, ::2], helix, lags)
+    return PairLevel(pairs, grid, near, helix, lags), coarse, solid
+
+
+def _improved(deformation: Deformation, level: PairLevel) -> Deformation:
+    knots, cells = deformation.knots, level.cells
+    curvature, slope = level.measure(deformation)
+    spread = [basis(knots, axis, cells.centres(axis)) for axis in (2, 1, 0)]
+    gather = [matrix.T.tocsr() for matrix in spread]
+    present = deformation.fields.reshape(6, -1)
+    membrane = _membrane(knots, present[:3])
+    weight = STIFFNESS * level.noise / np.prod(level.grid.spacing)
+    stiffness = weight * np.repeat([1, ACCELERATION_SHARE], 3)[:, None]
+
+    def at_knots(values: np.ndarray) -> np.ndarray:
+        return separable(gather, values.reshape(-1, *cells.shape)).reshape(len(values), -1)
+
+    def product(change: np.ndarray) -> np.ndarray:
+        moved = separable(spread, change.reshape(6, *knots.shape)).reshape(6, -1)
+        forces = at_knots(np.einsum("abi,bi->ai", curvature, moved))
+        return (forces + stiffness * (membrane @ change.reshape(6, -1).T).T).ravel()
+
+    # The factor stands in for the overlap of neighbouring splines.
+    diagonal = 0.15 * at_knots(np.einsum("aai->ai", curvature)) + stiffness * membrane.diagonal()
+    pull = -at_knots(slope) - stiffness * (membrane @ present.T).T
+    operator = LinearOperator((present.size,) * 2, product, dtype=float)
+    scaling = sparse.diags_array(1 / diagonal.ravel())
+    change, _ = cg(operator, pull.ravel(), rtol=1e-2, maxiter=40, M=scaling)
+    fields = deformation.fields + change.reshape(deformation.fields.shape)
+    return replace(deformation, fields=fields.astype(F32))
+
+
+def _membrane(knots: Grid, velocity: np.ndarray) -> sparse.csr_array:
+    """Penalises slopes; only linearly where they are steep, so that the lungs can slide."""
+    matrix = 1e-5 * sparse.eye_array(velocity.shape[1])
+    for axis in range(3):
+        factors = [sparse.eye_array(count) for count in knots.shape]
+        factors[axis] = sparse.csr_array(np.diff(np.eye(knots.shape[axis]), axis=0))
+        slopes = sparse.kron(sparse.kron(*factors[:2]), factors[2], "csr") / knots.spacing[2 - axis]
+        strain = ((slopes @ velocity.T) ** 2).sum(axis=1)
+        matrix += slopes.T @ sparse.diags_array((1 + strain / SLIDING**2) ** -0.5) @ slopes
+    return sparse.csr_array(matrix * np.prod(knots.spacing))
