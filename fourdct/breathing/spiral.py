@@ -156,7 +156,7 @@ def report_gaps(spiral: Spiral, gates: dict[str, np.ndarray]) -> None:
         log.warning(
             "%s: from %s a breath was too long for the pitch (%.1f s or more; it allows %.1f s), "
             "so there are gaps of up to %.1f mm in %s; the views nearest in time will fill "
-            "them, and those show other states",
+            "them, and those may show other states",
             *(spiral.name, describe((low, high)), allowed_s + lacking_s, allowed_s),
             max(lengths.values()),
             "every bin" if len(lengths) == len(gates) else f"bin {', '.join(lengths)}",
