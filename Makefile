@@ -23,7 +23,8 @@ help:
 	@echo 'make reproduce-motion-model  the comparison of Huang et al. 2024, on the phantom'
 	@echo 'make reproduce-gated-cbct    the gating study of Rit et al. 2007 (try make -j2)'
 	@echo 'make reproduce-spiral-binning the comparison of Werner et al. 2017 (try make -j2)'
-	@echo 'make benchmark               recon-fdk beside RTK and plastimatch'
+	@echo 'make reproduce-ungated       the comparison of Kim et al. 2021 (try make -j2)'
+	@echo 'make benchmark               FDK beside RTK and plastimatch; FBP beside a plain loop'
 	@echo 'make clean                   remove $(BUILD)/'
 
 install: $(INSTALLED)
@@ -59,6 +60,7 @@ include scripts/benchmark.mk
 include scripts/motion-model.mk
 include scripts/gated-cbct.mk
 include scripts/spiral-binning.mk
+include scripts/ungated.mk
 
 clean:
 	rm -rf $(BUILD)

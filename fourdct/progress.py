@@ -1,12 +1,24 @@
 """Messages and progress bars. Both go to standard error."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
 
 log = logging.getLogger("fourdct")
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work that the user did not ask for, whose messages would mislead."""
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from fourdct.data import (
     Binning,
-    Geometry,
     Grid,
     Image,
     Motion,
@@ -20,7 +19,7 @@ from fourdct.data import (
 )
 from fourdct.errors import DataError
 from fourdct.motion.quality import unexplained_slabs
-from fourdct.recon.helix import classify_helix, is_fan_beam
+from fourdct.recon.helix import classify_helix
 from fourdct.recon.orbit import classify_orbit
 
 Facts = dict[str, Any]
@@ -62,8 +61,8 @@ def _slices(scan: SliceScan) -> Facts:
     }
 
 
-def _orbit(geometry: Geometry) -> str:
-    fan_beam = is_fan_beam(geometry)
+def _orbit(scan: ProjectionScan) -> str:
+    geometry, fan_beam = scan.geometry, scan.fan_beam
     try:
         return str(classify_helix(geometry, "the scan") if fan_beam else classify_orbit(geometry))
     except DataError as error:
@@ -89,13 +88,13 @@ def _helix(scan: ProjectionScan) -> Facts:
 def _projections(scan: ProjectionScan) -> Facts:
     geometry = scan.geometry
     depths = ((geometry.sources - geometry.origins) * geometry.normals).sum(axis=1)
-    fan_beam = is_fan_beam(geometry)
+    fan_beam = scan.fan_beam
     # A CT scanner's isocentre travels along the patient with its detector.
     offsets = geometry.corners + geometry.extent / 2 if fan_beam else geometry.offsets
     return {
         "kind": "projections",
         "views": len(geometry),
-        "orbit": _orbit(geometry),
+        "orbit": _orbit(scan),
         **(_helix(scan) if fan_beam else {}),
         "first_and_last_angle_degrees": geometry.angles[[0, -1]].round(6).tolist(),
         "detector": geometry.size,

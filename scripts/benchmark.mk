@@ -1,8 +1,13 @@
-# FDK beside RTK and plastimatch. Part of the top Makefile.
+# Reconstruction beside its peers. Part of the top Makefile.
 
-.PHONY: benchmark
+.PHONY: benchmark benchmark-fdk benchmark-fbp
 
-benchmark: $(INSTALLED)
+# One after the other, even under make -j.
+benchmark:
+	$(MAKE) benchmark-fdk
+	$(MAKE) benchmark-fbp
+
+benchmark-fdk benchmark-fbp: benchmark-%: $(INSTALLED)
 	mkdir -p $(BUILD)/benchmark
-	$(BIN)/python scripts/benchmark_fdk.py --json $(BUILD)/benchmark/result.json \
-		| tee $(BUILD)/benchmark/result.md
+	$(BIN)/python scripts/benchmark_$*.py --json $(BUILD)/benchmark/$*.json \
+		| tee $(BUILD)/benchmark/$*.md

@@ -10,11 +10,11 @@ from fourdct.breathing.rule import USUAL_BINS, percent
 from fourdct.breathing.spiral import (
     Spiral,
     checked_trace,
-    couch_moves,
     peaks_around,
     report_gaps,
     report_stand_ins,
 )
+from fourdct.breathing.spiral_views import check_against_views
 from fourdct.data import (
     Binning,
     Candidates,
@@ -53,10 +53,11 @@ def bin_reference(
     `recon_fbp(least_artifacts=True)` to choose from.
     """
     check_options(bins, tolerance, candidates)
-    if not couch_moves(scan.geometry):
+    if not scan.geometry.couch_moves:
         raise DataError(f"{scan.source.name}: is not a spiral scan; bin it with sort-projections")
     spiral = Spiral.of(scan)
     signal = checked_trace(scan, spiral, signal, signal_offset)
+    check_against_views(scan, spiral, signal)
     cycle, amplitudes, rates = _breathing(spiral, signal)
     period, phases = cycle.period / spiral.view_s, np.arange(bins) / bins
     # The paper discards the views of any inhale that is deeper than the mean one.

@@ -24,10 +24,10 @@ from fourdct.breathing.spiral import (
     Spiral,
     check_pitch,
     checked_trace,
-    couch_moves,
     report_gaps,
     report_stand_ins,
 )
+from fourdct.breathing.spiral_views import check_against_views
 from fourdct.data import Binning, ProjectionScan, ScanLink, Signal, Source, ViewRecord
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
@@ -67,7 +67,7 @@ def sort_projections(
         raise OptionError("--signal-offset needs --signal")
     if width is None and rule.count > len(scan.geometry):
         raise DataError(f"{name}: its {len(scan.geometry)} views cannot fill {rule.count} bins")
-    sort = _sort_spiral if couch_moves(scan.geometry) else _sort_cone_beam
+    sort = _sort_spiral if scan.geometry.couch_moves else _sort_cone_beam
     return sort(scan, rule, signal, signal_offset, phases)
 
 
@@ -137,6 +137,7 @@ def _sort_spiral(
     spiral, values = Spiral.of(scan), None
     if phases is None:
         signal = checked_trace(scan, spiral, signal, offset)
+        check_against_views(scan, spiral, signal)
         values, phases = signal.at(spiral.times), phase_at(signal, spiral.times)
     else:
         phases = checked_phases(phases, scan)

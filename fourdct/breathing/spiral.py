@@ -7,10 +7,10 @@ import numpy as np
 
 from fourdct.breathing.align import align
 from fourdct.breathing.cycles import whole_breaths
-from fourdct.data import Geometry, ProjectionScan, Signal
+from fourdct.data import ProjectionScan, Signal
 from fourdct.errors import DataError
 from fourdct.progress import log
-from fourdct.recon.helix import Helix, classify_helix, is_fan_beam
+from fourdct.recon.helix import Helix, classify_helix
 
 USUAL_BREATH_S = 4.0
 LEAST_SHARE = 0.5
@@ -79,12 +79,6 @@ class Spiral:
         starts = np.append(low, np.maximum(heights + reach, low))
         ends = np.append(np.minimum(heights - reach, high), high)
         return [(float(a), float(b)) for a, b in zip(starts, ends, strict=True) if b > a]
-
-
-def couch_moves(geometry: Geometry) -> bool:
-    """If it does not, the views lie on one orbit, and are sorted as a cone-beam scan's are."""
-    travel = np.ptp(geometry.origins[:, 2])
-    return is_fan_beam(geometry) and bool(travel > geometry.size[1] * geometry.pitch[1] / 8)
 
 
 def passed_range(helix: Helix) -> Range:

@@ -82,7 +82,6 @@ def command(
     from fourdct.breathing.from_projections import view_times
     from fourdct.breathing.rule import Rule
     from fourdct.breathing.sorting import sort_projections
-    from fourdct.breathing.spiral import couch_moves
     from fourdct.data import Binning, ProjectionScan, Signal
     from fourdct.io import read_as, write_text
     from fourdct.io.gating import format_phases, format_weights, read_phases
@@ -102,7 +101,7 @@ def command(
     scan = read_as(source, ProjectionScan, settings=settings)
     log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
     given = read_phases(Path(phases), len(scan.geometry)) if phases else None
-    if not couch_moves(scan.geometry):
+    if not scan.geometry.couch_moves:
         check_opposed_rays(scan)
     binning = sort_projections(scan, trace, phases=given, signal_offset=signal.offset, **rule)
     record = binning.record

@@ -10,6 +10,8 @@ from fourdct.data.source import Source
 from fourdct.scan_settings import ScanSettings
 
 BATCH_PIXELS = 1 << 20
+WIDEST_FAN_BEAM_CONE = 0.1
+"""Radians from edge to edge. A linac's panel has 0.2 or more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,16 @@ class Geometry:
     def angles(self) -> np.ndarray:
         """(view): the source's angle in degrees, unwrapped; 0 is in front and 90 on the left."""
         return np.degrees(np.unwrap(np.arctan2(self.sources[:, 0], -self.sources[:, 1])))
+
+    @property
+    def upright(self) -> bool:
+        """Whether the detector's columns run along z."""
+        return bool(np.abs(self.v_axes[:, :2]).max() < 1e-3)
+
+    @property
+    def couch_moves(self) -> bool:
+        """If it does not, the views lie on one orbit."""
+        return self.upright and bool(np.ptp(self.origins[:, 2]) > self.size[1] * self.pitch[1] / 8)
 
     def pixel_centres(self, view: int) -> np.ndarray:
         """(row, column, 3)"""
@@ -205,6 +217,14 @@ class ProjectionScan:
     def __post_init__(self) -> None:
         if self.times is not None and self.times.shape != (len(self.geometry),):
             raise ValueError(f"{len(self.times)} times for {len(self.geometry)} views")
+
+    @property
+    def fan_beam(self) -> bool:
+        """Whether it is a CT scanner's. A narrow flat panel on one orbit may as well be a cone
+        beam's, cropped, so it counts only if it came as DICOM."""
+        geometry = self.geometry
+        narrow = geometry.size[1] * geometry.pitch[1] < WIDEST_FAN_BEAM_CONE * geometry.radius
+        return bool(self.source.dicom) or geometry.couch_moves or (narrow and geometry.upright)
 
     def batches(self) -> Iterator[np.ndarray]:
         """All the views in order, a few megabytes at a time."""

@@ -121,7 +121,7 @@ def read(
 def _corrected(scan: ProjectionScan, settings: ScanSettings) -> ProjectionScan:
     if not settings.given():
         return scan
-    if settings.negate_v_offset and ctpd.is_ct_scan(scan):
+    if settings.negate_v_offset and scan.fan_beam:
         raise OptionError(f"--negate-v-offset is for a cone beam; {scan.source.name} is a CT scan")
     source = replace(scan.source, notes=(*scan.source.notes, f"read with {settings}"))
     geometry = scan.geometry.corrected(settings)

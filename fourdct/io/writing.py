@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fourdct.data import Binning, Image, ProjectionScan, Signal, SliceScan
 from fourdct.errors import DataError, OptionError
-from fourdct.io import atomic, ctpd, volumes
+from fourdct.io import atomic, volumes
 from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.npz import write_npz
 from fourdct.io.voxels import as_voxels
@@ -89,7 +89,7 @@ def check_target(
 
 
 def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
-    if ctpd.is_ct_scan(scan):
+    if scan.fan_beam:
         from fourdct.io.ctpd.export import gantry_for, write_ctpd
 
         if gantry := gantry_for(scan):

@@ -28,12 +28,13 @@ from fourdct.kernels.lanes import (
 F32 = np.float32
 PLANES = 2 * WIDTH
 DIRECTIONS = WIDTH
+SPARE_CHANNELS = 3
 FAINT = 1e-4
 """Gates this low are only looked at where the others leave a ray all but unseen."""
 _SEEN = F32(0.05)
 _FLAT_TOP = 0.6
 _OFF_DETECTOR = F32(1e-18)
-_TILE = 16
+_STRIP, _RUN = 16, 8
 
 
 @inline
@@ -130,21 +131,22 @@ def add_sheets(
     `turns` are their cosines and sines, and `steps` the mm between nodes and between channels.
     """
     _, nodes, channels, _ = sheets.shape
-    across, down = -(-len(xs) // _TILE), -(-len(ys) // _TILE)
     next_node, size = channels * PLANES, nodes * channels * PLANES
+    centre = F32((channels - SPARE_CHANNELS - 1) / 2)
     # Voxels along a ray read the same numbers, so they are taken one after another.
     rays_along_y = abs(turns[0, 0]) > abs(turns[1, 0])
-    for tile in prange(across * down):
+    width, length = (len(xs), len(ys)) if rays_along_y else (len(ys), len(xs))
+    for strip in prange(-(-width // _STRIP)):
         shares = aligned_zeros((5, WIDTH))
         cos, sin = load(turns, (0, 0)), load(turns, (1, 0))
-        for index in range(_TILE * _TILE):
-            slow, fast = index // _TILE, index % _TILE
-            i = np.int64(tile) % across * _TILE + (slow if rays_along_y else fast)
-            j = np.int64(tile) // across * _TILE + (fast if rays_along_y else slow)
+        for index in range(-(-length // _RUN) * _RUN * _STRIP):
+            across = np.int64(strip) * _STRIP + index // _RUN % _STRIP
+            along = index // (_RUN * _STRIP) * _RUN + index % _RUN
+            i, j = (across, along) if rays_along_y else (along, across)
             if i >= len(xs) or j >= len(ys) or xs[i] ** 2 + ys[j] ** 2 > radius**2:
                 continue
             node = (ys[j] * cos - xs[i] * sin) * F32(1 / steps[0]) + F32((nodes - 1) / 2)
-            channel = (xs[i] * cos + ys[j] * sin) * F32(1 / steps[1]) + F32((channels - 1) / 2)
+            channel = (xs[i] * cos + ys[j] * sin) * F32(1 / steps[1]) + centre
             n, c = least(greatest(floor(node), 0), nodes - 2), floor(channel)
             s, p = node - n, channel - c
             store(shares, (0, 0), (1 - s) * (1 - p))

@@ -24,7 +24,7 @@ class PairLevel:
     def __init__(
         self, pairs: list[Pair], grid: Grid, solid: np.ndarray, helix: Helix, lags: Lags
     ) -> None:
-        self.pairs, self.grid, self._helix, self._lags = pairs, grid, helix, lags
+        self.pairs, self.grid, self._helix, self.lags = pairs, grid, helix, lags
         ends = solid.argmax(axis=1), solid.shape[1] - solid[:, ::-1].argmax(axis=1)
         self._spans = np.column_stack(ends) * solid.any(axis=1, keepdims=True)
         self._cell = np.maximum(np.rint(np.divide(CELL_MM, grid.spacing)), 1).astype(int)
@@ -68,7 +68,7 @@ class PairLevel:
         self, image: PartialImage, fields: np.ndarray, low: int, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """And its lag at the cells, slice by slice, but for the first and the last."""
-        helix, lags = self._helix, self._lags
+        helix, lags = self._helix, self.lags
         (dx, dy, dz), (x0, y0, z0) = self.grid.spacing, self.grid.origin
         cos, sin = np.cos(image.angle), np.sin(image.angle)
         one, z = np.array([1, 0, 0, 0]), np.array([z0 + low * dz, dz, 0, 0])

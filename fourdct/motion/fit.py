@@ -30,7 +30,7 @@ from fourdct.motion.spiral_frames import frame_grid, spiral_frames
 from fourdct.motion.spline import displacement
 from fourdct.motion.ungated import LONGEST_TURNS, fit_ungated, turns_in_beam
 from fourdct.motion.verdict import announce, check_signal
-from fourdct.recon.helix import classify_helix, is_fan_beam
+from fourdct.recon.helix import classify_helix
 
 METHODS = ("driven", "free", "optimised", "groupwise", UNGATED_METHOD)
 TISSUE_HU = -500
@@ -72,7 +72,7 @@ def fit_motion_model(
         if chosen == UNGATED_METHOD:
             raise OptionError(f"--method {chosen} needs raw data, and {name} has slices")
         return _fit_slices(scan, None, signal, chosen, signal_offset)
-    if not is_fan_beam(scan.geometry):
+    if not scan.fan_beam:
         raise DataError(
             f"{name}: is a cone-beam scan; fit its patient's 4D CT, and give this to mc-recon as "
             "--scan"

@@ -31,14 +31,17 @@ F32 = np.float32
 class Stage(NamedTuple):
     coarse: bool
     knot_mm: float
+    knot_z_mm: float
     steps: int
 
 
-STAGES = Stage(True, 32, 4), Stage(True, 16, 2), Stage(False, 12, 3)
-PIXEL_MM = 2.0
+STAGES = Stage(True, 32, 24, 4), Stage(True, 16, 18, 2), Stage(False, 12, 18, 3)
+PIXEL_MM, SLICE_MM = 2.0, 1.5
 STIFFNESS = 30.0
 """Of the velocity, in mm a turn, against the residual in units of its noise."""
-ACCELERATION_SHARE = 0.3
+ACCELERATION_SHARE = 0.6
+Z_SHARE, Z_ACCELERATION_SHARE = 4.0, 0.03
+"""Motion at one moment changes little along z, but the acceleration changes with time."""
 SLIDING = 0.05
 """Shear in a turn beyond this costs only linearly."""
 NOT_AIR, MARGIN_MM = 300, 10.0
@@ -50,7 +53,7 @@ STORED_LAGS = np.linspace(-1, 1, 9)
 def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
     name = scan.source.name
     _check_scan(helix, name)
-    pixel, step = max(PIXEL_MM, helix.pixel), max(PIXEL_MM, helix.row_height)
+    pixel, step = max(PIXEL_MM, helix.pixel), max(SLICE_MM, helix.row_height)
     grid = cropped_to_shadow(default_grid(helix).resized(None, (pixel, pixel, step)), scan, helix)
     fine, coarse, solid = _levels(scan, helix, grid)
     knots = knots_over(grid, (1000, 1000, 1000))
@@ -62,7 +65,8 @@ def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
     before = fine.variance
     for stage in progress(STAGES, "fitting"):
         level = coarse if stage.coarse else fine
-        deformation = on_knots(deformation, knots_over(grid, (stage.knot_mm,) * 3))
+        knots = knots_over(grid, (stage.knot_mm, stage.knot_mm, stage.knot_z_mm))
+        deformation = on_knots(deformation, knots)
         for _ in range(stage.steps):
             deformation = _improved(deformation, level)
             log.debug("%g mm knots: misfit %.2f HU", stage.knot_mm, level.variance**0.5)
@@ -126,10 +130,13 @@ def _improved(deformation: Deformation, level: PairLevel) -> Deformation:
     curvature, slope = level.measure(deformation)
     spread = [basis(knots, axis, cells.centres(axis)) for axis in (2, 1, 0)]
     gather = [matrix.T.tocsr() for matrix in spread]
-    present = deformation.fields.reshape(6, -1)
-    membrane = _membrane(knots, present[:3])
-    weight = STIFFNESS * level.noise / np.prod(level.grid.spacing)
-    stiffness = weight * np.repeat([1, ACCELERATION_SHARE], 3)[:, None]
+    present = deformation.fields.reshape(2, 3, -1)
+    penalty = _penalty(knots, present[0], level.lags.per_z)
+    penalty *= STIFFNESS * level.noise / np.prod(level.grid.spacing)
+
+    def resistance(fields: np.ndarray) -> np.ndarray:
+        by_axis = fields.reshape(2, 3, -1).swapaxes(1, 2).reshape(-1, 3)
+        return (penalty @ by_axis).reshape(2, -1, 3).swapaxes(1, 2).ravel()
 
     def at_knots(values: np.ndarray) -> np.ndarray:
         return separable(gather, values.reshape(-1, *cells.shape)).reshape(len(values), -1)
@@ -137,25 +144,43 @@ def _improved(deformation: Deformation, level: PairLevel) -> Deformation:
     def product(change: np.ndarray) -> np.ndarray:
         moved = separable(spread, change.reshape(6, *knots.shape)).reshape(6, -1)
         forces = at_knots(np.einsum("abi,bi->ai", curvature, moved))
-        return (forces + stiffness * (membrane @ change.reshape(6, -1).T).T).ravel()
+        return forces.ravel() + resistance(change)
 
     # The factor stands in for the overlap of neighbouring splines.
-    diagonal = 0.15 * at_knots(np.einsum("aai->ai", curvature)) + stiffness * membrane.diagonal()
-    pull = -at_knots(slope) - stiffness * (membrane @ present.T).T
+    diagonal = 0.15 * at_knots(np.einsum("aai->ai", curvature)).reshape(present.shape)
+    diagonal += penalty.diagonal().reshape(2, 1, -1)
+    pull = -at_knots(slope).ravel() - resistance(present)
     operator = LinearOperator((present.size,) * 2, product, dtype=float)
     scaling = sparse.diags_array(1 / diagonal.ravel())
-    change, _ = cg(operator, pull.ravel(), rtol=1e-2, maxiter=40, M=scaling)
+    change, _ = cg(operator, pull, rtol=1e-2, maxiter=40, M=scaling)
     fields = deformation.fields + change.reshape(deformation.fields.shape)
     return replace(deformation, fields=fields.astype(F32))
 
 
-def _membrane(knots: Grid, velocity: np.ndarray) -> sparse.csr_array:
-    """Penalises slopes; only linearly where they are steep, so that the lungs can slide."""
-    matrix = 1e-5 * sparse.eye_array(velocity.shape[1])
-    for axis in range(3):
+def _penalty(knots: Grid, velocity: np.ndarray, lag_per_z: float) -> sparse.csr_array:
+    """(power and knot) squared: the slopes of both fields, steep ones only linearly.
+
+    Neighbouring slices were passed at different times, so their velocities differ by the
+    acceleration even in a rigid body. Allowing for that is also what pins the acceleration down.
+    """
+
+    def along(axis: int, matrix: np.ndarray) -> sparse.csr_array:
         factors = [sparse.eye_array(count) for count in knots.shape]
-        factors[axis] = sparse.csr_array(np.diff(np.eye(knots.shape[axis]), axis=0))
-        slopes = sparse.kron(sparse.kron(*factors[:2]), factors[2], "csr") / knots.spacing[2 - axis]
-        strain = ((slopes @ velocity.T) ** 2).sum(axis=1)
-        matrix += slopes.T @ sparse.diags_array((1 + strain / SLIDING**2) ** -0.5) @ slopes
+        factors[axis] = sparse.csr_array(matrix)
+        return sparse.kron(sparse.kron(*factors[:2]), factors[2], "csr")
+
+    matrix = 1e-5 * sparse.eye_array(2 * velocity.shape[1])
+    for axis in range(3):
+        steps = np.diff(np.eye(knots.shape[axis]), axis=0)
+        slopes = along(axis, steps / knots.spacing[2 - axis])
+        if axis:
+            firmness = (1 + ((slopes @ velocity.T) ** 2).sum(axis=1) / SLIDING**2) ** -0.5
+            rows = sparse.block_diag([slopes, ACCELERATION_SHARE**0.5 * slopes])
+        else:
+            firmness = np.full(slopes.shape[0], Z_SHARE)
+            catching_up = along(axis, np.abs(steps) * lag_per_z)
+            rows = sparse.block_array(
+                [[slopes, catching_up], [None, Z_ACCELERATION_SHARE**0.5 * slopes]]
+            )
+        matrix += rows.T @ sparse.diags_array(np.tile(firmness, 2)) @ rows
     return sparse.csr_array(matrix * np.prod(knots.spacing))

@@ -19,8 +19,6 @@ _SAME_SPOT_MM = 0.02
 _SPOT_CYCLES = 1, 2, 4
 _ANGLE_TOLERANCE_STEPS = 0.3
 _FEED_TOLERANCE = 0.25
-_WIDEST_FAN_BEAM_CONE = 0.1
-"""Radians from edge to edge. Flat panels have 0.2 or more."""
 _SMALLEST_DETECTOR = 8
 _FEWEST_VIEWS_A_TURN = 16
 
@@ -138,22 +136,8 @@ class Helix:
         )
 
 
-def is_fan_beam(geometry: Geometry) -> bool:
-    """Whether it is a CT scanner's: the couch moves, or the detector is narrow."""
-    height = geometry.size[1] * geometry.pitch[1]
-    distance = np.linalg.norm(geometry.sources[0] - geometry.origins[0])
-    if not _upright(geometry):
-        return False
-    travels = np.ptp(geometry.origins[:, 2]) > height / 8
-    return bool(travels or height / distance < _WIDEST_FAN_BEAM_CONE)
-
-
-def _upright(geometry: Geometry) -> bool:
-    return bool(np.abs(geometry.v_axes[:, :2]).max() < 1e-3)
-
-
 def classify_helix(geometry: Geometry, name: str) -> Helix:
-    if not _upright(geometry) or np.ptp(geometry.corners, axis=0).max() > _SAME_SPOT_MM:
+    if not geometry.upright or np.ptp(geometry.corners, axis=0).max() > _SAME_SPOT_MM:
         raise DataError(
             f"{name}: its detector is tilted or shifts from view to view; FBP is for a CT scanner "
             "with an upright gantry, and a cone-beam scan is for recon-fdk"

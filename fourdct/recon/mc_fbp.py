@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags, Source
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
@@ -13,9 +14,10 @@ from fourdct.recon.attenuation import in_units
 from fourdct.recon.fbp import parallel_views
 from fourdct.recon.lags import lags_of
 from fourdct.recon.parallel import ParallelViews
-from fourdct.recon.planes import PLANES, sweep
+from fourdct.recon.planes import PLANES, PlaneProjector, sweep
 
 _DIRECTIONS = 8
+_NOT_AIR, _MARGIN_MM = 0.1, 8.0
 _ROOM_TO_MOVE = 0.25
 """In half-heights of the detector."""
 
@@ -35,16 +37,18 @@ def mc_fbp(
     views, grid = parallel_views(
         scan, grid, filter, cutoff, thickness, truncation_correction, water
     )
-    zs, inside = grid.centres(2), np.hypot(grid.centres(0), grid.centres(1)[:, None])
-    inside = inside <= views.helix.radius
-    needed = 4 * math.prod(grid.size[:2]) * (len(zs) + 10 * PLANES)
+    zs, projector = grid.centres(2), PlaneProjector(views, grid)
+    needed = projector.working_bytes + 4 * math.prod(grid.size[:2]) * (len(zs) + 14 * PLANES)
     steps = sweep(views, zs, needed, f"a volume of {grid}")
     voxels = np.zeros((1, *grid.shape), np.float32)
     for block, ring, held in steps:
         low, end = min(block), max(block) + 1
         slab = Grid((*grid.size[:2], end - low), grid.spacing, (*grid.origin[:2], zs[low]))
-        sums = _backproject(views, ring, held, slab, motion.deformation, inside)
-        voxels[0, block] = sums[np.subtract(block, low)] * inside
+        # The air round the patient is left as plain FBP gives it, which is ten times quicker.
+        plain = projector.backproject(ring, held, zs[block])
+        near = _near_patient(plain / views.water, grid, views.helix.radius)
+        sums = backproject_moving(views, ring, held, slab, motion.deformation, near)
+        voxels[0, block] = np.where(near, sums[np.subtract(block, low)], plain)
     return Image(
         in_units(voxels, "HU", views.water, name),
         grid,
@@ -53,7 +57,15 @@ def mc_fbp(
     )
 
 
-def _backproject(
+def _near_patient(densities: np.ndarray, grid: Grid, radius: float) -> np.ndarray:
+    """(y, x), for slices in units of water. Lung counts as patient."""
+    solid = densities.max(axis=0) > _NOT_AIR
+    near = ndimage.maximum_filter(solid, 2 * math.ceil(_MARGIN_MM / min(grid.spacing[:2])) + 1)
+    inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= radius
+    return inside & ndimage.binary_fill_holes(near)
+
+
+def backproject_moving(
     views: ParallelViews,
     ring: np.ndarray,
     held: np.ndarray,

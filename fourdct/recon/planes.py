@@ -8,7 +8,14 @@ from scipy.ndimage import distance_transform_cdt
 
 from fourdct.data import Grid
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
-from fourdct.kernels.planes import DIRECTIONS, FAINT, PLANES, add_sheets, fill_sheets
+from fourdct.kernels.planes import (
+    DIRECTIONS,
+    FAINT,
+    PLANES,
+    SPARE_CHANNELS,
+    add_sheets,
+    fill_sheets,
+)
 from fourdct.progress import progress
 from fourdct.recon.memory import check_memory
 from fourdct.recon.parallel import ParallelViews
@@ -16,7 +23,7 @@ from fourdct.recon.parallel import ParallelViews
 _WIDEST_NODE_STEP_MM = 50.0
 _NODE_STEP_SLICES = 0.5
 """How far the steepest ray may climb between nodes."""
-_COMFORTABLE_BYTES = 500 << 20
+_COMFORTABLE_BYTES = 800 << 20
 
 
 def reconstruct_planes(
@@ -98,7 +105,11 @@ class PlaneProjector:
         self._scales = scales.astype(np.float32)
         self._climbs = (beam.climb * np.arcsin(sines)).astype(np.float32)
         self._spans = self._needed_channels()
-        self._shapes = (DIRECTIONS, count, channels, PLANES), (*grid.shape[1:], PLANES)
+        # The spare channels put the nodes on different cache sets.
+        self._shapes = (
+            (DIRECTIONS, count, channels + SPARE_CHANNELS, PLANES),
+            (*grid.shape[1:], PLANES),
+        )
         self.working_bytes = 4 * sum(map(math.prod, self._shapes))
         self._sheets: np.ndarray | None = None
 

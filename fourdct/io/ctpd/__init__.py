@@ -5,12 +5,8 @@
 
 from pathlib import Path
 
-import numpy as np
-
-from fourdct.data import ProjectionScan
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.dicom.listing import files_under
-from fourdct.recon.helix import is_fan_beam
 
 NAME = "DICOM-CT-PD"
 RAW_DATA_CLASS = "1.2.840.10008.5.1.4.1.1.66"
@@ -18,13 +14,6 @@ RAW_DATA_CLASS = "1.2.840.10008.5.1.4.1.1.66"
 MARKS = b"\x29\x70\x10\x10", b"\x31\x70\x01\x10", RAW_DATA_CLASS.encode() + b"\x02\0"
 MARK_WITHIN_BYTES = 1 << 14
 SAMPLED_FILES = 9
-
-
-def is_ct_scan(scan: ProjectionScan) -> bool:
-    """A narrow flat detector on one circle may as well be a cone beam's, cropped."""
-    geometry = scan.geometry
-    leaves_plane = np.ptp(geometry.origins[:, 2]) > geometry.pitch[1]
-    return bool(scan.source.dicom or (is_fan_beam(geometry) and (geometry.radius or leaves_plane)))
 
 
 def is_view(head: bytes) -> bool:

@@ -1,0 +1,26 @@
+"""Whether a trace agrees with the breathing that a spiral scan's own views show."""
+
+from fourdct.breathing.spiral import Spiral
+from fourdct.data import ProjectionScan, Signal
+from fourdct.motion.frames import stack_of
+from fourdct.motion.guess import breathing_guess
+from fourdct.motion.spiral_frames import spiral_frames
+from fourdct.motion.verdict import check_signal
+from fourdct.progress import quietly
+from fourdct.recon.fbp import default_grid
+
+PIXEL_MM, SLICES_IN_BEAM = 6.0, 5
+
+
+def check_against_views(scan: ProjectionScan, spiral: Spiral, signal: Signal) -> None:
+    """From rough slices of each half turn. The signal is on the scan's clock."""
+    helix = spiral.helix
+    step = max(2 * helix.reach / SLICES_IN_BEAM, helix.row_height)
+    field = default_grid(helix)
+    count = max(int(field.size[2] * field.spacing[2] / step) - 1, 2)
+    across = max(round(2 * helix.radius / PIXEL_MM), 8)
+    grid = field.resized((across, across, count), (2 * helix.radius / across,) * 2 + (step,))
+    with quietly():
+        frames, timeline = spiral_frames(scan, spiral, grid)
+    if frames.pixels.max() > frames.pixels.min():
+        check_signal(signal, breathing_guess(stack_of(frames), timeline)[:, 0], timeline)
