@@ -81,6 +81,12 @@ def test_entropy_and_positivity_of_a_normal_distribution():
     assert positivity == pytest.approx(30**2 / 2, rel=0.06)
 
 
+def test_positivity_does_not_jump_with_the_mode():
+    values = np.random.default_rng(0).normal(-800, 12, 10**5)
+    found = [entropy_and_positivity(values + shift)[1] for shift in np.arange(0, 1, 0.2)]
+    assert np.ptp(found) < 0.005 * found[0]
+
+
 def test_positivity_counts_only_values_below_the_mode():
     values = np.repeat([-1000, -800, 100], [10, 70, 20])
     assert entropy_and_positivity(values)[1] == 200**2 / 10

@@ -198,6 +198,14 @@ def test_binning_checks_the_trace_against_the_views(spiral, binned, caplog):
     assert "--signal-invert" in caplog.text
 
 
+def test_a_still_spiral_scan_is_left_alone():
+    scan = traced(helical_scan(helix_of(0.1, (20, -20), views_a_turn=144), chest(0)))
+    grid = Grid((96, 80, 5), (2, 2, 4), (-90.6, -84.3, -7))
+    corrected = mc_recon(fit_motion_model(scan), scan, state="mid-position", grid=grid)
+    change = (corrected.voxels - recon_fbp(scan, grid=grid).voxels)[0]
+    assert rms(change[draw_solids([BODY], grid) > 0]) < 5
+
+
 def test_spiral_refusals(spiral):
     with pytest.raises(DataError, match="flat"):
         fit_motion_model(spiral, Signal(_CLOCK, 0 * _CLOCK))

@@ -15,6 +15,10 @@ def entropy_and_positivity(values: np.ndarray) -> tuple[float, float]:
     lowest = np.floor(values.min()) - margin
     counts = np.pad(np.bincount(np.rint(values - lowest).astype(np.intp)), (0, margin))
     density = ndimage.gaussian_filter1d(counts / values.size, PARZEN_HU, mode="constant")
-    shortfall = np.minimum(values - (lowest + np.float32(density.argmax())), 0)
+    # The mode lies between bins: in a lung, a whole HU changes the positivity by a tenth.
+    peak = density.argmax()
+    before, top, after = density[peak - 1 : peak + 2]
+    mode = lowest + peak + (before - after) / (2 * (before - 2 * top + after) or 1)
+    shortfall = np.minimum(values - np.float32(mode), 0)
     seen = density[density > 0]
     return float(-seen @ np.log(seen)), float(np.mean(shortfall**2, dtype=np.float64))

@@ -15,6 +15,8 @@ from fourdct.recon.planes import reconstruct_planes
 FADE = 0.33
 """Of half a turn. Each frame fades into the next over this, so that every view counts once."""
 THINNEST_SLICE_MM = 2.0
+ALIKE = 1.5
+"""Pixels that differ by more than this factor are left to resampling."""
 
 
 def frame_grid(scan: ProjectionScan, spiral: Spiral) -> Grid:
@@ -27,20 +29,43 @@ def frame_grid(scan: ProjectionScan, spiral: Spiral) -> Grid:
     return cropped_to_shadow(grid, scan, helix)
 
 
+def in_step_with(wanted: Grid, fitted: Grid, spiral: Spiral) -> Grid:
+    """The fitted frames' grid, moved onto the wanted voxels so that interpolation blurs less."""
+    axes = []
+    for axis in range(3):
+        step, (low, high) = fitted.spacing[axis], fitted.centres(axis)[[0, -1]]
+        if axis < 2 and 1 / ALIKE < wanted.spacing[axis] / step < ALIKE:
+            step = wanted.spacing[axis]
+        start = low + (wanted.origin[axis] - low + step / 2) % step - step / 2
+        centres = start + step * np.arange(round((high - low) / step) + 1)
+        centres = centres[spiral.helix.covers(centres)] if axis == 2 else centres
+        axes.append((len(centres), step, centres[0]))
+    return Grid(*zip(*axes, strict=True))
+
+
 def spiral_frames(
-    scan: ProjectionScan, spiral: Spiral, grid: Grid, **filtering: Any
+    scan: ProjectionScan,
+    spiral: Spiral,
+    grid: Grid,
+    times: np.ndarray | None = None,
+    **filtering: Any,
 ) -> tuple[SliceScan, Timeline]:
-    """`filtering` is for `parallel_views`."""
+    """At the `times` of earlier frames, if given. `filtering` is for `parallel_views`."""
     helix, half, numbers = spiral.helix, spiral.half_turn, np.arange(len(spiral.times))
     count = max(int((len(numbers) - 2 * helix.margin) / half), 1)
     middles = (numbers[-1] - (count - 1) * half) / 2 + half * np.arange(count)
+    clock = np.interp(middles, numbers, spiral.times)
     heights = np.interp(middles, numbers, helix.heights) + helix.middle
-    reach = helix.reach - grid.spacing[2] / 2 - spiral.feed * half / 2
+    reach = max(helix.reach - (grid.spacing[2] + spiral.feed * half) / 2, grid.spacing[2] / 2)
     away = np.abs(grid.centres(2)[:, None] - heights)
-    sees = away <= np.maximum(reach, away.min(axis=1, keepdims=True))
-    # A frame at either end of the scan may see none of the slices.
-    kept = sees.any(axis=0)
-    middles, sees = middles[kept], sees[:, kept]
+    if times is None:
+        # A frame at either end of the scan may see none of the slices.
+        kept = np.flatnonzero(away.min(axis=0) <= reach)
+    else:
+        kept = np.abs(clock - times[:, None]).argmin(axis=1)
+    middles, away, times = middles[kept], away[:, kept], clock[kept]
+    second_nearest = np.sort(away)[:, :2].max(axis=1, keepdims=True)
+    sees = away <= np.maximum(reach, second_nearest)
     levels, moments = np.nonzero(sees)
     gates = [
         np.clip((0.5 - np.abs(numbers - middle) / half) / FADE + 0.5, 0, 1).astype(np.float32)
@@ -50,7 +75,7 @@ def spiral_frames(
     planes = reconstruct_planes(views, grid, grid.centres(2)[levels], [gates[m] for m in moments])
     pixels = np.rint(in_units(planes, "HU", views.water, spiral.name), out=planes)
     pixels = pixels.clip(-1100, 32767, out=pixels).astype(np.int16)
-    times, firsts = np.interp(middles, numbers, spiral.times), sees.argmax(axis=1)
+    firsts = sees.argmax(axis=1)
     timeline = Timeline(
         np.array([[0, grid.size[2], 0, len(times)]]),
         times,

@@ -9,7 +9,7 @@ from fourdct.data import Grid, Image, Moments, Motion, ProjectionScan, SliceScan
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.frames import stack_of
 from fourdct.motion.quality import trust_in
-from fourdct.motion.spiral_frames import spiral_frames
+from fourdct.motion.spiral_frames import in_step_with, spiral_frames
 from fourdct.motion.states import choose_states
 from fourdct.recon.mc_fbp import mc_fbp
 from fourdct.recon.reference import reconstruct, render, slices_of
@@ -54,9 +54,13 @@ def mc_recon(
             )
         return mc_fbp(motion, scan, grid, **filtering)
     states, grid = choose_states(motion, at, state), grid or motion.grid
-    sampled = _sampling_grid(motion.grid, grid, name)
+    scanned = motion.grid
     if isinstance(scan, ProjectionScan):
-        scan, _ = spiral_frames(scan, Spiral.of(scan), motion.grid, **filtering)
+        spiral = Spiral.of(scan)
+        scanned = in_step_with(grid, scanned, spiral)
+    sampled = _sampling_grid(scanned, grid, name)
+    if isinstance(scan, ProjectionScan):
+        scan, timeline = spiral_frames(scan, spiral, scanned, timeline.times, **filtering)
         stack = stack_of(scan)
     low, high, first, last = timeline.slabs.T
     if not np.array_equal(np.repeat(last - first, high - low), (stack.table >= 0).sum(axis=1)):
