@@ -65,7 +65,7 @@ def recon_fbp(
         binning.phases if binning else None,
         binning.labels if binning and not binning.phases else None,
         "HU" if units == "HU" else "1/mm",
-        SliceTags(max(views.filter.thickness, views.helix.row_height)),
+        SliceTags(views.thickness),
         Source(name, history=history, dicom=scan.source.dicom),
     )
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -22,21 +23,10 @@ _ROOM_TO_MOVE = 0.25
 """In half-heights of the detector."""
 
 
-def mc_fbp(
-    motion: Motion,
-    scan: ProjectionScan,
-    grid: Grid | None,
-    filter: str | None = None,
-    cutoff: float | None = None,
-    thickness: float | None = None,
-    truncation_correction: bool = True,
-    water: float | None = None,
-) -> Image:
-    """Each slice as it was when the source passed it."""
+def mc_fbp(motion: Motion, scan: ProjectionScan, grid: Grid | None, **filtering: Any) -> Image:
+    """Each slice as it was when the source passed it. `filtering` is for `parallel_views`."""
     name = scan.source.name
-    views, grid = parallel_views(
-        scan, grid, filter, cutoff, thickness, truncation_correction, water
-    )
+    views, grid = parallel_views(scan, grid, **filtering)
     zs, projector = grid.centres(2), PlaneProjector(views, grid)
     needed = projector.working_bytes + 4 * math.prod(grid.size[:2]) * (len(zs) + 14 * PLANES)
     steps = sweep(views, zs, needed, f"a volume of {grid}")
