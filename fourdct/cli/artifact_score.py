@@ -7,34 +7,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fourdct.cli.common import Number, command_line, output_option, standard
+from fourdct.cli.places import BoxOrBall, Point
 from fourdct.errors import OptionError
 from fourdct.progress import log
 
 if TYPE_CHECKING:
-    from fourdct.metrics.score import Ball, Box
+    from fourdct.metrics.masks import Ball, Box
 
 FORMATS = ("json", "csv")
 LIMIT_PASSED = 3
-REGION = "X0:X1,Y0:Y1,Z0:Z1|X,Y,Z,R"
-
-
-def _numbers(text: str, separator: str, count: int, param: click.Parameter) -> tuple[float, ...]:
-    parts = text.split(separator)
-    if len(parts) != count:
-        raise click.BadParameter(f"give it as {param.metavar}, in mm")
-    return tuple(Number().convert(part, param, None) for part in parts)
-
-
-def _point(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
-    return None if text is None else _numbers(text, ",", 3, param)
-
-
-def _region(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
-    if text is None:
-        return None
-    if text.count(",") != 2:
-        return _numbers(text, ",", 4, param)
-    return tuple(_numbers(ends, ":", 2, param) for ends in text.split(","))
 
 
 def _limits(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -56,22 +37,19 @@ def _format(output: str | None, chosen: str | None) -> str:
 @click.option("--against", metavar="TRUTH", help="Add the RMSE inside this image's body.")
 @click.option(
     "--tumour",
-    metavar="X,Y,Z",
-    callback=_point,
+    type=Point(),
     help="With --against, add the centre error and Dice of the lung tumour near this point (mm).",
 )
 @click.option(
     "--region",
-    metavar=REGION,
-    callback=_region,
+    type=BoxOrBall(),
     help="Take entropy and positivity over this box or ball (mm), not the lungs. "
     "With --against, add its SNR.",
 )
 @click.option("--mask", metavar="IMAGE", help="Or wherever this image is positive.")
 @click.option(
     "--foreground",
-    metavar=REGION,
-    callback=_region,
+    type=BoxOrBall(),
     help="Add the CNR and blur of this box or ball against the rest of the region.",
 )
 @click.option("--foreground-mask", metavar="IMAGE", help="Or of wherever this image is positive.")

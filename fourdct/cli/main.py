@@ -12,8 +12,8 @@ import click
 from fourdct import __version__
 
 COMMANDS = (
-    "fit-motion-model", "mc-recon", "sort-projections", "bin-reference", "recon-fbp", "recon-fdk",
-    "artifact-score", "info", "convert", "simulate",
+    "fit-motion-model", "register-2d3d", "mc-recon", "track", "sort-projections", "bin-reference",
+    "recon-fbp", "recon-fdk", "artifact-score", "info", "convert", "simulate",
 )  # fmt: skip
 
 

@@ -8,13 +8,13 @@ import click
 from click.core import ParameterSource
 
 from fourdct.cli.common import (
-    Number,
     chosen_grid,
     grid_options,
     image_output_option,
     save,
     standard,
 )
+from fourdct.cli.places import Point
 from fourdct.cli.recon_fdk import checked_grid
 from fourdct.cli.recon_options import filter_options
 from fourdct.cli.scan_options import calibration_files, scan_options
@@ -27,15 +27,6 @@ if TYPE_CHECKING:
     from fourdct.data import Grid, Image, Motion, ProjectionScan, SliceScan, VectorFields
 
 
-class Point(Number):
-    name = "X,Y,Z"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if value.count(",") != 2:
-            self.fail(f"{value!r} is not three numbers, as X,Y,Z", param, ctx)
-        return tuple(Number.convert(self, part, param, ctx) for part in value.split(","))
-
-
 @click.command("mc-recon")
 @click.argument("source", metavar="MOTION")
 @image_output_option
@@ -44,9 +35,10 @@ class Point(Number):
     "--state",
     type=click.Choice(["mid-position", "deepest", "shallowest", "reference"]),
     help="One volume: the breath's mean, the end of the deepest or shallowest inhalation, or the "
-    "state that RTK's fields start from.",
+    "state that RTK's fields or a registration start from.",
 )
 @click.option("--scan", metavar="SCAN", help="Where the scan is, if it has moved; or a cone beam.")
+@click.option("--reference", metavar="VOLUME", help="Where register-2d3d's is, if it has moved.")
 @grid_options
 @click.option(
     "--isocentre",
@@ -64,6 +56,7 @@ def command(
     at: str | None,
     state: str | None,
     scan: str | None,
+    reference: str | None,
     like: str | None,
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
@@ -77,7 +70,8 @@ def command(
 
     MOTION comes from fit-motion-model; - is standard input. The result is ten phases of a
     representative breath, each made from all the slices, on the scan's grid. An ungated scan
-    gives one volume, with each slice as it was when the source passed it.
+    gives one volume, with each slice as it was when the source passed it. If MOTION
+    comes from register-2d3d, the volumes are its reference, moved, on that image's voxels.
 
     If --scan is a cone-beam scan, its views are backprojected through the motion, which may also
     be RTK's 4D vector field. --isocentre, --phases and --signal are for that; without the last
@@ -93,9 +87,10 @@ def command(
     from fourdct.data import Image, Motion, ProjectionScan, VectorFields
     from fourdct.io import check_target, read_as
     from fourdct.io.gating import read_phases
+    from fourdct.io.linked import read_linked_reference
     from fourdct.io.moments import read_moments
 
-    inputs = [source, at, scan, like, signal.path, phases]
+    inputs = [source, at, scan, reference, like, signal.path, phases]
     if inputs.count("-") > 1:
         raise OptionError("only one of the inputs can be standard input")
     if at and state:
@@ -105,8 +100,11 @@ def command(
         None if at is None else read_moments(sys.stdin.buffer.read() if at == "-" else Path(at))
     )
     motion = read_as(source, Motion, VectorFields)
-    check_target(output, motion.scan.paths if isinstance(motion, Motion) else (), Image)
+    registration = motion.registration if isinstance(motion, Motion) else None
+    check_target(output, motion.linked_paths if isinstance(motion, Motion) else (), Image)
     scanned = _scan_for(motion, scan, settings)
+    if reference is not None and (registration is None or isinstance(scanned, ProjectionScan)):
+        raise OptionError("--reference is for moving the reference of a motion from register-2d3d")
     if isinstance(motion, Motion) and motion.scan.has_views:
         from fourdct.recon.compensated import mc_recon
 
@@ -133,8 +131,9 @@ def command(
 
         assert isinstance(motion, Motion)
         _refuse(["isocentre", "phases", "signal", *filtering], f"{scanned.source.name} has slices")
-        grid = chosen_grid(motion.grid, like, size, spacing)
-        image = mc_recon(motion, scanned, at=moments, state=state, grid=grid)
+        grid = chosen_grid(_usual_grid(motion, scanned), like, size, spacing)
+        held = read_linked_reference(motion, reference) if registration else None
+        image = mc_recon(motion, scanned, reference=held, at=moments, state=state, grid=grid)
     log.info("%d volumes on %s", len(image.voxels), image.grid)
     save(image, output)
 
@@ -173,7 +172,10 @@ def _usual_grid(motion: "Motion", scan: "Image | SliceScan | ProjectionScan") ->
     from fourdct.data import ProjectionScan
     from fourdct.recon.fbp import default_grid
     from fourdct.recon.helix import classify_helix
+    from fourdct.recon.warped import known_grid
 
+    if motion.registration:
+        return known_grid(motion.registration)
     if motion.ungated and isinstance(scan, ProjectionScan):
         return default_grid(classify_helix(scan.geometry, scan.source.name))
     return motion.grid

@@ -4,7 +4,7 @@ from fourdct.data.binning import Binning, Candidates, ReferenceCycle, ViewRecord
 from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
 from fourdct.data.moments import Moments
-from fourdct.data.motion import Deformation, Motion, ScanLink, Timeline
+from fourdct.data.motion import Deformation, Motion, Registration, ScanLink, Timeline
 from fourdct.data.projections import Geometry, ProjectionScan, fan_geometry
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
@@ -23,6 +23,7 @@ __all__ = [
     "Motion",
     "ProjectionScan",
     "ReferenceCycle",
+    "Registration",
     "ScanLink",
     "ScanSettings",
     "Signal",

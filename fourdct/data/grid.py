@@ -36,6 +36,30 @@ class Grid:
         """Voxel centres in mm along x (0), y (1) or z (2)."""
         return self.origin[axis] + self.spacing[axis] * np.arange(self.size[axis])
 
+    @property
+    def box(self) -> np.ndarray:
+        """(axis, 2): where the voxels begin and end, in mm."""
+        start = np.subtract(self.origin, np.divide(self.spacing, 2))
+        return np.column_stack([start, start + np.multiply(self.size, self.spacing)])
+
+    def within(self, box: np.ndarray) -> tuple[slice, slice, slice]:
+        """Along z, y and x: the voxels whose centres lie in a box (axis, 2). There may be none."""
+        z, y, x = (
+            slice(*np.searchsorted(self.centres(axis), box[axis] + [-1e-6, 1e-6]).tolist())
+            for axis in (2, 1, 0)
+        )
+        return z, y, x
+
+    def part(self, where: tuple[slice, slice, slice]) -> "Grid":
+        """The grid of `voxels[where]`."""
+        kept = [self.centres(axis)[part] for axis, part in enumerate(where[::-1])]
+        steps = [
+            step * (part.step or 1) for step, part in zip(self.spacing, where[::-1], strict=True)
+        ]
+        return Grid(
+            *zip(*((len(c), s, c[0]) for c, s in zip(kept, steps, strict=True)), strict=True)
+        )
+
     def matches(self, other: "Grid") -> bool:
         return self.size == other.size and all(
             np.allclose(self.centres(axis), other.centres(axis), rtol=0, atol=SAME_PLACE_MM)

@@ -118,13 +118,45 @@ class ScanLink:
 
 
 @dataclass(frozen=True, eq=False)
+class Registration:
+    """How slices were matched to a reference image of their own, such as a breath-hold scan."""
+
+    reference: ScanLink
+    grid: Grid
+    """The reference's."""
+    region: np.ndarray
+    """(axis, 2): the box, in the slices' mm, in which the motion is known."""
+    moments: np.ndarray
+    z: np.ndarray
+    """(slice): when and where it was taken."""
+    before: np.ndarray
+    after: np.ndarray
+    """(slice): its mean absolute difference in HU from the reference, unmoved and moved."""
+    in_lung: np.ndarray
+    """(slice): whether those are over its lungs. Without any, they are over the body."""
+    failed: np.ndarray
+
+    def __post_init__(self) -> None:
+        columns = self.moments, self.z, self.before, self.after, self.in_lung, self.failed
+        if {column.shape for column in columns} != {(len(self.z),)} or not len(self.z):
+            raise ValueError("a registration needs the same facts about each slice")
+        if self.region.shape != (3, 2) or (np.diff(self.region) <= 0).any():
+            raise ValueError("a registration's region must be a box")
+
+
+@dataclass(frozen=True, eq=False)
 class Motion:
-    """How a patient moved during a scan. The reference is the mid-position of `breath`."""
+    """How a patient moved during a scan.
+
+    The reference is the mid-position of `breath`, unless there is a `registration`. Then it is
+    that one's image, and the last course is 1 throughout the scan.
+    """
 
     deformation: Deformation
     timeline: Timeline
     breath: np.ndarray
-    """(step, course): a representative breath from end-inhale, in equal steps of time."""
+    """(step, course): a representative breath from end-inhale, in equal steps of time. There is
+    one step only, if the scan is too short to show a breath."""
     deepest: np.ndarray
     shallowest: np.ndarray
     """(course): the states at the ends of the deepest and the shallowest inhalation."""
@@ -137,6 +169,7 @@ class Motion:
     """The scan's."""
     scan: ScanLink
     source: Source = field(default_factory=Source)
+    registration: Registration | None = None
 
     def __post_init__(self) -> None:
         moments, count = self.deformation.courses.shape
@@ -147,8 +180,15 @@ class Motion:
             or not len(self.breath)
         ):
             raise ValueError("its time courses, moments and states do not belong together")
+        if self.registration and not np.isin(self.registration.moments, range(moments)).all():
+            raise ValueError("its slices were not taken at its moments")
         if self.ungated and count != 2:
             raise ValueError("an ungated scan's motion is a velocity and an acceleration")
+
+    @property
+    def linked_paths(self) -> tuple[Path, ...]:
+        """Of the files that it needs, which nothing made from it may overwrite."""
+        return self.scan.paths + (self.registration.reference.paths if self.registration else ())
 
     @property
     def ungated(self) -> bool:

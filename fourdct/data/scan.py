@@ -7,6 +7,9 @@ import numpy as np
 from fourdct.data.grid import Grid
 from fourdct.data.source import Source
 
+THICKEST_SLICE_MM = 7.5
+"""Slices that lie further apart are taken to have gaps between them."""
+
 
 @dataclass(frozen=True, eq=False)
 class SliceScan:

@@ -18,6 +18,7 @@ from fourdct.data import (
     Motion,
     ProjectionScan,
     ReferenceCycle,
+    Registration,
     ScanLink,
     ScanSettings,
     Signal,
@@ -36,6 +37,9 @@ Fields = dict[str, Any]
 """Arrays, which become members of the NPZ file, and plain values, which go into its header."""
 HELD = "held_"
 """Before the fields of a scan that travels inside a result."""
+REFERENCE, SLICE = "reference_", "slice_"
+"""Before the fields that name a registration's image, and those that it has for each slice."""
+SLICE_FACTS = ("moments", "z", "before", "after", "in_lung", "failed")
 VIEWS = "views"
 """The field that is too large for memory: a ProjectionScan going out, StoredViews coming in."""
 
@@ -117,7 +121,7 @@ def _decode_slices(fields: Fields, source: Source) -> SliceScan:
     return SliceScan(
         as_voxels(fields["pixels"], source.name),
         grid,
-        np.asarray(fields["levels"]).astype(np.int64, casting="same_kind"),
+        _whole(fields["levels"]),
         _optional(finite, fields.get("times")),
         _optional(_number, fields.get("thickness")),
         _optional(_number, fields.get("started")),
@@ -206,7 +210,7 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
         return value if isinstance(value, bool) else _number(value)
 
     fingerprint = str(fields["scan_fingerprint"])
-    if inner := {name.removeprefix(HELD): v for name, v in fields.items() if name.startswith(HELD)}:
+    if inner := _under(HELD, fields):
         decoders: dict[str, Callable[[Fields, Source], Image | SliceScan | ProjectionScan]] = {
             KINDS[Image].name: _decode_image,
             KINDS[SliceScan].name: _decode_slices,
@@ -243,11 +247,7 @@ def _decode_binning(fields: Fields, source: Source) -> Binning:
     if "cycle_amplitudes" in fields:
         cycle = ReferenceCycle(finite(fields["cycle_amplitudes"]), _number(fields["cycle_period"]))
     if "candidate_views" in fields:
-        bins, views = (
-            np.asarray(fields[f"candidate_{name}"]).astype(np.int64, casting="same_kind")
-            for name in ("bins", "views")
-        )
-        candidates = Candidates(bins, views)
+        candidates = Candidates(_whole(fields["candidate_bins"]), _whole(fields["candidate_views"]))
     return Binning(
         np.asarray_chkfinite(fields["weights"], np.float32),
         tuple(map(str, fields["labels"])),
@@ -259,6 +259,32 @@ def _decode_binning(fields: Fields, source: Source) -> Binning:
         None if angles is None else ViewRecord(angles, *others),
         cycle,
         candidates,
+    )
+
+
+def _whole(values: Any) -> np.ndarray:
+    return np.asarray(values).astype(np.int64, casting="same_kind")
+
+
+def _under(prefix: str, fields: Fields) -> Fields:
+    return {name.removeprefix(prefix): v for name, v in fields.items() if name.startswith(prefix)}
+
+
+def _encode_registration(registration: Registration, folder: Path | None) -> Fields:
+    image = _encode_link(registration.reference, folder) | {"grid": asdict(registration.grid)}
+    return {
+        "region": registration.region,
+        **{REFERENCE + name: value for name, value in image.items()},
+        **{SLICE + name: getattr(registration, name) for name in SLICE_FACTS},
+    }
+
+
+def _decode_registration(fields: Fields, source: Source) -> Registration:
+    image, (moments, *numbers) = _under(REFERENCE, fields), (fields[SLICE + n] for n in SLICE_FACTS)
+    z, before, after, in_lung, failed = map(finite, numbers)
+    link, grid, region = _decode_link(image, source), Grid(**image["grid"]), fields["region"]
+    return Registration(
+        link, grid, finite(region), _whole(moments), z, before, after, in_lung > 0, failed > 0
     )
 
 
@@ -274,6 +300,7 @@ def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
         **{name: getattr(motion, name) for name in kept},
         "grid": asdict(motion.grid),
         **_encode_link(motion.scan, folder),
+        **(_encode_registration(motion.registration, folder) if motion.registration else {}),
     }
 
 
@@ -281,19 +308,16 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
     def single(name: str) -> np.ndarray:
         return np.ascontiguousarray(np.asarray_chkfinite(fields[name], np.float32))
 
-    def whole(values: Any) -> np.ndarray:
-        return np.asarray(values).astype(np.int64, casting="same_kind")
-
     return Motion(
         Deformation(
             single("courses"), single("fields"), single("density"), Grid(**fields["knots"])
         ),
         Timeline(
-            whole(fields["positions"]),
+            _whole(fields["positions"]),
             _optional(finite, fields.get("times")),
             _optional(finite, fields.get("phases")),
             bool(fields["helical"]),
-            _optional(whole, fields.get("seen")),
+            _optional(_whole, fields.get("seen")),
         ),
         single("breath"),
         single("deepest"),
@@ -304,6 +328,7 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
         Grid(**fields["grid"]),
         _decode_link(fields, source),
         source,
+        _decode_registration(fields, source) if "region" in fields else None,
     )
 
 
@@ -325,6 +350,6 @@ KINDS: dict[type, Kind] = {
     ),
     Binning: Kind("binning", "a binning", 2, _encode_binning, _decode_binning),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),
-    Motion: Kind("motion", "a motion model", 2, _encode_motion, _decode_motion),
+    Motion: Kind("motion", "a motion model", 3, _encode_motion, _decode_motion),
     VectorFields: Kind("fields", "a 4D vector field", 1, _encode_vectors, _decode_vectors),
 }

@@ -36,13 +36,28 @@ def read_linked_scan(
     if instead is None and link.held is not None:
         scan = link.held
     elif path := instead or next((path for path in link.paths if path.exists()), None):
-        scan = read_as(path, Image, SliceScan, ProjectionScan, settings=settings)
+        lone = isinstance(result, Motion) and result.registration is not None
+        scan = read_as(path, Image, SliceScan, ProjectionScan, settings=settings, single_slice=lone)
     else:
         places = " or ".join(map(str, link.paths)) or "any known place"
         raise DataError(f"{name}: its scan is not at {places}; point --scan at it")
     if from_projections or isinstance(result, Binning):
         _check_same(result, scan)
     return scan
+
+
+def read_linked_reference(motion: Motion, instead: Place = None) -> Image:
+    """The image that a motion's slices were registered to; `mc_recon` checks that it is."""
+    assert motion.registration is not None
+    link = motion.registration.reference
+    if instead is None and isinstance(link.held, Image):
+        return link.held
+    if path := instead or next((path for path in link.paths if path.exists()), None):
+        return read_as(path, Image)
+    places = " or ".join(map(str, link.paths)) or "any known place"
+    raise DataError(
+        f"{motion.source.name}: its reference is not at {places}; point --reference at it"
+    )
 
 
 def _as_before(before: ScanSettings, given: dict, name: str) -> ScanSettings:

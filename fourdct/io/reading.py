@@ -88,6 +88,7 @@ def read(
     given: str | Path,
     *,
     fill_gaps: bool = False,
+    single_slice: bool = False,
     settings: ScanSettings | None = None,
     **trace_options: Any,
 ) -> Thing:
@@ -95,6 +96,7 @@ def read(
 
     `fill_gaps` interpolates across missing DICOM slices. `settings` are for projections, and
     `trace_options` are those of `read_trace`. Each is refused for an input that would ignore it.
+    One DICOM slice is usually given in mistake for its folder, so it needs `single_slice`.
     """
     settings = settings or ScanSettings()
     with _input(given) as (content, source):
@@ -107,7 +109,7 @@ def read(
             raise OptionError(f"the --signal-... options are not for {form}: {source.name}")
         if isinstance(content, Path) and form == "projections":
             return _corrected(read_projections(content, source, settings), settings)
-        thing = _read_form(content, form, source, fill_gaps, trace_options)
+        thing = _read_form(content, form, source, (fill_gaps, single_slice), trace_options)
     if not settings.given():
         return thing
     if not isinstance(thing, ProjectionScan):
@@ -129,7 +131,11 @@ def _corrected(scan: ProjectionScan, settings: ScanSettings) -> ProjectionScan:
 
 
 def _read_form(
-    content: Path | bytes, form: str, source: Source, fill_gaps: bool, trace_options: dict[str, Any]
+    content: Path | bytes,
+    form: str,
+    source: Source,
+    leniency: tuple[bool, bool],
+    trace_options: dict[str, Any],
 ) -> Thing:
     if isinstance(content, bytes):
         return npz.read_npz(io.BytesIO(content), source)
@@ -139,7 +145,7 @@ def _read_form(
     if form == "DICOM":
         from fourdct.io.dicom.load import read_dicom
 
-        return read_dicom(content, source, fill_gaps)
+        return read_dicom(content, source, *leniency)
     if form == ctpd.NAME:
         from fourdct.io.ctpd.load import read_ctpd
 

@@ -88,6 +88,19 @@ def check_target(
         raise DataError(f"{target}: no permission to write in {parent}")
 
 
+def check_second_target(
+    target: str, first: str | None, inputs: Iterable[str | Path | None], flag: str
+) -> None:
+    """As `check_target`, for text that a command writes beside its result."""
+    places = (
+        None if place is None or atomic.is_standard_output(place) else Path(place).resolve()
+        for place in (target, first)
+    )
+    if len(set(places)) == 1:
+        raise OptionError(f"{flag} and the result cannot go to the same place")
+    check_target(target, inputs, str)
+
+
 def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
     if scan.fan_beam:
         from fourdct.io.ctpd.export import gantry_for, write_ctpd

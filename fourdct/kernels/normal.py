@@ -196,7 +196,8 @@ def _product_row(
                     shift = _plus(shift, d_courses[moment, k], _get(fields, k))
                 force = _get(pull, 2 * entry) if residual else _times(curvature, entry, shift)
                 _put(forces, entry, force)
-                _send_home(homes, ranges, entry, force, net, 1, 0)
+                if share:
+                    _send_home(homes, ranges, entry, force, net, 1, 0)
         for index in range(len(net)):
             _put(net, index, _times(compliance, index, _get(net, index)))
         for layer in layers:
@@ -205,8 +206,10 @@ def _product_row(
                 _put(other, k, (zero, zero, zero))
             for repeat in range(entries[layer, 2]):
                 entry, moment = entries[layer, 0] + repeat, entries[layer, 1] + repeat
-                relief = _times(curvature, entry, _from_home(homes, ranges, entry, net))
-                force = _plus(_get(forces, entry), -share, relief)
+                force = _get(forces, entry)
+                if share:
+                    relief = _times(curvature, entry, _from_home(homes, ranges, entry, net))
+                    force = _plus(force, -share, relief)
                 for k in range(count):
                     _put(other, k, _plus(_get(other, k), courses[moment, k], force))
                     on_courses[moment, k] += lanes.total(_dot(_get(fields, k), force))

@@ -3,8 +3,16 @@
 import numpy as np
 from scipy import ndimage
 
-from fourdct.data import Grid
+from fourdct.data import Grid, Image
 from fourdct.data.grid import Triple
+from fourdct.errors import DataError
+
+Box = tuple[tuple[float, float], ...]
+"""Ranges of x, y and z in mm."""
+Ball = tuple[float, float, float, float]
+"""The centre's x, y and z, and the radius, in mm."""
+Region = Box | Ball | Image
+"""An image is a mask that is positive inside: one volume, or one for each that is scored."""
 
 SOLID_HU = -400
 """Between lung and soft tissue."""
@@ -46,7 +54,7 @@ def lung_mask(volume: np.ndarray, grid: Grid) -> np.ndarray:
     return lungs
 
 
-def box_mask(grid: Grid, box: tuple[tuple[float, float], ...]) -> np.ndarray:
+def box_mask(grid: Grid, box: Box) -> np.ndarray:
     """The voxels whose centres lie between two positions in mm along each of x, y and z."""
     x, y, z = (
         (grid.centres(axis) >= min(ends)) & (grid.centres(axis) <= max(ends))
@@ -58,6 +66,16 @@ def box_mask(grid: Grid, box: tuple[tuple[float, float], ...]) -> np.ndarray:
 def ball_mask(grid: Grid, centre: Triple, radius: float) -> np.ndarray:
     x, y, z = (grid.centres(axis) - centre[axis] for axis in range(3))
     return np.hypot(z[:, None, None], np.hypot(y[:, None], x)) <= radius
+
+
+def mask_places(mask: Image) -> np.ndarray:
+    """(voxel, xyz) in mm: where an image of one volume is positive."""
+    name = mask.source.name
+    if len(mask.voxels) > 1:
+        raise DataError(f"{name}: has {len(mask.voxels)} volumes; give a mask of one")
+    if not len(found := np.argwhere(mask.voxels[0] > 0)):
+        raise DataError(f"{name}: the mask is empty; it must be positive inside")
+    return found[:, ::-1] * mask.grid.spacing + mask.grid.origin
 
 
 def _lungs_among(air: np.ndarray, solid: np.ndarray, voxel_ml: float) -> np.ndarray:

@@ -15,17 +15,11 @@ from fourdct.data.scores import Artifact, Measure, Scores, VolumeScore
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.contrast import blur, cnr, snr
 from fourdct.metrics.histogram import entropy_and_positivity
-from fourdct.metrics.masks import ball_mask, body_mask, box_mask, lung_mask
+from fourdct.metrics.masks import Ball, Box, Region, ball_mask, body_mask, box_mask, lung_mask
 from fourdct.metrics.slab_boundary import artifactness, slice_correlations, tears
 from fourdct.metrics.tumour import REACH_MM, dice, find_tumour
 from fourdct.progress import log, progress
 
-Box = tuple[tuple[float, float], ...]
-"""Ranges of x, y and z in mm."""
-Ball = tuple[float, float, float, float]
-"""The centre's x, y and z, and the radius, in mm."""
-Region = Box | Ball | Image
-"""An image is a mask that is positive inside: one volume, or one for each that is scored."""
 Values = dict[Measure, float | None]
 
 SLAB_BOUNDARY = Measure("slab_boundary")

@@ -3,8 +3,11 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from fourdct.data import Timeline
+from fourdct.data import Deformation, Timeline
+from fourdct.motion.courses import visibility
+from fourdct.motion.frames import TISSUE_HU, Stack
 from fourdct.motion.rate import rate_matrix
+from fourdct.motion.spline import displacement
 
 STEPS, MOST_HARMONICS = 100, 5
 
@@ -27,7 +30,7 @@ def representative_breath(
             timeline.phases / 100,
             min(len(np.unique(timeline.phases)) // 2, MOST_HARMONICS),
         )
-    values, design = np.column_stack([depth, courses]), _waves(turns, harmonics)
+    values, design = np.column_stack([depth, courses]), waves(turns, harmonics)
     # The slight penalty decides what the phases leave open, such as the shape within a gap.
     penalty = 1e-6 * weights.sum() * np.diag(np.abs(np.arange(-harmonics, harmonics + 1)) ** 4.0)
     robust = weights
@@ -39,8 +42,8 @@ def representative_breath(
         robust = weights / (1 + (miss / (3.5 * np.median(miss) + 1e-3 * depth.std() + 1e-9)) ** 2)
     steps = np.arange(STEPS) / STEPS
     if timeline.phases is None:
-        steps += steps[(_waves(steps, harmonics) @ series[:, 0]).argmax()]
-    return (_waves(steps, harmonics) @ series[:, 1:]).astype(np.float32)
+        steps += steps[(waves(steps, harmonics) @ series[:, 0]).argmax()]
+    return (waves(steps, harmonics) @ series[:, 1:]).astype(np.float32)
 
 
 def extreme_inhales(depth: np.ndarray, timeline: Timeline) -> tuple[int, int]:
@@ -58,7 +61,8 @@ def extreme_inhales(depth: np.ndarray, timeline: Timeline) -> tuple[int, int]:
     return deepest, int(min(peaks, key=lambda moment: depth[moment], default=deepest))
 
 
-def _waves(turns: np.ndarray, harmonics: int) -> np.ndarray:
+def waves(turns: np.ndarray, harmonics: int) -> np.ndarray:
+    """(turn, term): sines, then 1, then cosines."""
     orders = np.arange(-harmonics, harmonics + 1)
     return np.cos(2 * np.pi * turns[:, None] * orders + np.pi / 2 * (orders < 0))
 
@@ -77,3 +81,37 @@ def _turns(depth: np.ndarray, timeline: Timeline) -> np.ndarray:
         )
         angles[visit] = np.arctan2(-slope / (slope.std() or 1), height / (height.std() or 1))
     return rankdata(angles) / len(angles)
+
+
+def breathing_depth(deformation: Deformation, coarse: Stack) -> np.ndarray:
+    """(moment): how far the body has moved in its main way of moving, in mm, inhale upward.
+
+    On inhaling, the organs move towards the feet and the body swells.
+    """
+    grid, count = coarse.grid, deformation.courses.shape[1]
+    tissue = np.array([coarse.level(z).mean(axis=0) > TISSUE_HU for z in range(grid.size[2])])
+    if not (
+        deformation.fields.any() and tissue.any() and np.ptp(deformation.courses, axis=0).any()
+    ):
+        return np.zeros(len(deformation.courses))
+    fields = np.array(
+        [displacement(deformation, unit, grid)[:, tissue] for unit in np.eye(count)], float
+    )
+    gram = np.einsum("kai,lai->kl", fields, fields) / tissue.sum()
+    swings = deformation.courses - deformation.courses.mean(axis=0)
+    power, modes = np.linalg.eig(np.atleast_2d(np.cov(swings.T)) @ gram)
+    mode = modes[:, power.real.argmax()].real
+    shape = np.tensordot(mode, fields, 1)
+    _, y, x = np.nonzero(tissue)
+    inward = -np.sign(x - x.mean()) * shape[0] - np.sign(y - y.mean()) * shape[1]
+    sign = 1 if (shape[2] + inward).mean() >= 0 else -1
+    return sign * swings @ gram @ mode / np.sqrt(mode @ gram @ mode)
+
+
+def say_in_the_breath(deformation: Deformation, timeline: Timeline, coarse: Stack) -> np.ndarray:
+    """(position): one in which little moves says little about the breath that it saw."""
+    if not timeline.helical:
+        return visibility(deformation, timeline)
+    # Single slices can trade the size of their courses against the fields', so the breath is
+    # sized where an error would show most.
+    return np.array([coarse.level(z).var(axis=0).mean() + 1 for z in timeline.positions[:, 0]])

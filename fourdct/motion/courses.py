@@ -26,12 +26,12 @@ def course_count(timeline: Timeline) -> int:
     return min(max(count, 1), LEFTOVER if timeline.helical else count)
 
 
-def with_course(deformation: Deformation, course: np.ndarray) -> Deformation:
+def with_course(deformation: Deformation, course: np.ndarray, role: int) -> Deformation:
     """One more time course, whose field is zero."""
     fields, density = (
-        np.concatenate([v, 0 * v[:1]]) for v in (deformation.fields, deformation.density)
+        np.insert(v, role, 0, axis=0) for v in (deformation.fields, deformation.density)
     )
-    courses = np.column_stack([deformation.courses, course]).astype(np.float32)
+    courses = np.insert(deformation.courses, role, course, axis=1)
     return Deformation(courses, fields, density, deformation.knots)
 
 

@@ -21,7 +21,7 @@ def fit_density(level: Level, deformation: Deformation) -> Deformation:
         entries = level.entries_of(layer)
         states = deformation.courses[level.moment_of[entries]].astype(float)
         # What all the frames of a position share goes into the reference instead.
-        swings = states - states.mean(axis=0)
+        swings = states if level.fixed else states - states.mean(axis=0)
         matrix += np.kron(swings.T @ (weight[entries, None] * swings), np.outer(row, row))
         target += np.kron(swings.T @ pull[entries], row)
     steps = np.diff(np.eye(knots), axis=0) * SMOOTH_MM / deformation.knots.spacing[2]

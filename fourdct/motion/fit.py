@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fourdct.breathing.align import align
 from fourdct.breathing.cycles import phase_at
 from fourdct.breathing.spiral import Spiral, check_pitch, checked_trace
 from fourdct.data import (
@@ -20,20 +19,23 @@ from fourdct.data import (
 )
 from fourdct.data.motion import UNGATED_METHOD
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.breath import extreme_inhales, representative_breath
-from fourdct.motion.courses import LEFTOVER, FreeCourses, course_count, regauged, visibility
-from fourdct.motion.frames import Stack, pyramid, stack_of
+from fourdct.motion.breath import (
+    breathing_depth,
+    extreme_inhales,
+    representative_breath,
+    say_in_the_breath,
+)
+from fourdct.motion.courses import LEFTOVER, FreeCourses, course_count, regauged
+from fourdct.motion.frames import check_ct, link_to, pyramid, stack_of
 from fourdct.motion.guess import breathing_guess
-from fourdct.motion.slabs import find_timeline
+from fourdct.motion.slabs import find_timeline, on_scan_clock
 from fourdct.motion.solver import STAGES, solve
 from fourdct.motion.spiral_frames import frame_grid, spiral_frames
-from fourdct.motion.spline import displacement
 from fourdct.motion.ungated import LONGEST_TURNS, fit_ungated, turns_in_beam
 from fourdct.motion.verdict import announce, check_signal
 from fourdct.recon.helix import classify_helix
 
 METHODS = ("driven", "free", "optimised", "groupwise", UNGATED_METHOD)
-TISSUE_HU = -500
 RATE_STEP_S = 0.2
 GROUPWISE_BINS = 10
 
@@ -98,16 +100,16 @@ def _fit_slices(
 ) -> Motion:
     """If the `timeline` is given, the signal is on its clock already."""
     stack = stack_of(scan)
-    if stack.pixels.max() <= TISSUE_HU or stack.pixels.min() >= TISSUE_HU:
-        raise DataError(
-            f"{scan.source.name}: its values run from {stack.pixels.min()} to "
-            f"{stack.pixels.max()}, so it is not a CT in HU, with air near -1000 and tissue near 0"
-        )
+    check_ct(stack, scan.source.name)
     stacks = pyramid(stack, [stage.pixel_mm for stage in STAGES])
     if timeline is None:
         timeline = find_timeline(scan, stacks[1])
         if signal is not None:
-            signal = _aligned(signal, signal_offset, scan, timeline, method)
+            if method == "groupwise" and timeline.phases is not None:
+                raise OptionError(
+                    f"--method groupwise would ignore --signal: {scan.source.name} is sorted"
+                )
+            signal = on_scan_clock(signal, signal_offset, scan, timeline)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
     if method in ("free", "optimised"):
         courses = breathing_guess(stacks[1], timeline)[:, : course_count(timeline)]
@@ -118,14 +120,12 @@ def _fit_slices(
         courses, free = _fixed_courses(method, signal, timeline, scan.source.name), None
     fit = solve(stacks, timeline, courses, free)
 
-    depth = _depth(fit.deformation, stacks[0])
-    weights = _say_in_the_breath(fit.deformation, timeline, stacks[1])
+    depth = breathing_depth(fit.deformation, stacks[0])
+    weights = say_in_the_breath(fit.deformation, timeline, stacks[1])
     deformation, breath = _about_mid_position(
         fit.deformation, depth, timeline, weights, free is not None
     )
     deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
-    path = scan.source.path
-    link = ScanLink(stack.fingerprint(), (path.resolve(),) if path else (), None if path else scan)
     source = Source(f"the motion of {scan.source.name}", history=scan.source.history)
     motion = Motion(
         deformation,
@@ -137,7 +137,7 @@ def _fit_slices(
         fit.explained,
         method,
         scan.grid,
-        link,
+        link_to(scan, stack),
         source,
     )
     announce(motion, depth, scan.source.name)
@@ -145,20 +145,6 @@ def _fit_slices(
         seen = depth if free else breathing_guess(stacks[1], timeline)[:, 0]
         check_signal(signal, seen, timeline)
     return motion
-
-
-def _aligned(
-    signal: Signal, offset: float | None, scan: Image | SliceScan, timeline: Timeline, method: str
-) -> Signal:
-    if method == "groupwise" and timeline.phases is not None:
-        raise OptionError(f"--method groupwise would ignore --signal: {scan.source.name} is sorted")
-    if timeline.times is None:
-        raise OptionError(
-            f"{scan.source.name}: its tags do not say when each slice was taken, so no trace can "
-            "be matched to it; leave out --signal"
-        )
-    started = scan.started if isinstance(scan, SliceScan) else scan.tags.started
-    return align(signal, timeline.times, started, offset)
 
 
 def _fixed_courses(method: str, signal: Signal | None, timeline: Timeline, name: str) -> np.ndarray:
@@ -176,38 +162,6 @@ def _fixed_courses(method: str, signal: Signal | None, timeline: Timeline, name:
         bins = np.rint(GROUPWISE_BINS * phase_at(signal, times)) % GROUPWISE_BINS
     # One phase is left out, because the reference is the mean of them all.
     return (bins[:, None] == np.unique(bins)[1:]).astype(float)
-
-
-def _depth(deformation: Deformation, coarse: Stack) -> np.ndarray:
-    """(moment): how far the body has moved in its main way of moving, in mm, inhale upward.
-
-    On inhaling, the organs move towards the feet and the body swells.
-    """
-    grid, count = coarse.grid, deformation.courses.shape[1]
-    tissue = np.array([coarse.level(z).mean(axis=0) > TISSUE_HU for z in range(grid.size[2])])
-    if not (deformation.fields.any() and tissue.any()):
-        return np.zeros(len(deformation.courses))
-    fields = np.array(
-        [displacement(deformation, unit, grid)[:, tissue] for unit in np.eye(count)], float
-    )
-    gram = np.einsum("kai,lai->kl", fields, fields) / tissue.sum()
-    swings = deformation.courses - deformation.courses.mean(axis=0)
-    power, modes = np.linalg.eig(np.atleast_2d(np.cov(swings.T)) @ gram)
-    mode = modes[:, power.real.argmax()].real
-    shape = np.tensordot(mode, fields, 1)
-    _, y, x = np.nonzero(tissue)
-    inward = -np.sign(x - x.mean()) * shape[0] - np.sign(y - y.mean()) * shape[1]
-    sign = 1 if (shape[2] + inward).mean() >= 0 else -1
-    return sign * swings @ gram @ mode / np.sqrt(mode @ gram @ mode)
-
-
-def _say_in_the_breath(deformation: Deformation, timeline: Timeline, coarse: Stack) -> np.ndarray:
-    """(position): one in which little moves says little about the breath that it saw."""
-    if not timeline.helical:
-        return visibility(deformation, timeline)
-    # Single slices can trade the size of their courses against the fields', so the breath is
-    # sized where an error would show most.
-    return np.array([coarse.level(z).var(axis=0).mean() + 1 for z in timeline.positions[:, 0]])
 
 
 def _about_mid_position(

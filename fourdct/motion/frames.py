@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from fourdct.data import Grid, Image, SliceScan, Timeline
+from fourdct.data import Grid, Image, ScanLink, SliceScan, Timeline
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
 
-DARKEST_HU, PADDING_HU = -1024, -1200
+DARKEST_HU, PADDING_HU, TISSUE_HU = -1024, -1200, -500
 _HALVING_TAPS = np.array([1, 5, 10, 10, 5, 1]) / 32
 _BATCH = 16
 
@@ -35,6 +35,15 @@ class Stack:
         digest.update(self.table.astype("<i8").tobytes())
         digest.update(self.pixels.astype("<i2", copy=False).data)
         return digest.hexdigest()
+
+    def part(self, where: tuple[slice, slice, slice]) -> "Stack":
+        """These levels, rows and columns."""
+        grid, table = self.grid.part(where), self.table[where[0]]
+        if grid == self.grid:
+            return self
+        kept = table >= 0
+        pixels = np.ascontiguousarray(self.pixels[table[kept], where[1], where[2]])
+        return Stack(pixels, grid, np.where(kept, kept.cumsum().reshape(kept.shape) - 1, -1))
 
     def halved(self) -> "Stack":
         """The same slices, smoothed, with pixels of twice the size."""
@@ -70,7 +79,8 @@ def pyramid(stack: Stack, sizes_mm: list[float]) -> list[Stack]:
     ]
 
 
-def stack_of(scan: Image | SliceScan) -> Stack:
+def any_stack(scan: Image | SliceScan) -> Stack:
+    """However few its slices."""
     name, nz = scan.source.name, scan.grid.size[2]
     if isinstance(scan, Image):
         if scan.units != "HU":
@@ -83,14 +93,34 @@ def stack_of(scan: Image | SliceScan) -> Stack:
         table = np.where(
             repeats < counts[:, None], (np.cumsum(counts) - counts)[:, None] + repeats, -1
         )
-    if table.shape[1] < 2:
+    return Stack(_whole_hu(pixels), scan.grid, table)
+
+
+def stack_of(scan: Image | SliceScan) -> Stack:
+    """Of a scan that can show motion by itself."""
+    name, nz, stack = scan.source.name, scan.grid.size[2], any_stack(scan)
+    if stack.table.shape[1] < 2:
         raise DataError(
             f"{name}: is a single 3D scan, which shows no motion; give all the phases of a "
             "4D CT, or its cine slices"
         )
     if min(scan.grid.size[:2]) < 8 or nz < 2:
         raise DataError(f"{name}: {scan.grid} are too few to show motion; 8 x 8 x 2 is the least")
-    return Stack(_whole_hu(pixels), scan.grid, table)
+    return stack
+
+
+def check_ct(stack: Stack, name: str) -> None:
+    low, high = stack.pixels.min(), stack.pixels.max()
+    if not low < TISSUE_HU < high:
+        raise DataError(
+            f"{name}: its values run from {low} to {high}, so it is not a CT in HU, with air near "
+            "-1000 and tissue near 0"
+        )
+
+
+def link_to(scan: Image | SliceScan, stack: Stack) -> ScanLink:
+    path = scan.source.path
+    return ScanLink(stack.fingerprint(), (path.resolve(),) if path else (), None if path else scan)
 
 
 def _whole_hu(pixels: np.ndarray) -> np.ndarray:

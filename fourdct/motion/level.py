@@ -21,15 +21,26 @@ class Level:
 
     A layer of cells lies within one slab, and has an entry for each of its moments.
     After the layers of slices come two for each seam between slabs, one for either side.
+    A `fixed` reference is not rebuilt from the slices, and so has no seams.
     """
 
-    def __init__(self, stack: Stack, timeline: Timeline, cell_mm: float, fine: bool) -> None:
+    def __init__(
+        self,
+        stack: Stack,
+        timeline: Timeline,
+        cell_mm: float,
+        fine: bool,
+        fixed: Reference | None = None,
+    ) -> None:
         grid = stack.grid
-        self.stack, self.timeline, self.fine = stack, timeline, fine
+        self.stack, self.timeline, self.fine, self.fixed = stack, timeline, fine, fixed
         self.cell = cell = 2 ** max(round(np.log2(cell_mm / grid.spacing[0])), 1)
         self.spans = _solid_spans(stack)
         slabs, seams = _slab_layers(timeline, grid.spacing[2]), _seam_layers(timeline)
-        self.layers, self.slab_layers = np.concatenate([slabs, seams]), len(slabs)
+        self.layers, self.slab_layers = (
+            slabs if fixed else np.concatenate([slabs, seams]),
+            len(slabs),
+        )
         low, high, first, last = self.layers.T
         self.thickness = float((high - low).max() * grid.spacing[2])
         counts = last - first
@@ -67,7 +78,7 @@ class Level:
         """Rebuilds the reference for this deformation, then renews `sums` and `misfit`."""
         grid = self.stack.grid
         slices = slices_of(self.stack, self.timeline, deformation.courses, trust, self.spans)
-        reference = reconstruct(slices, grid, self.timeline, deformation, self.fine)
+        reference = self.fixed or reconstruct(slices, grid, self.timeline, deformation, self.fine)
         rays = rays_of(deformation, grid, reference.grid)
         per_mm = 1 / np.array(reference.grid.spacing, np.float32)
         warp.linearise(

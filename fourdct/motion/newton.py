@@ -92,7 +92,7 @@ class Misfit:
             d_cells,
             d_courses,
             residual,
-            REFERENCE_FOLLOWS,
+            0.0 if self.level.fixed else REFERENCE_FOLLOWS,
             self.on_cells,
             on_courses,
         )
@@ -133,7 +133,7 @@ def _field_preconditioner(
 def _course_preconditioner(
     blocks: np.ndarray, visits: list[slice], prior: CoursePrior
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Exact for fixed fields, if the reference follows most of each position's mean shift.
+    """Exact for fixed fields, if the reference follows most of the mean shift of each of `visits`.
 
     It is projected so that the conjugate gradients keep to the prior's pins.
     """
@@ -142,7 +142,9 @@ def _course_preconditioner(
         column = blocks[visit].reshape(-1, count)
         relief = column @ np.linalg.pinv(blocks[visit].sum(axis=0), hermitian=True) @ column.T
         parts.append(-0.9 * relief)
-    matrix = prior.matrix + _block_diagonal(blocks) + sparse.block_diag(parts)
+    matrix = prior.matrix + _block_diagonal(blocks)
+    if parts:
+        matrix += sparse.block_diag(parts)
     solver = splu(sparse.csc_array(prior.freedom.T @ matrix @ prior.freedom))
     back = prior.freedom.T.tocsr()
     pins = back @ prior.pins
@@ -207,9 +209,8 @@ def step(
         residual[1][:] += (prior.target - prior.matrix @ deformation.courses.ravel()).reshape(shape)
         matrix = prior.matrix + damping * _block_diagonal(misfit.course_blocks)
         blocks = misfit.course_blocks + smoothness.course_blocks()
-        for_courses = _course_preconditioner(
-            blocks, level.timeline.visits, replace(prior, matrix=matrix)
-        )
+        visits = [] if level.fixed else level.timeline.visits
+        for_courses = _course_preconditioner(blocks, visits, replace(prior, matrix=matrix))
 
     def product(change: Pair) -> Pair:
         (a, b), (c, d) = misfit.product(*change), smoothness.product(*change)

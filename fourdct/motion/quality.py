@@ -29,10 +29,17 @@ def _stretches(timeline: Timeline, bad: np.ndarray) -> np.ndarray:
     return np.array(stretches)
 
 
+def unexplained_moments(motion: Motion) -> np.ndarray:
+    """(moment): whether the model fails to explain it, or any of its slices if they are registered."""
+    if found := motion.registration:
+        return np.isin(np.arange(motion.timeline.count), found.moments[found.failed])
+    return _excess(motion.misfit) > UNEXPLAINED
+
+
 def unexplained_slabs(motion: Motion) -> list[str]:
     """A line for each slab with frames that the model does not explain."""
     timeline, z, lines = motion.timeline, motion.grid.centres(2), []
-    bad = _excess(motion.misfit) > UNEXPLAINED
+    bad = unexplained_moments(motion)
     for low, high, first, last in _stretches(timeline, bad):
         moments = first + np.flatnonzero(bad[first:last])
         if not len(moments):

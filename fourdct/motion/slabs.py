@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fourdct.data import Image, SliceScan, Timeline
+from fourdct.breathing.align import align
+from fourdct.data import Image, Signal, SliceScan, Timeline
+from fourdct.errors import OptionError
 from fourdct.motion.frames import Stack, timeline_over
 from fourdct.progress import log
 
@@ -44,6 +46,18 @@ def find_timeline(scan: Image | SliceScan, coarse: Stack) -> Timeline:
     )
 
 
+def on_scan_clock(
+    signal: Signal, offset: float | None, scan: Image | SliceScan, timeline: Timeline
+) -> Signal:
+    if timeline.times is None:
+        raise OptionError(
+            f"{scan.source.name}: its tags do not say when each slice was taken, so no trace can "
+            "be matched to it; leave out --signal"
+        )
+    started = scan.started if isinstance(scan, SliceScan) else scan.tags.started
+    return align(signal, timeline.times, started, offset)
+
+
 def _slab_starts(
     scan: Image | SliceScan, coarse: Stack, times: np.ndarray | None
 ) -> tuple[np.ndarray | None, str]:
@@ -55,6 +69,8 @@ def _slab_starts(
 
     if isinstance(scan, Image) and scan.tags.helical:
         return None, "the tags say helical"
+    if not len(edges):
+        return starts(edges), "there is one slice position"
     if times is not None:
         # The slices of a frame may be stamped a little apart, but by far less than frames are.
         interval = np.median(np.ptp(times[:, :2], axis=1))

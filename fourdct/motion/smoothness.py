@@ -38,6 +38,7 @@ class Smoothness:
     """The penalty's Gauss-Newton model about one deformation.
 
     `extra` (course, axis) adds a plain penalty on each field, for what no position's frames show.
+    If the reference is `fixed`, a position's mean displacement counts as well as its swings.
     """
 
     def __init__(
@@ -47,9 +48,10 @@ class Smoothness:
         grid: Grid,
         stiffness: float,
         extra: np.ndarray,
+        fixed: bool = False,
     ) -> None:
         knots, (hx, hy, hz) = deformation.knots, deformation.knots.spacing
-        self.courses, self.extra = deformation.courses.astype(float), extra
+        self.courses, self.extra, self.fixed = deformation.courses.astype(float), extra, fixed
         self.position_of, self.firsts = timeline.position_of, timeline.positions[:, 2]
         self.counts = np.bincount(self.position_of)[:, None]
         cover = basis(knots, 2, grid.centres(2)).toarray() + 1e-12
@@ -105,6 +107,8 @@ class Smoothness:
         return weighted
 
     def _centred(self, courses: np.ndarray) -> np.ndarray:
+        if self.fixed:
+            return courses
         return courses - (np.add.reduceat(courses, self.firsts) / self.counts)[self.position_of]
 
     def _per_plane(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:

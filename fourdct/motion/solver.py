@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fourdct.data import Deformation, Timeline
+from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.motion import courses as roles
 from fourdct.motion.courses import FreeCourses, regauged, with_course
 from fourdct.motion.density import fit_density
 from fourdct.motion.frames import Stack
 from fourdct.motion.guess import leftover_guess
 from fourdct.motion.level import Level
-from fourdct.motion.newton import step
+from fourdct.motion.newton import CoursePrior, step
 from fourdct.motion.priors import course_prior
 from fourdct.motion.quality import trust_in
 from fourdct.motion.smoothness import Smoothness
@@ -74,7 +75,8 @@ def solve(
     stacks: list[Stack], timeline: Timeline, courses: np.ndarray, free: FreeCourses | None
 ) -> Fit:
     """From these `courses`, which are fixed unless `free`; `stacks` has one for each stage."""
-    solver = _Solver(timeline, still(stacks[0], courses), free)
+    start = still(stacks[0], courses)
+    solver = Solver(timeline, start if free else _whitened(start), free)
     motionless = still(stacks[0], np.zeros((timeline.count, 1)))
     plan = list(zip(STAGES, stacks, strict=True))
     # The last stages only polish on finer pixels, which a scan may not have.
@@ -95,23 +97,25 @@ def solve(
     return Fit(solver.deformation, misfit, explained)
 
 
-class _Solver:
+def _whitened(deformation: Deformation) -> Deformation:
+    courses = deformation.courses.astype(float)
+    scatter = np.atleast_2d(np.cov(courses.T)) + 1e-9 * np.eye(courses.shape[1])
+    return regauged(deformation, courses.mean(axis=0), np.linalg.cholesky(scatter))
+
+
+class Solver:
+    """Takes a deformation through stages."""
+
     def __init__(
         self, timeline: Timeline, deformation: Deformation, free: FreeCourses | None
     ) -> None:
         self.timeline, self.deformation, self.free = timeline, deformation, free
         self.trust, self.knee, self.damping = np.ones(timeline.count), 200.0, FIRST_DAMPING
         self.previous: tuple[Deformation, float] | None = None
-        if free is None:
-            courses = deformation.courses.astype(float)
-            scale = np.linalg.cholesky(
-                np.atleast_2d(np.cov(courses.T)) + 1e-9 * np.eye(courses.shape[1])
-            )
-            self.deformation = regauged(deformation, courses.mean(axis=0), scale)
 
     def measure(self, level: Level) -> None:
         if self.free:
-            self.deformation = self.free.normalised(self.deformation)
+            self._normalise(self.free)
         level.measure(self.deformation, self.trust, self.knee)
         self.trust = trust_in(np.sqrt(level.misfit))
         self.knee = KNEE * level.variance**0.5
@@ -139,7 +143,8 @@ class _Solver:
     def run(self, level: Level, stage: Stage) -> None:
         grid = level.stack.grid
         in_plane = max(stage.knot_mm, 2.4 * grid.spacing[0])
-        knots = knots_over(grid, (in_plane, in_plane, max(stage.knot_z_mm, 3 * grid.spacing[2])))
+        along_z = max(stage.knot_z_mm, 3 * min(grid.spacing[2], THICKEST_SLICE_MM))
+        knots = knots_over(grid, (in_plane, in_plane, along_z))
         self.deformation, self.previous = on_knots(self.deformation, knots), None
         if self.free:
             self._grow(level, self.free, min(stage.courses, roles.course_count(self.timeline)))
@@ -148,19 +153,27 @@ class _Solver:
             log.debug("%g mm pixels: misfit %.2f HU", grid.spacing[0], level.variance**0.5)
             self._improve(level, stage.iterations)
 
+    @property
+    def _breathing(self) -> Deformation:
+        """The courses that have roles."""
+        return self.deformation
+
+    def _normalise(self, free: FreeCourses) -> None:
+        self.deformation = free.normalised(self.deformation)
+
     def _grow(self, level: Level, free: FreeCourses, count: int) -> None:
-        while (next_role := self.deformation.courses.shape[1]) < count:
+        while (next_role := self._breathing.courses.shape[1]) < count:
             self.measure(level)
-            courses = self.deformation.courses
+            courses = self._breathing.courses
             if next_role == roles.LAG:
                 course = free.rate @ courses[:, roles.MAIN]
             else:
                 course = leftover_guess(level, courses)
-            self.deformation = with_course(self.deformation, course)
+            self.deformation = with_course(self.deformation, course, next_role)
 
     def _improve(self, level: Level, iterations: int) -> None:
-        deformation, grid = self.deformation, level.stack.grid
-        count = deformation.courses.shape[1]
+        breathing, grid = self._breathing, level.stack.grid
+        count = breathing.courses.shape[1]
         per_mm3 = level.variance / float(np.prod(grid.spacing))
         frames = len(level.stack.pixels) / grid.size[2]
         extra = (
@@ -168,12 +181,22 @@ class _Solver:
             if self.free
             else np.full((count, 3), FIXED_EXTRA_STIFFNESS)
         )
-        stiffness = STIFFNESS * frames * per_mm3
-        smoothness, prior = Smoothness(deformation, self.timeline, grid, stiffness, extra), None
+        prior = None
         # A course cannot be fitted until it has a field.
-        if self.free and deformation.fields[-1].any():
-            prior = course_prior(self.free, deformation, PRIOR_MM3 * per_mm3)
+        if self.free and breathing.fields[-1].any():
+            prior = course_prior(self.free, breathing, PRIOR_MM3 * per_mm3)
         self.damping = max(0.6 * self.damping, LEAST_DAMPING)
-        moved = step(level, deformation, smoothness, prior, self.damping, iterations)
+        moved = self._stepped(level, STIFFNESS * frames * per_mm3, extra, prior, iterations)
         if np.isfinite(moved.fields).all() and np.isfinite(moved.courses).all():
-            self.deformation = replace(moved, density=fit_density(level, deformation).density)
+            self.deformation = replace(moved, density=fit_density(level, self.deformation).density)
+
+    def _stepped(
+        self,
+        level: Level,
+        stiffness: float,
+        extra: np.ndarray,
+        prior: CoursePrior | None,
+        iterations: int,
+    ) -> Deformation:
+        smoothness = Smoothness(self.deformation, self.timeline, level.stack.grid, stiffness, extra)
+        return step(level, self.deformation, smoothness, prior, self.damping, iterations)

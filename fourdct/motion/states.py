@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from fourdct.data import Moments, Motion
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.quality import unexplained_moments
 from fourdct.progress import log
 
 NAMED_STATES = ("mid-position", "deepest", "shallowest")
@@ -20,6 +21,9 @@ class States:
     """(state, course)"""
     phases: tuple[float, ...] | None = None
     labels: tuple[str, ...] | None = None
+    times: np.ndarray | None = None
+    moments: np.ndarray | None = None
+    """The nearest of the scan's own, if they belong to any."""
 
 
 def choose_states(motion: Motion, at: Moments | None = None, state: str | None = None) -> States:
@@ -27,22 +31,53 @@ def choose_states(motion: Motion, at: Moments | None = None, state: str | None =
     if at is not None and state is not None:
         raise OptionError("give --at or --state, not both")
     if state is not None:
-        if state not in NAMED_STATES:
-            raise OptionError(f"there is no state {state!r}; choose from {', '.join(NAMED_STATES)}")
-        values = (0 * motion.deepest, motion.deepest, motion.shallowest)[NAMED_STATES.index(state)]
-        return States(values[None], labels=(state,))
+        known = dict(
+            zip(NAMED_STATES, (0 * motion.deepest, motion.deepest, motion.shallowest), strict=True)
+        )
+        if motion.registration:
+            known |= {"mid-position": motion.breath.mean(axis=0), "reference": 0 * motion.deepest}
+        if state not in known:
+            raise OptionError(f"there is no state {state!r}; choose from {', '.join(known)}")
+        return States(known[state][None], labels=(state,))
+    if at is None and len(motion.breath) == 1:
+        return every_moment(motion)
     if at is None:
         steps = np.array(PHASES) * len(motion.breath) // 100
         return States(motion.breath[steps], phases=tuple(map(float, PHASES)))
     if at.times is not None:
-        return States(
-            _at_times(motion, at.times, at.name), labels=tuple(f"t={t:g} s" for t in at.times)
-        )
+        values, times = _at_times(motion, at.times, at.name), motion.timeline.times
+        assert times is not None
+        nearest = np.array([np.abs(times - time).argmin() for time in at.times])
+        labels = tuple(f"t={t:g} s" for t in at.times)
+        return States(values, labels=labels, times=at.times, moments=nearest)
     assert at.phases is not None and at.z is not None
     pairs = list(zip(at.phases, at.z, strict=True))
     moments = [_moment_of_slice(motion, phase, z, at.name) for phase, z in pairs]
     labels = tuple(f"phase {phase:g} at z={z:g} mm" for phase, z in pairs)
-    return States(motion.deformation.courses[moments], labels=labels)
+    return States(motion.deformation.courses[moments], labels=labels, moments=np.array(moments))
+
+
+def every_moment(motion: Motion) -> States:
+    """In the order of time."""
+    courses, times, phases = (
+        motion.deformation.courses,
+        motion.timeline.times,
+        motion.timeline.phases,
+    )
+    if times is not None:
+        order = np.argsort(times, kind="stable")
+        labels = tuple(f"t={t:g} s" for t in times[order])
+        return States(courses[order], labels=labels, times=times[order], moments=order)
+    order = np.arange(len(courses))
+    labels = tuple(f"frame {m + 1}" if phases is None else f"{phases[m]:g}%" for m in order)
+    return States(courses, labels=labels, moments=order)
+
+
+def doubtful(motion: Motion, states: States) -> np.ndarray:
+    """(state): whether it rests on slices that the motion does not explain."""
+    if states.moments is None:
+        return np.zeros(len(states.values), bool)
+    return unexplained_moments(motion)[states.moments]
 
 
 def _at_times(motion: Motion, wanted: np.ndarray, name: str) -> np.ndarray:

@@ -30,12 +30,10 @@ def announce(motion: Motion, depth: np.ndarray, name: str) -> None:
             *(name, 100 * motion.explained),
         )
     if lines := unexplained_slabs(motion):
-        more = [f"and {len(lines) - MOST_LINES} more, which `fourdct info` lists"] * (
-            len(lines) > MOST_LINES
-        )
-        listed = "\n  ".join(lines[:MOST_LINES] + more)
         log.warning(
-            "%s: the model does not explain these slices, so they count less:\n  %s", name, listed
+            "%s: the model does not explain these slices, so they count less:\n  %s",
+            name,
+            listed(lines),
         )
     if motion.timeline.phases is not None:
         by_phase = np.median(depth.reshape(len(motion.timeline.positions), -1), axis=0)
@@ -46,6 +44,11 @@ def announce(motion: Motion, depth: np.ndarray, name: str) -> None:
                 name,
                 fullest,
             )
+
+
+def listed(lines: list[str]) -> str:
+    more = [f"and {len(lines) - MOST_LINES} more, which `fourdct info` lists"]
+    return "\n  ".join(lines[:MOST_LINES] + more * (len(lines) > MOST_LINES))
 
 
 def check_signal(signal: Signal, seen: np.ndarray, timeline: Timeline) -> None:

@@ -7,19 +7,21 @@ import numpy as np
 from fourdct.breathing.spiral import Spiral
 from fourdct.data import Grid, Image, Moments, Motion, ProjectionScan, SliceScan, SliceTags, Source
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.frames import stack_of
+from fourdct.motion.frames import any_stack, stack_of
 from fourdct.motion.quality import trust_in
 from fourdct.motion.spiral_frames import in_step_with, spiral_frames
 from fourdct.motion.states import choose_states
 from fourdct.recon.mc_fbp import mc_fbp
 from fourdct.recon.reference import reconstruct, render, slices_of
 from fourdct.recon.resample import resample
+from fourdct.recon.warped import warped_reference
 
 
 def mc_recon(
     motion: Motion,
     scan: Image | SliceScan | ProjectionScan,
     *,
+    reference: Image | None = None,
     at: Moments | None = None,
     state: str | None = None,
     grid: Grid | None = None,
@@ -30,6 +32,9 @@ def mc_recon(
     `at` gives one volume for each of its moments instead, and `state` one volume:
     "mid-position", "deepest" or "shallowest". `grid` is the scan's unless given.
 
+    For a motion from `register_2d3d`, the volumes are its `reference`, moved, and by default on
+    that image's voxels.
+
     An ungated scan gives one volume, with each slice as it was when the source passed it. For
     raw data, `filtering` may hold the `filter`, `cutoff`, `thickness`, `truncation_correction`
     and `water` of `recon_fbp`.
@@ -39,6 +44,8 @@ def mc_recon(
         same = motion.scan.names(scan)
     elif filtering:
         raise OptionError(f"{', '.join(filtering)} can only apply to views; {name} has slices")
+    elif motion.registration:
+        same = any_stack(scan).fingerprint() == motion.scan.fingerprint
     else:
         stack = stack_of(scan)
         same = stack.fingerprint() == motion.scan.fingerprint and scan.grid.matches(motion.grid)
@@ -47,6 +54,14 @@ def mc_recon(
             f"{name}: is not the scan that {motion.source.name} was fitted to, or has "
             "changed since; point --scan at that scan, or fit again"
         )
+    source = Source(name, history=motion.source.history, dicom=scan.source.dicom)
+    if motion.registration:
+        held = reference or motion.registration.reference.held
+        if not isinstance(held, Image):
+            raise OptionError(f"{motion.source.name} is a registration; give its reference")
+        return warped_reference(motion, held, choose_states(motion, at, state), grid, source)
+    if reference is not None:
+        raise OptionError(f"{motion.source.name} is not a registration, so it has no reference")
     if motion.ungated and isinstance(scan, ProjectionScan):
         if at is not None or state is not None:
             raise OptionError(
@@ -72,7 +87,6 @@ def mc_recon(
     reference = reconstruct(slices, scan.grid, timeline, deformation, with_trend=has_main_course)
     voxels = render(reference, deformation, states.values, sampled)
     tags = SliceTags(scan.thickness if isinstance(scan, SliceScan) else scan.tags.thickness)
-    source = Source(scan.source.name, history=motion.source.history, dicom=scan.source.dicom)
     return resample(
         Image(voxels, sampled, states.phases, states.labels, tags=tags, source=source), grid
     )

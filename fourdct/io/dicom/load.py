@@ -7,6 +7,7 @@ from statistics import median_low
 import numpy as np
 
 from fourdct.data import Grid, Image, SliceScan, SliceTags, Source
+from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.errors import DataError, OptionError
 from fourdct.io.annotation import parse_annotation
 from fourdct.io.dicom import cine, timing
@@ -20,9 +21,9 @@ from fourdct.io.orientation import Orientation
 from fourdct.progress import log
 
 
-def _find(path: Path, name: str) -> Group:
+def _find(path: Path, name: str, single_slice: bool = False) -> Group:
     slices, notes = survey(path, name)
-    if len(slices) == 1 and path.is_file():
+    if len(slices) == 1 and path.is_file() and not single_slice:
         raise DataError(f"{name}: is a single DICOM slice; give the folder that holds them all")
     group = choose(slices, name)
     group.notes += notes
@@ -52,7 +53,7 @@ def _source(source: Source, first: Slice, orientation: Orientation, notes: list[
 
 def _thickness(group: Group, grid: Grid) -> float | None:
     thickness = group.volumes[0][0].thickness
-    if thickness and thickness < 0.9 * grid.spacing[2]:
+    if thickness and thickness < 0.9 * grid.spacing[2] and grid.spacing[2] <= THICKEST_SLICE_MM:
         group.notes.append(f"SliceThickness ({thickness:g} mm) ignored: it is below the spacing")
         return None
     return thickness or None
@@ -145,8 +146,10 @@ def _scan(group: Group, source: Source) -> SliceScan:
     )
 
 
-def read_dicom(path: Path, source: Source, fill_gaps: bool) -> Image | SliceScan:
-    group = _find(path, source.name)
+def read_dicom(
+    path: Path, source: Source, fill_gaps: bool, single_slice: bool
+) -> Image | SliceScan:
+    group = _find(path, source.name, single_slice)
     if group.cine and fill_gaps:
         raise OptionError(f"--fill-gaps is for whole volumes, and {source.name} is a cine scan")
     return _scan(group, source) if group.cine else _image(group, source, fill_gaps)

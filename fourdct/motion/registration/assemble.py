@@ -1,0 +1,124 @@
+"""The slices' displacements, joined into one deformation that is smooth along z (Xu 2006)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.data import Deformation, Grid
+from fourdct.motion.registration.quadratic import SliceField
+from fourdct.motion.spline import basis, knots_over, taps
+
+KNOT_MM, KNOT_Z_MM = 8.0, 12.0
+FADE_MM = (8.0, 20.0)
+"""Between these distances from the lungs, their motion gives way to the set-up shift."""
+STATE_TRUST_MM = 0.3
+"""A state that moves the lung by less than this is left to the synchronisation."""
+
+
+class Splines:
+    """Puts fields at the nodes of slices onto knots."""
+
+    def __init__(self, nodes: Grid, scanned: Grid) -> None:
+        in_plane = max(KNOT_MM, 2.4 * nodes.spacing[0])
+        self.knots = knots_over(scanned, (in_plane, in_plane, KNOT_Z_MM))
+        self.fit, self.gather = [], []
+        for axis in (1, 0):
+            design = basis(self.knots, axis, nodes.centres(axis)).toarray().astype(float)
+            bends = np.diff(np.eye(design.shape[1]), 2, axis=0)
+            fit = np.linalg.solve(design.T @ design + 0.02 * bends.T @ bends, design.T)
+            self.fit.append(fit.astype(np.float32))
+            self.gather.append(design.T.astype(np.float32))
+
+    def of(self, field: SliceField) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients (xyz, y, x), and the measured nodes' share of each (y, x)."""
+        cover = self.gather[0] @ field.measured @ self.gather[1].T
+        return self.fit[0] @ field.shifts @ self.fit[1].T, cover
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The slices that were registered."""
+
+    coefficients: np.ndarray
+    cover: np.ndarray
+    z: np.ndarray
+    moments: np.ndarray
+    knots: Grid
+
+    def gross(self, count: int) -> np.ndarray:
+        """(moment, xyz): the mean displacement of its lungs; NaN without any."""
+        sums, areas = np.zeros((count, 3)), np.zeros((count, 1))
+        np.add.at(sums, self.moments, np.einsum("sayx,syx->sa", self.coefficients, self.cover))
+        np.add.at(areas, self.moments, self.cover.sum(axis=(1, 2))[:, None])
+        return sums / np.where(areas > 0, areas, np.nan)
+
+    def modes(self, count: int, most: int) -> np.ndarray:
+        """(moment, mode): the main ways in which the frames of one position differ."""
+        gram = np.zeros((count, count))
+        for z in np.unique(self.z):
+            here = np.flatnonzero(self.z == z)
+            swings = self.coefficients[here] - self.coefficients[here].mean(axis=0)
+            rows = (swings * np.sqrt(self.cover[here].mean(axis=0))).reshape(len(here), -1)
+            gram[np.ix_(self.moments[here], self.moments[here])] += rows @ rows.T
+        # The last term keeps the constant out, even of modes that hold nothing.
+        modes = np.linalg.eigh(gram - (gram.trace() + 1) / count)[1][:, ::-1]
+        return modes[:, : min(most, count - 1)] * np.sqrt(count)
+
+    def fields(self, courses: np.ndarray, smooth_mm: float) -> np.ndarray:
+        """(course, xyz, z, y, x): the least-squares fields for these courses."""
+        planes, step = self.knots.size[2], self.knots.spacing[2]
+        weights = np.sqrt(self.cover.sum(axis=(1, 2), dtype=float)) + 1e-6
+        weights *= (np.ptp(self.z) + step) / step / weights.sum()
+        along_z = basis(self.knots, 2, self.z).toarray()
+        design = (courses[self.moments, :, None] * along_z[:, None]).reshape(len(self.z), -1)
+        bends, slopes = (np.diff(np.eye(planes), order, axis=0) for order in (2, 1))
+        # Beyond the registered slices the fields level off.
+        first = taps(self.knots, 2, self.z)[0]
+        beyond = (np.arange(planes - 1) < first.min()) | (np.arange(planes - 1) > first.max() + 2)
+        bends *= (smooth_mm / step) ** 2 * ~(beyond[:-1] | beyond[1:])[:, None]
+        slopes *= np.where(beyond, 1, 0.03)[:, None]
+        penalty = bends.T @ bends + slopes.T @ slopes + 1e-6 * np.eye(planes)
+        normal = design.T @ (weights[:, None] * design) + np.kron(
+            np.diag((courses**2).mean(axis=0) + 1e-3), penalty
+        )
+        solver = np.linalg.solve(normal, design.T * weights).astype(np.float32)
+        fields = np.tensordot(solver, self.coefficients, 1)
+        return np.ascontiguousarray(fields.reshape(-1, planes, *fields.shape[1:]).swapaxes(1, 2))
+
+    def states(self, fields: np.ndarray, courses: np.ndarray) -> np.ndarray:
+        """The `courses` that bring each moment closest to its own slices; the last one stays."""
+        count = courses.shape[1] - 1
+        systems, areas = np.zeros((len(courses), count, count + 1)), np.zeros(len(courses))
+        for z in np.unique(self.z):
+            plane = np.tensordot(basis(self.knots, 2, z[None]).toarray()[0], fields, (0, 2))
+            for index in np.flatnonzero(self.z == z):
+                moment, cover = self.moments[index], self.cover[index]
+                left = self.coefficients[index] - np.tensordot(courses[moment], plane, 1)
+                columns = np.concatenate([plane[:-1], left[None]]).reshape(count + 1, -1)
+                systems[moment] += (plane[:-1] * cover).reshape(count, columns.shape[1]) @ columns.T
+                areas[moment] += cover.sum()
+        systems /= np.maximum(areas, 1e-9)[:, None, None]
+        normal = systems[..., :count] + STATE_TRUST_MM**2 * np.eye(count)
+        return courses + np.pad(
+            np.linalg.solve(normal, systems[..., count:])[..., 0], ((0, 0), (0, 1))
+        )
+
+    def deformation(
+        self, fields: np.ndarray, courses: np.ndarray, set_up: np.ndarray
+    ) -> Deformation:
+        """The lungs, and what lies below them, move with the fields; the rest by `set_up`."""
+        lungs = np.zeros(self.knots.shape, bool)
+        planes = taps(self.knots, 2, self.z)[0] + 3
+        np.logical_or.at(
+            lungs, planes, self.cover > 0.3 * self.cover.max(axis=(1, 2), keepdims=True)
+        )
+        lungs[planes.max() :] |= lungs[planes.max()]
+        shadows = np.logical_or.accumulate(lungs[::-1])[::-1]
+        steps = self.knots.spacing[1::-1]
+        distances = np.array([ndimage.distance_transform_edt(~plane, steps) for plane in shadows])
+        share = np.interp(distances / (steps[0] / KNOT_MM), FADE_MM, (1, 0)).astype(np.float32)
+        fields = fields * share
+        fields[-1] += set_up.astype(np.float32)[:, None, None, None] * (1 - share)
+        density = np.zeros((len(fields), self.knots.size[2]), np.float32)
+        return Deformation(courses.astype(np.float32), fields, density, self.knots)

@@ -1,0 +1,116 @@
+"""The motion model of `fit-motion-model`, fitted against a reference that is held fixed."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from fourdct.data import Deformation, Timeline
+from fourdct.motion.courses import LAG, FreeCourses
+from fourdct.motion.frames import Stack, pyramid
+from fourdct.motion.level import Level
+from fourdct.motion.newton import CoursePrior, step
+from fourdct.motion.registration.hold import Hold
+from fourdct.motion.smoothness import Smoothness
+from fourdct.motion.solver import Solver, Stage
+from fourdct.progress import progress
+
+STAGES = [
+    Stage(4, 8, 16, 24, 2, 5, 30),
+    Stage(4, 8, 12, 24, 4, 8, 60),
+    Stage(2, 4, 8, 24, 4, 4, 40),
+    Stage(1, 4, 8, 24, 4, 3, 40),
+]
+OFFSET_STIFFNESS = 1.0
+"""Of what no state of breathing explains of the reference: mostly a set-up shift, which is free."""
+SCALE = 1.0
+
+
+def refine(
+    stack: Stack, hold: Hold, timeline: Timeline, start: Deformation, free: FreeCourses | None
+) -> Deformation:
+    """The last course of `start` is 1 throughout, and stays so."""
+    solver = _AnchoredSolver(timeline, start, free)
+    stacks = pyramid(stack, [stage.pixel_mm for stage in STAGES])
+    for stage, pixels in progress(list(zip(STAGES, stacks, strict=True)), "refining"):
+        level = Level(pixels, timeline, stage.cell_mm, True, hold.like(pixels).blurred)
+        solver.run(level, stage)
+    solver.check(level)
+    return solver.deformation
+
+
+def _about(deformation: Deformation, state: np.ndarray) -> Deformation:
+    """The same motion, with the first courses counted from `state`."""
+    shift = np.pad(state, (0, len(deformation.fields) - len(state))).astype(np.float32)
+    fields, density = deformation.fields.copy(), deformation.density.copy()
+    for values in (fields, density):
+        values[-1] += np.tensordot(shift, values, 1)
+    return Deformation(deformation.courses - shift, fields, density, deformation.knots)
+
+
+class _AnchoredSolver(Solver):
+    """The last field leads from the mean state to the reference."""
+
+    @property
+    def _breathing(self) -> Deformation:
+        whole = self.deformation
+        return Deformation(
+            whole.courses[:, :-1], whole.fields[:-1], whole.density[:-1], whole.knots
+        )
+
+    def _normalise(self, free: FreeCourses) -> None:
+        whole = _about(self.deformation, self._breathing.courses.mean(axis=0))
+        part = free.normalised(self._breathing)
+        self.deformation = Deformation(
+            np.column_stack([part.courses, whole.courses[:, -1]]),
+            np.concatenate([part.fields, whole.fields[-1:]]),
+            np.concatenate([part.density, whole.density[-1:]]),
+            whole.knots,
+        )
+
+    def _stepped(
+        self,
+        level: Level,
+        stiffness: float,
+        extra: np.ndarray,
+        prior: CoursePrior | None,
+        iterations: int,
+    ) -> Deformation:
+        """About the state that is most like the reference, so that the last field has least to do.
+
+        That field's stiffness then tells how far each couch position's exhale was from it.
+        """
+        grid, knots = level.stack.grid, self.deformation.knots
+        # The penalty acts on every plane of knots, however few slices there are to resist it.
+        stiffness *= SCALE * grid.size[2] * grid.spacing[2] / (knots.size[2] * knots.spacing[2])
+        state = self._state_of_reference() if self.free else np.zeros(0)
+        anchored = _about(self.deformation, state)
+        offset = np.full(3, OFFSET_STIFFNESS if self.free else 0.01)
+        smoothness = Smoothness(
+            anchored, self.timeline, grid, stiffness, np.vstack([extra, offset]), True
+        )
+        if prior is not None:
+            prior = _with_constant(prior, self._breathing.courses - anchored.courses[:, :-1])
+        return _about(step(level, anchored, smoothness, prior, self.damping, iterations), -state)
+
+    def _state_of_reference(self) -> np.ndarray:
+        fields = self.deformation.fields
+        ways = min(len(fields) - 1, LAG)
+        chosen = fields[[*range(ways), -1]]
+        shears = [np.diff(chosen, axis=axis).reshape(ways + 1, -1) for axis in (2, 3, 4)]
+        gram = sum(np.einsum("ki,li->kl", shear, shear, dtype=float) for shear in shears)
+        ridge = (1e-3 * gram[-1, -1] + 1e-9) * np.eye(ways)
+        return -np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
+
+
+def _with_constant(prior: CoursePrior, shifts: np.ndarray) -> CoursePrior:
+    """For courses that are less by `shifts` (moment, course), and one more that may not change."""
+    moments, count = shifts.shape
+    into = sparse.csr_array(sparse.kron(sparse.eye_array(moments), np.eye(count + 1, count)))
+    return replace(
+        prior,
+        matrix=into @ prior.matrix @ into.T,
+        target=into @ (prior.target - prior.matrix @ shifts.ravel()),
+        freedom=into @ prior.freedom,
+        pins=into @ prior.pins,
+    )

@@ -1,0 +1,88 @@
+"""Exhaustive searches for a shift, from which Gauss-Newton steps can start."""
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.data import Grid
+from fourdct.kernels.disks import shifted_misfits
+from fourdct.kernels.warp import AIR
+from fourdct.motion.frames import TISSUE_HU, Stack
+from fourdct.motion.registration.hold import Hold
+
+SET_UP_MM = np.array([30.0, 30.0, 30.0])
+BREATH_MM = np.array([14.0, 22.0, 50.0])
+FAT_TO_BONE_HU = (-150, 400)
+"""Within this window the skin and the bones count, which breathing hardly moves."""
+MOST_POINTS, MOST_LEVELS = 2500, 12
+NEARNESS = 0.1
+"""A set-up shift at the end of the range must fit this much better than none."""
+
+
+class Search:
+    """Over whole voxels of a reference."""
+
+    def __init__(self, hold: Hold, window: tuple[float, float] | None = None) -> None:
+        grid = hold.blurred.grid
+        step = max(round(grid.spacing[0] / grid.spacing[2] - 0.2), 1)
+        where = (slice(None, None, step), slice(None), slice(None))
+        self.grid, values = grid.part(where), hold.blurred.values[where] - np.float32(AIR)
+        self.spare = np.ceil((SET_UP_MM + BREATH_MM) / self.grid.spacing).astype(int) * [
+            1,
+            1,
+            0,
+        ] + 2 * np.array([1, 1, 0])
+        margins = np.repeat(self.spare[::-1, None], 2, axis=1)
+        self.values = np.pad(values.clip(*window) if window else values, margins, "edge")
+
+    def misfits(
+        self, places: np.ndarray, seen: np.ndarray, about: np.ndarray, reach: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """(z, y, x) for the points (point, xyz) that show `seen`; and the shifts along each axis."""
+        spacing, half = np.array(self.grid.spacing), np.ceil(reach / self.grid.spacing).astype(int)
+        exact = (places + about - self.grid.origin) / spacing
+        whole = np.rint(exact)
+        corners = whole.astype(np.int64) + self.spare - half
+        corners[:, :2] = corners[:, :2].clip(0, self.values.shape[:0:-1] - 2 * half[:2] - 1)
+        out = np.empty(2 * half[::-1] + 1, np.float32)
+        shifted_misfits(self.values, corners, seen.astype(np.float32), out)
+        middle = about + (whole - exact).mean(axis=0) * spacing
+        return out, [middle[a] + spacing[a] * np.arange(-half[a], half[a] + 1) for a in range(3)]
+
+    def for_breath(self, places: np.ndarray, seen: np.ndarray, set_up: np.ndarray) -> np.ndarray:
+        return _least(*self.misfits(places, seen, set_up, BREATH_MM))
+
+
+def set_up_shift(slices: Stack, hold: Hold) -> np.ndarray:
+    """(xyz): from the slices' skin and bones to the reference's."""
+    levels = np.unique(np.linspace(0, len(slices.table) - 1, MOST_LEVELS + 2)[1:-1].round())
+    places, seen = [], []
+    for level in levels.astype(int):
+        mean = slices.level(level).mean(axis=0)
+        near_body = ndimage.maximum_filter(mean > TISSUE_HU, 7)
+        places.append(pixel_places(slices.grid, level, near_body))
+        seen.append(mean[near_body].clip(*FAT_TO_BONE_HU))
+    points, values = np.concatenate(places), np.concatenate(seen)
+    if not len(points):
+        return np.zeros(3)
+    # Golden-ratio steps spread the points evenly, and do not line up with the rows.
+    some = np.unique((np.arange(MOST_POINTS) * (5**0.5 - 1) / 2 % 1 * len(points)).astype(int))
+    misfits, (x, y, z) = Search(hold, FAT_TO_BONE_HU).misfits(
+        points[some], values[some], np.zeros(3), SET_UP_MM
+    )
+    far = (
+        (x / SET_UP_MM[0]) ** 2
+        + (y[:, None] / SET_UP_MM[1]) ** 2
+        + (z[:, None, None] / SET_UP_MM[2]) ** 2
+    )
+    return _least((misfits + 1) * (1 + NEARNESS * far), [x, y, z])
+
+
+def pixel_places(grid: Grid, level: int, chosen: np.ndarray) -> np.ndarray:
+    """(pixel, xyz) in mm."""
+    y, x = np.nonzero(chosen)
+    return np.column_stack([x, y, np.full(len(x), level)]) * grid.spacing + grid.origin
+
+
+def _least(misfits: np.ndarray, shifts: list[np.ndarray]) -> np.ndarray:
+    best = np.unravel_index(misfits.argmin(), misfits.shape)[::-1]
+    return np.array([along[index] for along, index in zip(shifts, best, strict=True)])

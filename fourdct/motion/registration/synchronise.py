@@ -1,0 +1,90 @@
+"""Couch positions put in step from the slices alone (Xu 2006, "4D lung reconstruction")."""
+
+import numpy as np
+
+from fourdct.data import Timeline
+from fourdct.motion.breath import STEPS, waves
+from fourdct.motion.frames import Stack
+from fourdct.motion.guess import breathing_guess
+
+LEAST_MEASURED, LEAST_SWING_MM = 0.6, 0.3
+"""Of a position's frames, and of its gross motion, for that to tell its breathing."""
+LEAST_FRAMES_A_BREATH, LONGEST_BREATH = 3.5, 1.3
+"""The latter is in lengths of a position's series, which should cover a breath."""
+
+
+def completed(gross: np.ndarray, timeline: Timeline, coarse: Stack) -> np.ndarray:
+    """(moment, xyz): the lungs' mean displacement about each position's mean.
+
+    `gross` is NaN where no lung was registered. The paper leaves out positions without any, or
+    with hardly any motion; here the slices' main mode of change stands in.
+    """
+    swings, sure = np.zeros_like(gross), np.zeros(len(timeline.positions), bool)
+    for index, visit in enumerate(timeline.visits):
+        known, frames = np.isfinite(gross[visit, 0]), np.arange(visit.stop - visit.start)
+        if known.any():
+            filled = [np.interp(frames, frames[known], axis[known]) for axis in gross[visit].T]
+            swings[visit] = np.transpose(filled) - np.mean(filled, axis=1)
+            size = np.linalg.norm(swings[visit].std(axis=0))
+            sure[index] = known.mean() >= LEAST_MEASURED and size >= LEAST_SWING_MM
+    if sure.all() or len(sure) == 1:
+        return swings
+    axis = principal_axis(swings) if sure.any() else np.array([0.0, 0.0, 1.0])
+    guess = breathing_guess(coarse, timeline)[:, 0]
+    agrees = np.add.reduceat(guess * (swings @ axis), timeline.positions[:, 2])[sure]
+    for index in np.flatnonzero(~sure):
+        flip = sure.any() and agrees[np.abs(np.flatnonzero(sure) - index).argmin()] < 0
+        visit = timeline.visits[index]
+        swings[visit] = np.outer(-guess[visit] if flip else guess[visit], LEAST_SWING_MM * axis)
+    return swings
+
+
+def principal_axis(swings: np.ndarray) -> np.ndarray:
+    """Towards inhale, when a slice shows tissue from higher up and further back."""
+    axis = np.linalg.eigh(swings.T @ swings)[1][:, -1]
+    return axis if axis[1] + axis[2] >= 0 else -axis
+
+
+def respiration_signal(swings: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """(moment): along the principal axis, with unit spread at each position (figure 5)."""
+    signal = swings @ principal_axis(swings)
+    return np.concatenate([signal[v] / (signal[v].std() or 1) for v in timeline.visits])
+
+
+def synchronised(swings: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """(moment): its fraction of a breath from end-inhale.
+
+    Each position's series is stretched to one length of breath, and shifted to match the one
+    before it by eq. 4.
+    """
+    turns, cycles, steps = np.empty(timeline.count), [], np.arange(STEPS) / STEPS
+    for visit in timeline.visits:
+        clock = (
+            np.arange(visit.start, visit.stop) if timeline.times is None else timeline.times[visit]
+        )
+        turns[visit], series = _periodic(swings[visit], clock)
+        cycles.append(waves(steps, len(series) // 2) @ series)
+    for index, visit in enumerate(timeline.visits[1:], start=1):
+        products = [(cycles[index - 1] * np.roll(cycles[index], -j, 0)).sum() for j in range(STEPS)]
+        shift = int(np.argmax(products))
+        cycles[index] = np.roll(cycles[index], -shift, 0)
+        turns[visit] -= steps[shift]
+    inhale = (np.sum(cycles, axis=0) @ principal_axis(swings)).argmax()
+    return (turns - steps[inhale]) % 1
+
+
+def _periodic(swings: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The frames' turns at the pace that repeats best, and the Fourier series of that cycle."""
+    count, harmonics = len(clock), 1 + (len(clock) >= 8)
+    along = (clock - clock[0]) / (np.ptp(clock) or 1) * (count - 1) / count
+    # Without the penalty, half the true pace would fit as well by its second harmonic.
+    penalty = 0.01 * count * np.diag(np.arange(-harmonics, harmonics + 1) ** 4.0)
+    fits = []
+    breaths = 1 / LONGEST_BREATH, max(count / LEAST_FRAMES_A_BREATH, 1)
+    for pace in np.linspace(*breaths, max(100, 5 * count)):
+        design = waves(pace * along, harmonics)
+        series = np.linalg.solve(design.T @ design + penalty, design.T @ swings)
+        fits.append(((series * (design.T @ swings)).sum(), pace, series))
+    _, pace, series = max(fits, key=lambda fit: fit[0])
+    series[harmonics] = 0
+    return pace * along, series

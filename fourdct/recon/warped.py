@@ -1,0 +1,70 @@
+"""A reference image, moved into the states of the slices that were registered to it."""
+
+import numpy as np
+
+from fourdct.data import Grid, Image, Motion, Registration, SliceTags, Source
+from fourdct.errors import DataError
+from fourdct.kernels.warp import AIR
+from fourdct.motion.frames import any_stack
+from fourdct.motion.registration.region import describe
+from fourdct.motion.states import States, doubtful
+from fourdct.progress import log, progress
+from fourdct.recon.reference import Reference, render
+from fourdct.recon.resample import resample
+
+
+def known_grid(registration: Registration) -> Grid:
+    """The reference's voxels, wherever the motion is known."""
+    grid = registration.grid
+    ends = (registration.region - np.array(grid.origin)[:, None]) / np.array(grid.spacing)[:, None]
+    first, last = np.ceil(ends[:, 0] - 1e-6), np.floor(ends[:, 1] + 1e-6)
+    return Grid(
+        tuple(np.maximum(last - first + 1, 1)),
+        grid.spacing,
+        tuple(grid.origin + first * grid.spacing),
+    )
+
+
+def warped_reference(
+    motion: Motion, reference: Image, states: States, grid: Grid | None, source: Source
+) -> Image:
+    """Air wherever the motion is not known."""
+    registration, stack = motion.registration, any_stack(reference)
+    assert registration is not None
+    if stack.fingerprint() != registration.reference.fingerprint or not reference.grid.matches(
+        registration.grid
+    ):
+        raise DataError(
+            f"{reference.source.name}: is not the reference of {motion.source.name}, or has "
+            "changed since; point --reference at that image, or register again"
+        )
+    grid = grid or known_grid(registration)
+    where = grid.within(registration.region)
+    if any(part.start == part.stop for part in where):
+        raise DataError(
+            f"{motion.source.name}: is known at {describe(registration.region)}, which is wholly outside {grid}"
+        )
+    if (failed := doubtful(motion, states)).any() and states.labels:
+        which = ", ".join(np.array(states.labels)[failed][:8])
+        log.warning(
+            "%s: slices failed to register at %s; distrust those volumes", motion.source.name, which
+        )
+    known = grid.part(where)
+    if known.size != grid.size:
+        log.warning(
+            "%s: is known only at %s; the rest is set to air",
+            motion.source.name,
+            describe(registration.region),
+        )
+    # A voxel that is wider than the reference's is the mean of several samples.
+    parts = np.ceil(np.divide(known.spacing, reference.grid.spacing) - 0.25).clip(1)
+    sampled = known.resized(tuple(known.size * parts))
+    values = Reference(np.add(stack.pixels, AIR, dtype=np.float32), reference.grid)
+    voxels = np.full((len(states.values), *grid.shape), -AIR, np.int16)
+    for state, volume in zip(progress(states.values, "warping"), voxels, strict=True):
+        fine = render(values, motion.deformation, state[None], sampled)
+        volume[where] = resample(Image(fine, sampled), known).voxels[0]
+    thickness = max(reference.tags.thickness or reference.grid.spacing[2], grid.spacing[2])
+    return Image(
+        voxels, grid, states.phases, states.labels, tags=SliceTags(thickness), source=source
+    )
