@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         Image,
         Moments,
         Motion,
+        Paths,
         ProjectionScan,
         ScanSettings,
         Signal,
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from fourdct.io import read, write
     from fourdct.metrics.score import artifact_score
     from fourdct.motion.fit import fit_motion_model
+    from fourdct.motion.registration.register import register_2d3d
+    from fourdct.motion.track import track
     from fourdct.recon.compensated import mc_recon
     from fourdct.recon.fbp import recon_fbp
     from fourdct.recon.fdk import recon_fdk
@@ -34,15 +37,15 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Binning", "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "ProjectionScan",
-    "ScanSettings", "Signal", "SliceScan", "artifact_score", "bin_reference", "fit_motion_model",
-    "mc_fdk", "mc_recon", "read", "recon_fbp", "recon_fdk", "resample", "simulate_scan",
-    "sort_projections", "summarise", "write",
+    "Binning", "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "Paths",
+    "ProjectionScan", "ScanSettings", "Signal", "SliceScan", "artifact_score", "bin_reference",
+    "fit_motion_model", "mc_fdk", "mc_recon", "read", "recon_fbp", "recon_fdk", "register_2d3d",
+    "resample", "simulate_scan", "sort_projections", "summarise", "track", "write",
 ]  # fmt: skip
 _HOMES = (
     "errors", "data", "io", "summary", "metrics.score", "recon.resample", "recon.compensated",
     "breathing.sorting", "breathing.reference_binning", "recon.fbp", "recon.fdk", "recon.mc_fdk",
-    "motion.fit", "simulate",
+    "motion.fit", "motion.registration.register", "motion.track", "simulate",
 )  # fmt: skip
 
 

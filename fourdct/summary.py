@@ -12,6 +12,7 @@ from fourdct.data import (
     Image,
     Motion,
     ProjectionScan,
+    Registration,
     ScanLink,
     Signal,
     SliceScan,
@@ -157,7 +158,23 @@ def _motion(motion: Motion) -> Facts:
         "explained": motion.explained,
         "median_misfit_hu": float(np.median(motion.misfit)),
         "worst_misfit_hu": float(motion.misfit.max()),
+        **(_registration(motion.registration) if motion.registration else {}),
         "unexplained": unexplained_slabs(motion),
+    }
+
+
+def _registration(found: Registration) -> Facts:
+    lungs = found.in_lung if found.in_lung.any() else ~found.in_lung
+    return {
+        "reference": _place(found.reference),
+        **{
+            f"known_{a}_range_mm": ends.tolist()
+            for a, ends in zip("xyz", found.region, strict=True)
+        },
+        "slices": len(found.z),
+        "failed_slices": int(found.failed.sum()),
+        "lung_residual_before_hu": float(found.before[lungs].mean()),
+        "lung_residual_after_hu": float(found.after[lungs].mean()),
     }
 
 

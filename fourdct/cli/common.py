@@ -8,6 +8,7 @@ import shlex
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -75,6 +76,11 @@ grid_options = options(
     click.option("--size", type=PositiveTriple(click.INT), help="Voxels along each axis."),
     click.option("--spacing", type=PositiveTriple(Number()), help="Voxel size in mm."),
 )
+
+
+def bytes_or_path(given: str) -> bytes | Path:
+    """For a reader of text, which takes either."""
+    return sys.stdin.buffer.read() if given == "-" else Path(given)
 
 
 def command_line() -> str:

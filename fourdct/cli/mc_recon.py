@@ -1,6 +1,5 @@
 """fourdct mc-recon"""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import click
 from click.core import ParameterSource
 
 from fourdct.cli.common import (
+    bytes_or_path,
     chosen_grid,
     grid_options,
     image_output_option,
@@ -96,9 +96,7 @@ def command(
     if at and state:
         raise OptionError("give --at or --state, not both")
     check_target(output, [*inputs, *calibration_files(settings)], Image)
-    moments = (
-        None if at is None else read_moments(sys.stdin.buffer.read() if at == "-" else Path(at))
-    )
+    moments = None if at is None else read_moments(bytes_or_path(at))
     motion = read_as(source, Motion, VectorFields)
     registration = motion.registration if isinstance(motion, Motion) else None
     check_target(output, motion.linked_paths if isinstance(motion, Motion) else (), Image)

@@ -5,6 +5,7 @@ from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
 from fourdct.data.moments import Moments
 from fourdct.data.motion import Deformation, Motion, Registration, ScanLink, Timeline
+from fourdct.data.paths import Paths, Points
 from fourdct.data.projections import Geometry, ProjectionScan, fan_geometry
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
@@ -21,6 +22,8 @@ __all__ = [
     "Image",
     "Moments",
     "Motion",
+    "Paths",
+    "Points",
     "ProjectionScan",
     "ReferenceCycle",
     "Registration",

@@ -83,3 +83,10 @@ class Grid:
         size, spacing = (" x ".join(f"{v:.5g}" for v in t) for t in (self.size, self.spacing))
         origin = ", ".join(f"{v:.6g}" for v in self.origin)
         return f"{size} voxels of {spacing} mm from ({origin})"
+
+
+def describe_box(box: np.ndarray) -> str:
+    ranges = (
+        f"{axis} = {low:.0f} to {high:.0f}" for axis, (low, high) in zip("xyz", box, strict=True)
+    )
+    return f"{', '.join(ranges)} mm"

@@ -78,6 +78,13 @@ def mask_places(mask: Image) -> np.ndarray:
     return found[:, ::-1] * mask.grid.spacing + mask.grid.origin
 
 
+def spread_evenly(count: int, most: int) -> np.ndarray:
+    """Indices for a sample of a mask's voxels. Golden-ratio steps do not line up with its rows."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
+
+
 def _lungs_among(air: np.ndarray, solid: np.ndarray, voxel_ml: float) -> np.ndarray:
     """The largest pockets with thick walls: a couch's foam has a thin shell, and gas is small."""
     labels = ndimage.label(air)[0]

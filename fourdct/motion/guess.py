@@ -57,9 +57,9 @@ def _inhale_hint(
     """
     lung = min(air.mean() / (LUNG_SHARE * body.mean() + 1e-9), 1)
     return (
-        lung * _cosine(mode, air - air.mean())
-        + (1 - 0.7 * lung) * _cosine(mode, body - body.mean())
-        + _cosine(mode @ change, rise.reshape(len(rise), -1)) / 2
+        lung * cosine(mode, air - air.mean())
+        + (1 - 0.7 * lung) * cosine(mode, body - body.mean())
+        + cosine(mode @ change, rise.reshape(len(rise), -1)) / 2
         + np.tanh(np.sqrt(len(mode)) * (mode**3).sum()) / 2
     )
 
@@ -94,7 +94,7 @@ def _scaled_pull(level: Level, layer: int) -> np.ndarray:
     return np.moveaxis(scaled, 2, 0).reshape(pull.shape[2], -1)
 
 
-def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+def cosine(a: np.ndarray, b: np.ndarray) -> float:
     a, b = a.astype(float), b.astype(float)
     return float((a * b).sum() / (np.sqrt((a * a).sum() * (b * b).sum()) or 1))
 
@@ -105,11 +105,11 @@ def _links(modes: list[np.ndarray], changes: list, timeline: Timeline) -> np.nda
         spread = np.zeros((len(modes), timeline.count))
         for row, mode, (first, last) in zip(spread, modes, timeline.seen, strict=True):
             row[first:last] = mode
-        return SHARED_MOMENTS_LINK * np.array([_cosine(*pair) for pair in pairwise(spread)])
+        return SHARED_MOMENTS_LINK * np.array([cosine(*pair) for pair in pairwise(spread)])
     faces = [
         (mode @ change[0], mode @ change[-1]) for mode, change in zip(modes, changes, strict=True)
     ]
-    return np.array([_cosine(lower[1], upper[0]) for lower, upper in pairwise(faces)])
+    return np.array([cosine(lower[1], upper[0]) for lower, upper in pairwise(faces)])
 
 
 def _agreeing_signs(hints: np.ndarray, links: np.ndarray) -> np.ndarray:

@@ -88,6 +88,14 @@ class Level:
         for layer in range(self.slab_layers, len(self.layers), 2):
             self._measure_seam(reference, layer)
 
+    def discount(self, power: float) -> None:
+        """Gives less say to the cells that fit badly in all their frames, as at the pleura."""
+        first, _, counts = self.entries.T
+        pixels = counts * self.cell**2 * np.diff(self.layers[:, :2]).ravel()
+        squares = np.add.reduceat(self.sums[1, :, :, :, 5:], first, axis=2)
+        excess = squares / (pixels * self.variance).astype(np.float32)[:, None, None]
+        self.sums *= ((1 + excess) ** -power)[:, :, self.layer_of]
+
     def _measure_seam(self, reference: Reference, layer: int) -> None:
         """Asks the skin and the ribs to run on smoothly from one slab into the next.
 

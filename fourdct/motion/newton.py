@@ -119,7 +119,7 @@ def _field_preconditioner(
     axes = (root.swapaxes(2, 3) @ axes).astype(F32)
     # The factors stand in for the overlap of neighbouring splines.
     seen = spectrum[..., None] * 0.15 * misfit.firmness().reshape(nz, 3, 1, -1)
-    inverse = (1 / (seen + 0.4 * smoothness.diagonal.reshape(nz, 1, 1, -1))).astype(F32)
+    inverse = (1 / (seen + 0.4 * smoothness.diagonal.reshape(nz, 3, 1, -1))).astype(F32)
 
     def apply(residual: np.ndarray) -> np.ndarray:
         out = np.empty_like(residual)

@@ -76,12 +76,12 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
     per_moment = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
     per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
     # A position in which little moves is held harder to the usual breath.
-    seen = visibility(deformation, timeline)
+    seen, habitual = visibility(deformation, timeline), np.sqrt(free.habit_weight)
     expected = _Expectations(courses)
 
     exhales, depths = _exhales_and_depths(courses[:, MAIN], timeline)
     for k, habits in enumerate((HELICAL_HABITS if timeline.helical else SLAB_HABITS)[:count]):
-        share = per_visit / np.sqrt(seen) if k == MAIN else per_visit
+        share = habitual * per_visit / (np.sqrt(seen) if k == MAIN else 1)
         for over, spread in ((exhales, habits.exhale), (depths, habits.depth)):
             expected.add(over, unit[k], np.median(over @ courses[:, k]), spread, share)
         if timeline.phases is not None:
@@ -99,7 +99,7 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
         spread = Spread(max(float((free.trace - courses @ mix).std()), TRACE_SPREAD))
         expected.add(every, mix, free.trace, spread, per_moment)
     if count > LAG:
-        _expect_hysteresis(expected, timeline, seen, per_moment)
+        _expect_hysteresis(expected, timeline, seen, habitual * per_moment)
     if count > LEFTOVER:
         known = np.column_stack([np.ones(moments), courses[:, :LEFTOVER]])
         bases = [np.linalg.qr(known[visit])[0].T for visit in timeline.visits]

@@ -30,7 +30,7 @@ def _stretches(timeline: Timeline, bad: np.ndarray) -> np.ndarray:
 
 
 def unexplained_moments(motion: Motion) -> np.ndarray:
-    """(moment): whether the model fails to explain it, or any of its slices if they are registered."""
+    """(moment): whether the model fails to explain it; of a registration, any of its slices."""
     if found := motion.registration:
         return np.isin(np.arange(motion.timeline.count), found.moments[found.failed])
     return _excess(motion.misfit) > UNEXPLAINED

@@ -21,6 +21,8 @@ SLIDING_STRAIN = 0.05
 Z_LENGTH_MM = 33.0
 """The length at which a third derivative along z costs as much as a first within the slice."""
 Z_SLOPE_SHARE = 0.01
+FIXED_Z_LENGTH_MM, FIXED_Z_SLOPE_SHARES = 22.0, (6.0, 6.0, 0.01)
+"""The latter by axis. With a fixed reference, no seams tie the chest wall together along z."""
 
 
 def by_plane(fields: np.ndarray) -> np.ndarray:
@@ -69,13 +71,19 @@ class Smoothness:
 
         # Each difference along z is filed under one plane, whose links and scatter it takes.
         eye = np.eye(knots.size[2])
-        third = np.pad(np.diff(eye, 3, axis=0), ((1, 2), (0, 0))) * Z_LENGTH_MM**2 / hz**3
+        length = FIXED_Z_LENGTH_MM if fixed else Z_LENGTH_MM
+        third = np.pad(np.diff(eye, 3, axis=0), ((1, 2), (0, 0))) * length**2 / hz**3
         first = np.pad(np.diff(eye, axis=0), ((0, 1), (0, 0))) * np.sqrt(Z_SLOPE_SHARE) / hz
+        by_axis = np.divide(FIXED_Z_SLOPE_SHARES, Z_SLOPE_SHARE) if fixed else np.ones(3)
         self.differences = [sparse.csr_array(matrix) for matrix in (third, first)]
         self.adjoints = [matrix.T.tocsr() for matrix in self.differences]
-        self.links = links[:, None]
-        along_z = (third**2 + first**2).sum(axis=0)[:, None, None]
-        self.diagonal = (links * (2 / hx**2 + 2 / hy**2 + along_z)).astype(F32)
+        by_channel = np.tile(by_axis, len(deformation.fields)).astype(F32)[:, None, None]
+        self.links = links[:, None], links[:, None] * by_channel if fixed else links[:, None]
+        along_z = (third**2).sum(axis=0)[:, None] + np.outer((first**2).sum(axis=0), by_axis)
+        self.diagonal = (
+            links[:, None] * (2 / hx**2 + 2 / hy**2 + along_z[..., None, None])
+        ).astype(F32)
+        """(z, axis, y, x)"""
 
         self.strains = self._strains(coefficients)
         self.stresses = self._stresses(self.strains)
@@ -126,7 +134,8 @@ class Smoothness:
         return [coefficients, *(along(matrix, coefficients, 0) for matrix in self.differences)]
 
     def _stresses(self, strains: list[np.ndarray]) -> list[np.ndarray]:
-        return [membrane_forces(strains[0], *self.in_plane), *(s * self.links for s in strains[1:])]
+        along_z = map(np.multiply, strains[1:], self.links)
+        return [membrane_forces(strains[0], *self.in_plane), *along_z]
 
     def _gathered(self, stresses: list[np.ndarray]) -> np.ndarray:
         for matrix, stress in zip(self.adjoints, stresses[1:], strict=True):

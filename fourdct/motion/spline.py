@@ -1,7 +1,7 @@
 """Cubic B-splines on a grid of knots."""
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from fourdct.data import Deformation, Grid
 from fourdct.kernels.separable import along, separable
@@ -39,6 +39,14 @@ def displacement(deformation: Deformation, state: np.ndarray, grid: Grid) -> np.
     """(axis, z, y, x) in mm: from each voxel in that state to its tissue in the reference."""
     matrices = [basis(deformation.knots, axis, grid.centres(axis)) for axis in (2, 1, 0)]
     return separable(matrices, np.tensordot(state, deformation.fields, 1))
+
+
+def displacement_at(field: np.ndarray, knots: Grid, places: np.ndarray) -> np.ndarray:
+    """(place, axis): as `displacement`, for one field (axis, z, y, x) at any places (place, xyz)."""
+    at = np.clip((places - knots.origin) / knots.spacing, 1, np.subtract(knots.size, 2))[:, ::-1].T
+    return np.transpose(
+        [ndimage.map_coordinates(axis, at, float, prefilter=False) for axis in field]
+    )
 
 
 def on_knots(deformation: Deformation, knots: Grid) -> Deformation:

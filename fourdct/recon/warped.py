@@ -3,10 +3,10 @@
 import numpy as np
 
 from fourdct.data import Grid, Image, Motion, Registration, SliceTags, Source
+from fourdct.data.grid import describe_box
 from fourdct.errors import DataError
 from fourdct.kernels.warp import AIR
 from fourdct.motion.frames import any_stack
-from fourdct.motion.registration.region import describe
 from fourdct.motion.states import States, doubtful
 from fourdct.progress import log, progress
 from fourdct.recon.reference import Reference, render
@@ -42,7 +42,8 @@ def warped_reference(
     where = grid.within(registration.region)
     if any(part.start == part.stop for part in where):
         raise DataError(
-            f"{motion.source.name}: is known at {describe(registration.region)}, which is wholly outside {grid}"
+            f"{motion.source.name}: is known at {describe_box(registration.region)}, "
+            f"which is wholly outside {grid}"
         )
     if (failed := doubtful(motion, states)).any() and states.labels:
         which = ", ".join(np.array(states.labels)[failed][:8])
@@ -54,7 +55,7 @@ def warped_reference(
         log.warning(
             "%s: is known only at %s; the rest is set to air",
             motion.source.name,
-            describe(registration.region),
+            describe_box(registration.region),
         )
     # A voxel that is wider than the reference's is the mean of several samples.
     parts = np.ceil(np.divide(known.spacing, reference.grid.spacing) - 0.25).clip(1)

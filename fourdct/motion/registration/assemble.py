@@ -1,5 +1,6 @@
 """The slices' displacements, joined into one deformation that is smooth along z (Xu 2006)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from fourdct.motion.spline import basis, knots_over, taps
 KNOT_MM, KNOT_Z_MM = 8.0, 12.0
 FADE_MM = (8.0, 20.0)
 """Between these distances from the lungs, their motion gives way to the set-up shift."""
+STRAY_MM = 1.0
 STATE_TRUST_MM = 0.3
 """A state that moves the lung by less than this is left to the synchronisation."""
 
@@ -66,10 +68,31 @@ class Measured:
         return modes[:, : min(most, count - 1)] * np.sqrt(count)
 
     def fields(self, courses: np.ndarray, smooth_mm: float) -> np.ndarray:
-        """(course, xyz, z, y, x): the least-squares fields for these courses."""
+        """(course, xyz, z, y, x): the fields for these courses. Slices that stray count less."""
+        areas = self.cover.sum(axis=(1, 2), dtype=float) + 1e-6
+        fields = self._fitted(courses, smooth_mm, np.sqrt(areas))
+        strays = np.zeros(len(areas))
+        for index, _, left in self._left(fields, courses):
+            strays[index] = (left**2 * self.cover[index]).sum() / areas[index]
+        weights = np.sqrt(areas) / (1 + strays / (4 * np.median(strays) + STRAY_MM**2))
+        return self._fitted(courses, smooth_mm, weights)
+
+    def _left(
+        self, fields: np.ndarray, courses: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each slice's index, the fields in its plane, and what they leave of its displacement."""
+        for z in np.unique(self.z):
+            plane = np.tensordot(basis(self.knots, 2, z[None]).toarray()[0], fields, (0, 2))
+            for index in np.flatnonzero(self.z == z):
+                yield (
+                    index,
+                    plane,
+                    self.coefficients[index] - np.tensordot(courses[self.moments[index]], plane, 1),
+                )
+
+    def _fitted(self, courses: np.ndarray, smooth_mm: float, weights: np.ndarray) -> np.ndarray:
         planes, step = self.knots.size[2], self.knots.spacing[2]
-        weights = np.sqrt(self.cover.sum(axis=(1, 2), dtype=float)) + 1e-6
-        weights *= (np.ptp(self.z) + step) / step / weights.sum()
+        weights = weights * (np.ptp(self.z) + step) / step / weights.sum()
         along_z = basis(self.knots, 2, self.z).toarray()
         design = (courses[self.moments, :, None] * along_z[:, None]).reshape(len(self.z), -1)
         bends, slopes = (np.diff(np.eye(planes), order, axis=0) for order in (2, 1))
@@ -90,14 +113,11 @@ class Measured:
         """The `courses` that bring each moment closest to its own slices; the last one stays."""
         count = courses.shape[1] - 1
         systems, areas = np.zeros((len(courses), count, count + 1)), np.zeros(len(courses))
-        for z in np.unique(self.z):
-            plane = np.tensordot(basis(self.knots, 2, z[None]).toarray()[0], fields, (0, 2))
-            for index in np.flatnonzero(self.z == z):
-                moment, cover = self.moments[index], self.cover[index]
-                left = self.coefficients[index] - np.tensordot(courses[moment], plane, 1)
-                columns = np.concatenate([plane[:-1], left[None]]).reshape(count + 1, -1)
-                systems[moment] += (plane[:-1] * cover).reshape(count, columns.shape[1]) @ columns.T
-                areas[moment] += cover.sum()
+        for index, plane, left in self._left(fields, courses):
+            moment, cover = self.moments[index], self.cover[index]
+            columns = np.concatenate([plane[:-1], left[None]]).reshape(count + 1, -1)
+            systems[moment] += (plane[:-1] * cover).reshape(count, columns.shape[1]) @ columns.T
+            areas[moment] += cover.sum()
         systems /= np.maximum(areas, 1e-9)[:, None, None]
         normal = systems[..., :count] + STATE_TRUST_MM**2 * np.eye(count)
         return courses + np.pad(

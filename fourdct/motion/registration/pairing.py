@@ -133,7 +133,8 @@ def _thickness(scan: Image | SliceScan, given: float | None) -> float:
     if step <= THICKEST_SLICE_MM:
         return step
     log.warning(
-        "%s: does not say how thick its slices are, %g mm apart; %g mm is assumed, or give --thickness",
+        "%s: does not say how thick its slices are, %g mm apart; %g mm is "
+        "assumed, or give --thickness",
         *(scan.source.name, step, USUAL_THICKNESS_MM),
     )
     return USUAL_THICKNESS_MM

@@ -61,9 +61,9 @@ class Disks:
 
     def _one_lung(self, lung: Lung, level: int, index: int) -> np.ndarray:
         count, best = len(lung.centres), np.zeros((4, *self.nodes.shape[1:]))
-        most, free = LEAST_KEPT * count, np.ones(count, bool)
+        most, free = max(LEAST_KEPT * count, 2), np.ones(count, bool)
         for _ in range(MOST_SEEDS):
-            if most >= MOST_KEPT * count or not free.any():
+            if (best.any() and most >= MOST_KEPT * count) or count < 3 or not free.any():
                 break
             seed, sums = int(free.argmax()), np.zeros_like(best)
             shift = self._first_guess(lung, seed, level, index)

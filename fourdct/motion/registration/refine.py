@@ -1,6 +1,7 @@
 """The motion model of `fit-motion-model`, fitted against a reference that is held fixed."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,26 +16,46 @@ from fourdct.motion.smoothness import Smoothness
 from fourdct.motion.solver import Solver, Stage
 from fourdct.progress import progress
 
-STAGES = [
-    Stage(4, 8, 16, 24, 2, 5, 30),
-    Stage(4, 8, 12, 24, 4, 8, 60),
-    Stage(2, 4, 8, 24, 4, 4, 40),
-    Stage(1, 4, 8, 24, 4, 3, 40),
+
+class Pass(NamedTuple):
+    stage: Stage
+    stiffness: float
+    """As a share of that of `fit-motion-model`."""
+    discount: float | None = None
+    """For `Level.discount`. If None, the courses are settled and only the fields change."""
+
+
+IN_STEP = [
+    Pass(Stage(4, 16, 24, 24, 2, 4, 40), 0.35, 1),
+    Pass(Stage(4, 16, 16, 24, 4, 10, 100), 0.35, 1.5),
+    Pass(Stage(2, 8, 12, 24, 4, 8, 80), 0.35, 1.5),
 ]
+"""Only smoothness along z says how deep each position's breath was, and faintly. So these passes
+take many steps, and discount the places where no spline fits: those would bend the courses."""
+ONE_POSITION = [
+    Pass(Stage(4, 16, 16, 24, 2, 3, 20), 0.35, 1),
+    Pass(Stage(2, 8, 12, 24, 4, 5, 30), 0.35, 1),
+]
+FRAME_BY_FRAME = [Pass(Stage(4, 16, 16, 24, 0, 3, 15), 1), Pass(Stage(2, 8, 12, 24, 0, 2, 15), 1)]
+POLISH = [Pass(Stage(2, 4, 6, 24, 4, 2, 20), 1.2), Pass(Stage(1, 4, 4, 24, 4, 3, 15), 1.2)]
 OFFSET_STIFFNESS = 1.0
-"""Of what no state of breathing explains of the reference: mostly a set-up shift, which is free."""
-SCALE = 1.0
+"""Of what no state of breathing explains of the reference. A set-up shift costs nothing."""
+PRIOR_WEIGHT, HABIT_WEIGHT = 0.3, 0.3
+"""Of those of `fit-motion-model`: a fixed reference says more about each breath."""
 
 
 def refine(
     stack: Stack, hold: Hold, timeline: Timeline, start: Deformation, free: FreeCourses | None
 ) -> Deformation:
     """The last course of `start` is 1 throughout, and stays so."""
+    first = ONE_POSITION if len(timeline.positions) == 1 else IN_STEP
+    passes = (first if free else FRAME_BY_FRAME) + POLISH
     solver = _AnchoredSolver(timeline, start, free)
-    stacks = pyramid(stack, [stage.pixel_mm for stage in STAGES])
-    for stage, pixels in progress(list(zip(STAGES, stacks, strict=True)), "refining"):
-        level = Level(pixels, timeline, stage.cell_mm, True, hold.like(pixels).blurred)
-        solver.run(level, stage)
+    stacks = pyramid(stack, [each.stage.pixel_mm for each in passes])
+    for each, pixels in progress(list(zip(passes, stacks, strict=True)), "refining"):
+        level = Level(pixels, timeline, each.stage.cell_mm, True, hold.like(pixels).blurred)
+        solver.now = each
+        solver.run(level, each.stage)
     solver.check(level)
     return solver.deformation
 
@@ -50,6 +71,8 @@ def _about(deformation: Deformation, state: np.ndarray) -> Deformation:
 
 class _AnchoredSolver(Solver):
     """The last field leads from the mean state to the reference."""
+
+    now: Pass
 
     @property
     def _breathing(self) -> Deformation:
@@ -82,13 +105,19 @@ class _AnchoredSolver(Solver):
         """
         grid, knots = level.stack.grid, self.deformation.knots
         # The penalty acts on every plane of knots, however few slices there are to resist it.
-        stiffness *= SCALE * grid.size[2] * grid.spacing[2] / (knots.size[2] * knots.spacing[2])
+        stiffness *= (
+            self.now.stiffness * grid.size[2] * grid.spacing[2] / (knots.size[2] * knots.spacing[2])
+        )
         state = self._state_of_reference() if self.free else np.zeros(0)
         anchored = _about(self.deformation, state)
         offset = np.full(3, OFFSET_STIFFNESS if self.free else 0.01)
         smoothness = Smoothness(
             anchored, self.timeline, grid, stiffness, np.vstack([extra, offset]), True
         )
+        if self.now.discount is None:
+            prior = None
+        else:
+            level.discount(self.now.discount)
         if prior is not None:
             prior = _with_constant(prior, self._breathing.courses - anchored.courses[:, :-1])
         return _about(step(level, anchored, smoothness, prior, self.damping, iterations), -state)
@@ -109,8 +138,8 @@ def _with_constant(prior: CoursePrior, shifts: np.ndarray) -> CoursePrior:
     into = sparse.csr_array(sparse.kron(sparse.eye_array(moments), np.eye(count + 1, count)))
     return replace(
         prior,
-        matrix=into @ prior.matrix @ into.T,
-        target=into @ (prior.target - prior.matrix @ shifts.ravel()),
+        matrix=PRIOR_WEIGHT * into @ prior.matrix @ into.T,
+        target=PRIOR_WEIGHT * into @ (prior.target - prior.matrix @ shifts.ravel()),
         freedom=into @ prior.freedom,
         pins=into @ prior.pins,
     )

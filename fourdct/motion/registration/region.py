@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from fourdct.data import Grid, Image, Timeline
+from fourdct.data.grid import describe_box
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Ball, Region, mask_places
 
@@ -52,8 +53,8 @@ def slices_within(
     levels, *across = (part.stop - part.start for part in where)
     if levels < 1 or min(across) < LEAST_PIXELS:
         raise DataError(
-            f"{name}: its slices, at {describe(scanned.box)}, lie outside {what}, at "
-            f"{describe(box)}; check that the two share their coordinates"
+            f"{name}: its slices, at {describe_box(scanned.box)}, lie outside {what}, at "
+            f"{describe_box(box)}; check that the two share their coordinates"
         )
     return where
 
@@ -68,15 +69,6 @@ def check_covered(scanned: Grid, covered: np.ndarray, name: str, reference: str)
             f"outside {reference}, which covers z = {low:.0f} to {high:.0f} mm; give a longer "
             f"reference, or --roi={','.join(f'{a:.0f}:{b:.0f}' for a, b in usable)}"
         )
-
-
-def describe(box: np.ndarray) -> str:
-    return (
-        ", ".join(
-            f"{a} = {low:.0f} to {high:.0f}" for a, (low, high) in zip("xyz", box, strict=True)
-        )
-        + " mm"
-    )
 
 
 def known_box(registered: Grid, thickness: float) -> np.ndarray:

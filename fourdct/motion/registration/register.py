@@ -38,7 +38,7 @@ from fourdct.motion.registration.assemble import Measured, Splines
 from fourdct.motion.registration.hold import for_searching
 from fourdct.motion.registration.pairing import Pairing, pair
 from fourdct.motion.registration.quadratic import Disks, on_grid
-from fourdct.motion.registration.refine import refine
+from fourdct.motion.registration.refine import HABIT_WEIGHT, refine
 from fourdct.motion.registration.region import known_box
 from fourdct.motion.registration.residuals import residuals
 from fourdct.motion.registration.synchronise import (
@@ -199,16 +199,13 @@ def _refined(
         # So few frames need no model of breathing: each gets a displacement of its own.
         start = _as_published(paired, measured, swings, None)[0]
         return refine(paired.stack, paired.hold, timeline, start, None)
-    courses = _with_ones(respiration_signal(swings, timeline))
-    for _ in range(3):
-        fields = measured.fields(courses, MANY_BREATHS_MM)
-        courses = measured.states(fields, courses)
-    start = measured.deformation(fields, courses, paired.set_up)
+    courses = _with_ones(respiration_signal(swings, timeline, paired.stack.grid.spacing[2]))
+    start = measured.deformation(measured.fields(courses, MANY_BREATHS_MM), courses, paired.set_up)
     if course_count(timeline) > SECOND:
         second = measured.modes(timeline.count, LAG) if alone else breathing_guess(coarse, timeline)
         start = with_course(start, second[:, SECOND] / (second[:, SECOND].std() or 1), SECOND)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-    free = FreeCourses(timeline, paired.stack.grid.spacing[2], trace)
+    free = FreeCourses(timeline, paired.stack.grid.spacing[2], trace, HABIT_WEIGHT)
     return refine(paired.stack, paired.hold, timeline, start, free)
 
 

@@ -6,6 +6,7 @@ from scipy import ndimage
 from fourdct.data import Grid
 from fourdct.kernels.disks import shifted_misfits
 from fourdct.kernels.warp import AIR
+from fourdct.metrics.masks import spread_evenly
 from fourdct.motion.frames import TISSUE_HU, Stack
 from fourdct.motion.registration.hold import Hold
 
@@ -37,7 +38,7 @@ class Search:
     def misfits(
         self, places: np.ndarray, seen: np.ndarray, about: np.ndarray, reach: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """(z, y, x) for the points (point, xyz) that show `seen`; and the shifts along each axis."""
+        """(z, y, x) for the points (point, xyz) that show `seen`, and each axis's shifts."""
         spacing, half = np.array(self.grid.spacing), np.ceil(reach / self.grid.spacing).astype(int)
         exact = (places + about - self.grid.origin) / spacing
         whole = np.rint(exact)
@@ -64,8 +65,7 @@ def set_up_shift(slices: Stack, hold: Hold) -> np.ndarray:
     points, values = np.concatenate(places), np.concatenate(seen)
     if not len(points):
         return np.zeros(3)
-    # Golden-ratio steps spread the points evenly, and do not line up with the rows.
-    some = np.unique((np.arange(MOST_POINTS) * (5**0.5 - 1) / 2 % 1 * len(points)).astype(int))
+    some = spread_evenly(len(points), MOST_POINTS)
     misfits, (x, y, z) = Search(hold, FAT_TO_BONE_HU).misfits(
         points[some], values[some], np.zeros(3), SET_UP_MM
     )

@@ -5,10 +5,13 @@ import numpy as np
 from fourdct.data import Timeline
 from fourdct.motion.breath import STEPS, waves
 from fourdct.motion.frames import Stack
-from fourdct.motion.guess import breathing_guess
+from fourdct.motion.guess import breathing_guess, cosine
 
-LEAST_MEASURED, LEAST_SWING_MM = 0.6, 0.3
+LEAST_MEASURED, LEAST_SWING_MM = 0.6, 0.5
 """Of a position's frames, and of its gross motion, for that to tell its breathing."""
+LEAST_AGREEMENT = 0.7
+"""With the slices' main mode of change. One frame that was matched wrongly spoils that."""
+NEIGHBOURS_MM = 50.0
 LEAST_FRAMES_A_BREATH, LONGEST_BREATH = 3.5, 1.3
 """The latter is in lengths of a position's series, which should cover a breath."""
 
@@ -25,13 +28,15 @@ def completed(gross: np.ndarray, timeline: Timeline, coarse: Stack) -> np.ndarra
         if known.any():
             filled = [np.interp(frames, frames[known], axis[known]) for axis in gross[visit].T]
             swings[visit] = np.transpose(filled) - np.mean(filled, axis=1)
-            size = np.linalg.norm(swings[visit].std(axis=0))
-            sure[index] = known.mean() >= LEAST_MEASURED and size >= LEAST_SWING_MM
-    if sure.all() or len(sure) == 1:
+            sure[index] = known.mean() >= LEAST_MEASURED
+    axis = principal_axis(swings)
+    sure &= [(swings[visit] @ axis).std() >= LEAST_SWING_MM for visit in timeline.visits]
+    if len(sure) == 1:
         return swings
-    axis = principal_axis(swings) if sure.any() else np.array([0.0, 0.0, 1.0])
     guess = breathing_guess(coarse, timeline)[:, 0]
-    agrees = np.add.reduceat(guess * (swings @ axis), timeline.positions[:, 2])[sure]
+    agrees = np.array([cosine(guess[visit], swings[visit] @ axis) for visit in timeline.visits])
+    sure &= np.abs(agrees) >= LEAST_AGREEMENT
+    agrees = agrees[sure]
     for index in np.flatnonzero(~sure):
         flip = sure.any() and agrees[np.abs(np.flatnonzero(sure) - index).argmin()] < 0
         visit = timeline.visits[index]
@@ -45,10 +50,24 @@ def principal_axis(swings: np.ndarray) -> np.ndarray:
     return axis if axis[1] + axis[2] >= 0 else -axis
 
 
-def respiration_signal(swings: np.ndarray, timeline: Timeline) -> np.ndarray:
-    """(moment): along the principal axis, with unit spread at each position (figure 5)."""
+def respiration_signal(swings: np.ndarray, timeline: Timeline, step_mm: float) -> np.ndarray:
+    """(moment): along the principal axis (figure 5); 0 at exhale, and 1 at a usual inhale.
+
+    A breath's depth is judged against those at the positions around it, as motion grows towards
+    the diaphragm. `step_mm` is the distance between levels.
+    """
     signal = swings @ principal_axis(swings)
-    return np.concatenate([signal[v] / (signal[v].std() or 1) for v in timeline.visits])
+    rises = [signal[visit] - np.quantile(signal[visit], 0.15) for visit in timeline.visits]
+    depths = np.array([rise.max() for rise in rises]) + 1e-6
+    z = step_mm * timeline.positions[:, :2].mean(axis=1)
+    sure = np.array([rise.std() > 1.01 * LEAST_SWING_MM for rise in rises])
+    for index in np.flatnonzero(sure):
+        near = sure & (np.abs(z - z[index]) <= NEIGHBOURS_MM)
+        # As many on either side, or the slope along z would pass for a deeper breath.
+        side = min(near[:index].sum(), near[index + 1 :].sum())
+        around = np.flatnonzero(near)[near[:index].sum() - side :][: 2 * side + 1]
+        rises[index] *= depths[index] / np.median(depths[around])
+    return np.concatenate([rise / depth for rise, depth in zip(rises, depths, strict=True)])
 
 
 def synchronised(swings: np.ndarray, timeline: Timeline) -> np.ndarray:

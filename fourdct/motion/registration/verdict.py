@@ -3,9 +3,9 @@
 import numpy as np
 
 from fourdct.data import Motion
+from fourdct.data.grid import describe_box
 from fourdct.errors import DataError
 from fourdct.motion.quality import unexplained_slabs
-from fourdct.motion.registration.region import describe
 from fourdct.motion.registration.residuals import Residuals
 from fourdct.motion.verdict import listed
 from fourdct.progress import log
@@ -44,7 +44,7 @@ def announce(motion: Motion, names: tuple[str, str]) -> None:
         "%d slices failed",
         *(name, found.in_lung.sum(), names[1], before, after, found.failed.sum(), len(found.z)),
     )
-    log.info("%s: the motion is known at %s", name, describe(found.region))
+    log.info("%s: the motion is known at %s", name, describe_box(found.region))
     if motion.method == "quadratic":
         log.info("%s: only the lungs were registered; what lies around them is a guess", name)
     if lines := unexplained_slabs(motion):

@@ -1,0 +1,149 @@
+"""Where points of the patient are at each moment of a Motion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fourdct.data import Grid, Image, Moments, Motion, Paths, Points
+from fourdct.data.grid import describe_box
+from fourdct.errors import DataError, OptionError
+from fourdct.metrics.masks import mask_places, spread_evenly
+from fourdct.motion.spline import displacement_at
+from fourdct.motion.states import States, choose_states, doubtful, every_moment
+from fourdct.progress import log
+
+MOST_SAMPLES = 200
+"""Of a mask's voxels, whose mean displacement is that of its centre."""
+MOST_ROWS = 2_000_000
+_MOST_STEPS, _CLOSE_MM, _LOST_MM = 100, 1e-3, 0.1
+
+
+def track(
+    motion: Motion,
+    what: Points | Image | Sequence[Sequence[float]] | np.ndarray,
+    *,
+    at: Moments | None = None,
+    breath: bool = False,
+) -> Paths:
+    """The paths of points (x, y, z in mm), or of the centre of a mask.
+
+    They are given where they lie in the motion's reference: the mid-position, or the volume that
+    slices were registered to. The paths run over every moment of the scan; or over ten phases of
+    the representative breath, if `breath` is set or the scan's couch positions share no clock.
+    """
+    states = _states(motion, at, breath)
+    if isinstance(what, Image):
+        places, name = mask_places(what), what.source.name
+        _check_inside(motion, places, name)
+        samples = places[spread_evenly(len(places), MOST_SAMPLES)]
+        paths, lost = _followed(motion, samples, states)
+        paths = (places.mean(axis=0) + (paths - samples[:, None]).mean(axis=0))[None]
+        points, lost = (
+            Points(places.mean(axis=0)[None], ("mask",), name),
+            lost.mean(axis=0)[None] > 0.1,
+        )
+    else:
+        points = what if isinstance(what, Points) else Points.numbered(what)
+        if len(points.places) * len(states.values) > MOST_ROWS:
+            raise DataError(
+                f"{points.name}: {len(points.places)} points at {len(states.values)} moments are "
+                f"more than {MOST_ROWS:,} rows; track fewer at a time"
+            )
+        _check_inside(motion, points.places, points.name)
+        paths, lost = _followed(motion, points.places, states)
+    doubts = lost | doubtful(motion, states) | _beyond_region(motion, points, paths)
+    if doubts.any():
+        log.warning(
+            "%s: %d of %d places are doubtful: the motion does not explain the slices of that "
+            "moment, is not known there, or folds",
+            *(motion.source.name, doubts.sum(), doubts.size),
+        )
+    names = states.labels or tuple(f"{phase:g}%" for phase in states.phases or ())
+    return Paths(points.labels, names, states.times, paths, doubts)
+
+
+def _states(motion: Motion, at: Moments | None, breath: bool) -> States:
+    if at is not None and breath:
+        raise OptionError("give --at or --breath, not both")
+    if motion.ungated:
+        if at is not None or breath:
+            raise OptionError(
+                f"{motion.source.name} saw each slice for a moment only, so --at and --breath "
+                "cannot apply"
+            )
+        courses = motion.deformation.courses
+        return States(courses, labels=tuple(f"turn {turns:g}" for turns in courses[:, 0]))
+    if breath and len(motion.breath) == 1:
+        raise OptionError(f"{motion.source.name} has too few frames to show a breath")
+    timeline = motion.timeline
+    one_clock = timeline.times is not None and timeline.phases is None
+    if at is None and not breath and (one_clock or len(timeline.positions) == 1):
+        return every_moment(motion)
+    return choose_states(motion, at)
+
+
+def _check_inside(motion: Motion, places: np.ndarray, name: str) -> None:
+    grid = motion.registration.grid if motion.registration else motion.grid
+    if len(outside := places[~_within(places, grid.box)]):
+        where = ", ".join(f"{value:g}" for value in outside[0])
+        raise DataError(
+            f"{name}: ({where}) lies outside the image of {motion.source.name}, which has {grid}; "
+            "places are mm along the patient's left, posterior and superior axes"
+        )
+
+
+def _beyond_region(motion: Motion, points: Points, paths: np.ndarray) -> np.ndarray:
+    """(point, state)"""
+    if motion.registration is None:
+        return np.zeros(paths.shape[:2], bool)
+    beyond = ~_within(paths, motion.registration.region)
+    for label, never in zip(points.labels, beyond.all(axis=1), strict=True):
+        if never:
+            raise DataError(
+                f"{points.name}: point {label!r} lies outside the slices of {motion.source.name}, "
+                f"whose motion is known only at {describe_box(motion.registration.region)}"
+            )
+    return beyond
+
+
+def _within(places: np.ndarray, box: np.ndarray) -> np.ndarray:
+    return ((places >= box[:, 0]) & (places <= box[:, 1])).all(axis=-1)
+
+
+def _followed(motion: Motion, places: np.ndarray, states: States) -> tuple[np.ndarray, np.ndarray]:
+    """(point, state, xyz), and (point, state) for where no place was found."""
+    deformation = motion.deformation
+    paths, lost = np.empty((len(places), len(states.values), 3)), []
+    for index, state in enumerate(states.values):
+        field = np.tensordot(state, deformation.fields, 1)
+        if motion.ungated:
+            paths[:, index], miss = (
+                places + displacement_at(field, deformation.knots, places),
+                0 * places,
+            )
+        else:
+            paths[:, index], miss = _inverse(field, deformation.knots, places)
+        lost.append(np.abs(miss).max(axis=1) > _LOST_MM)
+    return paths, np.transpose(lost)
+
+
+def _inverse(field: np.ndarray, knots: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Solves x + field(x) = place by Newton's method, with steps halved until they help."""
+
+    def misses(x: np.ndarray) -> np.ndarray:
+        return x + displacement_at(field, knots, x) - places
+
+    found, pace = places.astype(float), np.ones((len(places), 1))
+    miss = misses(found)
+    for _ in range(_MOST_STEPS):
+        if np.abs(miss).max() < _CLOSE_MM:
+            break
+        slopes = np.stack([(misses(found + 0.05 * unit) - miss) / 0.05 for unit in np.eye(3)], -1)
+        # Where the field folds, its slopes lead astray.
+        slopes[np.linalg.det(slopes) < 0.1] = np.eye(3)
+        trial = found - pace * np.linalg.solve(slopes, miss[..., None])[..., 0]
+        left = misses(trial)
+        better = ((left**2).sum(axis=1) < (miss**2).sum(axis=1))[:, None] | (pace < 0.1)
+        found, miss = np.where(better, trial, found), np.where(better, left, miss)
+        pace = np.where(better, 1, pace / 2)
+    return found, miss
