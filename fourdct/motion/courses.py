@@ -67,16 +67,16 @@ def usual_scatter(courses: np.ndarray, timeline: Timeline) -> np.ndarray:
 
 
 class FreeCourses:
-    """Keeps fitted courses in their roles. `habit_weight` scales how alike the breaths must be."""
+    """Keeps fitted courses in their roles. `fixed` says that the reference is given."""
 
     def __init__(
         self,
         timeline: Timeline,
         spacing: float,
         trace: np.ndarray | None,
-        habit_weight: float = 1.0,
+        fixed: bool = False,
     ) -> None:
-        self.habit_weight = habit_weight
+        self.fixed = fixed
         self.timeline, self.spacing, self.rate = timeline, spacing, rate_matrix(timeline)
         self.trace = None if trace is None else (trace - trace.mean()) / trace.std()
 

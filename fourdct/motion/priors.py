@@ -40,6 +40,9 @@ HELICAL_HABITS = (
 course would grow to stand in for detail that the main field lacks."""
 TRACE_SPREAD, WIDEST_SPREAD = 0.1, Spread(3.0)
 LEFTOVER_SPREAD, LEFTOVER_OVERLAP = Spread(0.7), Spread(0.1)
+FIXED_LEFTOVER_SPREAD, FIXED_HABITS = Spread(0.5, np.inf), 0.55
+"""A fixed reference says more about each breath. But it cannot absorb what no spline fits, and
+with heavy tails the leftover course would swell to do so."""
 HELICAL_DRIFT = 0.05
 """Between slices 1 mm apart."""
 USUAL_FRAMES, USUAL_SLAB_MM = 14, 24.0
@@ -76,7 +79,7 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
     per_moment = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
     per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
     # A position in which little moves is held harder to the usual breath.
-    seen, habitual = visibility(deformation, timeline), np.sqrt(free.habit_weight)
+    seen, habitual = visibility(deformation, timeline), FIXED_HABITS if free.fixed else 1.0
     expected = _Expectations(courses)
 
     exhales, depths = _exhales_and_depths(courses[:, MAIN], timeline)
@@ -92,7 +95,11 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
             drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
             expected.add(drift, unit[k], 0, Spread(HELICAL_DRIFT * free.spacing), per_moment[0])
     for k in range(count):
-        spread = LEFTOVER_SPREAD if k == LEFTOVER else WIDEST_SPREAD
+        spread = (
+            (FIXED_LEFTOVER_SPREAD if free.fixed else LEFTOVER_SPREAD)
+            if k == LEFTOVER
+            else WIDEST_SPREAD
+        )
         expected.add(every, unit[k], 0, spread, per_moment)
     if free.trace is not None:
         mix = np.linalg.lstsq(courses, free.trace, rcond=None)[0]

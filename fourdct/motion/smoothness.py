@@ -21,7 +21,7 @@ SLIDING_STRAIN = 0.05
 Z_LENGTH_MM = 33.0
 """The length at which a third derivative along z costs as much as a first within the slice."""
 Z_SLOPE_SHARE = 0.01
-FIXED_Z_LENGTH_MM, FIXED_Z_SLOPE_SHARES = 22.0, (6.0, 6.0, 0.01)
+FIXED_Z_LENGTH_MM, FIXED_Z_SLOPE_SHARES = 28.0, (15.0, 15.0, 0.03)
 """The latter by axis. With a fixed reference, no seams tie the chest wall together along z."""
 
 

@@ -42,7 +42,7 @@ def displacement(deformation: Deformation, state: np.ndarray, grid: Grid) -> np.
 
 
 def displacement_at(field: np.ndarray, knots: Grid, places: np.ndarray) -> np.ndarray:
-    """(place, axis): as `displacement`, for one field (axis, z, y, x) at any places (place, xyz)."""
+    """(place, axis): as `displacement`, for one field (axis, z, y, x) at places (place, xyz)."""
     at = np.clip((places - knots.origin) / knots.spacing, 1, np.subtract(knots.size, 2))[:, ::-1].T
     return np.transpose(
         [ndimage.map_coordinates(axis, at, float, prefilter=False) for axis in field]

@@ -11,8 +11,8 @@ from fourdct.motion.registration.quadratic import SliceField
 from fourdct.motion.spline import basis, knots_over, taps
 
 KNOT_MM, KNOT_Z_MM = 8.0, 12.0
-FADE_MM = (8.0, 20.0)
-"""Between these distances from the lungs, their motion gives way to the set-up shift."""
+FADE_MM = (8.0, 16.0)
+"""Between these distances from the lungs, their motion along z gives way to the set-up shift."""
 STRAY_MM = 1.0
 STATE_TRUST_MM = 0.3
 """A state that moves the lung by less than this is left to the synchronisation."""
@@ -127,7 +127,7 @@ class Measured:
     def deformation(
         self, fields: np.ndarray, courses: np.ndarray, set_up: np.ndarray
     ) -> Deformation:
-        """The lungs, and what lies below them, move with the fields; the rest by `set_up`."""
+        """The lungs, and what lies below them, slide along the chest wall."""
         lungs = np.zeros(self.knots.shape, bool)
         planes = taps(self.knots, 2, self.z)[0] + 3
         np.logical_or.at(
@@ -138,7 +138,8 @@ class Measured:
         steps = self.knots.spacing[1::-1]
         distances = np.array([ndimage.distance_transform_edt(~plane, steps) for plane in shadows])
         share = np.interp(distances / (steps[0] / KNOT_MM), FADE_MM, (1, 0)).astype(np.float32)
-        fields = fields * share
-        fields[-1] += set_up.astype(np.float32)[:, None, None, None] * (1 - share)
+        fields = fields.copy()
+        fields[:, 2] *= share
+        fields[-1, 2] += set_up[2] * (1 - share)
         density = np.zeros((len(fields), self.knots.size[2]), np.float32)
         return Deformation(courses.astype(np.float32), fields, density, self.knots)

@@ -26,9 +26,10 @@ class Pass(NamedTuple):
 
 
 IN_STEP = [
-    Pass(Stage(4, 16, 24, 24, 2, 4, 40), 0.35, 1),
-    Pass(Stage(4, 16, 16, 24, 4, 10, 100), 0.35, 1.5),
-    Pass(Stage(2, 8, 12, 24, 4, 8, 80), 0.35, 1.5),
+    Pass(Stage(4, 16, 24, 24, 2, 4, 40), 0.1, 1),
+    Pass(Stage(4, 16, 16, 24, 4, 10, 100), 0.1, 1.5),
+    Pass(Stage(2, 8, 12, 24, 4, 5, 80), 0.1, 1.5),
+    Pass(Stage(1, 8, 12, 24, 4, 6, 80), 0.1, 1.5),
 ]
 """Only smoothness along z says how deep each position's breath was, and faintly. So these passes
 take many steps, and discount the places where no spline fits: those would bend the courses."""
@@ -37,11 +38,11 @@ ONE_POSITION = [
     Pass(Stage(2, 8, 12, 24, 4, 5, 30), 0.35, 1),
 ]
 FRAME_BY_FRAME = [Pass(Stage(4, 16, 16, 24, 0, 3, 15), 1), Pass(Stage(2, 8, 12, 24, 0, 2, 15), 1)]
-POLISH = [Pass(Stage(2, 4, 6, 24, 4, 2, 20), 1.2), Pass(Stage(1, 4, 4, 24, 4, 3, 15), 1.2)]
+POLISH = [Pass(Stage(2, 4, 6, 24, 4, 2, 20), 1), Pass(Stage(1, 4, 4, 24, 4, 3, 15), 1)]
 OFFSET_STIFFNESS = 1.0
 """Of what no state of breathing explains of the reference. A set-up shift costs nothing."""
-PRIOR_WEIGHT, HABIT_WEIGHT = 0.3, 0.3
-"""Of those of `fit-motion-model`: a fixed reference says more about each breath."""
+PRIOR_WEIGHT = 0.3
+"""As a share of that of `fit-motion-model`."""
 
 
 def refine(
@@ -51,6 +52,7 @@ def refine(
     first = ONE_POSITION if len(timeline.positions) == 1 else IN_STEP
     passes = (first if free else FRAME_BY_FRAME) + POLISH
     solver = _AnchoredSolver(timeline, start, free)
+    solver.sparsity = max(stack.grid.spacing[2] / hold.thickness, 1) ** 0.5
     stacks = pyramid(stack, [each.stage.pixel_mm for each in passes])
     for each, pixels in progress(list(zip(passes, stacks, strict=True)), "refining"):
         level = Level(pixels, timeline, each.stage.cell_mm, True, hold.like(pixels).blurred)
@@ -73,6 +75,13 @@ class _AnchoredSolver(Solver):
     """The last field leads from the mean state to the reference."""
 
     now: Pass
+    sparsity: float
+    """Slices with gaps between them show less, so what is expected counts for more."""
+
+    def measure(self, level: Level) -> None:
+        super().measure(level)
+        if self.now.discount:
+            level.discount(self.now.discount)
 
     @property
     def _breathing(self) -> Deformation:
@@ -103,23 +112,19 @@ class _AnchoredSolver(Solver):
 
         That field's stiffness then tells how far each couch position's exhale was from it.
         """
-        grid, knots = level.stack.grid, self.deformation.knots
-        # The penalty acts on every plane of knots, however few slices there are to resist it.
-        stiffness *= (
-            self.now.stiffness * grid.size[2] * grid.spacing[2] / (knots.size[2] * knots.spacing[2])
-        )
+        grid = level.stack.grid
+        stiffness *= self.now.stiffness * self.sparsity
         state = self._state_of_reference() if self.free else np.zeros(0)
         anchored = _about(self.deformation, state)
         offset = np.full(3, OFFSET_STIFFNESS if self.free else 0.01)
         smoothness = Smoothness(
             anchored, self.timeline, grid, stiffness, np.vstack([extra, offset]), True
         )
-        if self.now.discount is None:
+        if prior is None or self.now.discount is None:
             prior = None
         else:
-            level.discount(self.now.discount)
-        if prior is not None:
-            prior = _with_constant(prior, self._breathing.courses - anchored.courses[:, :-1])
+            shifts = self._breathing.courses - anchored.courses[:, :-1]
+            prior = _with_constant(prior, shifts, PRIOR_WEIGHT * self.sparsity)
         return _about(step(level, anchored, smoothness, prior, self.damping, iterations), -state)
 
     def _state_of_reference(self) -> np.ndarray:
@@ -132,14 +137,14 @@ class _AnchoredSolver(Solver):
         return -np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
 
 
-def _with_constant(prior: CoursePrior, shifts: np.ndarray) -> CoursePrior:
+def _with_constant(prior: CoursePrior, shifts: np.ndarray, weight: float) -> CoursePrior:
     """For courses that are less by `shifts` (moment, course), and one more that may not change."""
     moments, count = shifts.shape
     into = sparse.csr_array(sparse.kron(sparse.eye_array(moments), np.eye(count + 1, count)))
     return replace(
         prior,
-        matrix=PRIOR_WEIGHT * into @ prior.matrix @ into.T,
-        target=PRIOR_WEIGHT * into @ (prior.target - prior.matrix @ shifts.ravel()),
+        matrix=weight * into @ prior.matrix @ into.T,
+        target=weight * into @ (prior.target - prior.matrix @ shifts.ravel()),
         freedom=into @ prior.freedom,
         pins=into @ prior.pins,
     )

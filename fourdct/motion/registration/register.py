@@ -38,7 +38,7 @@ from fourdct.motion.registration.assemble import Measured, Splines
 from fourdct.motion.registration.hold import for_searching
 from fourdct.motion.registration.pairing import Pairing, pair
 from fourdct.motion.registration.quadratic import Disks, on_grid
-from fourdct.motion.registration.refine import HABIT_WEIGHT, refine
+from fourdct.motion.registration.refine import refine
 from fourdct.motion.registration.region import known_box
 from fourdct.motion.registration.residuals import residuals
 from fourdct.motion.registration.synchronise import (
@@ -205,7 +205,7 @@ def _refined(
         second = measured.modes(timeline.count, LAG) if alone else breathing_guess(coarse, timeline)
         start = with_course(start, second[:, SECOND] / (second[:, SECOND].std() or 1), SECOND)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-    free = FreeCourses(timeline, paired.stack.grid.spacing[2], trace, HABIT_WEIGHT)
+    free = FreeCourses(timeline, paired.stack.grid.spacing[2], trace, fixed=True)
     return refine(paired.stack, paired.hold, timeline, start, free)
 
 
