@@ -164,7 +164,7 @@ def _motion(motion: Motion) -> Facts:
 
 
 def _registration(found: Registration) -> Facts:
-    lungs = found.in_lung if found.in_lung.any() else ~found.in_lung
+    before, after = found.mean_residuals
     return {
         "reference": _place(found.reference),
         **{
@@ -173,8 +173,8 @@ def _registration(found: Registration) -> Facts:
         },
         "slices": len(found.z),
         "failed_slices": int(found.failed.sum()),
-        "lung_residual_before_hu": float(found.before[lungs].mean()),
-        "lung_residual_after_hu": float(found.after[lungs].mean()),
+        "lung_residual_before_hu": before,
+        "lung_residual_after_hu": after,
     }
 
 

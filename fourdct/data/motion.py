@@ -143,6 +143,12 @@ class Registration:
         if self.region.shape != (3, 2) or (np.diff(self.region) <= 0).any():
             raise ValueError("a registration's region must be a box")
 
+    @property
+    def mean_residuals(self) -> tuple[float, float]:
+        """Before and after, of the slices with lung if there are any."""
+        counted = self.in_lung | (not self.in_lung.any())
+        return float(self.before[counted].mean()), float(self.after[counted].mean())
+
 
 @dataclass(frozen=True, eq=False)
 class Motion:

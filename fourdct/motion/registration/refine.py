@@ -39,6 +39,7 @@ ONE_POSITION = [
 ]
 FRAME_BY_FRAME = [Pass(Stage(4, 16, 16, 24, 0, 3, 15), 1), Pass(Stage(2, 8, 12, 24, 0, 2, 15), 1)]
 POLISH = [Pass(Stage(2, 4, 6, 24, 4, 2, 20), 1), Pass(Stage(1, 4, 4, 24, 4, 3, 15), 1)]
+FULL_STIFFNESS_MM = 96.0
 OFFSET_STIFFNESS = 1.0
 """Of what no state of breathing explains of the reference. A set-up shift costs nothing."""
 PRIOR_WEIGHT = 0.3
@@ -113,7 +114,9 @@ class _AnchoredSolver(Solver):
         That field's stiffness then tells how far each couch position's exhale was from it.
         """
         grid = level.stack.grid
-        stiffness *= self.now.stiffness * self.sparsity
+        # The penalty acts on every plane of knots, however few slices there are to resist it.
+        thinness = min(grid.size[2] * grid.spacing[2] / FULL_STIFFNESS_MM, 1) ** 0.5
+        stiffness *= self.now.stiffness * self.sparsity * thinness
         state = self._state_of_reference() if self.free else np.zeros(0)
         anchored = _about(self.deformation, state)
         offset = np.full(3, OFFSET_STIFFNESS if self.free else 0.01)

@@ -47,7 +47,7 @@ from fourdct.motion.registration.synchronise import (
     respiration_signal,
     synchronised,
 )
-from fourdct.motion.registration.verdict import announce, check_matched, failures
+from fourdct.motion.registration.verdict import announce, check_started, failures
 from fourdct.motion.slabs import on_scan_clock
 from fourdct.motion.verdict import check_signal
 from fourdct.recon.threads import in_threads
@@ -104,14 +104,13 @@ def register_2d3d(
         left.before,
         left.after,
         left.in_lung,
-        failures(left, lungs_only=method == "quadratic"),
+        failures(left, paired.names, lungs_only=method == "quadratic"),
     )
-    check_matched(paired.names, ~registration.failed[left.in_lung])
     depth = breathing_depth(deformation, coarse)
     if breath is None:
         breath = _breath(deformation, depth, timeline, coarse, leftover=method == "refined")
     deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
-    before, after = (np.sum(v[left.in_lung] ** 2) for v in (left.before, left.after))
+    before, after = registration.mean_residuals
     motion = Motion(
         deformation,
         timeline,
@@ -119,7 +118,7 @@ def register_2d3d(
         deepest,
         shallowest,
         np.bincount(paired.moments, left.after) / np.bincount(paired.moments),
-        float(max(1 - after / before, 0)) if before else 0.0,
+        float(max(1 - (after / before) ** 2, 0)) if before else 0.0,
         method,
         scan.grid.part((paired.kept_levels, slice(None), slice(None))),
         paired.link,
@@ -155,7 +154,7 @@ def _measure(paired: Pairing, every_slice: bool) -> Measured:
 
     in_threads(register, np.flatnonzero(wanted).tolist())
     indices = sorted(found)
-    check_matched(paired.names, np.isin(np.flatnonzero(wanted), indices), early=True)
+    check_started(paired.names, np.isin(np.flatnonzero(wanted), indices))
     coefficients, cover = (np.array([found[index][part] for index in indices]) for part in (0, 1))
     z = grid.centres(2)[paired.levels[indices]]
     return Measured(coefficients, cover, z, paired.moments[indices], splines.knots)

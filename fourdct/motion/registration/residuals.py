@@ -14,7 +14,9 @@ from fourdct.recon.threads import in_threads
 
 SMALLEST_LUNG_MM2 = 1000.0
 """A smaller one is mostly rim, and is judged with the body."""
-DETAIL_MM = 14.0
+DETAIL_MM, FAINT_HU = 14.0, 15.0
+"""Detail is what a mean over this width leaves. So faint a misfit counts for little."""
+SOFT_HU, LEAST_TISSUE_PIXELS = -200, 200
 _FRAMES_AT_ONCE = 32
 
 
@@ -26,7 +28,7 @@ class Residuals:
     after: np.ndarray
     in_lung: np.ndarray
     unexplained: np.ndarray
-    """The share of the variance of its detail that is left, in its worse lung or else its body."""
+    """The share of the variance of its detail left beyond noise, in its worse lung or its body."""
 
 
 def residuals(
@@ -68,14 +70,24 @@ def _compared(
         before, after = (np.abs(values - other[counted]).mean() for other in pair)
         a, b = seen.pixels[index], model.pixels[index]
         body = ndimage.maximum_filter(np.maximum(a, b) > TISSUE_HU, 3)
-        shares = [_unexplained(a, b, part, width) for part in parts or [body] if part.any()]
+        noise = _noise((a - b)[(a > SOFT_HU) & (b > SOFT_HU)])
+        shares = [_unexplained(a, b, part, width, noise) for part in parts or [body] if part.any()]
         found[:, index] = before, after, bool(parts), max(shares, default=0)
 
     in_threads(compare, range(len(moved)))
     return found
 
 
-def _unexplained(seen: np.ndarray, model: np.ndarray, part: np.ndarray, width: int) -> float:
+def _noise(differences: np.ndarray) -> float:
+    """Of both images together, from tissue, most of which is plain."""
+    if len(differences) < LEAST_TISSUE_PIXELS:
+        return 0.0
+    return float(1.48 * np.median(np.abs(differences - np.median(differences))))
+
+
+def _unexplained(
+    seen: np.ndarray, model: np.ndarray, part: np.ndarray, width: int, noise: float
+) -> float:
     (box,) = ndimage.find_objects(part.view(np.uint8))
     part = part[box]
     weights = ndimage.uniform_filter(part.astype(np.float32), width)[part]
@@ -84,4 +96,4 @@ def _unexplained(seen: np.ndarray, model: np.ndarray, part: np.ndarray, width: i
         - ndimage.uniform_filter(v[box] * part.astype(np.float32), width)[part] / weights
         for v in (seen, model)
     )
-    return float(np.mean((a - b) ** 2) / (np.mean(a**2) + 15.0**2))
+    return float((np.mean((a - b) ** 2) - noise**2) / (np.mean(a**2) + FAINT_HU**2))
