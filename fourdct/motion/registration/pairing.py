@@ -145,7 +145,8 @@ def _timeline(scan: Image | SliceScan, whole: Stack) -> Timeline:
     levels, repeats = whole.table.shape
     one_position = timeline_over(np.array([0]), whole)
     if repeats == 1:
-        return one_position
+        stamps = scan.times if isinstance(scan, SliceScan) else None
+        return replace(one_position, times=np.zeros(1) if stamps is None else stamps[:1])
     labelled = isinstance(scan, Image) and scan.phases is not None
     timeline = find_timeline(scan, pyramid(whole, [SLAB_PIXEL_MM])[0])
     thin = levels == 1 or np.ptp(scan.grid.box[2]) <= boxes.THIN_SCAN_MM

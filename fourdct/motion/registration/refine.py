@@ -28,18 +28,13 @@ class Pass(NamedTuple):
 IN_STEP = [
     Pass(Stage(4, 16, 24, 24, 2, 4, 40), 0.1, 1),
     Pass(Stage(4, 16, 16, 24, 4, 10, 100), 0.1, 1.5),
-    Pass(Stage(2, 8, 12, 24, 4, 5, 80), 0.1, 1.5),
-    Pass(Stage(1, 8, 12, 24, 4, 6, 80), 0.1, 1.5),
+    Pass(Stage(1, 4, 8, 24, 4, 7, 60), 0.1, 1.5),
 ]
 """Only smoothness along z says how deep each position's breath was, and faintly. So these passes
 take many steps, and discount the places where no spline fits: those would bend the courses."""
-ONE_POSITION = [
-    Pass(Stage(4, 16, 16, 24, 2, 3, 20), 0.35, 1),
-    Pass(Stage(2, 8, 12, 24, 4, 5, 30), 0.35, 1),
-]
-FRAME_BY_FRAME = [Pass(Stage(4, 16, 16, 24, 0, 3, 15), 1), Pass(Stage(2, 8, 12, 24, 0, 2, 15), 1)]
-POLISH = [Pass(Stage(2, 4, 6, 24, 4, 2, 20), 1), Pass(Stage(1, 4, 4, 24, 4, 3, 15), 1)]
-FULL_STIFFNESS_MM = 96.0
+FIELDS_ONLY = [Pass(Stage(4, 16, 16, 24, 0, 3, 15), 1), Pass(Stage(2, 8, 12, 24, 0, 2, 15), 1)]
+POLISH = [Pass(Stage(1, 4, 4, 24, 4, 4, 15), 1)]
+KNOT_Z_MM, THIN_MM = 24.0, 80.0
 OFFSET_STIFFNESS = 1.0
 """Of what no state of breathing explains of the reference. A set-up shift costs nothing."""
 PRIOR_WEIGHT = 0.3
@@ -49,16 +44,19 @@ PRIOR_WEIGHT = 0.3
 def refine(
     stack: Stack, hold: Hold, timeline: Timeline, start: Deformation, free: FreeCourses | None
 ) -> Deformation:
-    """The last course of `start` is 1 throughout, and stays so."""
-    first = ONE_POSITION if len(timeline.positions) == 1 else IN_STEP
-    passes = (first if free else FRAME_BY_FRAME) + POLISH
+    """The last course of `start` is 1 throughout, and stays so; the others too, unless `free`."""
+    passes = (IN_STEP if free else FIELDS_ONLY) + POLISH
     solver = _AnchoredSolver(timeline, start, free)
     solver.sparsity = max(stack.grid.spacing[2] / hold.thickness, 1) ** 0.5
+    # Few slices cannot say how the motion changes along z, so it is carried on beside them.
+    length = np.ptp(stack.grid.box[2])
+    knot_z_mm = KNOT_Z_MM * max(THIN_MM / length, 1)
+    solver.thinness = min(length / THIN_MM, 1) ** 1.5
     stacks = pyramid(stack, [each.stage.pixel_mm for each in passes])
     for each, pixels in progress(list(zip(passes, stacks, strict=True)), "refining"):
         level = Level(pixels, timeline, each.stage.cell_mm, True, hold.like(pixels).blurred)
         solver.now = each
-        solver.run(level, each.stage)
+        solver.run(level, replace(each.stage, knot_z_mm=knot_z_mm))
     solver.check(level)
     return solver.deformation
 
@@ -76,6 +74,8 @@ class _AnchoredSolver(Solver):
     """The last field leads from the mean state to the reference."""
 
     now: Pass
+    thinness: float
+    """The penalty acts all along the knots, however few slices there are to resist it."""
     sparsity: float
     """Slices with gaps between them show less, so what is expected counts for more."""
 
@@ -114,9 +114,7 @@ class _AnchoredSolver(Solver):
         That field's stiffness then tells how far each couch position's exhale was from it.
         """
         grid = level.stack.grid
-        # The penalty acts on every plane of knots, however few slices there are to resist it.
-        thinness = min(grid.size[2] * grid.spacing[2] / FULL_STIFFNESS_MM, 1) ** 0.5
-        stiffness *= self.now.stiffness * self.sparsity * thinness
+        stiffness *= self.now.stiffness * self.sparsity * self.thinness
         state = self._state_of_reference() if self.free else np.zeros(0)
         anchored = _about(self.deformation, state)
         offset = np.full(3, OFFSET_STIFFNESS if self.free else 0.01)

@@ -24,8 +24,6 @@ from fourdct.motion.breath import (
     waves,
 )
 from fourdct.motion.courses import (
-    LAG,
-    LEAST_FRAMES,
     LEFTOVER,
     SECOND,
     FreeCourses,
@@ -43,6 +41,7 @@ from fourdct.motion.registration.region import known_box
 from fourdct.motion.registration.residuals import residuals
 from fourdct.motion.registration.synchronise import (
     completed,
+    is_still,
     principal_axis,
     respiration_signal,
     synchronised,
@@ -50,12 +49,13 @@ from fourdct.motion.registration.synchronise import (
 from fourdct.motion.registration.verdict import announce, check_started, failures
 from fourdct.motion.slabs import on_scan_clock
 from fourdct.motion.verdict import check_signal
+from fourdct.progress import log
 from fourdct.recon.threads import in_threads
 
 METHODS = ("refined", "quadratic")
 START_EVERY_MM = 12.0
 """Slices this far apart are enough for the refined method to start from."""
-MOST_MODES, MOST_HARMONICS = 8, 3
+MOST_MODES, REFINED_MODES, MOST_HARMONICS = 8, 5, 3
 ONE_BREATH_MM, MANY_BREATHS_MM = 5.0, 15.0
 """The lengths over which the fields are smoothed along z, within a position and across several."""
 LEAST_FRAMES_A_BREATH = 6
@@ -86,15 +86,27 @@ def register_2d3d(
     stack, timeline = paired.stack, paired.timeline
     if signal is not None:
         signal = on_scan_clock(signal, signal_offset, scan, paired.whole_timeline)
+        if len(timeline.positions) == 1:
+            log.info(
+                "%s: is only checked, as one couch position needs no trace", signal.source.name
+            )
     coarse = pyramid(stack, [COARSE_PIXEL_MM])[0]
     measured = _measure(paired, every_slice=method == "quadratic")
     swings = completed(measured.gross(timeline.count), timeline, coarse)
     breath = None
-    if method == "quadratic":
+    if is_still(coarse, timeline):
+        log.warning(
+            "%s: its frames differ only by noise; the patient is taken to be still",
+            scan.source.name,
+        )
+        deformation = _by_modes(paired, measured, 0)
+        if method == "refined":
+            deformation = refine(stack, paired.hold, timeline, deformation, None)
+    elif method == "quadratic":
         deformation, breath = _as_published(paired, measured, swings, signal)
     else:
         deformation = _refined(paired, measured, swings, signal, coarse)
-    left = residuals(stack, paired.lungs, paired.hold, timeline, deformation)
+    left = residuals(stack, paired.lungs, paired.hold, timeline, deformation, method == "refined")
     registration = Registration(
         link_to(reference, paired.reference),
         reference.grid,
@@ -108,7 +120,7 @@ def register_2d3d(
     )
     depth = breathing_depth(deformation, coarse)
     if breath is None:
-        breath = _breath(deformation, depth, timeline, coarse, leftover=method == "refined")
+        breath = _breath(deformation, depth, timeline, coarse)
     deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
     before, after = registration.mean_residuals
     motion = Motion(
@@ -164,15 +176,18 @@ def _with_ones(courses: np.ndarray) -> np.ndarray:
     return np.column_stack([courses, np.ones(len(courses))])
 
 
+def _by_modes(paired: Pairing, measured: Measured, most: int) -> Deformation:
+    courses = _with_ones(measured.modes(paired.timeline.count, most))
+    return measured.deformation(measured.fields(courses, ONE_BREATH_MM), courses, paired.set_up)
+
+
 def _as_published(
     paired: Pairing, measured: Measured, swings: np.ndarray, signal: Signal | None
 ) -> tuple[Deformation, np.ndarray | None]:
     """With the paper's average breath, if there were several positions to put in step."""
     timeline = paired.timeline
     if len(timeline.positions) == 1:
-        courses = _with_ones(measured.modes(timeline.count, MOST_MODES))
-        fields = measured.fields(courses, ONE_BREATH_MM)
-        return measured.deformation(fields, courses, paired.set_up), None
+        return _by_modes(paired, measured, MOST_MODES), None
     if timeline.phases is not None:
         turns = timeline.phases / 100
     elif signal is not None and timeline.times is not None:
@@ -193,29 +208,29 @@ def _as_published(
 def _refined(
     paired: Pairing, measured: Measured, swings: np.ndarray, signal: Signal | None, coarse: Stack
 ) -> Deformation:
-    timeline, alone = paired.timeline, len(paired.timeline.positions) == 1
-    if alone and timeline.count < LEAST_FRAMES[LEFTOVER]:
-        # So few frames need no model of breathing: each gets a displacement of its own.
-        start = _as_published(paired, measured, swings, None)[0]
+    timeline = paired.timeline
+    if len(timeline.positions) == 1:
+        # Nothing has to be put in step, and the disks have told how deep each frame's breath is.
+        start = _by_modes(paired, measured, REFINED_MODES)
         return refine(paired.stack, paired.hold, timeline, start, None)
     courses = _with_ones(respiration_signal(swings, timeline, paired.stack.grid.spacing[2]))
     start = measured.deformation(measured.fields(courses, MANY_BREATHS_MM), courses, paired.set_up)
     if course_count(timeline) > SECOND:
-        second = measured.modes(timeline.count, LAG) if alone else breathing_guess(coarse, timeline)
-        start = with_course(start, second[:, SECOND] / (second[:, SECOND].std() or 1), SECOND)
+        girth = breathing_guess(coarse, timeline)[:, SECOND]
+        start = with_course(start, girth / (girth.std() or 1), SECOND)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
     free = FreeCourses(timeline, paired.stack.grid.spacing[2], trace, fixed=True)
     return refine(paired.stack, paired.hold, timeline, start, free)
 
 
 def _breath(
-    deformation: Deformation, depth: np.ndarray, timeline: Timeline, coarse: Stack, leftover: bool
+    deformation: Deformation, depth: np.ndarray, timeline: Timeline, coarse: Stack
 ) -> np.ndarray:
     courses = deformation.courses
     if timeline.count < LEAST_FRAMES_A_BREATH:
         return courses.mean(axis=0, keepdims=True)
     weights = say_in_the_breath(deformation, timeline, coarse)[timeline.position_of]
     breath = representative_breath(courses, depth, timeline, weights)
-    if leftover and timeline.count >= LEAST_FRAMES[LEFTOVER]:
+    if len(timeline.positions) > 1:
         breath[:, LEFTOVER:-1] = 0
     return breath

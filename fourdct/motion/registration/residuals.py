@@ -28,12 +28,18 @@ class Residuals:
     after: np.ndarray
     in_lung: np.ndarray
     unexplained: np.ndarray
-    """The share of the variance of its detail left beyond noise, in its worse lung or its body."""
+    """The share of the variance of its detail left beyond noise, in either lung or the body."""
 
 
 def residuals(
-    stack: Stack, lungs: np.ndarray, hold: Hold, timeline: Timeline, deformation: Deformation
+    stack: Stack,
+    lungs: np.ndarray,
+    hold: Hold,
+    timeline: Timeline,
+    deformation: Deformation,
+    whole_body: bool,
 ) -> Residuals:
+    """Unless the `whole_body` was registered, a slice with lungs is judged by those alone."""
     found = np.zeros((4, len(stack.pixels)))
     for low, high, first, last in timeline.slabs:
         grid = stack.grid.part((slice(low, high), slice(None), slice(None)))
@@ -43,13 +49,13 @@ def residuals(
             indices = stack.table[low:high, start - first : start - first + len(states)].T.ravel()
             moved = render(hold.blurred, deformation, states, grid).reshape(-1, *grid.shape[1:])
             slices = Stack(stack.pixels[indices], grid, indices[None])
-            found[:, indices] = _compared(slices, lungs[indices], unmoved, moved)
+            found[:, indices] = _compared(slices, lungs[indices], unmoved, moved, whole_body)
     before, after, in_lung, unexplained = found
     return Residuals(before, after, in_lung > 0, unexplained)
 
 
 def _compared(
-    slices: Stack, lungs: np.ndarray, unmoved: np.ndarray, moved: np.ndarray
+    slices: Stack, lungs: np.ndarray, unmoved: np.ndarray, moved: np.ndarray, whole_body: bool
 ) -> np.ndarray:
     # On coarser pixels, noise and the sharpness of the two scans matter less.
     seen, model = (
@@ -70,19 +76,23 @@ def _compared(
         before, after = (np.abs(values - other[counted]).mean() for other in pair)
         a, b = seen.pixels[index], model.pixels[index]
         body = ndimage.maximum_filter(np.maximum(a, b) > TISSUE_HU, 3)
-        noise = _noise((a - b)[(a > SOFT_HU) & (b > SOFT_HU)])
-        shares = [_unexplained(a, b, part, width, noise) for part in parts or [body] if part.any()]
+        noise, judged = _noise(a, b), [*parts, body] if whole_body or not parts else parts
+        shares = [_unexplained(a, b, part, width, noise) for part in judged if part.any()]
         found[:, index] = before, after, bool(parts), max(shares, default=0)
 
     in_threads(compare, range(len(moved)))
     return found
 
 
-def _noise(differences: np.ndarray) -> float:
-    """Of both images together, from tissue, most of which is plain."""
-    if len(differences) < LEAST_TISSUE_PIXELS:
-        return 0.0
-    return float(1.48 * np.median(np.abs(differences - np.median(differences))))
+def _noise(seen: np.ndarray, model: np.ndarray) -> float:
+    """Of both images together, each from its own tissue, most of which is plain."""
+    variance = 0.0
+    for pixels in (seen, model):
+        corners = np.array([pixels[1:, 1:], pixels[1:, :-1], pixels[:-1, 1:], pixels[:-1, :-1]])
+        twists = np.array([0.5, -0.5, -0.5, 0.5]) @ corners[:, corners.min(axis=0) > SOFT_HU]
+        if len(twists) >= LEAST_TISSUE_PIXELS:
+            variance += (1.48 * np.median(np.abs(twists))) ** 2
+    return variance**0.5
 
 
 def _unexplained(

@@ -15,8 +15,9 @@ BREATH_MM = np.array([14.0, 22.0, 50.0])
 FAT_TO_BONE_HU = (-150, 400)
 """Within this window the skin and the bones count, which breathing hardly moves."""
 MOST_POINTS, MOST_LEVELS = 2500, 12
-NEARNESS = 0.1
-"""A set-up shift at the end of the range must fit this much better than none."""
+NEARNESS, THIN_NEARNESS = 0.1, 3.0
+"""A set-up shift at the end of the range must fit this much better than none. Along z, few slices
+may fit the next rib as well as their own; the second is shared out among them."""
 
 
 class Search:
@@ -73,6 +74,7 @@ def set_up_shift(slices: Stack, hold: Hold) -> np.ndarray:
         (x / SET_UP_MM[0]) ** 2
         + (y[:, None] / SET_UP_MM[1]) ** 2
         + (z[:, None, None] / SET_UP_MM[2]) ** 2
+        * max(THIN_NEARNESS / NEARNESS / len(levels) - 2, 1)
     )
     return _least((misfits + 1) * (1 + NEARNESS * far), [x, y, z])
 

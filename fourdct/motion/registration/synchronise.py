@@ -9,11 +9,25 @@ from fourdct.motion.guess import breathing_guess, cosine
 
 LEAST_MEASURED, LEAST_SWING_MM = 0.6, 0.5
 """Of a position's frames, and of its gross motion, for that to tell its breathing."""
+LEAST_FRAMES_TO_TELL, STILL_POWER = 4, 1.5
 LEAST_AGREEMENT = 0.7
 """With the slices' main mode of change. One frame that was matched wrongly spoils that."""
 NEIGHBOURS_MM = 50.0
 LEAST_FRAMES_A_BREATH, LONGEST_BREATH = 3.5, 1.3
 """The latter is in lengths of a position's series, which should cover a breath."""
+
+
+def is_still(coarse: Stack, timeline: Timeline) -> bool:
+    """Whether frames differ by noise alone, whose modes are all about equally strong."""
+    for low, high, first, last in timeline.slabs:
+        if last - first < LEAST_FRAMES_TO_TELL:
+            return False
+        frames = np.hstack([coarse.level(z).reshape(last - first, -1) for z in range(low, high)])
+        changes = frames - frames.mean(axis=0)
+        powers = np.linalg.eigvalsh(changes @ changes.T)[1:]
+        if powers[-1] > STILL_POWER * np.median(powers) + 1:
+            return False
+    return True
 
 
 def completed(gross: np.ndarray, timeline: Timeline, coarse: Stack) -> np.ndarray:
