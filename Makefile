@@ -24,6 +24,7 @@ help:
 	@echo 'make reproduce-gated-cbct    the gating study of Rit et al. 2007 (try make -j2)'
 	@echo 'make reproduce-spiral-binning the comparison of Werner et al. 2017 (try make -j2)'
 	@echo 'make reproduce-ungated       the comparison of Kim et al. 2021 (try make -j2)'
+	@echo 'make reproduce-slice-registration the experiments of Xu et al. 2006, on the phantom'
 	@echo 'make benchmark               FDK beside RTK and plastimatch; FBP beside a plain loop'
 	@echo 'make clean                   remove $(BUILD)/'
 
@@ -61,6 +62,7 @@ include scripts/motion-model.mk
 include scripts/gated-cbct.mk
 include scripts/spiral-binning.mk
 include scripts/ungated.mk
+include scripts/slice-registration.mk
 
 clean:
 	rm -rf $(BUILD)

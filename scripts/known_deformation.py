@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from fourdct import Grid, Image, Motion, SliceScan, track
+from fourdct import Grid, Image, Moments, Motion, SliceScan, track
 from fourdct.metrics.masks import SOLID_HU, body_mask
 
+FRAME_S = 0.4
 PLANES = 5
 """Across a slice."""
 
@@ -49,7 +50,7 @@ class KnownBreath:
     def scan(
         self, grid: Grid, phases: Sequence[float], thickness: float = 3.75, noise: float = 0.0
     ) -> SliceScan:
-        """One couch position, with a frame at each phase, 0.4 s apart."""
+        """One couch position, with a frame at each phase."""
         across = np.outer((np.arange(PLANES) + 0.5) / PLANES - 0.5, (0, 0, thickness))
         pixels = []
         for plane in _places(grid):
@@ -62,15 +63,16 @@ class KnownBreath:
                 pixels.append(seen.mean(axis=0))
         noisy = np.random.default_rng(1).normal(pixels, noise).astype(np.float32)
         levels, frames = np.divmod(np.arange(len(pixels)), len(phases))
-        return SliceScan(noisy, grid, levels, 0.4 * frames, thickness)
+        return SliceScan(noisy, grid, levels, FRAME_S * frames, thickness)
 
     def errors(self, motion: Motion, phases: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        """(frame): the mean error of `track` over the slices' lungs, and their mean displacement."""
+        """(frame): the mean error of `track` over the slices' lungs, and their mean motion."""
         places, rows = _places(motion.grid)[:, ::4, ::4].reshape(-1, 3), []
         for frame, phase in enumerate(phases):
             shifts = self.shifts(places, phase)
             in_lung = ndimage.map_coordinates(self.lungs, self._indices(places + shifts), order=0)
-            found = track(motion, (places + shifts)[in_lung]).places[:, frame]
+            at = Moments(np.array([FRAME_S * frame]))
+            found = track(motion, (places + shifts)[in_lung], at=at).places[:, 0]
             rows.append(
                 [
                     np.linalg.norm(v, axis=1).mean()

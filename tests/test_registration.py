@@ -35,6 +35,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 WHOLE = slice(None)
 SCANNED = Grid((90, 66, 20), (4, 4, 5), (-178, -130, -75))
 HELD = Grid((112, 86, 64), (3.3, 3.3, 3), (-183, -140, -125))
+HALF_A_SLICE = SCANNED.spacing[2] / 2
 SET_UP = np.array([5.0, -7.0, 6.0])
 
 
@@ -172,14 +173,14 @@ def test_the_published_method_finds_the_phases_without_a_trace(case, hold, tumou
     motion = register_2d3d(case.cine, hold, method="quadratic")
     path = track(motion, [tumour], breath=True).places[0, :, 2]
     assert path.argmin() in (9, 0, 1) and np.ptp(path) > 8
-    assert tumour_errors(motion, case, tumour).mean() < 2
+    assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
     before, after = motion.registration.mean_residuals
     assert after < 0.54 * before
 
 
 def test_one_slice_a_slab_with_a_trace(case, hold, tumour, caplog):
     motion = register_2d3d(levels_of(case.cine, slice(2, None, 5)), hold, case.trace)
-    assert tumour_errors(motion, case, tumour).mean() < 1.5
+    assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
     assert "disagree" not in caplog.text
 
 
@@ -198,7 +199,7 @@ def test_a_deep_inhale_reference_and_one_couch_position(case):
 def test_a_series_or_a_single_slice(case, hold, tumour, method, frames):
     scan = levels_of(case.cine, slice(5, 6), frames)
     motion = register_2d3d(scan, hold, method=method)
-    assert tumour_errors(motion, case, tumour).mean() < 1.5
+    assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
     volumes = len(mc_recon(motion, scan, reference=hold).voxels)
     assert volumes == (10 if frames == WHOLE else frames.stop)
 

@@ -94,8 +94,9 @@ def test_splines_at_places_are_those_on_a_grid(motion):
     wide = GRID.resized((9, 8, 7), (30, 30, 30))
     places = np.stack(np.meshgrid(*map(wide.centres, (2, 1, 0)), indexing="ij")[::-1], axis=-1)
     on_grid = displacement(replace(motion.deformation, fields=fields), np.ones(1), wide)
-    assert displacement_at(fields[0], KNOTS, places.reshape(-1, 3)).T == pytest.approx(
-        on_grid.reshape(3, -1), abs=1e-5
+    assert (
+        pytest.approx(on_grid.reshape(3, -1), abs=1e-5)
+        == displacement_at(fields[0], KNOTS, places.reshape(-1, 3)).T
     )
 
 

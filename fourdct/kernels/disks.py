@@ -5,7 +5,7 @@ Its transform (axis, term) gives their displacements in mm, with the terms in th
 1, u, v, w, uu, uv, vv, uw, vw, ww.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,8 +52,8 @@ def _displaced(transform: np.ndarray, axis: int, u: float, v: float, w: float) -
 
 
 @inline
-def _split(place: float, count: int) -> tuple[np.uint32, float]:
-    inside = min(max(place, F32(0)), F32(count - 1.001))
+def _split(place: float, count: int) -> tuple[np.uint32, Any]:
+    inside: Any = min(max(place, F32(0)), F32(count - 1.001))
     whole = np.int32(inside)
     return np.uint32(whole), inside - F32(whole)
 
@@ -126,12 +126,12 @@ _POWERS = np.array([
 
 
 @inline
-def _raised(value: float, power: int) -> float:
+def _raised(value: float, power: int) -> Any:
     return (value if power else F32(1)) * (value if power > 1 else F32(1))
 
 
 @inline
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+def _dot(a: np.ndarray, b: np.ndarray) -> Any:
     total = F32(0)
     for n in range(len(a)):
         total += a[n] * b[n]

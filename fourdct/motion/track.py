@@ -97,8 +97,8 @@ def _beyond_region(motion: Motion, points: Points, paths: np.ndarray) -> np.ndar
     if motion.registration is None:
         return np.zeros(paths.shape[:2], bool)
     beyond = ~_within(paths, motion.registration.region)
-    for label, never in zip(points.labels, beyond.all(axis=1), strict=True):
-        if never:
+    for label, row in zip(points.labels, beyond, strict=True):
+        if row.all():
             raise DataError(
                 f"{points.name}: point {label!r} lies outside the slices of {motion.source.name}, "
                 f"whose motion is known only at {describe_box(motion.registration.region)}"
@@ -107,7 +107,7 @@ def _beyond_region(motion: Motion, points: Points, paths: np.ndarray) -> np.ndar
 
 
 def _within(places: np.ndarray, box: np.ndarray) -> np.ndarray:
-    return ((places >= box[:, 0]) & (places <= box[:, 1])).all(axis=-1)
+    return np.asarray(((places >= box[:, 0]) & (places <= box[:, 1])).all(axis=-1))
 
 
 def _followed(motion: Motion, places: np.ndarray, states: States) -> tuple[np.ndarray, np.ndarray]:

@@ -84,8 +84,8 @@ def mc_recon(
         )
     slices = slices_of(stack, timeline, deformation.courses, trust_in(motion.misfit))
     has_main_course = motion.method != "groupwise"
-    reference = reconstruct(slices, scan.grid, timeline, deformation, with_trend=has_main_course)
-    voxels = render(reference, deformation, states.values, sampled)
+    rebuilt = reconstruct(slices, scan.grid, timeline, deformation, with_trend=has_main_course)
+    voxels = render(rebuilt, deformation, states.values, sampled)
     tags = SliceTags(scan.thickness if isinstance(scan, SliceScan) else scan.tags.thickness)
     return resample(
         Image(voxels, sampled, states.phases, states.labels, tags=tags, source=source), grid

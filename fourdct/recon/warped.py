@@ -59,7 +59,7 @@ def warped_reference(
         )
     # A voxel that is wider than the reference's is the mean of several samples.
     parts = np.ceil(np.divide(known.spacing, reference.grid.spacing) - 0.25).clip(1)
-    sampled = known.resized(tuple(known.size * parts))
+    sampled = known.resized(tuple(parts * known.size))
     values = Reference(np.add(stack.pixels, AIR, dtype=np.float32), reference.grid)
     voxels = np.full((len(states.values), *grid.shape), -AIR, np.int16)
     for state, volume in zip(progress(states.values, "warping"), voxels, strict=True):

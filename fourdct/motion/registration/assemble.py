@@ -83,7 +83,7 @@ class Measured:
         """Each slice's index, the fields in its plane, and what they leave of its displacement."""
         for z in np.unique(self.z):
             plane = np.tensordot(basis(self.knots, 2, z[None]).toarray()[0], fields, (0, 2))
-            for index in np.flatnonzero(self.z == z):
+            for index in np.flatnonzero(self.z == z).tolist():
                 yield (
                     index,
                     plane,

@@ -19,8 +19,9 @@ def slice_lungs(pixels: np.ndarray, grid: Grid) -> np.ndarray:
     """
     strides = np.maximum(np.rint(COARSE_MM / np.array(grid.spacing[1::-1])), 1).astype(int)
     coarse = _closed(pixels[strides[0] // 2 :: strides[0], strides[1] // 2 :: strides[1]])
-    spacing = (*(strides[::-1] * grid.spacing[:2]), 1000 * SMALLEST_LUNG_ML / SMALLEST_LUNG_MM2)
-    lungs = lung_mask(coarse[None], Grid((*coarse.shape[::-1], 1), spacing, (0, 0, 0)))[0]
+    (ny, nx), (dy, dx) = coarse.shape, strides * grid.spacing[1::-1]
+    thickness = 1000 * SMALLEST_LUNG_ML / SMALLEST_LUNG_MM2
+    lungs = lung_mask(coarse[None], Grid((nx, ny, 1), (dx, dy, thickness), (0, 0, 0)))[0]
     if not lungs.any():
         return np.zeros(pixels.shape, np.uint8)
     outside = ndimage.label(~lungs)[0]

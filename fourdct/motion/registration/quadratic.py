@@ -38,7 +38,8 @@ class Disks:
         self.stack, self.set_up, grid = stack, set_up, stack.grid
         self.radius = max(RADIUS_MM, LEAST_RADIUS_PIXELS * max(grid.spacing[:2]))
         self.stride = max(round(NODE_MM / grid.spacing[0]), 1)
-        self.nodes = grid.part((slice(None), *[slice(None, None, self.stride)] * 2))
+        some = slice(None, None, self.stride)
+        self.nodes = grid.part((slice(None), some, some))
         self.coarse = for_searching(stack)
         self.hold, self.search = hold.like(stack), Search(hold.like(self.coarse))
 

@@ -133,7 +133,7 @@ class _AnchoredSolver(Solver):
         ways = min(len(fields) - 1, LAG)
         chosen = fields[[*range(ways), -1]]
         shears = [np.diff(chosen, axis=axis).reshape(ways + 1, -1) for axis in (2, 3, 4)]
-        gram = sum(np.einsum("ki,li->kl", shear, shear, dtype=float) for shear in shears)
+        gram = np.sum([np.einsum("ki,li->kl", s, s, dtype=float) for s in shears], axis=0)
         ridge = (1e-3 * gram[-1, -1] + 1e-9) * np.eye(ways)
         return -np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
 

@@ -51,7 +51,7 @@ def completed(gross: np.ndarray, timeline: Timeline, coarse: Stack) -> np.ndarra
     agrees = np.array([cosine(guess[visit], swings[visit] @ axis) for visit in timeline.visits])
     sure &= np.abs(agrees) >= LEAST_AGREEMENT
     agrees = agrees[sure]
-    for index in np.flatnonzero(~sure):
+    for index in np.flatnonzero(~sure).tolist():
         flip = sure.any() and agrees[np.abs(np.flatnonzero(sure) - index).argmin()] < 0
         visit = timeline.visits[index]
         swings[visit] = np.outer(-guess[visit] if flip else guess[visit], LEAST_SWING_MM * axis)
