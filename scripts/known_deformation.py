@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct import Grid, Image, Moments, Motion, SliceScan, track
-from fourdct.metrics.masks import SOLID_HU, body_mask
+from fourdct.metrics.masks import SOLID_HU, body_mask, lung_mask
 
 FRAME_S = 0.4
 PLANES = 5
@@ -25,8 +25,9 @@ class KnownBreath:
         voxels, grid = volume.voxels[0], volume.grid
         air = ndimage.binary_opening(body_mask(voxels) & (voxels < SOLID_HU), iterations=2)
         labels = ndimage.label(air)[0]
-        sizes = np.bincount(labels[air])
-        self.lungs = ndimage.binary_closing((sizes > sizes.max() / 4)[labels], iterations=2)
+        # Up to the pleura, which `lung_mask` stops short of.
+        lungs = air & np.isin(labels, np.unique(labels[lung_mask(voxels, grid)]))
+        self.lungs = ndimage.binary_closing(lungs, iterations=2)
         places = np.argwhere(self.lungs)[::20, ::-1] * grid.spacing + grid.origin
         self.low, self.high = np.percentile(places, [1, 99], axis=0)
         self.ripples = np.random.default_rng(seed).uniform(0, 2 * np.pi, (3, 3))

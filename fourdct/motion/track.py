@@ -97,8 +97,13 @@ def _beyond_region(motion: Motion, points: Points, paths: np.ndarray) -> np.ndar
     if motion.registration is None:
         return np.zeros(paths.shape[:2], bool)
     beyond = ~_within(paths, motion.registration.region)
-    for label, row in zip(points.labels, beyond, strict=True):
-        if row.all():
+    for label, place, row in zip(points.labels, points.places, beyond, strict=True):
+        if (
+            row.all()
+            and not _within(
+                _followed(motion, place[None], every_moment(motion))[0], motion.registration.region
+            ).any()
+        ):
             raise DataError(
                 f"{points.name}: point {label!r} lies outside the slices of {motion.source.name}, "
                 f"whose motion is known only at {describe_box(motion.registration.region)}"
