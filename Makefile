@@ -14,7 +14,7 @@ SOURCES := $(shell find fourdct -name '*.py')
 SIMULATOR := $(filter fourdct/simulate/% %/simulate.py %/phantom.py %/chords.py,$(SOURCES))
 DEMO := $(BUILD)/demo
 
-.PHONY: help install test demo clean
+.PHONY: help install test lint pytest demo clean
 
 help:
 	@echo 'make install                 put fourdct and its test tools in .venv'
@@ -37,10 +37,14 @@ install: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test]'
 	touch $@
 
-test: $(INSTALLED)
+test: lint pytest
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+pytest: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 demo: $(DEMO)/before-after.png

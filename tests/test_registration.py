@@ -294,7 +294,7 @@ def test_the_commands_chain_from_one_dicom_file(fourdct, case, hold, tumour, tmp
     path = fourdct("track", "-", f"--point={','.join(map(str, tumour))}", stdin=made.stdout)
     (row,) = csv.DictReader(io.StringIO(path.stdout.decode()))
     true = case.phantom.tumour_centres(case.cine.times[70:71])[0]
-    assert np.linalg.norm([float(row[axis]) for axis in "xyz"] - true) < 1.5
+    assert np.linalg.norm([float(row[axis]) for axis in "xyz"] - true) < HALF_A_SLICE
     kept = fourdct("mc-recon", "-", "-o", tmp_path / "hold.mha", stdin=made.stdout, code=1)
     assert "never overwritten" in kept.stderr
     (tmp_path / "hold.mha").rename(tmp_path / "moved.mha")

@@ -50,7 +50,7 @@ def command(
 
     SLICES is one slice, a series at one couch position, a cine scan or a sorted 4D CT; - is
     standard input. No trace is needed. The result names both inputs, and is for mc-recon and
-    track. The method builds on Xu et al., Acad Radiol 2006.
+    track. The method builds on Xu et al. 2006.
 
     \b
     Examples:

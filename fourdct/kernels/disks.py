@@ -1,4 +1,4 @@
-"""One disk of a slice, matched to a volume (Xu et al., Acad Radiol 13:1072, 2006, eq. 1 and 2).
+"""One disk of a slice, matched to a volume (Xu et al. 2006, eq. 1 and 2).
 
 A disk's points are (u, v) in radii from its centre, and w is in half thicknesses from its plane.
 Its transform (axis, term) gives their displacements in mm, with the terms in the order

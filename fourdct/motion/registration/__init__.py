@@ -1,1 +1,1 @@
-"""Slices registered to a reference volume (Xu et al., Acad Radiol 13:1072, 2006)."""
+"""Slices registered to a reference volume (Xu et al. 2006)."""
