@@ -3,7 +3,8 @@
 Usage: benchmark_registration.py THORAX, a CT volume of about 1 mm voxels.
 
 The peer fits B-splines of 24 mm to the same slice by L-BFGS-B. It has no slice-to-volume method,
-so it is given four copies of the slice across its thickness.
+so it is given four copies of the slice across its thickness. It takes over a minute, wherever the
+slice is, so it is timed once.
 """
 
 import sys
@@ -51,7 +52,7 @@ def seconds(work: Callable[[], object], runs: int = 3) -> float:
 def main(path: str) -> None:
     volume = read(path)
     assert isinstance(volume, Image)
-    known, phases = KnownBreath(volume), PHASES.tolist()
+    known, phases, theirs = KnownBreath(volume), PHASES.tolist(), 0.0
     print(
         "| Up the lung | Method | Mean error, mm | Worst frame | Alone, s | Of the peer's "
         "| In a series of ten, s |"
@@ -60,7 +61,7 @@ def main(path: str) -> None:
     for level in LEVELS:
         grid = slice_grid(volume.grid, known.level(level))
         one, series = (known.scan(grid, at, noise=NOISE_HU) for at in ([0.5], phases))
-        theirs = seconds(partial(peer, one, volume), 1)
+        theirs = theirs or seconds(partial(peer, one, volume), 1)
         for method in ("quadratic", "refined"):
             register = partial(register_2d3d, reference=volume, method=method)
             alone, together = (seconds(partial(register, scan)) for scan in (one, series))
