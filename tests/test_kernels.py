@@ -13,7 +13,7 @@ from fourdct.kernels.columns import relax
 from fourdct.kernels.separable import separable
 from fourdct.motion.frames import Stack, timeline_over
 from fourdct.motion.level import Level
-from fourdct.motion.newton import Misfit
+from fourdct.motion.slice_misfit import SliceMisfit
 from fourdct.motion.rays import rays_of
 from fourdct.motion.smoothness import Smoothness, by_plane
 from fourdct.motion.spline import displacement, knots_over, on_knots
@@ -199,7 +199,7 @@ def test_gauss_newton_matrices_are_symmetric_and_positive(linearised):
     smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, rng.uniform(size=(2, 3)))
     changes = (random_deformation(rng, 2 * FRAMES) for _ in range(2))
     u, v = ((by_plane(change.fields), change.courses.astype(float)) for change in changes)
-    for term in (Misfit(level, deformation), smoothness):
+    for term in (SliceMisfit(level, deformation), smoothness):
         size = inner_product(u, term.product(*u))
         assert size > 0
         assert inner_product(u, term.product(*v)) == pytest.approx(
@@ -213,7 +213,7 @@ def test_trading_fields_for_courses_costs_nothing(linearised):
     trade = rng.normal(size=(2, 2)).astype(np.float32)
     fields = by_plane(-np.tensordot(trade, deformation.fields, 1))
     courses = deformation.courses @ trade
-    for term in (Misfit(level, deformation), smoothness):
+    for term in (SliceMisfit(level, deformation), smoothness):
         one_side = inner_product((fields, 0 * courses), term.product(fields, 0 * courses))
         assert (
             abs(inner_product((fields, courses), term.product(fields, courses))) < 1e-4 * one_side

@@ -65,6 +65,11 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
     help="That reach a pixel through air; 0 for no noise. "
     "[default: 1e5; analytic: 0; spiral and ungated: 2e5]",
 )
+@click.option(
+    "--scatter",
+    type=Number(),
+    help="Scattered over primary photons behind 200 mm of water, in a cone beam. [default: 0]",
+)
 @click.option("--pitch", type=Number(), help="Of a helix. [default: 0.09; ungated: 0.984]")
 @click.option(
     "--collimation", type=Number(), help="All its rows at the axis, mm. [default: 24; ungated: 40]"

@@ -77,7 +77,7 @@ def _first(count: int) -> int:
 
 
 @inline
-def _row_fields(rays: Rays, z: int, y: int, start: int, stop: int, out: np.ndarray) -> None:
+def row_fields(rays: Rays, z: int, y: int, start: int, stop: int, out: np.ndarray) -> None:
     knot = rays.first_knot[y]
     for channel in range(len(out)):
         for x in range(start & -WIDTH, stop, WIDTH):
@@ -95,7 +95,7 @@ def _split(place: Lanes, count: int) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _locate(
+def locate(
     rays: Rays,
     fields: np.ndarray,
     states: np.ndarray,
@@ -118,7 +118,7 @@ def _locate(
 
 
 @inline
-def _sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[Lanes, ...]:
+def sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[Lanes, ...]:
     """Trilinear values, and their slopes along x, y and z."""
     runs, _, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
@@ -152,8 +152,8 @@ def _add(volume: np.ndarray, at: int, run: int, in_row: bool, left: Lanes, right
 
 
 @inline
-def _splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes) -> None:
-    """The adjoint of `_sample`'s values."""
+def splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes) -> None:
+    """The adjoint of `sample`'s values."""
     runs, columns, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
     high = value * w
@@ -182,13 +182,13 @@ def _render_level(
 ) -> None:
     width = out.shape[3]
     for y in range(len(rays.y)):
-        _row_fields(rays, z, y, 0, width, fields)
+        row_fields(rays, z, y, 0, width, fields)
         for moment in range(len(states)):
             squeeze = _squeeze(rays, z, states, moment)
             for x in range(0, width, WIDTH):
                 live = _first(width - x)
-                place = _locate(rays, fields, states, moment, z, y, x, reference.shape)
-                value = _sample(reference, place, live)[0]
+                place = locate(rays, fields, states, moment, z, y, x, reference.shape)
+                value = sample(reference, place, live)[0]
                 hu = lanes.rounded(value + squeeze * _lung_share(value) - AIR)
                 lanes.store_where(out, (moment, z, y, x), live, least(greatest(hu, -32768), 32767))
 
@@ -213,7 +213,7 @@ def _backproject_row(
     out: np.ndarray,
 ) -> None:
     start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
-    _row_fields(rays, z, y, start, stop, fields)
+    row_fields(rays, z, y, start, stop, fields)
     for repeat in range(slices.table.shape[1]):
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
@@ -221,15 +221,15 @@ def _backproject_row(
         squeeze, trust = _squeeze(rays, z, slices.courses, moment), slices.trust[moment]
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
-            place = _locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
+            place = locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
             seen = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
             if first:
-                _splat(reference, place, live, lanes.filled(trust))
+                splat(reference, place, live, lanes.filled(trust))
                 news = seen - squeeze * _lung_share(seen)
             else:
-                value = _sample(reference, place, live)[0]
+                value = sample(reference, place, live)[0]
                 news = seen - value - squeeze * _lung_share(value)
-            _splat(out, place, live, trust * news)
+            splat(out, place, live, trust * news)
 
 
 @parallel
@@ -266,7 +266,7 @@ def _linearise_row(
     sums: np.ndarray,
 ) -> None:
     start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
-    _row_fields(rays, z, y, start, stop, fields)
+    row_fields(rays, z, y, start, stop, fields)
     for repeat in range(slices.table.shape[1]):
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
@@ -274,8 +274,8 @@ def _linearise_row(
         squeeze = _squeeze(rays, z, slices.courses, moment)
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
-            place = _locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
-            value, gx, gy, gz = _sample(reference, place, live)
+            place = locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
+            value, gx, gy, gz = sample(reference, place, live)
             gx, gy, gz, q = gx * per_mm[0], gy * per_mm[1], gz * per_mm[2], _lung_share(value)
             r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - squeeze * q
             weight = lanes.where(live, knee / lanes.sqrt(knee * knee + r * r), 0.0)

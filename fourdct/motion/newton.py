@@ -3,7 +3,8 @@
 It takes the place of the gradient and hypergradient steps of Huang 2024, eq. 5-10.
 """
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,19 +12,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fourdct.data import Deformation
-from fourdct.kernels import normal
-from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.separable import along
-from fourdct.motion.level import Level
-from fourdct.motion.smoothness import Smoothness, by_plane
+from fourdct.motion.smoothness import Smoothness
 from fourdct.motion.spline import basis
 
 F32 = np.float32
 Pair = tuple[np.ndarray, np.ndarray]
 """Something for the coefficients (z, course and axis, y, x), and for the courses."""
-REFERENCE_FOLLOWS = 0.9995
-SPARE_CELLS = 5
-"""Layers of the reference beyond either end of the scan."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,65 +33,33 @@ class CoursePrior:
     """A change must also be orthogonal to each of its columns."""
 
 
-class Misfit:
-    """The misfit's Gauss-Newton model about the deformation that `level` last measured."""
+class Misfit(ABC):
+    """A Gauss-Newton model of how badly a deformation explains a scan.
 
-    def __init__(self, level: Level, deformation: Deformation) -> None:
-        self.level = level
-        self.spread = [basis(deformation.knots, axis, level.centres[axis]) for axis in range(3)]
+    This is all that depends on how the scan saw the patient. Its curvature is summed in cells,
+    whose centres along x, y and z are given.
+    """
+
+    course_blocks: np.ndarray
+    """(moment, course, course): the curvature for each moment's own values."""
+    visits: list[slice]
+    """Runs of moments whose common shift the reference would follow."""
+
+    def __init__(self, deformation: Deformation, centres: Sequence[np.ndarray]) -> None:
+        self.spread = [basis(deformation.knots, axis, centres[axis]) for axis in range(3)]
         self.gather = [matrix.T.tocsr() for matrix in self.spread]
-        _, rows, strips, entries = level.sums.shape[:4]
-        moments, count = deformation.courses.shape
-        # Seams lie midway between two layers; the fraction makes them round one way.
-        heights = level.centres[2] - level.centres[2][0] + (SPARE_CELLS + 0.2) * level.thickness
-        depth = int(heights.max() / level.thickness) + SPARE_CELLS + 2
-        self.cells = normal.Cells(
-            level.sums[0],
-            level.sums[1],
-            level.entries,
-            level.occupied,
-            self._at_cells(by_plane(deformation.fields)),
-            deformation.courses,
-            heights.astype(F32),
-            level.thickness,
-            aligned_zeros((rows, strips, depth, 6, WIDTH)),
-            aligned_zeros((rows, strips, entries, WIDTH)),
-            np.zeros((rows, strips, entries, 2), np.int32),
-        )
-        blocks = np.zeros((rows, moments, count, count), F32)
-        normal.settle(self.cells, blocks)
-        self.course_blocks = blocks.sum(axis=0, dtype=float)
-        self.on_cells = np.zeros_like(self.cells.fields)
 
+    @abstractmethod
     def descent(self) -> Pair:
-        return self._apply(self.cells.fields, self.cells.courses, True)
+        """J' r"""
 
+    @abstractmethod
     def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> Pair:
-        return self._apply(self._at_cells(d_fields), d_courses.astype(F32), False)
+        """J' J times a change."""
 
+    @abstractmethod
     def firmness(self) -> np.ndarray:
-        """(z, axis, y, x): how firmly the slices near each knot hold it."""
-        level = self.level
-        layers = [
-            level.sums[0, :, :, level.entries_of(layer), :3].sum(axis=2)
-            for layer in range(len(level.layers))
-        ]
-        return self._at_knots(
-            np.array(layers).transpose(0, 3, 1, 2, 4).reshape(len(layers), 3, len(layers[0]), -1)
-        )
-
-    def _apply(self, d_cells: np.ndarray, d_courses: np.ndarray, residual: bool) -> Pair:
-        on_courses = np.zeros((len(self.cells.occupied), *d_courses.shape), F32)
-        normal.product(
-            self.cells,
-            d_cells,
-            d_courses,
-            residual,
-            0.0 if self.level.fixed else REFERENCE_FOLLOWS,
-            self.on_cells,
-            on_courses,
-        )
-        return self._at_knots(self.on_cells), on_courses.sum(axis=0, dtype=float)
+        """(z, axis, y, x): how firmly the scan holds each knot."""
 
     def _at_cells(self, coefficients: np.ndarray) -> np.ndarray:
         x, y, z = self.spread
@@ -191,15 +154,15 @@ def _conjugate_gradients(
 
 
 def step(
-    level: Level,
+    misfit: Misfit,
     deformation: Deformation,
     smoothness: Smoothness,
     prior: CoursePrior | None,
     damping: float,
     iterations: int,
 ) -> Deformation:
-    """Improves the deformation that `level` last measured; with no `prior`, only its fields."""
-    misfit, shape = Misfit(level, deformation), deformation.courses.shape
+    """Improves the deformation that `misfit` is about; with no `prior`, only its fields."""
+    shape = deformation.courses.shape
     (pull_fields, pull_courses), (on_fields, on_courses) = misfit.descent(), smoothness.gradient()
     residual = pull_fields - on_fields, pull_courses - on_courses
     for_fields = _field_preconditioner(misfit, smoothness)
@@ -209,8 +172,7 @@ def step(
         residual[1][:] += (prior.target - prior.matrix @ deformation.courses.ravel()).reshape(shape)
         matrix = prior.matrix + damping * _block_diagonal(misfit.course_blocks)
         blocks = misfit.course_blocks + smoothness.course_blocks()
-        visits = [] if level.fixed else level.timeline.visits
-        for_courses = _course_preconditioner(blocks, visits, replace(prior, matrix=matrix))
+        for_courses = _course_preconditioner(blocks, misfit.visits, replace(prior, matrix=matrix))
 
     def product(change: Pair) -> Pair:
         (a, b), (c, d) = misfit.product(*change), smoothness.product(*change)

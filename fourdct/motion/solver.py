@@ -15,6 +15,7 @@ from fourdct.motion.level import Level
 from fourdct.motion.newton import CoursePrior, step
 from fourdct.motion.priors import course_prior
 from fourdct.motion.quality import trust_in
+from fourdct.motion.slice_misfit import SliceMisfit
 from fourdct.motion.smoothness import Smoothness
 from fourdct.motion.spline import knots_over, on_knots
 from fourdct.progress import log, progress
@@ -199,4 +200,5 @@ class Solver:
         iterations: int,
     ) -> Deformation:
         smoothness = Smoothness(self.deformation, self.timeline, level.stack.grid, stiffness, extra)
-        return step(level, self.deformation, smoothness, prior, self.damping, iterations)
+        misfit = SliceMisfit(level, self.deformation)
+        return step(misfit, self.deformation, smoothness, prior, self.damping, iterations)

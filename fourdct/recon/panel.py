@@ -26,7 +26,12 @@ def flat_upright(scan: ProjectionScan) -> ProjectionScan:
         return scan
     if not geometry.radius and is_upright(flipped := geometry.flipped(False, True)):
         return replace(scan, geometry=flipped, views=lambda at: scan.views(at)[:, ::-1].copy())
-    panel = _panel_facing(geometry)
+    return facing_the_source(scan)
+
+
+def facing_the_source(scan: ProjectionScan) -> ProjectionScan:
+    """Interpolated onto panels that are square to the line from the source to the axis."""
+    geometry, panel = scan.geometry, _panel_facing(scan.geometry)
     frames = np.stack([geometry.u_axes, geometry.v_axes, geometry.normals], axis=2)
     rays = pixel_rays(panel) @ frames
     sources = np.einsum("vi,vij->vj", geometry.sources - geometry.origins, frames)

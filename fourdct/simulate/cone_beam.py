@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from fourdct.data import Geometry, ProjectionScan
 from fourdct.data.image import USUAL_WATER
@@ -22,6 +23,8 @@ HALF_FAN_OFFSET = 0.375
 """In widths of the detector."""
 SPARE_DEGREES = 5.0
 """A short scan turns this much further than it must."""
+SCATTER_MM, SLAB_MM = 50.0, 200.0
+"""The Gaussian width of scatter on the panel, and the water for which its ratio is stated."""
 REMEMBERED_PIXELS = 1 << 25
 """A small scan is computed once, however often it is read."""
 
@@ -45,6 +48,8 @@ def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation
     @functools.lru_cache(REMEMBERED_PIXELS // (geometry.size[0] * geometry.size[1]))
     def view(index: int) -> np.ndarray:
         integrals = USUAL_WATER * phantom.water_lengths(geometry, index, times[index])
+        if settings["scatter"]:
+            integrals = with_scatter(integrals, settings["scatter"], geometry.pitch)
         if not photons:
             return integrals
         counts = np.random.default_rng(seeds[index]).poisson(photons * np.exp(-integrals))
@@ -54,6 +59,14 @@ def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation
     moments = times[spread_views(len(times), duration, settings["moments"])]
     scan = computed_scan(view, geometry, times, USUAL_WATER)
     return ConeBeamSimulation(phantom, settings["grid"], trace, duration, moments, scan)
+
+
+def with_scatter(integrals: np.ndarray, ratio: float, pitch: tuple[float, float]) -> np.ndarray:
+    """A ray scatters in proportion to its attenuation and to what is left of it (Ohnesorge et al.,
+    Eur Radiol 9:563, 1999). So the scatter turns with the gantry, and breathes with the patient."""
+    primary, widths = np.exp(-integrals), np.divide(SCATTER_MM, pitch[::-1])
+    spread = ndimage.gaussian_filter(integrals * primary, widths, mode="nearest", truncate=3)
+    return -np.log(primary + np.float32(ratio / (USUAL_WATER * SLAB_MM)) * spread)
 
 
 def _geometry(settings: Settings) -> Geometry:

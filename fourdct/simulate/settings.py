@@ -50,6 +50,8 @@ class Settings(TypedDict, total=False):
     """In mm; by default the columns fill a panel of the usual width."""
     photons: float
     """That reach a pixel through air in one view; 0 for no noise."""
+    scatter: float
+    """Scattered over primary photons, behind a wide slab of 200 mm of water."""
 
     pitch: float
     """The table's travel in a turn, over `collimation`."""
@@ -61,7 +63,7 @@ class Settings(TypedDict, total=False):
 
 _ANY = Settings(size=None, spacing=None, moments=20, depth=1, irregularity=1, trace=None, seed=0)
 _SLICES: Settings = {**_ANY, "grid": THORAX, "frames": 14, "slab": 8, "noise": 12}
-_CONE: Settings = {**_ANY, "grid": THORAX_IN_CONE, "pixel": None}
+_CONE: Settings = {**_ANY, "grid": THORAX_IN_CONE, "pixel": None, "scatter": 0}
 _FAN: Settings = {**_ANY, "turn_time": 0.5, "photons": 2e5}
 DEFAULTS: dict[str, Settings] = {
     "cine": _SLICES,
@@ -90,6 +92,7 @@ RANGES = {
     "duration": (1, 3600),
     "pixel": (0.01, 100),
     "photons": (0, 1e12),
+    "scatter": (0, 5),
     "pitch": (0.02, 2),
     "collimation": (1, 160),
     "turn_time": (0.1, 10),

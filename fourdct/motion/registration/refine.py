@@ -12,6 +12,7 @@ from fourdct.motion.frames import Stack, pyramid
 from fourdct.motion.level import Level
 from fourdct.motion.newton import CoursePrior, step
 from fourdct.motion.registration.hold import Hold
+from fourdct.motion.slice_misfit import SliceMisfit
 from fourdct.motion.smoothness import Smoothness
 from fourdct.motion.solver import Solver, Stage
 from fourdct.progress import progress
@@ -126,7 +127,8 @@ class _AnchoredSolver(Solver):
         else:
             shifts = self._breathing.courses - anchored.courses[:, :-1]
             prior = _with_constant(prior, shifts, PRIOR_WEIGHT * self.sparsity)
-        return _about(step(level, anchored, smoothness, prior, self.damping, iterations), -state)
+        misfit = SliceMisfit(level, anchored)
+        return _about(step(misfit, anchored, smoothness, prior, self.damping, iterations), -state)
 
     def _state_of_reference(self) -> np.ndarray:
         fields = self.deformation.fields

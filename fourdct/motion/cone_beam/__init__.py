@@ -1,0 +1,1 @@
+"""A motion model from the views of one cone-beam scan."""

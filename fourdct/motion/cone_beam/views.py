@@ -1,0 +1,90 @@
+"""A cone-beam scan's views at the resolution of a fit, and the measure that compares them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, sparse
+
+from fourdct.data import Grid, ProjectionScan
+from fourdct.kernels.separable import separable
+from fourdct.recon.orbit import Orbit, fan_angles
+from fourdct.recon.panel import facing_the_source, flat_upright, pixel_at_axis
+from fourdct.recon.threads import in_threads
+
+F32 = np.float32
+BLUR = 0.45
+"""A binned pixel's standard deviation, in its own widths."""
+SMOOTH_MM = 25.0
+"""At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
+FLOOR_MM = 100.0
+
+
+def binned(scan: ProjectionScan, pixel: tuple[float, float]) -> ProjectionScan:
+    """In memory, on panels that face the source, with pixels at least this large at the axis."""
+    scan = flat_upright(scan)
+    geometry = scan.geometry
+    factors = np.maximum(pixel / pixel_at_axis(geometry), 1)
+    matrices, firsts = zip(*map(_binning, geometry.size, factors), strict=True)
+    small = replace(
+        geometry,
+        corners=geometry.corners + np.multiply(firsts, geometry.pitch),
+        size=(matrices[0].shape[0], matrices[1].shape[0]),
+        pitch=tuple(factors * geometry.pitch),
+    )
+    across, down = matrices
+
+    def views(indices: np.ndarray) -> np.ndarray:
+        return np.array([(across @ (down @ view).T).T for view in scan.views(indices)], order="C")
+
+    facing = facing_the_source(replace(scan, geometry=small, views=views))
+    pixels = np.empty((len(geometry), *facing.geometry.size[::-1]), F32)
+    in_threads(lambda n: np.copyto(pixels[n], facing.views(np.array([n]))[0]), range(len(pixels)))
+    return replace(facing, views=pixels.__getitem__, excerpts=None)
+
+
+def _binning(count: int, factor: float) -> tuple[sparse.csr_array, float]:
+    """(new, old) Gaussian weights, and the place of the first new pixel among the old."""
+    kept = max(int((count - 1) / factor - min(factor - 1, 1)) + 1, 2)
+    places = (count - 1) / 2 + factor * (np.arange(kept) - (kept - 1) / 2)
+    spread = BLUR * np.sqrt(max(factor**2 - 1, 0.5))
+    weights = np.exp(-0.5 * ((np.arange(count) - places[:, None]) / spread) ** 2)
+    weights[weights < 2e-3] = 0
+    return sparse.csr_array((weights / weights.sum(axis=1, keepdims=True)).astype(F32)), places[0]
+
+
+class Measure:
+    """A squared distance between views (view, column, row) that is blind to what is smooth.
+
+    Differences are weighted as FDK weights them, by the ramp and each ray's redundancy, so that
+    the distance between two images' views is about the sum over the voxels of `grid` of their
+    squared difference. The filter mirrors the views at their edges: an offset gives exactly
+    nothing, and a patient who is cut off gives no false edge.
+    """
+
+    def __init__(self, scan: ProjectionScan, orbit: Orbit, grid: Grid) -> None:
+        panel = scan.geometry
+        pixel = pixel_at_axis(panel)
+        across, down = (np.arange(n) / (2 * n * p) for n, p in zip(panel.size, pixel, strict=True))
+        smooth = np.exp(-2 * (np.pi * SMOOTH_MM) ** 2 * (across[:, None] ** 2 + down**2))
+        ramp = np.hypot(across, 1 / FLOOR_MM / 10)[:, None]
+        self._gains = (np.sqrt(ramp) * (1 - smooth)).astype(F32)
+        steps, arcs = orbit.angular_weights(np.ones(len(panel)))
+        line = replace(panel, size=(panel.size[0], 1))
+        shares = [
+            orbit.redundancy(arcs[n], fan_angles(panel.sources[n], line.pixel_centres(n)[0]))
+            for n in range(len(panel))
+        ]
+        scale = steps[:, None] * pixel.prod() / np.prod(grid.spacing)
+        self.weights = (scale * shares).astype(F32)[..., None]
+
+    def detail(self, views: np.ndarray) -> np.ndarray:
+        """The filter, which is its own adjoint. The distance is the sum of weights * detail^2."""
+        out = np.empty(views.shape, F32)
+
+        def work(first: int) -> None:
+            part = slice(first, first + 16)
+            spectrum = fft.dctn(views[part], axes=(1, 2), norm="ortho") * self._gains
+            out[part] = fft.idctn(spectrum, axes=(1, 2), norm="ortho", overwrite_x=True)
+
+        in_threads(work, range(0, len(views), 16))
+        return out

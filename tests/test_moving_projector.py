@@ -1,0 +1,94 @@
+from dataclasses import replace
+
+import numba
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from fourdct.data import Deformation, Grid
+from fourdct.data.projections import circular_geometry
+from fourdct.motion.spline import displacement_at, knots_over
+from fourdct.recon.moving_projector import MovingProjector
+
+GRID = Grid((44, 36, 48), (3, 3, 2), (-60, -55, -45))
+
+
+def setting(seed):
+    rng = np.random.default_rng(seed)
+    size, offset = (int(rng.integers(30, 60)), int(rng.integers(20, 40))), rng.uniform(-40, 40)
+    pitch = rng.uniform(2.5, 6), rng.uniform(3.8, 5)
+    panel = circular_geometry(rng.uniform(0, 360, 19), size, pitch, 600, 950, offset)
+    panel = replace(panel, sources=panel.sources + [0, 0, 1] * rng.normal(0, 3, (19, 1)))
+    knots = knots_over(GRID, (30, 40, 25))
+    fields = rng.normal(0, 3, (2, 3, *knots.shape)).astype(np.float32)
+    courses = rng.normal(0, 1, (19, 2)).astype(np.float32)
+    motion = Deformation(courses, fields, np.zeros((2, knots.size[2]), np.float32), knots)
+    return rng, MovingProjector(panel, GRID, np.ones((36, 44), bool)), motion
+
+
+def blobs(x, y, z):
+    first = np.exp(-((x - 20) ** 2 + (y + 10) ** 2 + (z - 8) ** 2) / 2 / 9**2)
+    return first + 2 * np.exp(-((x + 12) ** 2 + (y - 5) ** 2 + (z + 10) ** 2) / 2 / 7**2)
+
+
+def blob_image(grid=GRID):
+    y, x, z = np.meshgrid(*(grid.centres(axis) for axis in (1, 0, 2)), indexing="ij")
+    return blobs(x, y, z).astype(np.float32)
+
+
+def test_views_converge_on_the_integrals_through_the_moved_function():
+    _, projector, motion = setting(0)
+    panel, fine = projector.panel, GRID.resized((88, 72, 96))
+    finer = MovingProjector(panel, fine, np.ones((72, 88), bool))
+    views = [each.project(blob_image(each.grid), motion) for each in (projector, finer)]
+    for view in (0, 7, 18):
+        rays = panel.pixel_centres(view)[::2, ::2] - panel.sources[view]
+        rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+        places = panel.sources[view] + np.arange(530, 670, 2.0)[:, None, None, None] * rays
+        field, flat = np.tensordot(motion.courses[view], motion.fields, 1), places.reshape(-1, 3)
+        moved = flat + displacement_at(field, motion.knots, flat)
+        exact = 2 * blobs(*moved.T).reshape(places.shape[:3]).sum(axis=0).T
+        coarse_miss, fine_miss = (np.linalg.norm(v[view, ::2, ::2] - exact) for v in views)
+        # Linear interpolation errs by the square of the voxel.
+        assert fine_miss < min(0.02 * np.linalg.norm(exact), coarse_miss / 3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pull_back_is_the_adjoint(seed):
+    rng, projector, motion = setting(seed)
+    projector.solid[rng.random((36, 44)) < 0.2] = False
+    image = rng.normal(size=(36, 44, 48)).astype(np.float32)
+    cast = projector.project(image, motion)
+    views = rng.normal(size=cast.shape).astype(np.float32)
+    back = projector.pull_back(views, image, motion).reference
+    miss = (cast * views).sum(dtype=float) - (back * image).sum(dtype=float)
+    assert abs(miss) < 1e-4 * np.linalg.norm(cast * views)
+
+
+@pytest.mark.parametrize("part", ["fields", "courses"])
+def test_gradients_match_finite_differences(part):
+    rng, projector, motion = setting(5)
+    image, values = blob_image(), getattr(motion, part)
+    views = ndimage.gaussian_filter(rng.normal(size=(19, *projector.panel.size)), (0, 2, 2))
+    gradient = getattr(projector.pull_back(views.astype(np.float32), image, motion), part)
+    for _ in range(3):
+        change = (0.01 * rng.normal(size=values.shape)).astype(np.float32)
+        ahead, behind = (
+            (views * projector.project(image, replace(motion, **{part: values + d}))).sum()
+            for d in (change, -change)
+        )
+        terms = gradient * change
+        assert abs((ahead - behind) / 2 - terms.sum()) < 0.01 * np.linalg.norm(terms)
+
+
+def test_the_thread_count_changes_nothing():
+    _, projector, motion = setting(6)
+    image, most = blob_image(), numba.get_num_threads()
+    views = projector.project(image, motion)
+    together = projector.pull_back(views, image, motion)
+    numba.set_num_threads(1)
+    try:
+        alone = projector.pull_back(projector.project(image, motion), image, motion)
+    finally:
+        numba.set_num_threads(most)
+    assert all(map(np.array_equal, together, alone))
