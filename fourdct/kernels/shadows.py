@@ -147,6 +147,7 @@ def lift_shadows(
     on_reference: np.ndarray,
     on_fields: np.ndarray,
     on_states: np.ndarray,
+    with_motion: bool,
 ) -> None:
     """Adds the gradients of the sum of `views` times `cast_shadows`: for the reference, which is
     the adjoint; for `rays.fields`; and for the states, as (view, course, 16) to be summed."""
@@ -168,6 +169,8 @@ def lift_shadows(
                     value = _gathered(line, shadow, z, views.shape[2])
                     place = locate(rays, fields, beams.states, view, y, x, z, reference.shape)
                     splat(on_reference, place, ALL, value)
+                    if not with_motion:
+                        continue
                     _, a, b, c = sample(reference, place, ALL)
                     pulls = value * a, value * b, value * c
                     for k in range(count):

@@ -153,6 +153,50 @@ def _conjugate_gradients(
     return solution
 
 
+class Newton:
+    """The equations about the deformation of `misfit`; with no `prior`, for its fields alone."""
+
+    def __init__(
+        self,
+        misfit: Misfit,
+        deformation: Deformation,
+        smoothness: Smoothness,
+        prior: CoursePrior | None,
+        damping: float,
+    ) -> None:
+        self._misfit, self._smoothness, courses = misfit, smoothness, deformation.courses
+        pulls, restraints = misfit.descent(), smoothness.gradient()
+        self.descent = pulls[0] - restraints[0], pulls[1] - restraints[1]
+        self._for_fields = _field_preconditioner(misfit, smoothness)
+        self._for_courses: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+        self._matrix = sparse.csr_array((courses.size,) * 2)
+        if prior is not None:
+            self.descent[1].flat += prior.target - prior.matrix @ courses.ravel()
+            self._matrix = prior.matrix + damping * _block_diagonal(misfit.course_blocks)
+            blocks = misfit.course_blocks + smoothness.course_blocks()
+            damped = replace(prior, matrix=self._matrix)
+            self._for_courses = _course_preconditioner(blocks, misfit.visits, damped)
+
+    def solve(self, force: Pair, iterations: int) -> Pair:
+        """The change that balances `force`, which is used up."""
+        return _conjugate_gradients(self._product, self._precondition, force, iterations)
+
+    def _product(self, change: Pair) -> Pair:
+        (a, b), (c, d) = self._misfit.product(*change), self._smoothness.product(*change)
+        return np.add(a, c, out=a), b + d + (self._matrix @ change[1].ravel()).reshape(b.shape)
+
+    def _precondition(self, force: Pair) -> Pair:
+        return self._for_fields(force[0]), self._for_courses(force[1])
+
+
+def changed(deformation: Deformation, d_fields: np.ndarray, d_courses: np.ndarray) -> Deformation:
+    return replace(
+        deformation,
+        courses=(deformation.courses + d_courses).astype(F32),
+        fields=deformation.fields + d_fields.swapaxes(0, 1).reshape(deformation.fields.shape),
+    )
+
+
 def step(
     misfit: Misfit,
     deformation: Deformation,
@@ -161,28 +205,5 @@ def step(
     damping: float,
     iterations: int,
 ) -> Deformation:
-    """Improves the deformation that `misfit` is about; with no `prior`, only its fields."""
-    shape = deformation.courses.shape
-    (pull_fields, pull_courses), (on_fields, on_courses) = misfit.descent(), smoothness.gradient()
-    residual = pull_fields - on_fields, pull_courses - on_courses
-    for_fields = _field_preconditioner(misfit, smoothness)
-    for_courses: Callable[[np.ndarray], np.ndarray] = np.zeros_like
-    matrix = sparse.csr_array((deformation.courses.size,) * 2)
-    if prior is not None:
-        residual[1][:] += (prior.target - prior.matrix @ deformation.courses.ravel()).reshape(shape)
-        matrix = prior.matrix + damping * _block_diagonal(misfit.course_blocks)
-        blocks = misfit.course_blocks + smoothness.course_blocks()
-        for_courses = _course_preconditioner(blocks, misfit.visits, replace(prior, matrix=matrix))
-
-    def product(change: Pair) -> Pair:
-        (a, b), (c, d) = misfit.product(*change), smoothness.product(*change)
-        return np.add(a, c, out=a), b + d + (matrix @ change[1].ravel()).reshape(shape)
-
-    d_fields, d_courses = _conjugate_gradients(
-        product, lambda r: (for_fields(r[0]), for_courses(r[1])), residual, iterations
-    )
-    return replace(
-        deformation,
-        courses=(deformation.courses + d_courses).astype(F32),
-        fields=deformation.fields + d_fields.swapaxes(0, 1).reshape(deformation.fields.shape),
-    )
+    newton = Newton(misfit, deformation, smoothness, prior, damping)
+    return changed(deformation, *newton.solve(newton.descent, iterations))

@@ -48,7 +48,7 @@ HELICAL_DRIFT = 0.05
 USUAL_FRAMES, USUAL_SLAB_MM = 14, 24.0
 
 
-class _Expectations:
+class Expectations:
     """Heavy-tailed expectations, each as the Gaussian that suits its present residual."""
 
     def __init__(self, courses: np.ndarray) -> None:
@@ -70,6 +70,21 @@ class _Expectations:
         self.rows.append(sparse.kron(sparse.diags_array(firmness) @ over, mix[None]))
         self.targets.append(firmness * target)
 
+    def follow(self, trace: np.ndarray, share: np.ndarray | float) -> None:
+        """Expects the mix of the courses that is nearest to the trace to stay as near."""
+        mix = np.linalg.lstsq(self.courses, trace, rcond=None)[0]
+        spread = Spread(max(float((trace - self.courses @ mix).std()), TRACE_SPREAD))
+        self.add(sparse.eye_array(len(trace), format="csr"), mix, trace, spread, share)
+
+    def prior(self, rate: sparse.csr_array, weight: float) -> CoursePrior:
+        design = sparse.csr_array(sparse.vstack(self.rows))
+        return CoursePrior(
+            weight * (design.T @ design),
+            weight * (design.T @ np.concatenate(self.targets)),
+            _freedom(self.courses, rate),
+            _gauge_pins(self.courses),
+        )
+
 
 def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> CoursePrior:
     timeline, courses = free.timeline, deformation.courses.astype(float)
@@ -80,7 +95,7 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
     per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
     # A position in which little moves is held harder to the usual breath.
     seen, habitual = visibility(deformation, timeline), FIXED_HABITS if free.fixed else 1.0
-    expected = _Expectations(courses)
+    expected = Expectations(courses)
 
     exhales, depths = _exhales_and_depths(courses[:, MAIN], timeline)
     for k, habits in enumerate((HELICAL_HABITS if timeline.helical else SLAB_HABITS)[:count]):
@@ -102,23 +117,14 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
         )
         expected.add(every, unit[k], 0, spread, per_moment)
     if free.trace is not None:
-        mix = np.linalg.lstsq(courses, free.trace, rcond=None)[0]
-        spread = Spread(max(float((free.trace - courses @ mix).std()), TRACE_SPREAD))
-        expected.add(every, mix, free.trace, spread, per_moment)
+        expected.follow(free.trace, per_moment)
     if count > LAG:
         _expect_hysteresis(expected, timeline, seen, habitual * per_moment)
     if count > LEFTOVER:
         known = np.column_stack([np.ones(moments), courses[:, :LEFTOVER]])
         bases = [np.linalg.qr(known[visit])[0].T for visit in timeline.visits]
         expected.add(sparse.block_diag(bases, "csr"), unit[LEFTOVER], 0, LEFTOVER_OVERLAP, 1)
-
-    design = sparse.csr_array(sparse.vstack(expected.rows))
-    return CoursePrior(
-        weight * (design.T @ design),
-        weight * (design.T @ np.concatenate(expected.targets)),
-        _freedom(courses, free.rate),
-        _gauge_pins(courses),
-    )
+    return expected.prior(free.rate, weight)
 
 
 def _exhales_and_depths(main: np.ndarray, timeline: Timeline) -> list[sparse.csr_array]:
@@ -132,7 +138,7 @@ def _exhales_and_depths(main: np.ndarray, timeline: Timeline) -> list[sparse.csr
 
 
 def _expect_hysteresis(
-    expected: _Expectations, timeline: Timeline, seen: np.ndarray, share: np.ndarray
+    expected: Expectations, timeline: Timeline, seen: np.ndarray, share: np.ndarray
 ) -> None:
     """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
     sizes = np.diff(timeline.positions[:, 2:]).ravel()

@@ -34,8 +34,9 @@ class MovingProjector:
     Only the columns of voxels that are `solid` (y, x) cast a shadow.
     """
 
-    def __init__(self, panel: Geometry, grid: Grid, solid: np.ndarray) -> None:
+    def __init__(self, panel: Geometry, grid: Grid, solid: np.ndarray, reference: Grid | None = None) -> None:
         self.panel, self.grid, self.solid = panel, grid, solid
+        self.reference = reference or grid
         to_mm = np.diag([*grid.spacing, 1])
         to_mm[:3, 3] = grid.origin
         matrices = snapped(projection_matrices(panel) @ to_mm)
@@ -62,7 +63,7 @@ class MovingProjector:
         return views[..., : self.panel.size[1]] * np.float32(self.grid.spacing[0])
 
     def pull_back(
-        self, views: np.ndarray, reference: np.ndarray, deformation: Deformation
+        self, views: np.ndarray, reference: np.ndarray, deformation: Deformation, with_motion: bool = True
     ) -> Gradients:
         """Of the sum of `views` times `project`. That for the reference is the adjoint."""
         rays, padded = self._rays(deformation), aligned_zeros(self._room)
@@ -76,7 +77,7 @@ class MovingProjector:
         def lift(part: int) -> None:
             for batch in self._batches(edges[part], edges[part + 1]):
                 known = reference, rays, self.solid, self._beams(deformation, batch), padded[batch]
-                lift_shadows(*known, *sums[part % at_once], on_states[batch])
+                lift_shadows(*known, *sums[part % at_once], on_states[batch], with_motion)
 
         for first in range(0, _PARTS, at_once):
             in_threads(lift, range(first, min(first + at_once, _PARTS)))
@@ -100,7 +101,7 @@ class MovingProjector:
         grid, knots = _turned(self.grid), _turned(deformation.knots)
         fields = deformation.fields[:, _TURNED].transpose(0, 1, 3, 4, 2)
         density = np.zeros((len(fields), knots.size[2]), np.float32)
-        return rays_of(replace(deformation, fields=fields, density=density, knots=knots), grid, grid)
+        return rays_of(replace(deformation, fields=fields, density=density, knots=knots), grid, _turned(self.reference))
 
     def _on_knots(self, on_rays: np.ndarray, deformation: Deformation) -> np.ndarray:
         """The adjoint of `_rays`."""

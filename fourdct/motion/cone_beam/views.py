@@ -6,7 +6,6 @@ import numpy as np
 from scipy import fft, sparse
 
 from fourdct.data import Grid, ProjectionScan
-from fourdct.kernels.separable import separable
 from fourdct.recon.orbit import Orbit, fan_angles
 from fourdct.recon.panel import facing_the_source, flat_upright, pixel_at_axis
 from fourdct.recon.threads import in_threads
@@ -17,6 +16,7 @@ BLUR = 0.45
 SMOOTH_MM = 25.0
 """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
 FLOOR_MM = 100.0
+LOW = 0.6
 
 
 def binned(scan: ProjectionScan, pixel: tuple[float, float]) -> ProjectionScan:
@@ -67,7 +67,8 @@ class Measure:
         across, down = (np.arange(n) / (2 * n * p) for n, p in zip(panel.size, pixel, strict=True))
         smooth = np.exp(-2 * (np.pi * SMOOTH_MM) ** 2 * (across[:, None] ** 2 + down**2))
         ramp = np.hypot(across, 1 / FLOOR_MM / 10)[:, None]
-        self._gains = (np.sqrt(ramp) * (1 - smooth)).astype(F32)
+        soft = np.exp(-2 * (np.pi * LOW) ** 2 * ((across[:, None] * pixel[0]) ** 2 + (down * pixel[1]) ** 2))
+        self._gains = (np.sqrt(ramp) * soft * (1 - smooth)).astype(F32)
         steps, arcs = orbit.angular_weights(np.ones(len(panel)))
         line = replace(panel, size=(panel.size[0], 1))
         shares = [
@@ -76,6 +77,15 @@ class Measure:
         ]
         scale = steps[:, None] * pixel.prod() / np.prod(grid.spacing)
         self.weights = (scale * shares).astype(F32)[..., None]
+        totals = self.weights.sum(axis=(1, 2), dtype=float) + 1e-12
+        self.shares = totals / totals.sum()
+        """(view): its part of the whole distance."""
+        self.widest_step = float(np.quantile(steps, 0.95) * np.max(shares))
+        """In radians, between the views that measure a line."""
+
+    def squares(self, detail: np.ndarray) -> np.ndarray:
+        """(view): the distance."""
+        return (np.einsum("vcr,vcr->vc", detail, detail) * self.weights[..., 0]).sum(1, float)
 
     def detail(self, views: np.ndarray) -> np.ndarray:
         """The filter, which is its own adjoint. The distance is the sum of weights * detail^2."""
