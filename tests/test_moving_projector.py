@@ -23,7 +23,7 @@ def setting(seed):
     fields = rng.normal(0, 3, (2, 3, *knots.shape)).astype(np.float32)
     courses = rng.normal(0, 1, (19, 2)).astype(np.float32)
     motion = Deformation(courses, fields, np.zeros((2, knots.size[2]), np.float32), knots)
-    return rng, MovingProjector(panel, GRID, np.ones((36, 44), bool)), motion
+    return rng, MovingProjector(panel, GRID, np.ones((36, 44), bool), GRID), motion
 
 
 def blobs(x, y, z):
@@ -39,7 +39,7 @@ def blob_image(grid=GRID):
 def test_views_converge_on_the_integrals_through_the_moved_function():
     _, projector, motion = setting(0)
     panel, fine = projector.panel, GRID.resized((88, 72, 96))
-    finer = MovingProjector(panel, fine, np.ones((72, 88), bool))
+    finer = MovingProjector(panel, fine, np.ones((72, 88), bool), fine)
     views = [each.project(blob_image(each.grid), motion) for each in (projector, finer)]
     for view in (0, 7, 18):
         rays = panel.pixel_centres(view)[::2, ::2] - panel.sources[view]

@@ -32,6 +32,14 @@ FARTHEST_PEAK = 0.2
 class NoBreathing(DataError):
     """The views are sound, but give no signal."""
 
+    def __init__(self, name: str, cause: str, remedy: str) -> None:
+        super().__init__(f"{name}: {cause}; {remedy}")
+        self.cause = cause
+
+
+class Motionless(NoBreathing):
+    """They would give one, if anything in them breathed."""
+
 
 def view_times(scan: ProjectionScan) -> np.ndarray:
     """The scan's own, or else steps of a usual length."""
@@ -40,8 +48,13 @@ def view_times(scan: ProjectionScan) -> np.ndarray:
 
 def signal_from_projections(scan: ProjectionScan) -> Signal:
     """The descent of what moves most, at each view; roughly in mm from the usual exhale."""
+    return announced_signal(scan, "give --signal, or reconstruct it without sorting")
+
+
+def announced_signal(scan: ProjectionScan, remedy: str) -> Signal:
+    """`remedy` ends the message, if there is none."""
     name = scan.source.name
-    signal, doubts = _breathing(scan)
+    signal, doubts = _breathing(scan, remedy)
     peaks = end_inhales(signal)
     unit, period = ("s", 1.0) if scan.times is not None else ("views", 1 / USUAL_VIEW_S)
     log.info(
@@ -53,8 +66,13 @@ def signal_from_projections(scan: ProjectionScan) -> Signal:
     return signal
 
 
-def check_trace(scan: ProjectionScan, values: np.ndarray, name: str) -> Signal | None:
-    """The breathing in the views, if a trace with these `values` at them agrees; else it warns."""
+def check_trace(
+    scan: ProjectionScan, values: np.ndarray, name: str, always: bool = False
+) -> Signal | None:
+    """The breathing in the views, if a trace with these `values` at them agrees, or `always`.
+
+    If it does not agree, there is a warning.
+    """
     if (seen := _breathing_if_any(scan, name)) is None:
         return None
     match = _correlation(values, seen.values)
@@ -74,7 +92,7 @@ def check_trace(scan: ProjectionScan, values: np.ndarray, name: str) -> Signal |
         "%s: correlates at only %.2f with the breathing in the views of %s; %s",
         *(name, match, scan.source.name, "; ".join(hints) or "is it this scan's trace?"),
     )
-    return None
+    return seen if always else None
 
 
 def check_phases(scan: ProjectionScan, phases: np.ndarray, name: str) -> None:
@@ -99,12 +117,12 @@ def _breathing_if_any(scan: ProjectionScan, name: str) -> Signal | None:
         return None
 
 
-def _breathing(scan: ProjectionScan) -> tuple[Signal, list[str]]:
+def _breathing(scan: ProjectionScan, remedy: str = "") -> tuple[Signal, list[str]]:
     """With the reasons to doubt it."""
     name, times = scan.source.name, view_times(scan)
 
     def refusal(cause: str) -> NoBreathing:
-        return NoBreathing(f"{name}: {cause}; give --signal, or reconstruct it without sorting")
+        return NoBreathing(name, cause, remedy)
 
     if (longest := np.diff(times).max(initial=0)) > LONGEST_STEP_S:
         raise refusal(f"breathing cannot be followed across {longest:.1f} s between two views")
@@ -124,10 +142,9 @@ def _breathing(scan: ProjectionScan) -> tuple[Signal, list[str]]:
         f"agree on that at {agreement:.2f}"
     )
     if rate < LEAST_RATE or agreement < LEAST_AGREEMENT:
-        raise refusal(
-            f"shows no breathing that can be followed: {evidence} "
-            f"(it takes {LEAST_RATE} and {LEAST_AGREEMENT})"
-        )
+        limits = f"it takes {LEAST_RATE} and {LEAST_AGREEMENT}"
+        cause = f"shows no breathing that can be followed: {evidence} ({limits})"
+        raise Motionless(name, cause, remedy)
     depths = np.cumsum(np.append(0, descent.steps(_breathing_shares(descent, speeds, slow))))
     peaks = end_inhales(Signal(times, depths - _baseline(depths, slow / 2)))
     if len(peaks) >= FEWEST_BREATHS:

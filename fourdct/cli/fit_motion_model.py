@@ -20,6 +20,7 @@ from fourdct.scan_settings import ScanSettings
     "[default: optimised with --signal, else free]. conjugate is for ungated raw data, and its "
     "default.",
 )
+@click.option("--reference", metavar="IMAGE", help="A planning CT, to guide a cone-beam fit.")
 @signal_options
 @scan_options
 @standard
@@ -27,31 +28,38 @@ def command(
     source: str,
     output: str | None,
     method: str | None,
+    reference: str | None,
     signal: SignalOptions,
     settings: ScanSettings,
 ) -> None:
     """Find how the patient moved during a CT scan.
 
-    SCAN is a sorted 4D CT, unsorted cine slices, or the DICOM-CT-PD raw data of a low-pitch
-    spiral or an ungated scan; - is standard input. The result names the scan, and is for
-    mc-recon. The methods build on Huang et al., MICCAI 2024, and Kim et al., Sci Rep 2021.
+    SCAN is a sorted 4D CT, unsorted cine slices, a cone-beam scan, or the DICOM-CT-PD raw data of
+    a low-pitch spiral or an ungated scan; - is standard input. The result names the scan, and is
+    for mc-recon. The methods build on Huang et al., MICCAI 2024, and Kim et al., Sci Rep 2021.
 
     \b
     Examples:
       fourdct fit-motion-model 4dct/ | fourdct mc-recon - -o clean/
       fourdct fit-motion-model cine/ --signal rpm.vxp -o motion.npz
+      fourdct fit-motion-model cbct/ | fourdct mc-recon - -o 4d.mha
       fourdct fit-motion-model raw/ | fourdct mc-recon - -o sharp/
     """
     from fourdct.data import Image, Motion, ProjectionScan, SliceScan
     from fourdct.io import check_target, read_as
     from fourdct.motion.fit import choose_method, fit_motion_model
 
-    if source == signal.path == "-":
-        raise OptionError("SCAN and --signal cannot both be standard input")
+    inputs = [source, signal.path, reference]
+    if inputs.count("-") > 1:
+        raise OptionError("only one of the inputs can be standard input")
     choose_method(method, signal.path is not None)
-    check_target(output, [source, signal.path, *calibration_files(settings)], Motion)
+    check_target(output, [*inputs, *calibration_files(settings)], Motion)
     trace = signal.read()
     scan = read_as(source, Image, SliceScan, ProjectionScan, settings=settings)
     for note in scan.source.notes:
         log.info("%s: %s", scan.source.name, note)
-    save(fit_motion_model(scan, trace, method=method, signal_offset=signal.offset), output)
+    plan = None if reference is None else read_as(reference, Image)
+    motion = fit_motion_model(
+        scan, trace, method=method, signal_offset=signal.offset, reference=plan
+    )
+    save(motion, output)

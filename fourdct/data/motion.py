@@ -201,3 +201,8 @@ class Motion:
         """Then each slice's reference is its state when the source passed it, and the courses are
         the turns since then and their square. The fields lead from the reference, not to it."""
         return self.method == UNGATED_METHOD
+
+    @property
+    def cone_beam(self) -> bool:
+        """Then it has a moment for each view, and its grid is the field of view."""
+        return self.scan.has_views and self.timeline.seen is None and not self.ungated

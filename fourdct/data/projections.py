@@ -226,6 +226,17 @@ class ProjectionScan:
         narrow = geometry.size[1] * geometry.pitch[1] < WIDEST_FAN_BEAM_CONE * geometry.radius
         return bool(self.source.dicom) or geometry.couch_moves or (narrow and geometry.upright)
 
+    def only(self, chosen: np.ndarray) -> "ProjectionScan":
+        """These of its views."""
+        each = ("sources", "origins", "u_axes", "v_axes", "corners")
+        return replace(
+            self,
+            geometry=replace(self.geometry, **{k: getattr(self.geometry, k)[chosen] for k in each}),
+            views=lambda indices: self.views(chosen[indices]),
+            times=None if self.times is None else self.times[chosen],
+            excerpts=None,
+        )
+
     def batches(self) -> Iterator[np.ndarray]:
         """All the views in order, a few megabytes at a time."""
         count, (columns, rows) = len(self.geometry), self.geometry.size

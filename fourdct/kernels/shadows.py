@@ -68,7 +68,7 @@ def _reached(shadow: Shadow, views: np.ndarray, nz: int) -> tuple[int, int, int,
 
 
 @inline
-def _share(shadow: Shadow, column: int) -> float:
+def _share(shadow: Shadow, column: int) -> np.floating:
     return shadow.gain * (F32(1) - abs(F32(column) - shadow.column) / shadow.width)
 
 
@@ -186,4 +186,6 @@ def lift_shadows(
                     store(forces, (channel, z), 0.0)
                     for tap in range(4):
                         to = y, rays.first_knot[x] + tap, channel, z
-                        store(on_fields, to, load(on_fields, to) + rays.knot_weights[x, tap] * force)
+                        store(
+                            on_fields, to, load(on_fields, to) + rays.knot_weights[x, tap] * force
+                        )

@@ -14,7 +14,11 @@ def _push(
 ) -> None:
     count, rows, length = result.shape
     for b in range(rows):
-        here, front, side = result[a, b], result[min(a + 1, count - 1), b], result[a, min(b + 1, rows - 1)]
+        here, front, side = (
+            result[a, b],
+            result[min(a + 1, count - 1), b],
+            result[a, min(b + 1, rows - 1)],
+        )
         p, q, r = dual[0, a + 1, b + 1, 1:], dual[1, a + 1, b + 1, 1:], dual[2, a + 1, b + 1, 1:]
         first, second, third = F32(step) * gains[0], F32(step) * gains[1], F32(step) * gains[2]
         above = here[1:]
@@ -36,7 +40,9 @@ def _settle(
         p0, q0, r0 = dual[0, a, b + 1, 1:], dual[1, a + 1, b, 1:], dual[2, a + 1, b + 1]
         given, out = values[a, b], result[a, b]
         for c in range(len(out)):
-            out[c] = given[c] + first * (p[c] - p0[c]) + second * (q[c] - q0[c]) + third * (r[c] - r0[c])
+            out[c] = (
+                given[c] + first * (p[c] - p0[c]) + second * (q[c] - q0[c]) + third * (r[c] - r0[c])
+            )
 
 
 def dual_for(shape: tuple[int, ...]) -> np.ndarray:

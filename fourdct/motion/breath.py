@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from fourdct.data import Deformation, Timeline
-from fourdct.motion.courses import visibility
-from fourdct.motion.frames import TISSUE_HU, Stack
+from fourdct.data import Deformation, Grid, Timeline
+from fourdct.motion.courses import LEFTOVER, regauged, visibility
+from fourdct.motion.frames import Stack
 from fourdct.motion.rate import rate_matrix
 from fourdct.motion.spline import displacement
 
@@ -83,13 +83,12 @@ def _turns(depth: np.ndarray, timeline: Timeline) -> np.ndarray:
     return rankdata(angles) / len(angles)
 
 
-def breathing_depth(deformation: Deformation, coarse: Stack) -> np.ndarray:
+def breathing_depth(deformation: Deformation, grid: Grid, tissue: np.ndarray) -> np.ndarray:
     """(moment): how far the body has moved in its main way of moving, in mm, inhale upward.
 
     On inhaling, the organs move towards the feet and the body swells.
     """
-    grid, count = coarse.grid, deformation.courses.shape[1]
-    tissue = np.array([coarse.level(z).mean(axis=0) > TISSUE_HU for z in range(grid.size[2])])
+    count = deformation.courses.shape[1]
     if not (
         deformation.fields.any() and tissue.any() and np.ptp(deformation.courses, axis=0).any()
     ):
@@ -115,3 +114,16 @@ def say_in_the_breath(deformation: Deformation, timeline: Timeline, coarse: Stac
     # Single slices can trade the size of their courses against the fields', so the breath is
     # sized where an error would show most.
     return np.array([coarse.level(z).var(axis=0).mean() + 1 for z in timeline.positions[:, 0]])
+
+
+def about_mid_position(
+    deformation: Deformation, depth: np.ndarray, timeline: Timeline, weights: np.ndarray, free: bool
+) -> tuple[Deformation, np.ndarray]:
+    """The deformation with its reference at the mean of the representative breath, and that."""
+    breath = representative_breath(
+        deformation.courses, depth, timeline, weights[timeline.position_of]
+    )
+    if free:
+        breath[:, LEFTOVER:] = 0
+    centre = breath.mean(axis=0)
+    return regauged(deformation, centre, np.eye(len(centre))), breath - centre

@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fourdct.data import Deformation, Timeline
+from fourdct.data import Deformation, Signal, Timeline
 from fourdct.motion.rate import rate_matrix
 
 MAIN, SECOND, LAG, LEFTOVER = range(4)
+RATE_STEP_S = 0.2
 LEAST_FRAMES = (2, 4, 6, 8)
 """At a couch position, for each course to be fitted."""
 EXTRA_STIFFNESS = np.array([[0.003, 0.003, 0.003], [0.05, 0.05, 2], [2, 2, 0.3], [3, 3, 3]])
@@ -24,6 +25,18 @@ def course_count(timeline: Timeline) -> int:
     count = int(np.searchsorted(LEAST_FRAMES, frames, side="right"))
     # Slice by slice, a leftover course would only follow the noise.
     return min(max(count, 1), LEFTOVER if timeline.helical else count)
+
+
+def signal_and_rate(signal: Signal, times: np.ndarray) -> np.ndarray:
+    """(moment, 2): the courses of a model that a trace drives."""
+    rate = signal.at(times + RATE_STEP_S) - signal.at(times - RATE_STEP_S)
+    return np.column_stack([signal.at(times), rate])
+
+
+def whitened(courses: np.ndarray) -> np.ndarray:
+    """Mixed so that they have no mean, no correlation and a unit variance."""
+    scatter = np.atleast_2d(np.cov(courses.T)) + 1e-9 * np.eye(courses.shape[1])
+    return (courses - courses.mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(scatter)).T
 
 
 def with_course(deformation: Deformation, course: np.ndarray, role: int) -> Deformation:

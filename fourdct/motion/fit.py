@@ -1,4 +1,4 @@
-"""A motion model of a sorted 4D CT, cine slices (Huang et al. 2024), or helical raw data."""
+"""A motion model of a sorted 4D CT, cine slices (Huang et al. 2024), or raw data."""
 
 from dataclasses import replace
 
@@ -7,7 +7,6 @@ import numpy as np
 from fourdct.breathing.cycles import phase_at
 from fourdct.breathing.spiral import Spiral, check_pitch, checked_trace
 from fourdct.data import (
-    Deformation,
     Image,
     Motion,
     ProjectionScan,
@@ -18,15 +17,16 @@ from fourdct.data import (
     Timeline,
 )
 from fourdct.data.motion import UNGATED_METHOD
-from fourdct.errors import DataError, OptionError
+from fourdct.errors import OptionError
 from fourdct.motion.breath import (
+    about_mid_position,
     breathing_depth,
     extreme_inhales,
-    representative_breath,
     say_in_the_breath,
 )
-from fourdct.motion.courses import LEFTOVER, FreeCourses, course_count, regauged
-from fourdct.motion.frames import check_ct, link_to, pyramid, stack_of
+from fourdct.motion.cone_beam.fit import fit_cone_beam
+from fourdct.motion.courses import FreeCourses, course_count, signal_and_rate
+from fourdct.motion.frames import check_ct, link_to, pyramid, stack_of, tissue_in
 from fourdct.motion.guess import breathing_guess
 from fourdct.motion.slabs import find_timeline, on_scan_clock
 from fourdct.motion.solver import STAGES, solve
@@ -36,7 +36,6 @@ from fourdct.motion.verdict import announce, check_signal
 from fourdct.recon.helix import classify_helix
 
 METHODS = ("driven", "free", "optimised", "groupwise", UNGATED_METHOD)
-RATE_STEP_S = 0.2
 GROUPWISE_BINS = 10
 
 
@@ -58,6 +57,7 @@ def fit_motion_model(
     *,
     method: str | None = None,
     signal_offset: float | None = None,
+    reference: Image | None = None,
 ) -> Motion:
     """Fits B-spline fields, a time course for each, and a motion-free reference together.
 
@@ -66,19 +66,23 @@ def fit_motion_model(
 
     A fan-beam scan of low pitch is fitted likewise, from the slices of each half turn. For a
     faster one the method is "conjugate", which finds how each slice moved while it was seen.
+
+    A cone-beam scan is fitted to its views, with a state for each. Its patient's planning CT may
+    be given as `reference`.
     """
     name, chosen = scan.source.name, choose_method(method, signal is not None)
     if signal is None and signal_offset is not None:
         raise OptionError("--signal-offset needs --signal")
+    if isinstance(scan, ProjectionScan) and not scan.fan_beam:
+        return fit_cone_beam(scan, signal, chosen, signal_offset, reference)
+    if reference is not None:
+        raise OptionError(
+            f"--reference is for a cone-beam scan, which {name} is not; see register-2d3d"
+        )
     if not isinstance(scan, ProjectionScan):
         if chosen == UNGATED_METHOD:
             raise OptionError(f"--method {chosen} needs raw data, and {name} has slices")
         return _fit_slices(scan, None, signal, chosen, signal_offset)
-    if not scan.fan_beam:
-        raise DataError(
-            f"{name}: is a cone-beam scan; fit its patient's 4D CT, and give this to mc-recon as "
-            "--scan"
-        )
     helix = classify_helix(scan.geometry, name)
     fast = not helix.feed or turns_in_beam(helix) <= LONGEST_TURNS
     if chosen == UNGATED_METHOD or (fast and method is None and signal is None):
@@ -120,9 +124,9 @@ def _fit_slices(
         courses, free = _fixed_courses(method, signal, timeline, scan.source.name), None
     fit = solve(stacks, timeline, courses, free)
 
-    depth = breathing_depth(fit.deformation, stacks[0])
+    depth = breathing_depth(fit.deformation, stacks[0].grid, tissue_in(stacks[0]))
     weights = say_in_the_breath(fit.deformation, timeline, stacks[1])
-    deformation, breath = _about_mid_position(
+    deformation, breath = about_mid_position(
         fit.deformation, depth, timeline, weights, free is not None
     )
     deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
@@ -156,22 +160,8 @@ def _fixed_courses(method: str, signal: Signal | None, timeline: Timeline, name:
             f"--method groupwise needs phases: a sorted 4D CT, or --signal for {name}"
         )
     elif method == "driven":
-        rate = signal.at(times + RATE_STEP_S) - signal.at(times - RATE_STEP_S)
-        return np.column_stack([signal.at(times), rate])
+        return signal_and_rate(signal, times)
     else:
         bins = np.rint(GROUPWISE_BINS * phase_at(signal, times)) % GROUPWISE_BINS
     # One phase is left out, because the reference is the mean of them all.
     return (bins[:, None] == np.unique(bins)[1:]).astype(float)
-
-
-def _about_mid_position(
-    deformation: Deformation, depth: np.ndarray, timeline: Timeline, weights: np.ndarray, free: bool
-) -> tuple[Deformation, np.ndarray]:
-    """The deformation with its reference at the mean of the representative breath, and that."""
-    breath = representative_breath(
-        deformation.courses, depth, timeline, weights[timeline.position_of]
-    )
-    if free:
-        breath[:, LEFTOVER:] = 0
-    centre = breath.mean(axis=0)
-    return regauged(deformation, centre, np.eye(len(centre))), breath - centre

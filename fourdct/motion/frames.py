@@ -118,6 +118,11 @@ def check_ct(stack: Stack, name: str) -> None:
         )
 
 
+def tissue_in(stack: Stack) -> np.ndarray:
+    """(z, y, x)"""
+    return np.array([stack.level(z).mean(axis=0) > TISSUE_HU for z in range(stack.grid.size[2])])
+
+
 def link_to(scan: Image | SliceScan, stack: Stack) -> ScanLink:
     path = scan.source.path
     return ScanLink(stack.fingerprint(), (path.resolve(),) if path else (), None if path else scan)

@@ -70,19 +70,15 @@ class Expectations:
         self.rows.append(sparse.kron(sparse.diags_array(firmness) @ over, mix[None]))
         self.targets.append(firmness * target)
 
-    def follow(self, trace: np.ndarray, share: np.ndarray | float) -> None:
-        """Expects the mix of the courses that is nearest to the trace to stay as near."""
-        mix = np.linalg.lstsq(self.courses, trace, rcond=None)[0]
-        spread = Spread(max(float((trace - self.courses @ mix).std()), TRACE_SPREAD))
-        self.add(sparse.eye_array(len(trace), format="csr"), mix, trace, spread, share)
-
-    def prior(self, rate: sparse.csr_array, weight: float) -> CoursePrior:
+    def prior(self, rate: sparse.csr_array, weight: float, unpinned: int = -1) -> CoursePrior:
+        """A course is `unpinned` if its field is not free to undo a change of it."""
+        free = np.arange(self.courses.shape[1]) != unpinned
         design = sparse.csr_array(sparse.vstack(self.rows))
         return CoursePrior(
             weight * (design.T @ design),
             weight * (design.T @ np.concatenate(self.targets)),
             _freedom(self.courses, rate),
-            _gauge_pins(self.courses),
+            _gauge_pins(self.courses * free),
         )
 
 
@@ -117,7 +113,9 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
         )
         expected.add(every, unit[k], 0, spread, per_moment)
     if free.trace is not None:
-        expected.follow(free.trace, per_moment)
+        mix = np.linalg.lstsq(courses, free.trace, rcond=None)[0]
+        spread = Spread(max(float((free.trace - courses @ mix).std()), TRACE_SPREAD))
+        expected.add(every, mix, free.trace, spread, per_moment)
     if count > LAG:
         _expect_hysteresis(expected, timeline, seen, habitual * per_moment)
     if count > LEFTOVER:

@@ -18,12 +18,23 @@ def trust_in(misfit: np.ndarray) -> np.ndarray:
     return (np.maximum(_excess(misfit) / UNEXPLAINED, 1) ** -4).clip(0.01).astype(np.float32)
 
 
+def _runs(bad: np.ndarray) -> np.ndarray:
+    """(run, 2): from and up to."""
+    return np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _views(motion: Motion, first: int, last: int) -> str:
+    which = f"view {last}" if last - first == 1 else f"views {first + 1} to {last}"
+    when = "" if (times := motion.timeline.times) is None else f" at {times[first]:.1f} s"
+    return f"{which}{when} (up to {motion.misfit[first:last].max():.0f} HU)"
+
+
 def _stretches(timeline: Timeline, bad: np.ndarray) -> np.ndarray:
     """The couch positions; or, in a spiral scan, each run of bad moments with the levels it saw."""
     if timeline.seen is None:
         return timeline.positions
     stretches = []
-    for first, last in np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2):
+    for first, last in _runs(bad):
         levels = np.flatnonzero((timeline.seen[:, 0] < last) & (timeline.seen[:, 1] > first))
         stretches.append((levels[0], levels[-1] + 1, first, last))
     return np.array(stretches)
@@ -40,6 +51,8 @@ def unexplained_slabs(motion: Motion) -> list[str]:
     """A line for each slab with frames that the model does not explain."""
     timeline, z, lines = motion.timeline, motion.grid.centres(2), []
     bad = unexplained_moments(motion)
+    if motion.cone_beam:
+        return [_views(motion, *run) for run in _runs(bad)]
     for low, high, first, last in _stretches(timeline, bad):
         moments = first + np.flatnonzero(bad[first:last])
         if not len(moments):

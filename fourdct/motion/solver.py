@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fourdct.data import Deformation, Timeline
+from fourdct.data import Deformation, Grid, Timeline
 from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.motion import courses as roles
-from fourdct.motion.courses import FreeCourses, regauged, with_course
+from fourdct.motion.courses import FreeCourses, whitened, with_course
 from fourdct.motion.density import fit_density
 from fourdct.motion.frames import Stack
 from fourdct.motion.guess import leftover_guess
@@ -62,9 +62,9 @@ class Fit:
     explained: float
 
 
-def still(stack: Stack, courses: np.ndarray) -> Deformation:
+def still(grid: Grid, courses: np.ndarray) -> Deformation:
     """No motion: fields of zero for these courses."""
-    knots, count = knots_over(stack.grid, (1000, 1000, 1000)), courses.shape[1]
+    knots, count = knots_over(grid, (1000, 1000, 1000)), courses.shape[1]
     fields, density = (
         np.zeros((count, 3, *knots.shape), np.float32),
         np.zeros((count, knots.size[2]), np.float32),
@@ -76,9 +76,8 @@ def solve(
     stacks: list[Stack], timeline: Timeline, courses: np.ndarray, free: FreeCourses | None
 ) -> Fit:
     """From these `courses`, which are fixed unless `free`; `stacks` has one for each stage."""
-    start = still(stacks[0], courses)
-    solver = Solver(timeline, start if free else _whitened(start), free)
-    motionless = still(stacks[0], np.zeros((timeline.count, 1)))
+    solver = Solver(timeline, still(stacks[0].grid, courses if free else whitened(courses)), free)
+    motionless = still(stacks[0].grid, np.zeros((timeline.count, 1)))
     plan = list(zip(STAGES, stacks, strict=True))
     # The last stages only polish on finer pixels, which a scan may not have.
     while len(plan) > ESSENTIAL_STAGES and plan[-1][1] is plan[-2][1]:
@@ -96,12 +95,6 @@ def solve(
             if explained < LEAST_EXPLAINED:
                 return Fit(motionless, np.sqrt(coarse.misfit), 0.0)
     return Fit(solver.deformation, misfit, explained)
-
-
-def _whitened(deformation: Deformation) -> Deformation:
-    courses = deformation.courses.astype(float)
-    scatter = np.atleast_2d(np.cov(courses.T)) + 1e-9 * np.eye(courses.shape[1])
-    return regauged(deformation, courses.mean(axis=0), np.linalg.cholesky(scatter))
 
 
 class Solver:

@@ -12,6 +12,7 @@ from fourdct.motion.quality import trust_in
 from fourdct.motion.spiral_frames import in_step_with, spiral_frames
 from fourdct.motion.states import choose_states
 from fourdct.recon.mc_fbp import mc_fbp
+from fourdct.recon.own_motion import mc_cone_beam
 from fourdct.recon.reference import reconstruct, render, slices_of
 from fourdct.recon.resample import resample
 from fourdct.recon.warped import warped_reference
@@ -37,7 +38,8 @@ def mc_recon(
 
     An ungated scan gives one volume, with each slice as it was when the source passed it. For
     raw data, `filtering` may hold the `filter`, `cutoff`, `thickness`, `truncation_correction`
-    and `water` of `recon_fbp`.
+    and `water` of `recon_fbp` or `recon_fdk`. A cone-beam scan's image is iterated, unless one of
+    the first three is given.
     """
     name, deformation, timeline = scan.source.name, motion.deformation, motion.timeline
     if isinstance(scan, ProjectionScan):
@@ -69,6 +71,8 @@ def mc_recon(
             )
         return mc_fbp(motion, scan, grid, **filtering)
     states, grid = choose_states(motion, at, state), grid or motion.grid
+    if motion.cone_beam and isinstance(scan, ProjectionScan):
+        return mc_cone_beam(motion, scan, states, grid, **filtering)
     scanned = motion.grid
     if isinstance(scan, ProjectionScan):
         spiral = Spiral.of(scan)

@@ -7,7 +7,7 @@ from fourdct.data import Image, ProjectionScan, SliceScan
 from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError
-from fourdct.motion.frames import stack_of
+from fourdct.motion.frames import any_stack
 from fourdct.progress import log
 from fourdct.recon.field import default_grid, spans_in_view, within
 from fourdct.recon.filtered import FilteredViews
@@ -22,9 +22,11 @@ _LEAST_OVERLAP = 0.5
 _LEAST_MATCH = 0.8
 
 
-def find_isocentre(views: FilteredViews, scan: ProjectionScan, plan: Image | SliceScan) -> Triple:
+def find_isocentre(
+    views: FilteredViews, scan: ProjectionScan, plan: Image | SliceScan, remedy: str
+) -> Triple:
     """By the shift at which the two correlate best, each blurred by its own breathing."""
-    name, stack = scan.source.name, stack_of(plan)
+    name, stack = scan.source.name, any_stack(plan)
     grid = default_grid(scan.geometry, views.orbit).resized(spacing=_VOXELS)
     spans = spans_in_view(scan.geometry, views.orbit, grid)
     today = whole_scan(views, grid, spans, "finding the isocentre") / views.water
@@ -37,7 +39,7 @@ def find_isocentre(views: FilteredViews, scan: ProjectionScan, plan: Image | Sli
     if match < _LEAST_MATCH:
         raise DataError(
             f"{name}: does not look like the anatomy in {plan.source.name} at any shift (they "
-            f"correlate at {match:.2f}); check the patient and the axes, or give --isocentre"
+            f"correlate at {match:.2f}); check the patient and the axes, or {remedy}"
         )
     x, y, z = (planned.grid.origin + shift[::-1] * _VOXELS - grid.origin).tolist()
     log.info(

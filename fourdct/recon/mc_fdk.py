@@ -86,26 +86,46 @@ def mc_fdk(
         model.breath, Signal(view_times(scan), states @ depth), states, scan, at, state
     )
 
-    reach = reach_of(model.moves, wanted.values)
-    wide = widened(grid, reach)
-    _check_memory(views, model, wide, len(wanted.values), grid, name)
-    unseen = ~within(checked_spans(geometry, views.orbit, grid, name), grid)
-    _check_overlap(model.grid, grid, ~unseen, motion.source.name, name)
-    spans = spans_in_view(geometry, views.orbit, wide, (np.hypot(*reach[:2]), reach[2]))
-    values = whole_scan(views, wide, spans, "moving views", model.from_reference(states, wide))
-    check_voxels(values, name)
-    _check_sharper(values, views, wide, motion.source.name, name)
-    values *= np.float32(-AIR_HU / views.water)
-
-    voxels = np.empty((len(wanted.values), *grid.shape), np.int16)
-    for volume, each in progress(zip(voxels, wanted.values, strict=True), "states", len(voxels)):
-        deformation = model.to_reference(each, grid)
-        volume[:] = render(Reference(values, wide), deformation, deformation.courses, grid)[0]
-        volume[unseen] = AIR_HU
+    spans = checked_spans(geometry, views.orbit, grid, name)
+    _check_overlap(model.grid, grid, within(spans, grid), motion.source.name, name)
+    reference = moving_fdk(views, scan, model, states, wanted.values, grid)
+    _check_sharper(reference, views, motion.source.name, name)
+    voxels = drawn(reference, model, wanted.values, grid, spans)
     history = (*motion.source.history, *scan.source.history)
     source = Source(name, history=history, dicom=scan.source.dicom)
     tags = SliceTags(views.filter.thickness or None)
     return Image(voxels, grid, wanted.phases, wanted.labels, tags=tags, source=source)
+
+
+def moving_fdk(
+    views: FilteredViews,
+    scan: ProjectionScan,
+    model: Model,
+    states: np.ndarray,
+    wanted: np.ndarray,
+    grid: Grid,
+) -> Reference:
+    """From views in these `states`; large enough to draw the `wanted` ones on `grid`."""
+    reach = reach_of(model.moves, wanted)
+    wide = widened(grid, reach)
+    _check_memory(views, model, wide, len(wanted), grid, scan.source.name)
+    spans = spans_in_view(scan.geometry, views.orbit, wide, (np.hypot(*reach[:2]), reach[2]))
+    values = whole_scan(views, wide, spans, "moving views", model.from_reference(states, wide))
+    check_voxels(values, scan.source.name)
+    values *= np.float32(-AIR_HU / views.water)
+    return Reference(values, wide)
+
+
+def drawn(
+    reference: Reference, model: Model, wanted: np.ndarray, grid: Grid, spans: np.ndarray
+) -> np.ndarray:
+    """(state, z, y, x) in HU, with air outside the spans."""
+    voxels, unseen = np.empty((len(wanted), *grid.shape), np.int16), ~within(spans, grid)
+    for volume, each in progress(zip(voxels, wanted, strict=True), "states", len(voxels)):
+        deformation = model.to_reference(each, grid)
+        volume[:] = render(reference, deformation, deformation.courses, grid)[0]
+        volume[unseen] = AIR_HU
+    return voxels
 
 
 def _placed(
@@ -120,7 +140,7 @@ def _placed(
                 f"{isocentre.source.name}: is not on the grid of {motion.source.name}, so the "
                 "isocentre cannot be found in it; give --isocentre"
             )
-        isocentre = find_isocentre(views, scan, isocentre)
+        isocentre = find_isocentre(views, scan, isocentre, "give --isocentre")
     if isinstance(motion, VectorFields):
         return FieldModel(motion, (0, 0, 0) if isocentre is None else isocentre)
     if isocentre is None:
@@ -193,12 +213,11 @@ def _check_overlap(known: Grid, grid: Grid, seen: np.ndarray, motion: str, scan:
         )
 
 
-def _check_sharper(
-    values: np.ndarray, views: FilteredViews, grid: Grid, motion: str, scan: str
-) -> None:
+def _check_sharper(reference: Reference, views: FilteredViews, motion: str, scan: str) -> None:
     """The right motion brings edges together, and any other smears those that were still."""
+    grid = reference.grid
     step = max(int(4 / max(grid.spacing[:2])), 1)
-    moved = values[:, ::step, ::step]
+    moved = reference.values[:, ::step, ::step] * np.float32(views.water / -AIR_HU)
     some = Grid(moved.shape[::-1], tuple(np.multiply(grid.spacing, [step, step, 1])), grid.origin)
     spans = spans_in_view(views.panel, views.orbit, some, (-5, -10))
     still = whole_scan(views, some, spans_in_view(views.panel, views.orbit, some), "still views")

@@ -29,12 +29,16 @@ def available_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_memory(needed: float, name: str, work: str) -> None:
+def check_memory(needed: float, name: str, work: str, advise: bool = True) -> None:
     """`needed` is in bytes, beyond those of the program itself."""
     needed, available = needed + _PROGRAM_BYTES, available_bytes()
     if needed > available:
         raise DataError(
             f"{name}: making {work} needs {needed / 2**30:,.1f} GiB of memory, and "
-            f"{available / 2**30:,.1f} GiB is free; choose a larger --spacing or a smaller --size"
+            f"{available / 2**30:,.1f} GiB is free"
+            + "; choose a larger --spacing or a smaller --size"
+            * advise
         )
-    log.info("making %s, in about %.2f GiB of memory", work, needed / 2**30)
+    (log.info if advise else log.debug)(
+        "making %s, in about %.2f GiB of memory", work, needed / 2**30
+    )

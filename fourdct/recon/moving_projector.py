@@ -29,14 +29,15 @@ class Gradients(NamedTuple):
 
 
 class MovingProjector:
-    """Images are (y, x, z) on `grid`, and views (view, column, row) on `panel`.
+    """Images are (y, x, z) on `reference`, and views (view, column, row) on `panel`.
 
-    Only the columns of voxels that are `solid` (y, x) cast a shadow.
+    An image is moved onto `grid`, which may be shifted but has the same voxels. Only the columns
+    of that which are `solid` (y, x) cast a shadow.
     """
 
-    def __init__(self, panel: Geometry, grid: Grid, solid: np.ndarray, reference: Grid | None = None) -> None:
+    def __init__(self, panel: Geometry, grid: Grid, solid: np.ndarray, reference: Grid) -> None:
         self.panel, self.grid, self.solid = panel, grid, solid
-        self.reference = reference or grid
+        self._reference = reference
         to_mm = np.diag([*grid.spacing, 1])
         to_mm[:3, 3] = grid.origin
         matrices = snapped(projection_matrices(panel) @ to_mm)
@@ -63,7 +64,11 @@ class MovingProjector:
         return views[..., : self.panel.size[1]] * np.float32(self.grid.spacing[0])
 
     def pull_back(
-        self, views: np.ndarray, reference: np.ndarray, deformation: Deformation, with_motion: bool = True
+        self,
+        views: np.ndarray,
+        reference: np.ndarray,
+        deformation: Deformation,
+        with_motion: bool = True,
     ) -> Gradients:
         """Of the sum of `views` times `project`. That for the reference is the adjoint."""
         rays, padded = self._rays(deformation), aligned_zeros(self._room)
@@ -101,7 +106,11 @@ class MovingProjector:
         grid, knots = _turned(self.grid), _turned(deformation.knots)
         fields = deformation.fields[:, _TURNED].transpose(0, 1, 3, 4, 2)
         density = np.zeros((len(fields), knots.size[2]), np.float32)
-        return rays_of(replace(deformation, fields=fields, density=density, knots=knots), grid, _turned(self.reference))
+        return rays_of(
+            replace(deformation, fields=fields, density=density, knots=knots),
+            grid,
+            _turned(self._reference),
+        )
 
     def _on_knots(self, on_rays: np.ndarray, deformation: Deformation) -> np.ndarray:
         """The adjoint of `_rays`."""

@@ -10,43 +10,26 @@ import math
 import numpy as np
 
 from fourdct.data import Grid
+from fourdct.kernels.variation import dual_for, flattened
 from fourdct.recon.field import spans_in_view
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.projectors import Projector, whole_scan
-from fourdct.recon.threads import in_threads
 
 _AIR = 0.1
 """Of water's attenuation. Anything fainter is taken for a streak in the air."""
 _FLATTENING_MM = 0.12
 """Times water: a streak goes if its contrast times its width is under twice this."""
-_STEPS = 20
+_STEPS, _PLANES = 20, 8
 
 
 def still_anatomy(views: FilteredViews, grid: Grid) -> Projector:
     """From all the views. It runs past the cone along z, where the outer rows' rays go too."""
     spans = spans_in_view(views.panel, views.orbit, grid, beyond=(0, math.inf))
     volume = whole_scan(views, grid, spans, "still image")
-    weight = _FLATTENING_MM * views.water / min(grid.spacing[:2])
-
-    def mend(plane: np.ndarray) -> None:
-        plane[plane < _AIR * views.water] = 0
-        plane[:] = _flattened(plane, weight)
-
-    in_threads(mend, volume)
+    volume[volume < _AIR * views.water] = 0
+    in_plane = np.array([0, *(1 / np.take(grid.spacing, [1, 0]))], np.float32)
+    weight = _FLATTENING_MM * views.water
+    for first in range(0, len(volume), _PLANES):
+        part = volume[first : first + _PLANES]
+        part[:] = flattened(part, in_plane, weight, _STEPS, dual_for(part.shape))
     return Projector(volume, grid)
-
-
-def _flattened(plane: np.ndarray, weight: float) -> np.ndarray:
-    """Near the least of |result - plane|^2 / 2 + weight * total variation, by projected gradient
-    steps on its dual (Chambolle, J Math Imaging Vis 20:89, 2004). Edges stay sharp."""
-    rows, columns = plane.shape
-    down, right = np.zeros((2, rows + 1, columns + 1), np.float32)
-    result = plane
-    for _ in range(_STEPS):
-        down[1:-1, 1:] += (result[1:] - result[:-1]) / 4
-        right[1:, 1:-1] += (result[:, 1:] - result[:, :-1]) / 4
-        shrink = weight / np.sqrt(np.maximum(down * down + right * right, weight * weight))
-        down *= shrink
-        right *= shrink
-        result = plane + (down[1:, 1:] - down[:-1, 1:]) + (right[1:, 1:] - right[1:, :-1])
-    return result

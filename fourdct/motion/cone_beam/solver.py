@@ -1,156 +1,152 @@
-"""Fits a deformation and a reference to cone-beam views, in turn and coarse to fine."""
+"""Fits a deformation and a reference to cone-beam views together, coarse to fine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from fourdct.data import Deformation, Timeline
-from fourdct.motion.cone_beam.level import ViewLevel
+from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
+from fourdct.motion.cone_beam.courses import ViewCourses, at_times
 from fourdct.motion.cone_beam.misfit import ViewMisfit
-from fourdct.motion.courses import LAG, MAIN, SECOND, FreeCourses, with_course
-from fourdct.motion.newton import CoursePrior, Newton, changed
-from fourdct.motion.quasi_newton import QuasiNewton
-from scipy.interpolate import CubicSpline
-from scipy import ndimage
-from fourdct.motion.priors import WIDEST_SPREAD, Expectations, Spread
+from fourdct.motion.cone_beam.plan import Plan
+from fourdct.motion.courses import MAIN, SECOND
+from fourdct.motion.newton import Newton, changed
+from fourdct.motion.quality import trust_in
 from fourdct.motion.smoothness import Smoothness
+from fourdct.motion.solver import LEAST_EXPLAINED, Fit, still
 from fourdct.motion.spline import knots_over, on_knots
-from fourdct.progress import log
+from fourdct.progress import log, progress
+from fourdct.recon.extent import Extent
+from fourdct.recon.quasi_newton import QuasiNewton, Vector
+from fourdct.recon.view_level import Resolution, ViewLevel, Volume
 
 
 @dataclass(frozen=True)
 class Stage:
-    voxel_mm: tuple[float, float]
-    """Width and height."""
+    resolution: Resolution
+    view_s: float
+    view_degrees: float
+    """Views are skipped, as long as the others are this close in time and in angle."""
     knot_mm: float
     knot_z_mm: float
     courses: int
     steps: int
-    flattening: float
-    """The weight of the reference's total variation, in HU mm."""
-    stride: int = 1
 
 
 STAGES = [
-    Stage((6, 4), 36, 36, 1, 10, 100),
-    Stage((4, 3), 20, 24, 3, 16, 60),
-    Stage((3, 2), 12, 24, 3, 10, 40),
+    Stage(Resolution(6, 4, 13), 0.3, 1.8, 24, 36, 1, 10),
+    Stage(Resolution(4, 3, 10), 0.2, 1.3, 16, 24, 3, 12),
+    Stage(Resolution(3, 2, 8), 0.2, 1.1, 12, 24, 3, 20),
+    Stage(Resolution(3, 2, 8), 0, 0, 10, 24, 3, 6),
 ]
 STIFFNESS = 1e3
 """In HU squared."""
 EXTRA_STIFFNESS = np.array([[100, 100, 0.003], [200, 200, 300], [200, 200, 10]])
-ITERATIONS, STEPS_A_PROBE = 30, 8
-DAMPING = 0.5
-VIEW_SPREAD = 0.03
-"""How closely one view fixes the main course."""
-BENDS = Spread(4.0), Spread(4.0)
-"""Of the main and the second course, per second squared."""
-FIXED = True
-GROW = 0.3
-RHO, RHO2, TAU, SLOW, FREEZE = 0.1, 1, 0.1, 2, True
-FREE = True
-SECOND_SPREAD = Spread(1.5, np.inf)
+"""(course, axis). Only the few views that graze an edge see it move across the axis."""
+ITERATIONS, DAMPING = 30, 0.5
+STEPS_A_PROBE, JUDGING_STEPS = 10, 5
 
 
 class ViewSolver:
-    """Takes a deformation through stages. Its courses stay as they are unless `free`."""
+    """`times` rise. The `trace` is at the views, and the courses stay as they are unless `free`."""
 
-    def __init__(self, times, deformation: Deformation, trace) -> None:
-        self.times, self.deformation, self.trace = times, deformation, trace
+    def __init__(
+        self,
+        scan: ProjectionScan,
+        times: np.ndarray,
+        extent: Extent,
+        free: bool,
+        trace: np.ndarray | None,
+        plan: Plan | None,
+    ) -> None:
+        self._scan, self._times, self._extent = scan, times, extent
+        self._free, self._trace, self._plan = free, trace, plan
+        self.volume = Volume(extent.values.transpose(1, 2, 0), extent.grid)
+        self._misfit = np.zeros(len(times))
 
-    def run(self, level: ViewLevel, stage: Stage) -> None:
-        knots = knots_over(level.grid, (stage.knot_mm, stage.knot_mm, stage.knot_z_mm))
-        courses = CubicSpline(self.times, self.deformation.courses, bc_type="natural")(level.times).astype(np.float32)
-        self.deformation = replace(on_knots(self.deformation, knots), courses=courses)
-        self.times = level.times
-        self.timeline = Timeline(np.array([[0, 1, 0, len(courses)]]), level.times)
-        self.free = FreeCourses(self.timeline, 1, None if self.trace is None else self.trace(level.times))
-        G = ndimage.gaussian_filter1d(np.eye(len(courses)), 0.1 / np.diff(level.times).mean(), axis=0, mode="nearest", truncate=3)
-        self.free.rate = sparse.csr_array(G @ self.free.rate)
-        if level.fresh:
-            level.reference += level.pace * level.with_flattening(level.measure(self.deformation).reference, stage.flattening)
-        if FREEZE and stage.courses > 1:
-            d = self.deformation
-            if d.courses.shape[1] == 1:
-                d = with_course(with_course(d, np.zeros(len(courses)), SECOND), self.free.rate @ d.courses[:, MAIN], LAG)
-                d.courses[:, LAG] /= d.courses[:, LAG].std()
-            d.fields[SECOND, :2] = d.fields[MAIN, :2]
-            self.deformation = d
-        if self.deformation.courses.shape[1] < stage.courses:
-            self._grow(level, self.free)
-        if FREE and not FREEZE: self.deformation = self.free.normalised(self.deformation)
-        memory = QuasiNewton()
-        for done in range(stage.steps):
-            descent = level.measure(self.deformation)
-            if not FREE: blocks = np.zeros((len(self.times), 3, 3))
-            elif done % STEPS_A_PROBE == 0 or (done in (1, 3) and stage is STAGES[0]):
-                blocks = level.course_blocks(self.deformation)
-            if FREEZE and stage.courses > 1: descent.fields[MAIN, :2] += descent.fields[SECOND, :2]
-            newton = self._newton(level, ViewMisfit(level.volume, self.deformation, descent, blocks))
+    def solve(self, courses: np.ndarray) -> Fit:
+        """It has no motion, if it would be no better than a still patient."""
+        deformation = still(self._extent.grid, courses)
+        motionless = still(self._extent.grid, np.zeros((len(courses), 1)))
+        unmoved, misfit = self._judged(motionless)
+        for stage in STAGES:
+            deformation = self._run(stage, deformation)
+            if stage is STAGES[0] or stage is STAGES[-1]:
+                explained = 1 - self._judged(deformation)[0] / unmoved
+                log.debug("the motion explains %.1f%%", 100 * explained)
+                if not explained >= LEAST_EXPLAINED:
+                    return Fit(motionless, misfit, 0.0)
+        return Fit(deformation, self._misfit, explained)
 
-            def solve(force):
-                a, b = newton.solve(force[1:], ITERATIONS)
-                if FREEZE and stage.courses > 1: a[:, 3:5] = a[:, :2]; a[:, 5] = 0
-                return level.pace * force[0], a, b
-            if FREEZE and stage.courses > 1: newton.descent[0][:, 3:6] = 0
-
-            change = memory.next((level.with_flattening(descent.reference, stage.flattening), *newton.descent), solve)
-            level.reference += change[0]
-            self.deformation = changed(self.deformation, *change[1:])
-            self.alpha = memory.alpha
-            self.watch(level, done)
-
-    def watch(self, level, done): pass
-
-    def _grow(self, level: ViewLevel, free: FreeCourses) -> None:
-        """The chest wall has followed the diaphragm so far. Its own course starts as what the
-        views add to that."""
-        fields = self.deformation.fields
-        grown = with_course(self.deformation, np.zeros(self.timeline.count), SECOND)
-        grown.fields[SECOND, :2] = fields[MAIN, :2]
-        descent, blocks = level.measure(grown), level.course_blocks(grown)
-        courses = grown.courses.copy()
-        own = blocks[:, SECOND, SECOND]
-        bends = _bends(self.timeline)
-        matrix = sparse.diags_array(own + 0.1 * own.mean()) + own.mean() * GROW**4 * bends.T @ bends
-        courses[:, SECOND] = sparse.linalg.spsolve(matrix.tocsc(), descent.courses[:, SECOND])
-        self.deformation = with_course(replace(grown, courses=courses), free.rate @ courses[:, MAIN], LAG)
-
-    def _newton(self, level: ViewLevel, misfit: ViewMisfit) -> Newton:
-        deformation, count = self.deformation, self.deformation.courses.shape[1]
-        stiffness = STIFFNESS / float(np.prod(level.grid.spacing))
-        smoothness = Smoothness(
-            deformation, self.timeline, level.grid, stiffness, np.array(EXTRA_STIFFNESS)[:count], FIXED
+    def _judged(self, deformation: Deformation) -> tuple[float, np.ndarray]:
+        """The variance and each view's misfit, with a reference made afresh on coarse voxels."""
+        level, chosen = self._level(STAGES[0])
+        level.settle(
+            at_times(deformation, self._times, self._times[chosen]), JUDGING_STEPS, "judging"
         )
-        prior = None
-        if FREE and deformation.fields.any():
-            prior = self._prior(self.free, misfit.course_blocks.mean(axis=0).diagonal())
-        return Newton(misfit, deformation, smoothness, prior, DAMPING)
+        return level.variance, np.interp(self._times, self._times[chosen], level.misfit)
 
-    def _prior(self, free: FreeCourses, firmness: float) -> CoursePrior:
-        courses = self.deformation.courses.astype(float)
-        expected, every = Expectations(courses), sparse.eye_array(len(courses), format="csr")
-        for unit, spread in zip(np.eye(courses.shape[1]), BENDS, strict=False):
-            expected.add(_bends(self.timeline), unit, 0, spread, 1)
-            expected.add(every, unit, 0, WIDEST_SPREAD, 1)
-        if courses.shape[1] > 1:
-            share = np.sqrt(firmness[SECOND] / firmness[MAIN]) / VIEW_SPREAD
-            unit = np.eye(courses.shape[1])[SECOND]
-            expected.add(every, unit, 0, Spread(1, np.inf), share * RHO**0.5)
-            expected.add(_bends(self.timeline), unit, 0, Spread(1, np.inf), share * TAU**2)
-            G = ndimage.gaussian_filter1d(np.eye(len(courses)), SLOW / np.diff(self.times).mean(), axis=0, truncate=2.5)
-            expected.add(sparse.csr_array(G), unit, 0, Spread(1, np.inf), share * RHO2**0.5)
-        if free.trace is not None:
-            expected.follow(free.trace, 1)
-        prior = expected.prior(free.rate, firmness[MAIN] * VIEW_SPREAD**2)
-        if FREEZE and courses.shape[1] > 1: prior = replace(prior, pins=prior.pins[:, [0, 2, 3, 5, 6]])
-        return prior
+    def _level(self, stage: Stage) -> tuple[ViewLevel, np.ndarray]:
+        angles, times = self._scan.geometry.angles, self._times
+        usual = np.median(np.diff(times)), np.abs(np.diff(angles)).mean()
+        stride = max(int(np.divide((stage.view_s, stage.view_degrees), usual).min()), 1)
+        chosen = np.rint(np.linspace(0, len(times) - 1, len(times) // stride)).astype(int)
+        return ViewLevel(self._scan.only(chosen), self._extent, stage.resolution), chosen
+
+    def _run(self, stage: Stage, deformation: Deformation) -> Deformation:
+        level, chosen = self._level(stage)
+        times, label = self._times[chosen], f"fitting on {level.grid.spacing[0]:.2g} mm voxels"
+        knots = knots_over(level.grid, (stage.knot_mm, stage.knot_mm, stage.knot_z_mm))
+        deformation, courses = at_times(on_knots(deformation, knots), self._times, times), None
+        if self._free:
+            courses = ViewCourses(times, None if self._trace is None else self._trace[chosen])
+            deformation = courses.cast(deformation, stage.courses)
+        level.reference[:] = self.volume.on(level.grid)
+        level.settle(deformation, 1, label)
+        if stage is not STAGES[0]:
+            level.trust = trust_in(level.misfit)
+            if self._plan:
+                level.expected = self._plan.like(level.volume)
+        memory, count = QuasiNewton(), len(deformation.fields)
+        blocks, tied = np.zeros((len(times), count, count)), courses and courses.ties(deformation)
+        for done in progress(range(stage.steps), label):
+            descent = level.descent(deformation)
+            log.debug("%s: misfit %.2f HU", label, level.variance**0.5)
+            # The first fields grow from nothing, and the courses' curvature with them.
+            if courses and (done % STEPS_A_PROBE == 0 or (stage is STAGES[0] and done in (1, 3))):
+                blocks = level.course_blocks(deformation)
+            if tied:
+                descent.fields[MAIN, :2] += descent.fields[SECOND, :2]
+            misfit = ViewMisfit(level.volume, deformation, descent, blocks)
+            newton = _newton(misfit, deformation, level.grid, courses)
+            if tied:
+                newton.descent[0][:, 3 * SECOND : 3 * SECOND + 3] = 0
+            force = descent.reference, *newton.descent
+            change = memory.next(force, partial(_solved, newton, level.pace, bool(tied)))
+            level.reference += change[0]
+            deformation = changed(deformation, *change[1:])
+        self.volume, self._misfit = level.volume, np.interp(self._times, times, level.misfit)
+        return at_times(deformation, times, self._times)
 
 
-def _bends(timeline: Timeline) -> sparse.csr_array:
-    """(view - 2, view): a course's second derivative in time."""
-    assert timeline.times is not None
-    steps, every = np.diff(timeline.times), sparse.eye_array(timeline.count, format="csr")
-    slopes = sparse.csr_array(sparse.diags_array(1 / steps) @ (every[1:] - every[:-1]))
-    return sparse.diags_array(2 / (steps[1:] + steps[:-1])) @ (slopes[1:] - slopes[:-1])
+def _newton(
+    misfit: ViewMisfit, deformation: Deformation, grid: Grid, courses: ViewCourses | None
+) -> Newton:
+    views, count = deformation.courses.shape
+    timeline = Timeline(np.array([[0, grid.size[2], 0, views]]))
+    stiffness = STIFFNESS / float(np.prod(grid.spacing))
+    extra = EXTRA_STIFFNESS[:count] if courses else EXTRA_STIFFNESS[[0, 2]]
+    smoothness = Smoothness(deformation, timeline, grid, stiffness, extra, fixed=True)
+    prior = None
+    # A course cannot be fitted until it has a field.
+    if courses and misfit.course_blocks.any():
+        prior = courses.prior(deformation, misfit.course_blocks)
+    return Newton(misfit, deformation, smoothness, prior, DAMPING)
+
+
+def _solved(newton: Newton, pace: np.float32, tied: bool, force: Vector) -> Vector:
+    fields, courses = newton.solve((force[1], force[2]), ITERATIONS)
+    if tied:
+        by_course = fields.reshape(len(fields), -1, 3, *fields.shape[2:])
+        by_course[:, SECOND, :2], by_course[:, SECOND, 2] = by_course[:, MAIN, :2], 0
+    return pace * force[0], fields, courses

@@ -30,7 +30,7 @@ from fourdct.motion.courses import (
     course_count,
     with_course,
 )
-from fourdct.motion.frames import Stack, link_to, pyramid
+from fourdct.motion.frames import Stack, link_to, pyramid, tissue_in
 from fourdct.motion.guess import breathing_guess
 from fourdct.motion.registration.assemble import Measured, Splines
 from fourdct.motion.registration.hold import for_searching
@@ -118,7 +118,7 @@ def register_2d3d(
         left.in_lung,
         failures(left, paired.names, lungs_only=method == "quadratic"),
     )
-    depth = breathing_depth(deformation, coarse)
+    depth = breathing_depth(deformation, coarse.grid, tissue_in(coarse))
     if breath is None:
         breath = _breath(deformation, depth, timeline, coarse)
     deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]

@@ -9,11 +9,13 @@ from scipy import ndimage
 from fourdct.data import Grid, ProjectionScan
 from fourdct.errors import DataError
 from fourdct.kernels.lanes import WIDTH
-from fourdct.recon.field import choose_filter, spans_in_view
+from fourdct.recon.field import spans_in_view
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.orbit import Orbit, detector_corners
-from fourdct.recon.projectors import whole_scan
+from fourdct.recon.projectors import Shifts, whole_scan
+from fourdct.recon.ramp import Filter
 from fourdct.recon.truncation import is_cut
+from fourdct.recon.view_measure import binned
 
 WIDEST_PATIENT_MM = 520.0
 VOXEL_MM = (6.0, 6.0, 4.0)
@@ -34,6 +36,9 @@ class Extent:
     """(axis, 2) in mm, about that."""
     spread: float
     """The most by which rays at the axis are further apart than within `solid`."""
+    orbit: Orbit
+    """With a field of view as wide as this."""
+    water: float
 
     def grid_of(self, width: float, height: float) -> Grid:
         size = np.ceil(np.diff(self.box).ravel() / (width, width, height))
@@ -49,7 +54,7 @@ class Extent:
 
 
 def extent_of(scan: ProjectionScan, orbit: Orbit, water: float) -> Extent:
-    """For a scan whose panels face the source."""
+    scan = binned(scan, (VOXEL_MM[0] / 1.5, VOXEL_MM[2]))
     geometry = scan.geometry
     distance = float(np.hypot(*geometry.sources[:, :2].T).min())
     radius = orbit.radius
@@ -60,9 +65,7 @@ def extent_of(scan: ProjectionScan, orbit: Orbit, water: float) -> Extent:
     low, high = _heights(scan, distance + radius)
     size = np.array([across, across, math.ceil((high - low) / VOXEL_MM[2]) + 2])
     grid = Grid(tuple(size), VOXEL_MM, tuple([0, 0, (low + high) / 2] - (size - 1) / 2 * VOXEL_MM))
-    views = FilteredViews(scan, wide, choose_filter(geometry, grid), water, extend=True)
-    spans = spans_in_view(geometry, wide, grid, beyond=(0, math.inf))
-    values = whole_scan(views, grid, spans, "still image").clip(0) * np.float32(1000 / water)
+    values = whole_fdk(scan, wide, grid, water)
 
     matter = ndimage.uniform_filter1d(values, 3, axis=0).max(axis=0) > MATTER
     from_axis = np.hypot(grid.centres(0), grid.centres(1)[:, None])
@@ -77,7 +80,16 @@ def extent_of(scan: ProjectionScan, orbit: Orbit, water: float) -> Extent:
         for a, v in enumerate((x, y))
     ]
     box = np.array([*sides, _heights(scan, distance + farthest)])
-    return Extent(values, grid, solid, box, distance / (distance - farthest))
+    return Extent(values, grid, solid, box, distance / (distance - farthest), wide, water)
+
+
+def whole_fdk(
+    scan: ProjectionScan, orbit: Orbit, grid: Grid, water: float, shifts: Shifts | None = None
+) -> np.ndarray:
+    """(z, y, x) in HU + 1000, also beyond the cone. The scan is binned to suit the grid."""
+    views = FilteredViews(scan, orbit, Filter("shepp-logan", 1.0, 0.0), water, extend=True)
+    spans = spans_in_view(scan.geometry, orbit, grid, beyond=(0, math.inf))
+    return whole_scan(views, grid, spans, "first image", shifts).clip(0) * np.float32(1000 / water)
 
 
 def _is_truncated(scan: ProjectionScan, orbit: Orbit, water: float) -> bool:

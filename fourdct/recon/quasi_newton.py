@@ -26,7 +26,6 @@ class QuasiNewton:
     def __init__(self) -> None:
         self._pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=MEMORY)
         self._last: tuple[Vector, Vector] | None = None
-        self.alpha = 1
 
     def next(self, descent: Vector, solve: Callable[[Vector], Vector]) -> Vector:
         """The step to take, given the descent after the last. `solve` inverts the model."""
@@ -36,7 +35,7 @@ class QuasiNewton:
             resistance = _plus(before, -1, descent)
             if (curvature := _dot(resistance, step)) > 0:
                 self._pairs.append((step, resistance, curvature))
-                self.alpha = best = _dot(before, step) / curvature
+                best = _dot(before, step) / curvature
                 if best < OVERSHOOT:
                     back = 1 - max(best, SHORTEST)
                     descent = _plus(descent, back, resistance)

@@ -6,25 +6,26 @@ import numpy as np
 from scipy import fft, sparse
 
 from fourdct.data import Grid, ProjectionScan
-from fourdct.recon.orbit import Orbit, fan_angles
+from fourdct.recon.orbit import classify_orbit, fan_angles
 from fourdct.recon.panel import facing_the_source, flat_upright, pixel_at_axis
 from fourdct.recon.threads import in_threads
 
 F32 = np.float32
-BLUR = 0.45
-"""A binned pixel's standard deviation, in its own widths."""
 SMOOTH_MM = 25.0
 """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
-FLOOR_MM = 100.0
-LOW = 0.6
+RAMP_FLOOR = 1e-3
+"""Cycles a mm. Without it, an edge that runs the whole width of the views would not count."""
 
 
-def binned(scan: ProjectionScan, pixel: tuple[float, float]) -> ProjectionScan:
-    """In memory, on panels that face the source, with pixels at least this large at the axis."""
+def binned(scan: ProjectionScan, pixel: tuple[float, float], blur: float = 0.45) -> ProjectionScan:
+    """In memory, on panels that face the source, with pixels at least this large at the axis.
+
+    `blur` is a new pixel's standard deviation, in its own widths.
+    """
     scan = flat_upright(scan)
     geometry = scan.geometry
     factors = np.maximum(pixel / pixel_at_axis(geometry), 1)
-    matrices, firsts = zip(*map(_binning, geometry.size, factors), strict=True)
+    matrices, firsts = zip(*map(_binning, geometry.size, factors, (blur, blur)), strict=True)
     small = replace(
         geometry,
         corners=geometry.corners + np.multiply(firsts, geometry.pitch),
@@ -42,11 +43,11 @@ def binned(scan: ProjectionScan, pixel: tuple[float, float]) -> ProjectionScan:
     return replace(facing, views=pixels.__getitem__, excerpts=None)
 
 
-def _binning(count: int, factor: float) -> tuple[sparse.csr_array, float]:
+def _binning(count: int, factor: float, blur: float) -> tuple[sparse.csr_array, float]:
     """(new, old) Gaussian weights, and the place of the first new pixel among the old."""
     kept = max(int((count - 1) / factor - min(factor - 1, 1)) + 1, 2)
     places = (count - 1) / 2 + factor * (np.arange(kept) - (kept - 1) / 2)
-    spread = BLUR * np.sqrt(max(factor**2 - 1, 0.5))
+    spread = blur * np.sqrt(max(factor**2 - 1, 0.5))
     weights = np.exp(-0.5 * ((np.arange(count) - places[:, None]) / spread) ** 2)
     weights[weights < 2e-3] = 0
     return sparse.csr_array((weights / weights.sum(axis=1, keepdims=True)).astype(F32)), places[0]
@@ -61,13 +62,16 @@ class Measure:
     nothing, and a patient who is cut off gives no false edge.
     """
 
-    def __init__(self, scan: ProjectionScan, orbit: Orbit, grid: Grid) -> None:
-        panel = scan.geometry
+    def __init__(self, scan: ProjectionScan, grid: Grid, blur: float) -> None:
+        """It is also blind to detail finer than a Gaussian of `blur` pixels."""
+        panel, orbit = scan.geometry, classify_orbit(scan.geometry, scan.source.name)
         pixel = pixel_at_axis(panel)
         across, down = (np.arange(n) / (2 * n * p) for n, p in zip(panel.size, pixel, strict=True))
         smooth = np.exp(-2 * (np.pi * SMOOTH_MM) ** 2 * (across[:, None] ** 2 + down**2))
-        ramp = np.hypot(across, 1 / FLOOR_MM / 10)[:, None]
-        soft = np.exp(-2 * (np.pi * LOW) ** 2 * ((across[:, None] * pixel[0]) ** 2 + (down * pixel[1]) ** 2))
+        ramp = np.hypot(across, RAMP_FLOOR)[:, None]
+        soft = np.exp(
+            -2 * (np.pi * blur) ** 2 * ((across[:, None] * pixel[0]) ** 2 + (down * pixel[1]) ** 2)
+        )
         self._gains = (np.sqrt(ramp) * soft * (1 - smooth)).astype(F32)
         steps, arcs = orbit.angular_weights(np.ones(len(panel)))
         line = replace(panel, size=(panel.size[0], 1))
@@ -83,12 +87,12 @@ class Measure:
         self.widest_step = float(np.quantile(steps, 0.95) * np.max(shares))
         """In radians, between the views that measure a line."""
 
-    def squares(self, detail: np.ndarray) -> np.ndarray:
-        """(view): the distance."""
-        return (np.einsum("vcr,vcr->vc", detail, detail) * self.weights[..., 0]).sum(1, float)
+    def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """(view): the inner product of two sets of `detail`."""
+        return (np.einsum("vcr,vcr->vc", first, second) * self.weights[..., 0]).sum(1, float)
 
     def detail(self, views: np.ndarray) -> np.ndarray:
-        """The filter, which is its own adjoint. The distance is the sum of weights * detail^2."""
+        """The filter, which is its own adjoint."""
         out = np.empty(views.shape, F32)
 
         def work(first: int) -> None:

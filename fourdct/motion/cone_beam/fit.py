@@ -1,0 +1,150 @@
+"""The motion model of Huang et al. 2024, fitted to cone-beam views."""
+
+import numpy as np
+
+from fourdct.breathing.cycles import end_inhales
+from fourdct.breathing.from_projections import (
+    FEWEST_BREATHS,
+    LONGEST_STEP_S,
+    Motionless,
+    announced_signal,
+    check_trace,
+    view_times,
+)
+from fourdct.breathing.sorting import on_view_clock
+from fourdct.data import Image, Motion, ProjectionScan, ScanLink, Signal, Source, Timeline
+from fourdct.errors import DataError, OptionError
+from fourdct.motion.breath import about_mid_position, breathing_depth, extreme_inhales
+from fourdct.motion.cone_beam.plan import Plan
+from fourdct.motion.cone_beam.solver import ViewSolver
+from fourdct.motion.courses import signal_and_rate, whitened
+from fourdct.motion.frames import TISSUE_HU
+from fourdct.motion.quality import unexplained_slabs
+from fourdct.motion.solver import Fit, still
+from fourdct.motion.verdict import listed
+from fourdct.progress import log
+from fourdct.recon.attenuation import checked_water
+from fourdct.recon.extent import extent_of
+from fourdct.recon.fdk import warn_of_gap
+from fourdct.recon.field import default_grid
+from fourdct.recon.orbit import classify_orbit
+from fourdct.recon.view_measure import binned
+
+FEWEST_VIEWS, FEWEST_VIEWS_A_BREATH, MOST_VIEWS = 90, 6, 6000
+KEPT_PIXEL_MM = 1.0, 1.0
+
+
+def fit_cone_beam(
+    scan: ProjectionScan,
+    signal: Signal | None,
+    method: str,
+    signal_offset: float | None,
+    reference: Image | None,
+) -> Motion:
+    name, geometry = scan.source.name, scan.geometry
+    if method not in ("driven", "free", "optimised"):
+        raise OptionError(f"--method {method} is not for a cone-beam scan such as {name}")
+    if not FEWEST_VIEWS <= len(geometry) <= MOST_VIEWS:
+        raise DataError(
+            f"{name}: has {len(geometry)} views, and a motion model takes {FEWEST_VIEWS} to "
+            f"{MOST_VIEWS}; recon-fdk gives a still image"
+        )
+    orbit, times = classify_orbit(geometry, name), _clock(scan)
+    log.info("%s: %s", name, orbit)
+    warn_of_gap(orbit, np.ones(len(geometry)), name, "the scan")
+    grid = default_grid(geometry, orbit)
+    timeline = Timeline(np.array([[0, grid.size[2], 0, len(geometry)]]), scan.times)
+    if signal is not None:
+        signal = on_view_clock(scan, signal, signal_offset)
+    fit = Fit(still(grid, np.zeros((len(times), 1))), np.zeros(len(times)), 0.0)
+    depth = np.zeros(len(times))
+    if seen := _breathing(scan, signal, times):
+        small = binned(scan, KEPT_PIXEL_MM)
+        extent = extent_of(small, orbit, checked_water(None, scan))
+        plan = Plan(reference, small, orbit, extent) if reference else None
+        trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
+        driven = signal if method == "driven" else None
+        courses = signal_and_rate(driven, times) if driven else seen.at(times)[:, None]
+        solver = ViewSolver(small, times, extent, not driven, trace, plan)
+        fit = solver.solve(whitened(courses))
+        values, coarse = solver.volume
+        tissue = values.transpose(2, 0, 1) > TISSUE_HU + 1000
+        depth = breathing_depth(fit.deformation, coarse, tissue)
+    deformation, breath = about_mid_position(fit.deformation, depth, timeline, np.ones(1), False)
+    deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
+    source = Source(f"the motion of {name}", history=scan.source.history)
+    states = breath, deepest, shallowest
+    motion = Motion(
+        deformation,
+        timeline,
+        *states,
+        fit.misfit,
+        fit.explained,
+        method,
+        grid,
+        ScanLink.to(scan),
+        source,
+    )
+    if seen:
+        _announce(motion, name)
+    return motion
+
+
+def _clock(scan: ProjectionScan) -> np.ndarray:
+    """The views' times, parted where a coarse clock gave two the same."""
+    times = view_times(scan)
+    steps = np.diff(times)
+    if steps.max() > LONGEST_STEP_S or not np.ptp(times):
+        raise DataError(
+            f"{scan.source.name}: breathing cannot be followed across {steps.max():.1f} s between "
+            "two views; recon-fdk gives a still image"
+        )
+    rising = np.append(True, steps > 0)
+    rising[-1], rising[:-1] = True, rising[:-1] & (times[:-1] < times[-1])
+    return np.interp(np.arange(len(times)), np.flatnonzero(rising), times[rising])
+
+
+def _breathing(scan: ProjectionScan, signal: Signal | None, times: np.ndarray) -> Signal | None:
+    """From which the fit starts: that in the views, if they show any."""
+    name = scan.source.name
+    if signal is None:
+        try:
+            seen = announced_signal(scan, "recon-fdk gives a still image")
+        except Motionless as finding:
+            log.warning("%s: %s; the patient is taken to be still", name, finding.cause)
+            return None
+    else:
+        values = signal.at(times)
+        seen = check_trace(scan, values, signal.source.name, always=True) or Signal(times, values)
+    breaths = len(end_inhales(seen))
+    if breaths < FEWEST_BREATHS:
+        raise DataError(
+            f"{name}: holds fewer than {FEWEST_BREATHS} breaths, too few to tell from rotation"
+        )
+    if len(times) < FEWEST_VIEWS_A_BREATH * breaths:
+        raise DataError(
+            f"{name}: has {len(times) / breaths:.1f} views a breath, and a motion model takes "
+            f"{FEWEST_VIEWS_A_BREATH}; recon-fdk gives a still image"
+        )
+    return seen
+
+
+def _announce(motion: Motion, name: str) -> None:
+    if not motion.explained:
+        log.warning(
+            "%s: no motion found that explains the views better than a still patient does; the "
+            "patient is taken to be still",
+            name,
+        )
+        return
+    log.info(
+        "%s: %s model with %d time courses explains %.0f%% of what a still image does not; "
+        "misfit %.1f HU, worst view %.1f HU",
+        *(name, motion.method, motion.breath.shape[1], 100 * motion.explained),
+        *(np.median(motion.misfit), motion.misfit.max()),
+    )
+    if lines := unexplained_slabs(motion):
+        log.warning(
+            "%s: the model does not explain these views, so they count less:\n  %s",
+            *(name, listed(lines)),
+        )
