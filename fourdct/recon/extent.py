@@ -40,6 +40,12 @@ class Extent:
     """With a field of view as wide as this."""
     water: float
 
+    def calibrated(self) -> "Extent":
+        """With its own soft tissue as water, whatever the beam and its scatter."""
+        middle = self.values[tuple(slice(n // 4, n - n // 4) for n in self.values.shape)]
+        tissue = float(np.median(middle[middle >= 0.6 * np.quantile(middle, 0.95)])) / 1000
+        return replace(self, values=self.values / np.float32(tissue), water=self.water * tissue)
+
     def grid_of(self, width: float, height: float) -> Grid:
         size = np.ceil(np.diff(self.box).ravel() / (width, width, height))
         size[2] = math.ceil(size[2] / WIDTH) * WIDTH

@@ -66,7 +66,7 @@ class ViewLevel:
         self._projector = MovingProjector(scan.geometry, grid, solid, self.grid)
         self._measure = Measure(scan, grid, 0 if resolution.sharp else 0.6)
         views = scan.views(np.arange(len(scan.geometry))).transpose(0, 2, 1)
-        self._views = np.multiply(views, F32(1000 / extent.water), order="C")
+        self._seen = self._measure.detail(np.multiply(views, F32(1000 / extent.water), order="C"))
         self._flattening, self._voxels = resolution.flattening, solid.sum() * grid.size[2]
         self.pace = F32(1 / max(1, SPARSE_VIEWS * solid.sum() ** 0.5 * self._measure.widest_step))
         """The reference's step for a unit of descent."""
@@ -94,8 +94,11 @@ class ViewLevel:
         reference's direction takes in, as a proximal gradient.
         """
         measure = self._measure
-        residual = measure.detail(self._residual(deformation))
-        self.misfit = np.sqrt(measure.products(residual, residual) / measure.shares / self._voxels)
+        self._shadows = self._cast(deformation)
+        residual = self._seen - self._shadows
+        # Seen edge-on, a couch is thinner than any voxel. That is no fault of the view.
+        telling = residual - residual.mean(axis=2, keepdims=True)
+        self.misfit = np.sqrt(measure.products(telling, telling) / measure.shares / self._voxels)
         residual *= measure.weights * self.trust[:, None, None]
         raw = self._projector.pull_back(
             measure.detail(residual), self.reference, deformation, with_motion
@@ -113,8 +116,7 @@ class ViewLevel:
         for field, unit in zip(deformation.fields, np.eye(len(deformation.fields)), strict=True):
             probe = F32(min(PROBE_MM / (np.abs(field).max() + 1e-6), 1))
             moved = replace(deformation, courses=deformation.courses + probe * unit)
-            change = self._projector.project(self.reference, moved) - self._shadows
-            slopes.append(self._measure.detail(change) / probe)
+            slopes.append((self._cast(moved) - self._shadows) / probe)
         return np.array([[self._measure.products(a, b) for a in slopes] for b in slopes]).T
 
     def settle(self, deformation: Deformation, steps: int, label: str) -> None:
@@ -127,6 +129,10 @@ class ViewLevel:
         for _ in progress(range(steps), label):
             self.reference += memory.next(self.descent(deformation, False)[:1], solve)[0]
 
-    def _residual(self, deformation: Deformation) -> np.ndarray:
-        self._shadows = self._projector.project(self.reference, deformation)
-        return self._views - self._shadows
+    def match_contrast(self) -> None:
+        """Scatter fades the detail most where the patient is thickest. This evens that out, by the
+        last `descent`, and over too many views to follow a breath."""
+        self._seen /= self._measure.contrast(self._seen, self._shadows)
+
+    def _cast(self, deformation: Deformation) -> np.ndarray:
+        return self._measure.detail(self._projector.project(self.reference, deformation))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from fourdct.data import Grid, ProjectionScan
+from fourdct.kernels.separable import separable
 from fourdct.recon.orbit import classify_orbit, fan_angles
 from fourdct.recon.panel import facing_the_source, flat_upright, pixel_at_axis
 from fourdct.recon.threads import in_threads
@@ -13,6 +14,7 @@ from fourdct.recon.threads import in_threads
 F32 = np.float32
 SMOOTH_MM = 25.0
 """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
+CONTRAST_DEGREES, CONTRAST_MM, CONTRAST_FLOOR = 15.0, 30.0, 0.1
 RAMP_FLOOR = 1e-3
 """Cycles a mm. Without it, an edge that runs the whole width of the views would not count."""
 
@@ -53,6 +55,12 @@ def _binning(count: int, factor: float, blur: float) -> tuple[sparse.csr_array, 
     return sparse.csr_array((weights / weights.sum(axis=1, keepdims=True)).astype(F32)), places[0]
 
 
+def _tents(count: int, width: float) -> np.ndarray:
+    """(place, tent): linear interpolation between places about so far apart."""
+    tents = max(round(count / max(width, 1)), 2)
+    return (1 - np.abs(np.linspace(0, tents - 1, count)[:, None] - np.arange(tents))).clip(0)
+
+
 class Measure:
     """A squared distance between views (view, column, row) that is blind to what is smooth.
 
@@ -73,6 +81,10 @@ class Measure:
             -2 * (np.pi * blur) ** 2 * ((across[:, None] * pixel[0]) ** 2 + (down * pixel[1]) ** 2)
         )
         self._gains = (np.sqrt(ramp) * soft * (1 - smooth)).astype(F32)
+        widths = CONTRAST_DEGREES / np.abs(np.diff(panel.angles)).mean(), *(CONTRAST_MM / pixel)
+        tents = [_tents(*each) for each in zip((len(panel), *panel.size), widths, strict=True)]
+        self._spreads = [sparse.csr_array(each) for each in tents]
+        self._means = [sparse.csr_array((each / each.sum(axis=0)).T) for each in tents]
         steps, arcs = orbit.angular_weights(np.ones(len(panel)))
         line = replace(panel, size=(panel.size[0], 1))
         shares = [
@@ -90,6 +102,14 @@ class Measure:
     def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """(view): the inner product of two sets of `detail`."""
         return (np.einsum("vcr,vcr->vc", first, second) * self.weights[..., 0]).sum(1, float)
+
+    def contrast(self, seen: np.ndarray, cast: np.ndarray) -> np.ndarray:
+        """The smooth factor by which one set of `detail` is stronger than another; 1 overall."""
+        strong, weak = seen * seen, cast * cast
+        floor = CONTRAST_FLOOR * weak.mean()
+        strong /= strong.mean() / weak.mean()
+        strong, weak = (separable(self._spreads, separable(self._means, v)) for v in (strong, weak))
+        return np.sqrt((strong + floor) / (weak + floor))
 
     def detail(self, views: np.ndarray) -> np.ndarray:
         """The filter, which is its own adjoint."""

@@ -60,7 +60,7 @@ def fit_cone_beam(
     depth = np.zeros(len(times))
     if seen := _breathing(scan, signal, times):
         small = binned(scan, KEPT_PIXEL_MM)
-        extent = extent_of(small, orbit, checked_water(None, scan))
+        extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
         plan = Plan(reference, small, orbit, extent) if reference else None
         trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
         driven = signal if method == "driven" else None

@@ -44,7 +44,7 @@ STIFFNESS = 1e3
 EXTRA_STIFFNESS = np.array([[100, 100, 0.003], [200, 200, 300], [200, 200, 10]])
 """(course, axis). Only the few views that graze an edge see it move across the axis."""
 ITERATIONS, DAMPING = 30, 0.5
-STEPS_A_PROBE, JUDGING_STEPS = 10, 5
+STEPS_A_PROBE, SETTLING_STEPS, JUDGING_STEPS = 10, 2, 5
 
 
 class ViewSolver:
@@ -110,6 +110,9 @@ class ViewSolver:
         memory, count = QuasiNewton(), len(deformation.fields)
         blocks, tied = np.zeros((len(times), count, count)), courses and courses.ties(deformation)
         for done in progress(range(stage.steps), label):
+            if done == SETTLING_STEPS:
+                level.match_contrast()
+                memory = QuasiNewton()
             descent = level.descent(deformation)
             log.debug("%s: misfit %.2f HU", label, level.variance**0.5)
             # The first fields grow from nothing, and the courses' curvature with them.
