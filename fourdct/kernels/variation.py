@@ -10,7 +10,7 @@ F32 = np.float32
 
 @serial
 def _push(
-    result: np.ndarray, a: int, gains: np.ndarray, step: float, limit: float, dual: np.ndarray
+    result: np.ndarray, a: int, gains: np.ndarray, step: float, limits: np.ndarray, dual: np.ndarray
 ) -> None:
     count, rows, length = result.shape
     for b in range(rows):
@@ -21,12 +21,12 @@ def _push(
         )
         p, q, r = dual[0, a + 1, b + 1, 1:], dual[1, a + 1, b + 1, 1:], dual[2, a + 1, b + 1, 1:]
         first, second, third = F32(step) * gains[0], F32(step) * gains[1], F32(step) * gains[2]
-        above = here[1:]
+        above, limit = here[1:], limits[a, b]
         for c in range(length - 1):
             r[c] += third * (above[c] - here[c])
         for c in range(length):
             u, v = p[c] + first * (front[c] - here[c]), q[c] + second * (side[c] - here[c])
-            shrink = F32(limit) / np.sqrt(max(u * u + v * v + r[c] * r[c], F32(limit) * F32(limit)))
+            shrink = limit[c] / np.sqrt(max(u * u + v * v + r[c] * r[c], limit[c] * limit[c]))
             p[c], q[c], r[c] = u * shrink, v * shrink, r[c] * shrink
 
 
@@ -51,9 +51,9 @@ def dual_for(shape: tuple[int, ...]) -> np.ndarray:
 
 @parallel
 def flattened(
-    values: np.ndarray, gains: np.ndarray, weight: float, steps: int, dual: np.ndarray
+    values: np.ndarray, gains: np.ndarray, weights: np.ndarray, steps: int, dual: np.ndarray
 ) -> np.ndarray:
-    """Near the least of |result - values|^2 / 2 + weight * total variation, by projected gradient
+    """Near the least of |result - values|^2 / 2 + total variation with `weights`, by projected gradient
     steps on its dual (Chambolle, J Math Imaging Vis 20:89, 2004).
 
     `gains` scale the differences along each axis. `dual` may be left from a similar volume.
@@ -64,5 +64,5 @@ def flattened(
             _settle(values, np.int64(a), gains, dual, result)
         if done < steps:
             for a in prange(len(values)):
-                _push(result, np.int64(a), gains, step, weight, dual)
+                _push(result, np.int64(a), gains, step, weights, dual)
     return result

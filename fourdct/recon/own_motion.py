@@ -25,7 +25,7 @@ from fourdct.recon.view_level import Resolution, ViewLevel
 
 FINEST_MM, COARSEST_MM = (2.0, 1.5), (6.0, 4.0)
 """The width and the height of the voxels that are iterated on."""
-FLATTENING, STEPS = 3.0, 4
+FLATTENING, STEPS = 7.0, 4
 
 
 def mc_cone_beam(

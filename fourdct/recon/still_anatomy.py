@@ -31,5 +31,7 @@ def still_anatomy(views: FilteredViews, grid: Grid) -> Projector:
     weight = _FLATTENING_MM * views.water
     for first in range(0, len(volume), _PLANES):
         part = volume[first : first + _PLANES]
-        part[:] = flattened(part, in_plane, weight, _STEPS, dual_for(part.shape))
+        part[:] = flattened(
+            part, in_plane, np.full_like(part, weight), _STEPS, dual_for(part.shape)
+        )
     return Projector(volume, grid)

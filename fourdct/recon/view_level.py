@@ -21,6 +21,8 @@ from fourdct.recon.view_measure import Measure, binned
 
 F32 = np.float32
 FLATTENING_STEPS = 10
+EDGE = 20.0
+"""In HU a mm."""
 PROBE_MM = 0.5
 SPARSE_VIEWS = 0.6
 """Times the angle between views and the voxels across: by how much a streak is overweighted."""
@@ -105,7 +107,7 @@ class ViewLevel:
         )
         gains = 1 / np.take(self.grid.spacing, [1, 0, 2]).astype(F32)
         trial = self.reference + self.pace * raw.reference - self.expected
-        flat = flattened(trial, gains, self.pace * self._flattening, FLATTENING_STEPS, self._dual)
+        flat = flattened(trial, gains, self._weights(gains), FLATTENING_STEPS, self._dual)
         on_reference = ((flat + self.expected).clip(0) - self.reference) / self.pace
         # A view that fits badly may be a sigh, whose own state must still be free to follow it.
         return Gradients(on_reference, raw.fields, raw.courses / self.trust[:, None])
@@ -136,3 +138,9 @@ class ViewLevel:
 
     def _cast(self, deformation: Deformation) -> np.ndarray:
         return self._measure.detail(self._projector.project(self.reference, deformation))
+
+    def _weights(self, gains: np.ndarray) -> np.ndarray:
+        """Less at a true edge, which flattening would wear down, and false motion then restore."""
+        rest = self.reference - self.expected
+        slopes = sum(np.square(np.gradient(rest, axis=a) * gains[a]) for a in range(3))
+        return self.pace * F32(self._flattening) / np.sqrt(1 + slopes / F32(EDGE**2))

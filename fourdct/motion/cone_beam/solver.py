@@ -34,14 +34,14 @@ class Stage:
 
 
 STAGES = [
-    Stage(Resolution(6, 4, 13), 0.3, 1.8, 24, 36, 1, 10),
-    Stage(Resolution(4, 3, 10), 0.2, 1.3, 16, 24, 3, 12),
-    Stage(Resolution(3, 2, 8), 0.2, 1.1, 12, 24, 3, 20),
-    Stage(Resolution(3, 2, 8), 0, 0, 10, 24, 3, 6),
+    Stage(Resolution(6, 4, 36), 0.3, 1.8, 24, 36, 1, 10),
+    Stage(Resolution(4, 3, 28), 0.2, 1.3, 16, 24, 3, 12),
+    Stage(Resolution(3, 2, 20), 0.2, 1.1, 12, 24, 3, 20),
+    Stage(Resolution(3, 2, 20), 0, 0, 10, 24, 3, 5),
 ]
-STIFFNESS = 1e3
+STIFFNESS = 600.0
 """In HU squared."""
-EXTRA_STIFFNESS = np.array([[100, 100, 0.003], [200, 200, 300], [200, 200, 10]])
+EXTRA_STIFFNESS = np.array([[250, 250, 0.003], [400, 400, 500], [400, 400, 3]])
 """(course, axis). Only the few views that graze an edge see it move across the axis."""
 ITERATIONS, DAMPING = 30, 0.5
 STEPS_A_PROBE, SETTLING_STEPS, JUDGING_STEPS = 10, 2, 5
