@@ -25,6 +25,7 @@ help:
 	@echo 'make reproduce-spiral-binning the comparison of Werner et al. 2017 (try make -j2)'
 	@echo 'make reproduce-ungated       the comparison of Kim et al. 2021 (try make -j2)'
 	@echo 'make reproduce-slice-registration the experiments of Xu et al. 2006, on the phantom'
+	@echo 'make reproduce-cbct-motion   a one-minute cone-beam scan: FDK, gating, a motion model'
 	@echo 'make benchmark               FDK beside RTK and plastimatch; FBP beside a plain loop'
 	@echo 'make clean                   remove $(BUILD)/'
 
@@ -67,6 +68,7 @@ include scripts/gated-cbct.mk
 include scripts/spiral-binning.mk
 include scripts/ungated.mk
 include scripts/slice-registration.mk
+include scripts/cbct-motion.mk
 
 clean:
 	rm -rf $(BUILD)

@@ -133,8 +133,6 @@ def test_ungated_refusals(ungated):
         mc_recon(motion, still)
     with pytest.raises(DataError, match="holds no breath"):
         mc_fdk(motion, scan_of("full"), isocentre=(0, 0, 0))
-    with pytest.raises(DataError, match="is a cone-beam scan"):
-        fit_motion_model(scan_of("full"))
     with pytest.raises(DataError, match="too high for 4D"):
         fit_motion_model(moving, TRACE)
     with pytest.raises(DataError, match="only air"):

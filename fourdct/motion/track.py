@@ -32,6 +32,8 @@ def track(
     the representative breath, if `breath` is set or the scan's couch positions share no clock.
     """
     states = _states(motion, at, breath)
+    if not motion.deformation.fields.any():
+        log.warning("%s: holds no motion, as none was found", motion.source.name)
     if isinstance(what, Image):
         places, name = mask_places(what), what.source.name
         _check_inside(motion, places, name)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags, Source
 from fourdct.errors import DataError
@@ -77,7 +77,12 @@ def _iterated(
     start = whole_fdk(level.scan, extent.orbit, level.grid, views.water, shifts)
     level.reference[:], level.trust = start.transpose(1, 2, 0), trust
     level.settle(deformation, STEPS, "removing streaks")
-    return Reference(np.ascontiguousarray(level.reference.clip(0).transpose(2, 0, 1)), level.grid)
+    values = np.ascontiguousarray(level.reference.clip(0).transpose(2, 0, 1))
+    # A larger voxel is to be the mean over its own width.
+    ratios = np.divide(grid.spacing, (width, width, height))[::-1]
+    return Reference(
+        ndimage.gaussian_filter(values, np.sqrt((ratios**2 - 1).clip(0) / 12)), level.grid
+    )
 
 
 def _with_detail(coarse: Reference, fine: Reference) -> Reference:

@@ -20,7 +20,7 @@ from fourdct.recon.resample import axis_weights
 from fourdct.recon.view_measure import Measure, binned
 
 F32 = np.float32
-FLATTENING_STEPS = 10
+FLATTENING_STEPS = 20
 EDGE = 20.0
 """In HU a mm."""
 PROBE_MM = 0.5
@@ -129,7 +129,8 @@ class ViewLevel:
             return (self.pace * force[0],)
 
         for _ in progress(range(steps), label):
-            self.reference += memory.next(self.descent(deformation, False)[:1], solve)[0]
+            descent = self.descent(deformation, with_motion=False)
+            self.reference += memory.next(descent[:1], self.variance, solve)[0]
 
     def match_contrast(self) -> None:
         """Scatter fades the detail most where the patient is thickest. This evens that out, by the

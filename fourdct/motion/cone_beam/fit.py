@@ -13,6 +13,7 @@ from fourdct.breathing.from_projections import (
 )
 from fourdct.breathing.sorting import on_view_clock
 from fourdct.data import Image, Motion, ProjectionScan, ScanLink, Signal, Source, Timeline
+from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.breath import about_mid_position, breathing_depth, extreme_inhales
 from fourdct.motion.cone_beam.plan import Plan
@@ -20,7 +21,6 @@ from fourdct.motion.cone_beam.solver import ViewSolver
 from fourdct.motion.courses import signal_and_rate, whitened
 from fourdct.motion.frames import TISSUE_HU
 from fourdct.motion.quality import unexplained_slabs
-from fourdct.motion.solver import Fit, still
 from fourdct.motion.verdict import listed
 from fourdct.progress import log
 from fourdct.recon.attenuation import checked_water
@@ -56,20 +56,18 @@ def fit_cone_beam(
     timeline = Timeline(np.array([[0, grid.size[2], 0, len(geometry)]]), scan.times)
     if signal is not None:
         signal = on_view_clock(scan, signal, signal_offset)
-    fit = Fit(still(grid, np.zeros((len(times), 1))), np.zeros(len(times)), 0.0)
-    depth = np.zeros(len(times))
-    if seen := _breathing(scan, signal, times):
-        small = binned(scan, KEPT_PIXEL_MM)
-        extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
-        plan = Plan(reference, small, orbit, extent) if reference else None
-        trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
-        driven = signal if method == "driven" else None
-        courses = signal_and_rate(driven, times) if driven else seen.at(times)[:, None]
-        solver = ViewSolver(small, times, extent, not driven, trace, plan)
-        fit = solver.solve(whitened(courses))
-        values, coarse = solver.volume
-        tissue = values.transpose(2, 0, 1) > TISSUE_HU + 1000
-        depth = breathing_depth(fit.deformation, coarse, tissue)
+    seen, small = _breathing(scan, signal, times), binned(scan, KEPT_PIXEL_MM)
+    extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
+    plan = Plan(reference, small, orbit, extent) if reference else None
+    trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
+    solver = ViewSolver(small, times, extent, method != "driven", trace, plan)
+    if signal and method == "driven":
+        fit = solver.solve(whitened(signal_and_rate(signal, times)))
+    else:
+        fit = solver.solve(whitened(seen.at(times)[:, None]) if seen else None)
+    values, coarse = solver.volume
+    tissue = values.transpose(2, 0, 1) > TISSUE_HU - AIR_HU
+    depth = breathing_depth(fit.deformation, coarse, tissue)
     deformation, breath = about_mid_position(fit.deformation, depth, timeline, np.ones(1), False)
     deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
     source = Source(f"the motion of {name}", history=scan.source.history)

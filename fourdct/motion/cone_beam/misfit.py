@@ -14,8 +14,8 @@ F32 = np.float32
 CELLS_A_KNOT = 1.5
 KEPT = 0.5
 """The share of the curvature that is left after the blur of projecting and measuring."""
-ALONG_EDGES, EVERYWHERE = 0.01, 0.005
-"""Damping, in shares of a cell's own curvature and of the mean."""
+ALONG_EDGES, EVERYWHERE = 0.01, 0.02
+"""Damping, in shares of a cell's own curvature and of the knots' mean."""
 
 
 class ViewMisfit(Misfit):
@@ -36,6 +36,8 @@ class ViewMisfit(Misfit):
         super().__init__(deformation, [cells.centres(axis) for axis in range(3)])
         self.course_blocks, self.visits, self._descent = blocks, [], descent
         self._tensor = _structure(reference, cells)
+        self._firmness = self._at_knots(np.einsum("zaayx->zayx", self._tensor))
+        self._damping = F32(EVERYWHERE * self._firmness.mean())
         courses = deformation.courses.astype(float)
         self._covariance = np.tile(courses.T @ courses / len(courses), (knots.size[2], 1, 1))
 
@@ -43,13 +45,15 @@ class ViewMisfit(Misfit):
         return by_plane(self._descent.fields), self._descent.courses
 
     def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> Pair:
-        moves = self._at_cells(mixed(self._covariance, d_fields))
+        weighted = mixed(self._covariance, d_fields)
+        moves = self._at_cells(weighted)
         by_axis = moves.reshape(len(moves), -1, 3, *moves.shape[2:])
         forces = np.einsum("zabyx,zkbyx->zkayx", self._tensor, by_axis).reshape(moves.shape)
-        return self._at_knots(forces), np.einsum("tkl,tl->tk", self.course_blocks, d_courses)
+        on_fields = self._at_knots(forces) + self._damping * weighted
+        return on_fields, np.einsum("tkl,tl->tk", self.course_blocks, d_courses)
 
     def firmness(self) -> np.ndarray:
-        return self._at_knots(np.einsum("zaayx->zayx", self._tensor))
+        return self._firmness + self._damping
 
 
 def _structure(reference: Volume, cells: Grid) -> np.ndarray:
@@ -68,5 +72,5 @@ def _structure(reference: Volume, cells: Grid) -> np.ndarray:
         tensor[:, a, b] = tensor[:, b, a] = separable(means, products).transpose(2, 0, 1)
     total = np.einsum("zaayx->zyx", tensor)
     for axis in range(3):
-        tensor[:, axis, axis] += ALONG_EDGES * total + EVERYWHERE * total.mean()
+        tensor[:, axis, axis] += ALONG_EDGES * total
     return tensor * F32(KEPT * np.prod(cells.spacing) / np.prod(grid.spacing))

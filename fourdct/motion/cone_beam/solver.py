@@ -36,14 +36,16 @@ class Stage:
 STAGES = [
     Stage(Resolution(6, 4, 36), 0.3, 1.8, 24, 36, 1, 10),
     Stage(Resolution(4, 3, 28), 0.2, 1.3, 16, 24, 3, 12),
-    Stage(Resolution(3, 2, 20), 0.2, 1.1, 12, 24, 3, 20),
-    Stage(Resolution(3, 2, 20), 0, 0, 10, 24, 3, 5),
+    Stage(Resolution(3, 2, 20), 0.2, 1.1, 12, 24, 3, 16),
+    Stage(Resolution(3, 2, 20), 0, 0, 10, 24, 3, 6),
 ]
 STIFFNESS = 600.0
 """In HU squared."""
 EXTRA_STIFFNESS = np.array([[250, 250, 0.003], [400, 400, 500], [400, 400, 3]])
 """(course, axis). Only the few views that graze an edge see it move across the axis."""
 ITERATIONS, DAMPING = 30, 0.5
+LONGEST_STEPS = np.inf, 3.0, 1.0
+"""For the reference, for a knot in mm, and for a course."""
 STEPS_A_PROBE, SETTLING_STEPS, JUDGING_STEPS = 10, 2, 5
 
 
@@ -64,11 +66,13 @@ class ViewSolver:
         self.volume = Volume(extent.values.transpose(1, 2, 0), extent.grid)
         self._misfit = np.zeros(len(times))
 
-    def solve(self, courses: np.ndarray) -> Fit:
-        """It has no motion, if it would be no better than a still patient."""
-        deformation = still(self._extent.grid, courses)
-        motionless = still(self._extent.grid, np.zeros((len(courses), 1)))
+    def solve(self, courses: np.ndarray | None) -> Fit:
+        """It has no motion without `courses`, or if it would be no better than a still patient."""
+        motionless = still(self._extent.grid, np.zeros((len(self._times), 1)))
         unmoved, misfit = self._judged(motionless)
+        if courses is None:
+            return Fit(motionless, misfit, 0.0)
+        deformation = still(self._extent.grid, courses)
         for stage in STAGES:
             deformation = self._run(stage, deformation)
             if stage is STAGES[0] or stage is STAGES[-1]:
@@ -107,12 +111,12 @@ class ViewSolver:
             level.trust = trust_in(level.misfit)
             if self._plan:
                 level.expected = self._plan.like(level.volume)
-        memory, count = QuasiNewton(), len(deformation.fields)
+        memory, count = QuasiNewton(LONGEST_STEPS), len(deformation.fields)
         blocks, tied = np.zeros((len(times), count, count)), courses and courses.ties(deformation)
         for done in progress(range(stage.steps), label):
             if done == SETTLING_STEPS:
                 level.match_contrast()
-                memory = QuasiNewton()
+                memory = QuasiNewton(LONGEST_STEPS)
             descent = level.descent(deformation)
             log.debug("%s: misfit %.2f HU", label, level.variance**0.5)
             # The first fields grow from nothing, and the courses' curvature with them.
@@ -125,7 +129,9 @@ class ViewSolver:
             if tied:
                 newton.descent[0][:, 3 * SECOND : 3 * SECOND + 3] = 0
             force = descent.reference, *newton.descent
-            change = memory.next(force, partial(_solved, newton, level.pace, bool(tied)))
+            change = memory.next(
+                force, level.variance, partial(_solved, newton, level.pace, bool(tied))
+            )
             level.reference += change[0]
             deformation = changed(deformation, *change[1:])
         self.volume, self._misfit = level.volume, np.interp(self._times, times, level.misfit)
