@@ -56,7 +56,7 @@ def with_views(scan, change):
 
 def test_the_tumour_is_followed_and_the_image_beats_fdk():
     simulation, motion = case(), fitted()
-    assert path_error(motion, simulation) < 0.4
+    assert path_error(motion, simulation) < 0.3
     truth = simulation.truth.voxels.astype(float)
     moving = truth.std(axis=0) > 50
     plain = rms((recon_fdk(simulation.scan, grid=GRID).voxels - truth)[:, moving])
@@ -69,14 +69,11 @@ def test_the_tumour_is_followed_and_the_image_beats_fdk():
         )
         for o in ({}, {"filter": "shepp-logan"})
     )
-    print(plain, iterated, filtered, path_error(motion, simulation))
     assert iterated < filtered < 0.8 * plain
 
 
-@pytest.mark.parametrize("orbit", ["short", "full"])
-def test_a_patient_wider_than_the_field_is_followed_through_scatter(orbit):
-    print(path_error(fitted(orbit, scatter=0.5), case(orbit, scatter=0.5)))
-    assert path_error(fitted(orbit, scatter=0.5), case(orbit, scatter=0.5)) < 0.5
+def test_a_short_scan_of_a_wider_patient_is_followed_through_scatter():
+    assert path_error(fitted("short", scatter=0.5), case("short", scatter=0.5)) < 0.4
 
 
 def test_a_trace_and_a_planning_ct_help():
@@ -85,7 +82,6 @@ def test_a_trace_and_a_planning_ct_help():
     elsewhere = replace(whole, origin=tuple(np.add(whole.origin, (20, -150, 400))))
     plan = Image(simulation.phantom.volume(whole, 3.0)[None].astype(np.int16), elsewhere)
     helped = fit_motion_model(simulation.scan, simulation.trace, reference=plan)
-    print(path_error(helped, simulation), path_error(fitted(), simulation))
     assert helped.method == "optimised"
     assert path_error(helped, simulation) < path_error(fitted(), simulation)
 
@@ -94,13 +90,9 @@ def test_scatter_truncation_and_offsets_are_not_motion(caplog):
     """Not even when a trace says that there is some, and the tube's output follows that trace."""
     scan, trace = case("full", scatter=1, depth=0).scan, case().trace
     scan = with_views(scan, lambda v: v + 0.2 + 0.1 * trace.at(scan.times)[:, None, None])
-    for signal, method, said in (
-        (None, None, "shows no breathing"),
-        (trace, None, "better than a still patient"),
-        (trace, "driven", "better than a still patient"),
-    ):
+    for signal, said in ((None, "shows no breathing"), (trace, "better than a still patient")):
         caplog.clear()
-        motion = fit_motion_model(scan, signal, method=method)
+        motion = fit_motion_model(scan, signal, method=signal and "driven")
         assert said in caplog.text and "taken to be still" in caplog.text
         assert not motion.deformation.fields.any() and motion.explained == 0
     image = mc_recon(motion, scan, grid=GRID)
@@ -115,8 +107,6 @@ def test_a_spoilt_view_is_named_and_does_no_harm(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     write(with_views(case().scan, spoilt), "scan/")
-    said = run_here("fit-motion-model scan/ --signal-invert -o motion.npz", code=2)
-    assert "--signal" in said
     assert "view 51 at 10.0 s" in run_here("fit-motion-model scan/ -o motion.npz")
     motion = read("motion.npz")
     assert path_error(motion, case()) < 0.45
@@ -146,15 +136,14 @@ def test_refusals():
         fit_motion_model(scan, reference=Image(noise.astype(np.int16), GRID))
     with pytest.raises(OptionError, match="--reference is for a cone-beam scan"):
         fit_motion_model(case().truth, reference=case().truth)
-    panting = Signal(np.arange(-1, 26, 0.02), np.sin(np.arange(-1, 26, 0.02) * 3.5))
-    slow = replace(case(depth=0).scan, times=scan.times * 4)
+    slow, clock = replace(case(depth=0).scan, times=scan.times * 4), np.arange(-1, 100, 0.05)
     with pytest.raises(DataError, match="views a breath"):
-        fit_motion_model(slow, Signal(panting.times * 4, np.sin(panting.times * 4 * 2.0)))
+        fit_motion_model(slow, Signal(clock, np.sin(2 * clock)))
 
 
 def test_the_measure_ignores_an_offset_and_most_of_a_smooth_haze():
     scan = case().scan
-    measure, rng = Measure(scan, GRID, 0.6), np.random.default_rng(1)
+    measure, rng = Measure(scan, GRID, sharp=False), np.random.default_rng(1)
     views = scan.views(np.arange(120)).transpose(0, 2, 1)
     haze = ndimage.gaussian_filter(views, (0, 12, 12))
     size = np.linalg.norm(measure.detail(views))

@@ -61,12 +61,12 @@ class ViewLevel:
         pixels = len(scan.geometry) * math.prod(scan.geometry.size) * binning
         needed = 4 * (8 * pixels + (2 * MEMORY + 16) * math.prod(grid.size))
         check_memory(needed, scan.source.name, f"a reference of {grid}", advise=resolution.sharp)
-        self.scan = scan = binned(scan, pixel, 0.35 if resolution.sharp else 0.45)
+        self.scan = scan = binned(scan, pixel, 0.28 if resolution.sharp else 0.45)
         stagger = np.multiply(grid.spacing, 0 if resolution.sharp else 0.5)
         self.grid = replace(grid, origin=tuple(grid.origin + stagger))
         solid = extent.solid_on(grid)
         self._projector = MovingProjector(scan.geometry, grid, solid, self.grid)
-        self._measure = Measure(scan, grid, 0 if resolution.sharp else 0.6)
+        self._measure = Measure(scan, grid, resolution.sharp)
         views = scan.views(np.arange(len(scan.geometry))).transpose(0, 2, 1)
         self._seen = self._measure.detail(np.multiply(views, F32(1000 / extent.water), order="C"))
         self._flattening, self._voxels = resolution.flattening, solid.sum() * grid.size[2]

@@ -15,6 +15,8 @@ F32 = np.float32
 SMOOTH_MM = 25.0
 """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
 CONTRAST_DEGREES, CONTRAST_MM, CONTRAST_FLOOR = 15.0, 30.0, 0.1
+FINEST_PIXELS, UPRIGHT = 0.6, 0.4
+"""For motion: a Gaussian width, and how much an edge counts that runs the height of a view."""
 RAMP_FLOOR = 1e-3
 """Cycles a mm. Without it, an edge that runs the whole width of the views would not count."""
 
@@ -70,17 +72,19 @@ class Measure:
     nothing, and a patient who is cut off gives no false edge.
     """
 
-    def __init__(self, scan: ProjectionScan, grid: Grid, blur: float) -> None:
-        """It is also blind to detail finer than a Gaussian of `blur` pixels."""
+    def __init__(self, scan: ProjectionScan, grid: Grid, sharp: bool) -> None:
+        """Unless `sharp`, it plays down what voxels cannot hold and false motion would mend: the
+        finest detail, and a couch that is seen edge-on."""
         panel, orbit = scan.geometry, classify_orbit(scan.geometry, scan.source.name)
         pixel = pixel_at_axis(panel)
         across, down = (np.arange(n) / (2 * n * p) for n, p in zip(panel.size, pixel, strict=True))
         smooth = np.exp(-2 * (np.pi * SMOOTH_MM) ** 2 * (across[:, None] ** 2 + down**2))
         ramp = np.hypot(across, RAMP_FLOOR)[:, None]
-        soft = np.exp(
-            -2 * (np.pi * blur) ** 2 * ((across[:, None] * pixel[0]) ** 2 + (down * pixel[1]) ** 2)
-        )
-        self._gains = (np.sqrt(ramp) * soft * (1 - smooth)).astype(F32)
+        self._gains = (np.sqrt(ramp) * (1 - smooth)).astype(F32)
+        if not sharp:
+            cycles = (across[:, None] * pixel[0]) ** 2 + (down * pixel[1]) ** 2
+            self._gains *= np.exp(-2 * (np.pi * FINEST_PIXELS) ** 2 * cycles)
+            self._gains[:, 0] *= UPRIGHT
         widths = CONTRAST_DEGREES / np.abs(np.diff(panel.angles)).mean(), *(CONTRAST_MM / pixel)
         tents = [_tents(*each) for each in zip((len(panel), *panel.size), widths, strict=True)]
         self._spreads = [sparse.csr_array(each) for each in tents]

@@ -23,7 +23,7 @@ VIEW_SPREAD = 0.03
 """How closely one view fixes the main course."""
 BENDS = Spread(4.0)
 """Per second squared."""
-CHEST_SHARES = 0.035, 0.3, 1e-4
+CHEST_SHARES = 0.02, 0.15, 1e-4
 """How firmly the second course, its slow part and its bends are held to zero, beside how firmly
 a usual view holds it."""
 HELD, GAUSSIAN = 1e4, Spread(1, np.inf)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fourdct.motion.solver import LEAST_EXPLAINED, Fit, still
 from fourdct.motion.spline import knots_over, on_knots
 from fourdct.progress import log, progress
 from fourdct.recon.extent import Extent
+from fourdct.recon.panel import pixel_at_axis
 from fourdct.recon.quasi_newton import QuasiNewton, Vector
 from fourdct.recon.view_level import Resolution, ViewLevel, Volume
 
@@ -31,14 +33,17 @@ class Stage:
     knot_z_mm: float
     courses: int
     steps: int
+    settling: int
+    """Of those, before the contrast is matched, and before the first stage moves its course."""
 
 
 STAGES = [
-    Stage(Resolution(6, 4, 36), 0.3, 1.8, 24, 36, 1, 10),
-    Stage(Resolution(4, 3, 28), 0.2, 1.3, 16, 24, 3, 12),
-    Stage(Resolution(3, 2, 20), 0.2, 1.1, 12, 24, 3, 16),
-    Stage(Resolution(3, 2, 20), 0, 0, 10, 24, 3, 6),
+    Stage(Resolution(6, 4, 36), 0.3, 1.8, 24, 36, 1, 12, 6),
+    Stage(Resolution(4, 3, 28), 0.2, 1.3, 16, 24, 3, 12, 2),
+    Stage(Resolution(3, 2, 20), 0.2, 1.1, 12, 24, 3, 16, 2),
+    Stage(Resolution(3, 2, 20), 0, 0, 10, 24, 3, 7, 0),
 ]
+VOXELS_A_KNOT = 3.3
 STIFFNESS = 600.0
 """In HU squared."""
 EXTRA_STIFFNESS = np.array([[250, 250, 0.003], [400, 400, 500], [400, 400, 3]])
@@ -46,7 +51,7 @@ EXTRA_STIFFNESS = np.array([[250, 250, 0.003], [400, 400, 500], [400, 400, 3]])
 ITERATIONS, DAMPING = 30, 0.5
 LONGEST_STEPS = np.inf, 3.0, 1.0
 """For the reference, for a knot in mm, and for a course."""
-STEPS_A_PROBE, SETTLING_STEPS, JUDGING_STEPS = 10, 2, 5
+STEPS_A_PROBE, JUDGING_STEPS = 10, 5
 
 
 class ViewSolver:
@@ -73,9 +78,10 @@ class ViewSolver:
         if courses is None:
             return Fit(motionless, misfit, 0.0)
         deformation = still(self._extent.grid, courses)
-        for stage in STAGES:
+        stages = self._stages()
+        for stage in stages:
             deformation = self._run(stage, deformation)
-            if stage is STAGES[0] or stage is STAGES[-1]:
+            if stage is STAGES[0] or stage is stages[-1]:
                 explained = 1 - self._judged(deformation)[0] / unmoved
                 log.debug("the motion explains %.1f%%", 100 * explained)
                 if not explained >= LEAST_EXPLAINED:
@@ -90,17 +96,30 @@ class ViewSolver:
         )
         return level.variance, np.interp(self._times, self._times[chosen], level.misfit)
 
-    def _level(self, stage: Stage) -> tuple[ViewLevel, np.ndarray]:
+    def _stages(self) -> list[Stage]:
+        """The last ones only polish, on finer pixels or more views, which a scan may not have."""
+        pixel = pixel_at_axis(self._scan.geometry)[0]
+
+        def sees(stage: Stage) -> tuple[float, int]:
+            return max(stage.resolution.width, pixel), len(self._chosen(stage))
+
+        return STAGES[:2] + [new for old, new in pairwise(STAGES[1:]) if sees(new) != sees(old)]
+
+    def _chosen(self, stage: Stage) -> np.ndarray:
         angles, times = self._scan.geometry.angles, self._times
         usual = np.median(np.diff(times)), np.abs(np.diff(angles)).mean()
         stride = max(int(np.divide((stage.view_s, stage.view_degrees), usual).min()), 1)
-        chosen = np.rint(np.linspace(0, len(times) - 1, len(times) // stride)).astype(int)
+        return np.rint(np.linspace(0, len(times) - 1, len(times) // stride)).astype(int)
+
+    def _level(self, stage: Stage) -> tuple[ViewLevel, np.ndarray]:
+        chosen = self._chosen(stage)
         return ViewLevel(self._scan.only(chosen), self._extent, stage.resolution), chosen
 
     def _run(self, stage: Stage, deformation: Deformation) -> Deformation:
         level, chosen = self._level(stage)
         times, label = self._times[chosen], f"fitting on {level.grid.spacing[0]:.2g} mm voxels"
-        knots = knots_over(level.grid, (stage.knot_mm, stage.knot_mm, stage.knot_z_mm))
+        in_plane = max(stage.knot_mm, VOXELS_A_KNOT * level.grid.spacing[0])
+        knots = knots_over(level.grid, (in_plane, in_plane, stage.knot_z_mm))
         deformation, courses = at_times(on_knots(deformation, knots), self._times, times), None
         if self._free:
             courses = ViewCourses(times, None if self._trace is None else self._trace[chosen])
@@ -113,14 +132,14 @@ class ViewSolver:
                 level.expected = self._plan.like(level.volume)
         memory, count = QuasiNewton(LONGEST_STEPS), len(deformation.fields)
         blocks, tied = np.zeros((len(times), count, count)), courses and courses.ties(deformation)
+        probes = range(stage.settling * (stage is STAGES[0]), stage.steps, STEPS_A_PROBE)
         for done in progress(range(stage.steps), label):
-            if done == SETTLING_STEPS:
+            if done == stage.settling:
                 level.match_contrast()
                 memory = QuasiNewton(LONGEST_STEPS)
             descent = level.descent(deformation)
             log.debug("%s: misfit %.2f HU", label, level.variance**0.5)
-            # The first fields grow from nothing, and the courses' curvature with them.
-            if courses and (done % STEPS_A_PROBE == 0 or (stage is STAGES[0] and done in (1, 3))):
+            if courses and done in probes:
                 blocks = level.course_blocks(deformation)
             if tied:
                 descent.fields[MAIN, :2] += descent.fields[SECOND, :2]
