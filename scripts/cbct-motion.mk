@@ -6,6 +6,8 @@ MINUTE_METHODS := static gated mckinnon-bates motion-model
 MINUTE_FOLDERS := $(MINUTE_BREATHINGS:%=$(MINUTE)/%)
 MINUTE_IMAGES := $(foreach method,$(MINUTE_METHODS),$(MINUTE_FOLDERS:%=%/$(method).mha))
 
+MINUTE_SCANNER := --detector 128,96 --views 440 --spacing 2,2,3
+
 minute_regular := --irregularity 0
 minute_like = --like $(@D)/phantom/truth.mha
 
@@ -17,7 +19,7 @@ reproduce-cbct-motion: $(addprefix $(MINUTE)/,result.json result.md slices.png)
 
 $(MINUTE)/%/phantom: $(SIMULATOR) | $(INSTALLED)
 	mkdir -p $(@D)
-	$(FOURDCT) simulate cbct $(minute_$*) --moments 12 -o $@/
+	$(FOURDCT) simulate cbct $(minute_$*) $(MINUTE_SCANNER) --moments 12 -o $@/
 
 $(MINUTE)/%/static.mha: $(MINUTE)/%/phantom $(SOURCES)
 	$(FOURDCT) recon-fdk $</scan/ $(minute_like) -o $@
