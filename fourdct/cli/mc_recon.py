@@ -69,13 +69,13 @@ def command(
     """Rebuild a scan without its motion artifacts.
 
     MOTION comes from fit-motion-model; - is standard input. The result is ten phases of a
-    representative breath, each made from all the slices or views, on the scan's grid. An ungated scan
-    gives one volume, with each slice as it was when the source passed it. If MOTION
-    comes from register-2d3d, the volumes are its reference, moved, on that image's voxels.
+    representative breath, each made from all the slices or views, on the scan's grid. An ungated
+    scan gives one volume, with each slice as it was when the source passed it. If MOTION comes
+    from register-2d3d, the volumes are its reference, moved, on that image's voxels.
 
-    If --scan is another, cone-beam scan, its views are backprojected through the motion, which may also
-    be RTK's 4D vector field. --isocentre, --phases and --signal are for that; without the last
-    two, the breathing is taken from the views. The options after them are for any raw data.
+    If --scan is another, cone-beam scan, its views are backprojected through the motion, which may
+    also be RTK's 4D vector field. --isocentre, --phases and --signal are for that; without the
+    last two, the breathing is taken from the views. The options after them are for any raw data.
 
     \b
     Examples:

@@ -53,7 +53,7 @@ def dual_for(shape: tuple[int, ...]) -> np.ndarray:
 def flattened(
     values: np.ndarray, gains: np.ndarray, weights: np.ndarray, steps: int, dual: np.ndarray
 ) -> np.ndarray:
-    """Near the least of |result - values|^2 / 2 + total variation with `weights`, by projected gradient
+    """Near the least of |result - values|^2 / 2 + weighted total variation, by projected gradient
     steps on its dual (Chambolle, J Math Imaging Vis 20:89, 2004).
 
     `gains` scale the differences along each axis. `dual` may be left from a similar volume.

@@ -77,12 +77,12 @@ def _iterated(
     start = whole_fdk(level.scan, extent.orbit, level.grid, views.water, shifts)
     level.reference[:], level.trust = start.transpose(1, 2, 0), trust
     level.settle(deformation, STEPS, "removing streaks")
-    values = np.ascontiguousarray(level.reference.clip(0).transpose(2, 0, 1))
+    # With air around it, or rendering would repeat its edges.
+    values = np.pad(level.reference.clip(0).transpose(2, 0, 1), ((0, 0), (1, 1), (1, 1)))
+    padded = level.grid.resized(values.shape[::-1], level.grid.spacing)
     # A larger voxel is to be the mean over its own width.
     ratios = np.divide(grid.spacing, (width, width, height))[::-1]
-    return Reference(
-        ndimage.gaussian_filter(values, np.sqrt((ratios**2 - 1).clip(0) / 12)), level.grid
-    )
+    return Reference(ndimage.gaussian_filter(values, np.sqrt((ratios**2 - 1).clip(0) / 12)), padded)
 
 
 def _with_detail(coarse: Reference, fine: Reference) -> Reference:
