@@ -46,7 +46,10 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 pytest: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not thorough'
+
+test-thorough: $(INSTALLED)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m thorough
 
 demo: $(DEMO)/before-after.png
 	@echo 'The picture is $<'

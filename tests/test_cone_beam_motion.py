@@ -24,7 +24,11 @@ from fourdct import (
     write,
 )
 from fourdct.kernels.variation import dual_for, flattened
+from fourdct.motion.cone_beam.plan import Plan
+from fourdct.recon.extent import extent_of
+from fourdct.recon.orbit import classify_orbit
 from fourdct.recon.quasi_newton import QuasiNewton
+from fourdct.recon.view_level import Volume
 from fourdct.recon.view_measure import Measure
 
 GRID = Grid((66, 52, 20), (5, 5, 5), (-162.5, -127.5, -72.5))
@@ -76,14 +80,29 @@ def test_a_short_scan_of_a_wider_patient_is_followed_through_scatter():
     assert path_error(fitted("short", scatter=0.5), case("short", scatter=0.5)) < 0.4
 
 
-def test_a_trace_and_a_planning_ct_help():
+def test_a_trace_and_a_planning_ct_from_elsewhere_are_taken_in():
     simulation = case()
     whole = Grid((120, 92, 60), (3, 3, 4), (-178.5, -136.5, -118))
     elsewhere = replace(whole, origin=tuple(np.add(whole.origin, (20, -150, 400))))
     plan = Image(simulation.phantom.volume(whole, 3.0)[None].astype(np.int16), elsewhere)
     helped = fit_motion_model(simulation.scan, simulation.trace, reference=plan)
     assert helped.method == "optimised"
-    assert path_error(helped, simulation) < path_error(fitted(), simulation)
+    assert path_error(helped, simulation) < 0.3
+    trace = simulation.trace.at(simulation.scan.times)
+    assert np.corrcoef(helped.deformation.courses[:, 1], trace)[0, 1] > 0.999
+
+
+def test_a_planning_ct_in_another_state_is_aligned_with_todays_image():
+    simulation, whole = case(), Grid((120, 92, 60), (3, 3, 4), (-178.5, -136.5, -118))
+    scan, depths = simulation.scan, simulation.trace.at(simulation.scan.times)
+    planned, today = (
+        simulation.phantom.volume(whole, scan.times[view]).astype(np.float32)
+        for view in (depths.argmin(), depths.argsort()[80])
+    )
+    orbit, grid = classify_orbit(scan.geometry), GRID.resized(spacing=(4, 4, 4))
+    plan = Plan(Image(planned[None], whole), scan, orbit, extent_of(scan, orbit, 0.02))
+    before, wanted = (Volume(v.transpose(1, 2, 0) + 1000, whole).on(grid) for v in (planned, today))
+    assert rms(plan.like(Volume(wanted, grid)) - wanted) < 0.5 * rms(before - wanted)
 
 
 def test_scatter_truncation_and_offsets_are_not_motion(caplog):
@@ -131,6 +150,8 @@ def test_refusals():
         fit_motion_model(with_views(scan, np.zeros_like))
     with pytest.raises(OptionError, match="not for a cone-beam scan"):
         fit_motion_model(scan, method="groupwise")
+    with pytest.raises(DataError, match="GiB of memory"):
+        mc_recon(fitted(), scan, grid=GRID.resized((20000,) * 3))
     noise = np.random.default_rng(0).uniform(-1000, 500, (1, *GRID.shape))
     with pytest.raises(DataError, match=r"does not look like.*leave out --reference"):
         fit_motion_model(scan, reference=Image(noise.astype(np.int16), GRID))

@@ -50,6 +50,7 @@ def test_a_piped_scan_on_one_thread_gives_the_same_voxels(work, fourdct, tmp_pat
     assert np.array_equal(piped, stored)
 
 
+@pytest.mark.thorough
 def test_the_portable_kernels_give_the_same_image(work, fourdct, tmp_path):
     plain = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     fast, portable = (

@@ -83,6 +83,7 @@ def test_helical_beats_sorting(helical):
     assert rmse(result.voxels, helical) < 0.75 * sorting_rmse(helical)
 
 
+@pytest.mark.thorough
 def test_prone_cine_with_no_clock_and_uneven_frames_gives_the_same_breath(case, from_cine):
     cine, positions = case.cine, from_cine.timeline.positions
     frames = 14 - np.arange(len(positions)) % 2
@@ -98,6 +99,7 @@ def test_prone_cine_with_no_clock_and_uneven_frames_gives_the_same_breath(case, 
         mc_recon(motion, scan, at=case.moments)
 
 
+@pytest.mark.thorough
 def test_optimising_mends_a_drifting_trace(case, caplog):
     trace, errors = case.trace, {}
     drifting = replace(trace, values=trace.values + 0.2 * np.sin(trace.times / 8))
@@ -109,6 +111,7 @@ def test_optimising_mends_a_drifting_trace(case, caplog):
     assert "disagree" not in caplog.text
 
 
+@pytest.mark.thorough
 def test_groupwise_gives_every_slab_the_same_breath(case):
     motion = fit_motion_model(case.sorted, method="groupwise")
     by_position = motion.deformation.courses.reshape(-1, 10, 9)
@@ -117,6 +120,7 @@ def test_groupwise_gives_every_slab_the_same_breath(case):
     assert np.corrcoef(lung_volumes(result), lung_volumes(case.sorted))[0, 1] > 0.98
 
 
+@pytest.mark.thorough
 def test_a_trace_on_another_clock_is_reported_and_overruled(case, caplog):
     early = replace(case.trace, values=case.trace.at(case.trace.times + 3))
     motion = fit_motion_model(case.cine, early)
@@ -179,7 +183,7 @@ def test_slices_that_no_motion_explains_are_named_and_left_out(case, from_sorted
     assert left[3, low:high].std() < 0.1 * (voxels - case.sorted.voxels)[3, low:high].std()
 
 
-@pytest.mark.parametrize("count", [2, 6])
+@pytest.mark.parametrize("count", [2, pytest.param(6, marks=pytest.mark.thorough)])
 def test_fewer_phases_still_breathe(case, count):
     kept = np.arange(count) * 10 // count
     scan = replace(case.sorted, voxels=case.sorted.voxels[kept], phases=tuple(10.0 * kept))

@@ -86,6 +86,7 @@ def mc_fdk(
         model.breath, Signal(view_times(scan), states @ depth), states, scan, at, state
     )
 
+    check_room(views, model, wanted.values, grid, name)
     spans = checked_spans(geometry, views.orbit, grid, name)
     _check_overlap(model.grid, grid, within(spans, grid), motion.source.name, name)
     reference = moving_fdk(views, scan, model, states, wanted.values, grid)
@@ -108,7 +109,6 @@ def moving_fdk(
     """From views in these `states`; large enough to draw the `wanted` ones on `grid`."""
     reach = reach_of(model.moves, wanted)
     wide = widened(grid, reach)
-    _check_memory(views, model, wide, len(wanted), grid, scan.source.name)
     spans = spans_in_view(scan.geometry, views.orbit, wide, (np.hypot(*reach[:2]), reach[2]))
     values = whole_scan(views, wide, spans, "moving views", model.from_reference(states, wide))
     check_voxels(values, scan.source.name)
@@ -187,9 +187,11 @@ def _check_end_inhale(depths: np.ndarray, name: str) -> None:
         log.warning("%s: has end-inhale near %.0f%%, not at phase 0%%", name, 100 * peak)
 
 
-def _check_memory(
-    views: FilteredViews, model: Model, wide: Grid, volumes: int, grid: Grid, name: str
+def check_room(
+    views: FilteredViews, model: Model, wanted: np.ndarray, grid: Grid, name: str
 ) -> None:
+    """For `moving_fdk` and `drawn`."""
+    wide, volumes = widened(grid, reach_of(model.moves, wanted)), len(wanted)
     needed = views.working_bytes + 3 * working_bytes(wide)
     needed += 12 * (model.field_count + 3) * math.prod(model.lattice(wide).size)
     needed += (2 * volumes + 3) * math.prod(grid.size)

@@ -16,7 +16,7 @@ from fourdct.recon.extent import extent_of, whole_fdk
 from fourdct.recon.fdk import filtered_views, recon_fdk
 from fourdct.recon.field import checked_spans
 from fourdct.recon.filtered import FilteredViews
-from fourdct.recon.mc_fdk import drawn, moving_fdk
+from fourdct.recon.mc_fdk import check_room, drawn, moving_fdk
 from fourdct.recon.memory import check_memory
 from fourdct.recon.moving import SplineModel
 from fourdct.recon.reference import Reference
@@ -39,17 +39,18 @@ def mc_cone_beam(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
         )
     source = Source(name, history=motion.source.history, dicom=scan.source.dicom)
-    count = len(states.values)
-    check_memory(2 * count * math.prod(grid.size), name, f"{count} volumes of {grid}")
     if not deformation.fields.any():
         log.warning("%s: holds no motion, so every volume is plain FDK", motion.source.name)
+        count = len(states.values)
+        check_memory((2 * count + 8) * math.prod(grid.size), name, f"{count} volumes of {grid}")
         plain = recon_fdk(scan, grid=grid, **filtering)
         whole = np.rint(plain.voxels).clip(-32768, 32767).astype(np.int16)
         voxels = whole.repeat(count, axis=0)
         return Image(voxels, grid, states.phases, states.labels, tags=plain.tags, source=source)
     views, _ = filtered_views(scan, grid, **filtering)
-    spans = checked_spans(scan.geometry, views.orbit, grid, name)
     model, courses = SplineModel(motion, (0, 0, 0)), deformation.courses
+    check_room(views, model, states.values, grid, name)
+    spans = checked_spans(scan.geometry, views.orbit, grid, name)
     if any(filtering.get(option) is not None for option in ("filter", "cutoff", "thickness")):
         reference = moving_fdk(views, scan, model, courses, states.values, grid)
     else:
