@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from cone_beam import run_here
 from dicom_files import GRID, VOLUMES
 
 from fourdct.data import Image, Signal, SliceScan
@@ -61,6 +62,48 @@ def test_a_signal_leaves_nothing_behind(tmp_path):
     command = [sys.executable, "-c", script, "convert", "-q", "a.npz", "-o", "out/"]
     assert subprocess.run(command, cwd=tmp_path, check=False).returncode == 128 + signal.SIGTERM
     assert os.listdir(tmp_path) == ["a.npz"]
+
+
+@pytest.mark.parametrize("name", ["a.mha", "a/"])
+def test_sigkill_keeps_the_old_output_and_a_rerun_clears_up(tmp_path, name):
+    write(IMAGE, tmp_path / "in.npz")
+    (tmp_path / "out").mkdir()
+    target = f"{tmp_path}/out/{name}"
+    write(IMAGE.volume(0), target)
+    before = contents(tmp_path)
+    # The limit on a file's size picks a moment in the middle of a write.
+    script = (
+        "import os, resource, signal; from fourdct.cli.main import main\n"
+        "signal.signal(signal.SIGXFSZ, lambda *_: os.kill(os.getpid(), signal.SIGKILL))\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (900, 900))\n"
+        "main()"
+    )
+    command = [sys.executable, "-B", "-c", script, "convert", tmp_path / "in.npz", "-o", target]
+    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    left = contents(tmp_path)
+    assert before.items() < left.items()
+    assert all("/.fourdct-" in str(path) for path in left.keys() - before.keys())
+    write(IMAGE, target)
+    assert os.listdir(tmp_path / "out") == [name.rstrip("/")]
+    assert len(read(target).voxels) == len(VOLUMES)
+
+
+def test_a_running_writer_is_left_alone_and_a_dead_one_is_no_obstacle(tmp_path):
+    with atomic.file(tmp_path / "a.txt") as slow:
+        slow.write(b"slow")
+        write_text("quick", tmp_path / "a.txt")
+    assert (tmp_path / "a.txt").read_text() == "slow"
+    write(IMAGE, tmp_path / "out")
+    (tmp_path / "out/.fourdct-0123-abcd.tmp").mkdir()
+    (tmp_path / "out/.fourdct-0123-abcd.tmp/new").write_text("half")
+    write(IMAGE, tmp_path / "out")
+    assert not list(tmp_path.rglob("*.tmp"))
+
+
+def test_messages_send_no_codes_to_the_terminal(tmp_path):
+    (tmp_path / "at.csv").write_text("\x1b]0;title\x1b\\\n1\n")
+    said = run_here(["mc-recon", "m.npz", "--at", f"{tmp_path}/at.csv"], code=1)
+    assert "title" in said and "\x1b" not in said
 
 
 def test_its_own_folder_is_replaced_whole_and_no_other_is(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from fourdct.data.moments import Moments
 from fourdct.errors import DataError
 from fourdct.io.moments import read_moments, write_moments
+from fourdct.io.paths import read_points
 from fourdct.io.table import format_csv, read_table
 from fourdct.io.text import MAX_BYTES, MAX_LINES
 
@@ -64,6 +65,11 @@ def test_a_header_settles_what_a_comma_means():
         ("time\n1\n2\n1e999\n3\n", "line 4: '1e999'"),
         ("time\n1\n2\n1_0\n3\n", "line 4: '1_0'"),
         ("time\n1\n2 ms\n", "line 3: '2 ms'"),
+        ('time\n""\n1\n2\n', "line 2: column 'time' has no value"),
+        ('1\n""\n2\n', "line 2: column 1 has no value"),
+        ("n/a\n1\n2\n", "line 1: column 1 has no value"),
+        ("time\n1\n10\u00b2\n3\n", "line 3: '10\u00b2'"),
+        ("note,time\na,1.5\nb,2\nSum:,3.5\n", "line 4: 'Sum:' looks like a row of sums"),
         ("time (h)\n1\n", "is in 'h'"),
         ("phase,z\n110,5\n", "line 2: phase 110"),
         ("time,phase,z\n1,2,3\n", "both"),
@@ -103,3 +109,26 @@ def test_written_text_is_never_a_formula():
     text = format_csv(["@a", "b"], [["=1+1", -2.5], [' -x, "y"', None], ["a\n=b", 1]])
     rows = [*csv.reader(text.splitlines(keepends=True))]
     assert rows == [["'@a", "b"], ["'=1+1", "-2.5"], ['\' -x, "y"', ""], ["a\n=b", "1"]]
+
+
+def test_text_cannot_start_a_cell_or_a_row_of_its_own():
+    text = format_csv(["a"], [["x\r=1"], ["x;=1"], ['x; "@y'], ["\t=1"], ["\x1b[2J"], ["x; y"]])
+    cells = [cell for (cell,) in csv.reader(text.splitlines())]
+    assert cells == ["a", r"x\r=1", "x;'=1", "x;' \"@y", r"\t=1", r"\x1b[2J", "x; y"]
+
+
+def test_a_blank_line_in_a_lone_column_is_skipped_with_a_warning(caplog):
+    assert read_moments(b'time\n\n1\n2\n""\n\n').times.tolist() == [1, 2]
+    assert read_moments(b'phase,z\n1,2.5\n""\n3,4.5\n').z.tolist() == [2.5, 4.5]
+    assert not caplog.text
+    assert read_moments(b"time\n1\n\n2\n", "at.csv").times.tolist() == [1, 2]
+    assert "at.csv, line 3: has no time" in caplog.text
+
+
+def test_labels_keep_their_text_and_a_row_of_sums_is_no_point():
+    table = 'name,"x\n(cm)",y,z\n"apex\nleft",1,2,3\n\u2116 5 m\u00b2,4,5,6\n5" up,7,8,9\n'
+    points = read_points(table.encode())
+    assert points.labels == ("apex left", "\u2116 5 m\u00b2", '5" up')
+    assert points.places.tolist() == [[10, 2, 3], [40, 5, 6], [70, 8, 9]]
+    with pytest.raises(DataError, match="line 7: 'Total' looks like a row of sums"):
+        read_points(f"{table}Total,12,15,18\n".encode())

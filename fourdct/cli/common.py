@@ -27,6 +27,7 @@ THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
 )
+NOT_PATHS = ("NAME", "STATE")
 
 
 class Number(click.ParamType):
@@ -80,7 +81,9 @@ grid_options = options(
 
 def bytes_or_path(given: str) -> bytes | Path:
     """For a reader of text, which takes either."""
-    return sys.stdin.buffer.read() if given == "-" else Path(given)
+    from fourdct.io.text import MAX_BYTES
+
+    return sys.stdin.buffer.read(MAX_BYTES + 1) if given == "-" else Path(given)
 
 
 def command_line() -> str:
@@ -114,8 +117,10 @@ def chosen_grid(
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
+        from fourdct.io.text import visible
+
         warning = "warning: " if record.levelno >= logging.WARNING else ""
-        return f"{warning}{record.getMessage()}"
+        return f"{warning}{visible(record.getMessage())}"
 
 
 def _start_logging(quiet: bool, debug: bool) -> None:
@@ -132,6 +137,19 @@ def _limit_threads(threads: int | None) -> None:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
 
 
+def _complete_file_names(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
+    """click offers file names only for its Path, whose checks would come before our messages.
+
+    So paths are plain text, and get that type only while the shell asks for completions. This is
+    the callback of an option that every command has.
+    """
+    for other in ctx.command.params if ctx.resilient_parsing else ():
+        is_text = other.type is click.STRING and not other.callback
+        if (is_text and other.metavar not in NOT_PATHS) or "image" in other.type.name:
+            other.type = click.Path()
+    return value
+
+
 def standard(command: Command) -> Command:
     """Adds --threads, --quiet and --debug, and turns errors into one message and an exit code."""
 
@@ -139,7 +157,12 @@ def standard(command: Command) -> Command:
         "--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads [default: all cores]."
     )
     @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
-    @click.option("--debug", is_flag=True, help="Print details, and a traceback on failure.")
+    @click.option(
+        "--debug",
+        is_flag=True,
+        callback=_complete_file_names,
+        help="Print details, and a traceback on failure.",
+    )
     @functools.wraps(command)
     def run(threads: int | None, quiet: bool, debug: bool, **arguments: Any) -> None:
         _start_logging(quiet, debug)
@@ -149,7 +172,7 @@ def standard(command: Command) -> Command:
         except (click.ClickException, click.exceptions.Exit):
             raise
         except OptionError as error:
-            raise click.UsageError(str(error)) from error
+            raise click.UsageError(_explain(error)) from error
         except Exception as error:
             if debug:
                 raise
@@ -159,7 +182,13 @@ def standard(command: Command) -> Command:
 
 
 def _explain(error: Exception) -> str:
-    if isinstance(error, DataError):
+    from fourdct.io.text import visible
+
+    return visible(_cause(error))
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, DataError | OptionError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror

@@ -21,5 +21,5 @@ def parse_annotation(header: bytes) -> Fields:
     """The fields among the lines of `header`; none if another program has mangled them."""
     try:
         return dict(json.loads(b"".join(LINE.findall(header))))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RecursionError):
         return {}

@@ -2,7 +2,6 @@
 
 import json
 import os
-import secrets
 import shutil
 import sys
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fourdct.errors import DataError
+from fourdct.io import scratch
 
 SIGNATURE = "2.25.183094427516130358722941806513377240519"
 """The project's DICOM implementation UID: a file that opens with it was written by fourdct."""
@@ -29,10 +29,6 @@ def _explained(name: object) -> Iterator[None]:
         raise DataError(f"{name}: cannot be written: {error.strerror or error}") from error
 
 
-def _hidden_sibling(path: Path) -> Path:
-    return path.with_name(f".fourdct-{secrets.token_hex(6)}.tmp")
-
-
 @contextmanager
 def _standard_output() -> Iterator[BinaryIO]:
     try:
@@ -47,15 +43,13 @@ def _standard_output() -> Iterator[BinaryIO]:
 
 @contextmanager
 def _renamed_into_place(path: Path) -> Iterator[BinaryIO]:
-    temporary = _hidden_sibling(path)
-    try:
+    with scratch.scratch_beside(path) as hidden:
+        temporary = hidden / "new"
         with temporary.open("xb") as stream:
             if path.exists():
                 shutil.copymode(path, temporary)
             yield stream
         temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def is_standard_output(target: str | Path | None) -> bool:
@@ -84,6 +78,8 @@ def write_text(text: str, target: str | Path | None) -> None:
 def _unsigned_files(root: Path) -> Iterator[tuple[str, int]]:
     """The relative name and size of whatever under `root` does not carry the signature."""
     for path in root.rglob("*"):
+        if any(map(scratch.NAME.fullmatch, path.relative_to(root).parts)):
+            continue
         if not path.is_symlink():
             if path.is_dir() and os.access(path, os.R_OK | os.X_OK):
                 continue
@@ -104,7 +100,7 @@ def check_replaceable(target: str | Path) -> None:
     if root.resolve() in (Path.cwd(), *Path.cwd().parents):
         raise DataError(f"{target}: holds the working directory; name a new folder")
     listed: dict[str, int] = {}
-    with suppress(OSError, ValueError, TypeError):
+    with suppress(OSError, ValueError, TypeError, RecursionError):
         listed = dict(json.loads((root / MANIFEST).read_bytes()))
     for name, size in _unsigned_files(root):
         if name != MANIFEST and listed.get(name) != size:
@@ -119,7 +115,8 @@ def folder(target: str | Path) -> Iterator[Path]:
     path = Path(target).resolve()
     with _explained(target):
         check_replaceable(target)
-        new, old = _hidden_sibling(path), _hidden_sibling(path)
+    with _explained(target), scratch.scratch_beside(path) as hidden:
+        new, old = hidden / "new", hidden / "old"
         try:
             new.mkdir()
             if path.exists():
@@ -133,5 +130,3 @@ def folder(target: str | Path) -> Iterator[Path]:
         finally:
             if old.exists() and not path.exists():
                 old.rename(path)
-            shutil.rmtree(new, ignore_errors=True)
-            shutil.rmtree(old, ignore_errors=True)

@@ -1,5 +1,6 @@
 """Reading through SimpleITK, which is slow to import and prints its own errors."""
 
+import math
 import os
 import re
 import sys
@@ -13,14 +14,26 @@ import numpy as np
 from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.io.orientation import Orientation, degrees_off_axis
+from fourdct.io.voxels import BEST_DEFLATE_RATIO, check_count
 
 LONGEST_HEADER_BYTES = 1 << 20
 
 
-def text_header(path: Path, end: bytes) -> bytes:
-    """The start of a file, up to the pattern that ends its header."""
+def text_header(path: Path, name: str, end: re.Pattern[bytes]) -> bytes:
+    """The start of a file, through the pattern that ends its header."""
     with path.open("rb") as stream:
-        return re.split(end, stream.read(LONGEST_HEADER_BYTES), maxsplit=1)[0]
+        head = stream.read(LONGEST_HEADER_BYTES + 1)
+    last = end.search(head)
+    if len(header := head[: last.end()] if last else head) > LONGEST_HEADER_BYTES:
+        raise DataError(f"{name}: its header is damaged, or longer than the limit of 1 MiB")
+    return header
+
+
+def room_in(path: Path, name: str, packed: bool) -> int:
+    """The most values that a file of voxels could hold. ITK allocates before it looks."""
+    if not os.path.isfile(path):
+        raise DataError(f"{name}: its voxels should be in {path.name[:100]!r}, which is missing")
+    return path.stat().st_size * (BEST_DEFLATE_RATIO if packed else 1)
 
 
 @contextmanager
@@ -45,11 +58,16 @@ class ItkFile:
     def __init__(self, path: Path, image_io: str, name: str, header: bytes = b"") -> None:
         import SimpleITK
 
-        self.name, self.header = name, header
+        self.path, self.name, self.header = path, name, header
         self.reader = SimpleITK.ImageFileReader()
         self.reader.SetImageIO(image_io)
         self.reader.SetFileName(str(path))
         self._run(self.reader.ReadImageInformation, "its header is cut short or damaged")
+        check_count(self.reader.GetSize(), name)
+
+    def room(self) -> float:
+        """The most values that there can be, if the format tells."""
+        return math.inf
 
     def _run(self, step: Any, failure: str) -> Any:
         try:
@@ -84,6 +102,10 @@ class ItkFile:
     def values(self) -> np.ndarray:
         import SimpleITK
 
+        sizes = *self.reader.GetSize(), self.reader.GetNumberOfComponents()
+        check_count(sizes, self.name)
+        if math.prod(sizes) > self.room():
+            raise DataError(f"{self.name}: its voxels are cut short; copy or export it again")
         image = self._run(self.reader.Execute, "its voxels are cut short, damaged or missing")
         values = SimpleITK.GetArrayFromImage(image)
         return np.moveaxis(values, -1, 0) if image.GetNumberOfComponentsPerPixel() > 1 else values

@@ -29,7 +29,7 @@ from fourdct.data import (
     VectorFields,
     ViewRecord,
 )
-from fourdct.io.projections.stored import StoredViews
+from fourdct.io.projections.stored import StoredViews, check_scale
 from fourdct.io.voxels import as_voxels
 
 Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion | VectorFields
@@ -143,6 +143,7 @@ def _decode_projections(fields: Fields, source: Source) -> ProjectionScan:
     across, along = map(_number, fields["pitch"])
     detector = (columns, rows), (across, along), _number(fields["radius"])
     geometry = Geometry(sources, origins, u_axes, v_axes, corners, *detector)
+    check_scale(geometry, source.name)
     if len(geometry) != count:
         raise ValueError(f"it has {count} views, and a geometry for {len(geometry)}")
     return ProjectionScan(

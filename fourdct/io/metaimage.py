@@ -1,5 +1,7 @@
 """MetaImage (.mha, .mhd)."""
 
+import math
+import os
 import re
 from pathlib import Path
 from typing import BinaryIO
@@ -10,19 +12,30 @@ from numpy.typing import DTypeLike
 from fourdct.data import Grid, Image
 from fourdct.errors import DataError
 from fourdct.io.annotation import annotation_lines
-from fourdct.io.itk import ItkFile, text_header
+from fourdct.io.itk import ItkFile, room_in, text_header
 from fourdct.io.kinds import Fields
 
 START = re.compile(rb"(?:[^\n=]*=[^\n]*\n)*?\s*(?:ObjectType\s*=\s*Image|NDims\s*=)")
+LAST_LINE = re.compile(rb"(?m)^[ \t]*ElementDataFile[ \t]*=(.*)\n?")
 
 
 class MetaImageFile(ItkFile):
     def __init__(self, path: Path, name: str) -> None:
-        header = text_header(path, rb"(?m)^ElementDataFile")
+        header = text_header(path, name, LAST_LINE)
         # ITK aborts the whole process on a large NDims.
-        if not re.search(rb"(?m)^\s*NDims\s*=\s*\d\s*$", header):
+        counts = re.findall(rb"(?m)^[ \t]*NDims\b(.*)", header)
+        if not counts or not all(re.fullmatch(rb"\s*=\s*\d\s*", count) for count in counts):
             raise DataError(f"{name}: its header is cut short or damaged; copy or export it again")
         super().__init__(path, "MetaImageIO", name, header)
+
+    def room(self) -> float:
+        last = LAST_LINE.search(self.header)
+        place = os.fsdecode(last[1].strip()) if last else "LOCAL"
+        if place.startswith("LIST") or "%" in place:
+            return math.inf
+        packed = bool(re.search(rb"CompressedData\s*=\s*[Tt1]", self.header))
+        data = self.path if place.upper() == "LOCAL" else self.path.parent / place
+        return room_in(data, self.name, packed)
 
 
 def write_metaimage(image: Image, annotation: Fields, stream: BinaryIO) -> None:

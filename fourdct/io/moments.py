@@ -8,6 +8,7 @@ from fourdct.data.moments import Moments
 from fourdct.errors import DataError
 from fourdct.io.atomic import write_text
 from fourdct.io.table import MM_PER, SECONDS_PER, Table, format_csv, read_table
+from fourdct.progress import log
 
 
 def read_moments(path: Path | bytes, name: str | None = None) -> Moments:
@@ -25,6 +26,9 @@ def read_moments(path: Path | bytes, name: str | None = None) -> Moments:
     if time is None:
         found = ", ".join(heading.name or "unnamed" for heading in table.headings)
         raise DataError(f"{name}: needs a column 'time', or columns 'phase' and 'z'; has {found}")
+    # Some spreadsheets save a lone column's empty cell as a blank line.
+    if len(table.headings) == 1 and (gaps := np.flatnonzero(np.diff(table.lines) > 1)).size:
+        log.warning("%s, line %d: has no time, and is skipped", name, table.lines[gaps[0]] + 1)
     return Moments(table.complete(time, "s") * (table.scale(time, SECONDS_PER) or 1), name=name)
 
 

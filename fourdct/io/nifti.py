@@ -26,7 +26,7 @@ TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 76
 TYPES |= {1024: "i8", 1280: "u8"}
 DIM, DATATYPE, PIXDIM, VOX_OFFSET, UNITS, FORM_CODES, MAGIC = 40, 70, 76, 108, 123, 252, 344
 MILLIMETRES, SCANNER_FRAME, COMMENT_EXTENSION = 2, 1, 6
-PIECE_BYTES = 1 << 24
+PIECE_BYTES, LONGEST_EXTENSIONS_BYTES = 1 << 24, 64 << 20
 
 
 def is_nifti(head: bytes) -> bool:
@@ -38,13 +38,13 @@ def is_nifti(head: bytes) -> bool:
     return head[:4] in (struct.pack("<i", HEADER_BYTES), struct.pack(">i", HEADER_BYTES))
 
 
-def _contents(path: Path, name: str, limit: float = math.inf) -> bytearray:
+def _contents(path: Path, name: str, limit: int) -> bytearray:
     with path.open("rb") as stream:
         packed = stream.read(2) == GZIP
     contents = bytearray()
     try:
         with gzip.open(path) if packed else path.open("rb") as plain:
-            while piece := plain.read(int(min(PIECE_BYTES, limit - len(contents)))):
+            while piece := plain.read(min(PIECE_BYTES, limit - len(contents))):
                 contents += piece
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise DataError(f"{name}: is cut short or damaged; copy or export it again") from error
@@ -53,31 +53,36 @@ def _contents(path: Path, name: str, limit: float = math.inf) -> bytearray:
 
 class NiftiFile(ItkFile):
     def __init__(self, path: Path, name: str) -> None:
-        self.path = path
         header = _contents(path, name, HEADER_BYTES)
         if header[MAGIC:] != b"n+1\0":
             raise DataError(f"{name}: is cut short, or is not a single-file NIfTI-1 image")
         self.order = "<" if header[0] else ">"
         offset, self.slope, self.shift = struct.unpack_from(f"{self.order}3f", header, VOX_OFFSET)
         self.offset = int(offset) if HEADER_BYTES < offset < math.inf else HEADER_BYTES + 4
+        if self.offset > LONGEST_EXTENSIONS_BYTES:
+            raise DataError(f"{name}: its header is damaged, or longer than the limit of 64 MiB")
         header_and_extensions = bytes(_contents(path, name, self.offset))
         # ITK finds a NIfTI file by its ending alone.
         with tempfile.TemporaryDirectory() as folder:
             named = Path(folder, "header.nii")
             named.write_bytes(header_and_extensions)
             super().__init__(named, "NiftiImageIO", name, header_and_extensions)
+        self.path = path
 
     def values(self) -> np.ndarray:
         (code,) = struct.unpack_from(f"{self.order}h", self.header, DATATYPE)
         if code not in TYPES:
             raise DataError(f"{self.name}: its voxels are not plain real numbers")
         dtype, shape = np.dtype(self.order + TYPES[code]), self.reader.GetSize()[::-1]
-        contents = _contents(self.path, self.name)
-        if len(contents) < self.offset + math.prod(shape) * dtype.itemsize:
+        length = self.offset + math.prod(shape) * dtype.itemsize
+        # Reading on to the end of a whole file is what checks gzip's checksum.
+        contents = _contents(self.path, self.name, length + PIECE_BYTES)
+        if len(contents) < length:
             raise DataError(f"{self.name}: its voxels are cut short; copy or export it again")
         values = np.frombuffer(contents, dtype, math.prod(shape), self.offset).reshape(shape)
         if math.isfinite(self.slope) and self.slope and (self.slope, self.shift) != (1, 0):
-            return values * np.float32(self.slope) + np.float32(self.shift)
+            with np.errstate(all="ignore"):  # The caller refuses what is not finite.
+                return values * np.float32(self.slope) + np.float32(self.shift)
         return values
 
 

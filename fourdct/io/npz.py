@@ -18,10 +18,16 @@ from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
 from fourdct.io.kinds import HELD, KINDS, VIEWS, Fields, Kind, Thing
 from fourdct.io.projections.stored import CHUNK_BYTES, StoredViews, write_views
+from fourdct.io.voxels import BEST_DEFLATE_RATIO, check_count
 
 MAGIC = b"PK\x03\x04"
 HEADER = "header.npy"
-BEST_DEFLATE_RATIO = 1032
+MOST_MEMBERS, LONGEST_HEADER_BYTES = 256, 16 << 20
+MALFORMED = (
+    TypeError, ValueError, ArithmeticError, IndexError, AttributeError, RuntimeError, SyntaxError,
+    TokenError,
+)  # fmt: skip
+"""What NumPy, JSON and the kinds raise on a field of the wrong type or shape."""
 
 
 def write_npz(thing: Thing, stream: BinaryIO, folder: Path | None) -> None:
@@ -44,15 +50,33 @@ def write_npz(thing: Thing, stream: BinaryIO, folder: Path | None) -> None:
                     npy.write_array(member, array, allow_pickle=False)
 
 
+def _foreign(name: str) -> DataError:
+    return DataError(
+        f"{name}: a ZIP or NPZ file that fourdct did not write; "
+        "unpack it, or save the image as MHA, NIfTI or NRRD"
+    )
+
+
+def _check_members(entries: list[zipfile.ZipInfo], length: int, name: str) -> None:
+    methods = {entry.compress_type for entry in entries}
+    if len(entries) > MOST_MEMBERS or methods - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise _foreign(name)
+    least_bytes = 0
+    for entry in entries:
+        # Summed, since members may overlap.
+        least_bytes += entry.file_size // (BEST_DEFLATE_RATIO if entry.compress_type else 1)
+        if least_bytes > length:
+            raise ValueError(f"{entry.filename} is larger than the file")
+        if entry.filename == HEADER and entry.file_size > LONGEST_HEADER_BYTES:
+            raise ValueError(f"its header is past the limit of {LONGEST_HEADER_BYTES >> 20} MiB")
+
+
 @contextmanager
 def _opened(stream: BinaryIO, name: str) -> Iterator[zipfile.ZipFile]:
     length = stream.seek(0, 2)
     try:
         with zipfile.ZipFile(stream) as archive:
-            for entry in archive.infolist():
-                ratio = BEST_DEFLATE_RATIO if entry.compress_type else 1
-                if entry.file_size > length * ratio:
-                    raise ValueError(f"{entry.filename} is larger than the file")
+            _check_members(archive.infolist(), length, name)
             yield archive
     except DataError:
         raise
@@ -63,8 +87,8 @@ def _opened(stream: BinaryIO, name: str) -> Iterator[zipfile.ZipFile]:
         ) from error
     except KeyError as error:
         raise DataError(f"{name}: a damaged NPZ file: it lacks {error}") from error
-    except (TypeError, ValueError, OverflowError, RuntimeError, TokenError) as error:
-        raise DataError(f"{name}: a damaged NPZ file: {error}") from error
+    except MALFORMED as error:
+        raise DataError(f"{name}: a damaged NPZ file: {str(error)[:200]}") from error
 
 
 def _array(archive: zipfile.ZipFile, entry: str, name: str) -> np.ndarray | StoredViews:
@@ -74,6 +98,8 @@ def _array(archive: zipfile.ZipFile, entry: str, name: str) -> np.ndarray | Stor
         shape, fortran_order, dtype = read_header(member)
         if dtype.hasobject:
             raise ValueError(f"{entry} is pickled")
+        if dtype.kind not in ("U" if entry == HEADER else "biuf"):
+            raise ValueError(f"the values of {entry} are not plain real numbers")
         if math.prod(shape) * dtype.itemsize != archive.getinfo(entry).file_size - member.tell():
             raise ValueError(f"{entry} does not hold the {shape} values that it claims")
         if entry.removeprefix(HELD) == f"{VIEWS}.npy":
@@ -81,6 +107,7 @@ def _array(archive: zipfile.ZipFile, entry: str, name: str) -> np.ndarray | Stor
                 raise ValueError(f"{entry} does not hold floats, view after view")
             chunks = iter(lambda: member.read(CHUNK_BYTES), b"")
             return StoredViews.spooled(chunks, shape, dtype, name)
+        check_count(shape, name)
         member.seek(0)
         return npy.read_array(member, allow_pickle=False)
 
@@ -89,10 +116,7 @@ def _header(archive: zipfile.ZipFile, name: str) -> tuple[Kind, Fields]:
     has_header = HEADER in archive.namelist()
     header = json.loads(str(_array(archive, HEADER, name))) if has_header else None
     if not isinstance(header, dict) or header.get("format") != "fourdct":
-        raise DataError(
-            f"{name}: a ZIP or NPZ file that fourdct did not write; "
-            "unpack it, or save the image as MHA, NIfTI or NRRD"
-        )
+        raise _foreign(name)
     kind = {kind.name: kind for kind in KINDS.values()}.get(header["kind"])
     if kind is None or header["version"] > kind.version:
         raise DataError(
@@ -117,4 +141,6 @@ def read_npz_grid(stream: BinaryIO, name: str) -> Grid:
         kind, header = _header(archive, name)
         if "grid" not in header:
             raise DataError(f"{name}: is {kind.noun}, which has no grid; give an image")
-        return Grid(**header["grid"])
+        grid = Grid(**header["grid"])
+        check_count(grid.size, name)
+        return grid

@@ -1,5 +1,7 @@
 """NRRD (.nrrd, .nhdr)."""
 
+import math
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,18 +10,34 @@ from typing import BinaryIO
 import numpy as np
 
 from fourdct.data import Image
+from fourdct.errors import DataError
 from fourdct.io.annotation import annotation_lines
-from fourdct.io.itk import ItkFile, text_header
+from fourdct.io.itk import ItkFile, room_in, text_header
 from fourdct.io.kinds import Fields
 
 MAGIC = b"NRRD000"
+BLANK_LINE = re.compile(rb"\n\r?\n")
+LONGEST_FIELD, FREE_TEXT = 700, re.compile(rb"#|content: |[\w .-]{1,200}:=")
 
 
 class NrrdFile(ItkFile):
     def __init__(self, path: Path, name: str) -> None:
-        super().__init__(path, "NrrdImageIO", name, text_header(path, rb"\n\r?\n"))
+        header = text_header(path, name, BLANK_LINE)
+        # ITK quotes a field that it cannot parse into a buffer of fixed size, and crashes.
+        lines = header.splitlines()
+        if any(len(line) > LONGEST_FIELD and not FREE_TEXT.match(line) for line in lines):
+            raise DataError(f"{name}: its header is cut short or damaged; copy or export it again")
+        super().__init__(path, "NrrdImageIO", name, header)
         # ITK reads an axis that lists volumes as the components of each voxel.
         self.components_are_volumes = bool(re.search(rb"(?m)^kinds:.*\blist\b", self.header))
+
+    def room(self) -> float:
+        apart = re.search(rb"(?mi)^data ?file: (.*)", self.header)
+        place = os.fsdecode(apart[1].strip()) if apart else self.path.name
+        if apart and (place.startswith("LIST") or "%" in place):
+            return math.inf
+        packed = not re.search(rb"(?mi)^encoding: +raw", self.header)
+        return room_in(self.path.parent / place, self.name, packed)
 
 
 def _vector(values: Iterable[float]) -> str:

@@ -16,6 +16,8 @@ from fourdct.io import ctpd, npz
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.kinds import KINDS, Thing
 from fourdct.io.projections.folders import is_part_of_scan, read_projections, scan_format
+from fourdct.io.projections.stored import check_scale
+from fourdct.io.text import MAX_BYTES, read_bytes
 from fourdct.io.volumes import READERS, read_volumes, volume_format
 
 HEAD_BYTES = 4096
@@ -46,9 +48,14 @@ def _input(given: str | Path) -> Iterator[tuple[Path | bytes, Source]]:
             if len(head) < MOST_PIPED_BYTES_IN_MEMORY:
                 yield head, Source(name)
                 return
+        # Anything that may be endless is refused, or read only as far as its limit.
+        is_text = _file_format(head[:HEAD_BYTES], name) == "trace"
         with tempfile.NamedTemporaryFile(prefix="fourdct-") as copy:
             copy.write(head)
-            shutil.copyfileobj(pipe, copy)
+            if is_text:
+                copy.write(pipe.read(MAX_BYTES))
+            else:
+                shutil.copyfileobj(pipe, copy)
             copy.flush()
             yield Path(copy.name), Source(name)
 
@@ -61,7 +68,15 @@ def _format(content: Path | bytes, name: str) -> str:
             return "projections"
         return ctpd.NAME if ctpd.holds_views(content) else "DICOM"
     with content.open("rb") as stream:
-        head = stream.read(HEAD_BYTES)
+        form = _file_format(stream.read(HEAD_BYTES), name)
+    if form != "DICOM":
+        return form
+    from fourdct.io.dicom.header import is_waveform
+
+    return "trace" if is_waveform(content) else form
+
+
+def _file_format(head: bytes, name: str) -> str:
     if not head:
         raise DataError(f"{name}: is empty")
     if head.startswith(npz.MAGIC):
@@ -73,9 +88,7 @@ def _format(content: Path | bytes, name: str) -> str:
     if ctpd.is_view(head):
         raise DataError(f"{name}: is one view of a {ctpd.NAME} scan; give the scan's folder")
     if looks_like_dicom(head):
-        from fourdct.io.dicom.header import is_waveform
-
-        return "trace" if is_waveform(content) else "DICOM"
+        return "DICOM"
     if b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff")):
         raise DataError(
             f"{name}: is cut short, or is none of DICOM, MetaImage, NIfTI, NRRD, NPZ "
@@ -149,11 +162,14 @@ def _read_form(
     if form == ctpd.NAME:
         from fourdct.io.ctpd.load import read_ctpd
 
-        return read_ctpd(content, source)
+        scan = read_ctpd(content, source)
+        check_scale(scan.geometry, source.name)
+        return scan
     if form == "trace":
         from fourdct.io.traces import read_trace
 
-        return read_trace(source.path or content.read_bytes(), source.name, **trace_options)
+        trace = source.path or read_bytes(content, source.name)
+        return read_trace(trace, source.name, **trace_options)
     return read_volumes(content, form, source)
 
 

@@ -3,11 +3,12 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import zip_longest
+from dataclasses import dataclass, replace
+from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,16 +16,22 @@ import numpy as np
 
 from fourdct.errors import DataError
 from fourdct.io import cells
-from fourdct.io.text import read_lines
+from fourdct.io.text import MAX_LINE_LENGTH, read_lines, visible
 
 T = TypeVar("T")
 Row = list[str]
 
-MAX_COLUMNS, MAX_HEADING_LENGTH = 256, 200
+MAX_COLUMNS, MAX_CELLS, MAX_HEADING_LENGTH = 256, 5_000_000, 200
+MAX_LINES_A_CELL = 10
 SAMPLE_ROWS = 200
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 COMMENT = re.compile(r"""["']?(#(?!N/A|[A-Z/0]+[!?])|%|//|```)+\s*""")
-SPOILT_NUMBER = re.compile(r"\d[.,]\d|^#|^[-+]?inf(inity)?$", re.I)
+NO_NUMBER = re.compile(r"^#|^[-+]?inf(inity)?$", re.I)
+SPOILT_NUMBER = re.compile(rf"\d[.,]\d|{NO_NUMBER.pattern}", re.I)
+SUMS = {"total", "totals", "subtotal", "grand total", "sum", "summe", "gesamt", "somme", "totale"}
+OPEN_CELL, CELL_END = re.compile(r'(?:^|[,;\t])"[^"]*$'), re.compile(r'[^"]*(?<![,;\t])"')
+# Where a semicolon is the list separator, a spreadsheet starts a cell at each, even inside quotes.
+FORMULA_START = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-+=@])')
 SECONDS_PER = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
@@ -33,7 +40,7 @@ SECONDS_PER = {
 }
 MM_PER = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
 UNITS = {*SECONDS_PER, *MM_PER, "%", "percent", "v", "mv", "l", "ml", "au", "a.u."}
-SPACED_CELL = re.compile(rf'"[^"]*"|{cells.DATE} \d+:\S+|\S+(?: [(\[][^)\]]*[)\]])?')
+SPACED_CELL = re.compile(rf'"[^"]*"|{cells.DATE} \d+:\S+|\S+(?: [(\[][^)\]]{{0,40}}[)\]])?')
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Heading:
     @classmethod
     def parse(cls, text: str) -> "Heading":
         """From "Time (s)", "time [s]", "time_s", "time / s" or "time in s"."""
-        text = text[:MAX_HEADING_LENGTH]
+        text = unicodedata.normalize("NFKC", text[:MAX_HEADING_LENGTH])
         match = re.fullmatch(r"(.*?)[(\[](.*)[)\]]", text)
         if not match:
             match = re.fullmatch(r"(.+?)(?: in |[ _/,]+)([^ _/,]+)", text)
@@ -170,6 +177,7 @@ def read_table(path: Path | bytes, name: str) -> Table:
 
 def parse_table(lines: list[str], name: str) -> Table:
     """The rows from the first that holds numbers, under the headings just above it."""
+    lines = _with_whole_cells(lines)
     numbers = [
         number
         for number, line in enumerate(lines, 1)
@@ -177,9 +185,7 @@ def parse_table(lines: list[str], name: str) -> Table:
     ]
     content = [lines[number - 1] for number in numbers]
     delimiter = _delimiter([line for line in _sample(content) if re.search(r"\d", line)])
-    rows = [_split(line, delimiter) for line in content]
-    if max(map(len, rows), default=0) > MAX_COLUMNS:
-        raise DataError(f"{name}: more than {MAX_COLUMNS} columns; put each sample on its own line")
+    rows = _rows(content, delimiter, name)
     columns = _value_columns(rows)
     if not columns:
         raise DataError(f"{name}: holds no rows of numbers")
@@ -200,15 +206,16 @@ def parse_table(lines: list[str], name: str) -> Table:
     headings += [Heading()] * (max(width, columns[-1] + 1) - len(headings))
     table = Table(name, tuple(headings), body, numbers[first:], delimiter)
     _refuse_surplus_numbers(table, width)
-    return table
+    _refuse_sums(table)
+    above = numbers[first - 1] if first else 0
+    return _with_empty_cells(table, lines, above) if len(headings) == 1 else table
 
 
 def format_csv(header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> str:
     """CSV in which no text can be taken for a formula by a spreadsheet."""
 
     def inert(cell: str | float | None) -> str | float | None:
-        is_formula = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-+=@]", cell)
-        return f"'{cell}" if is_formula else cell
+        return FORMULA_START.sub("'", visible(cell)) if isinstance(cell, str) else cell
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
@@ -222,6 +229,25 @@ def _unit(text: str) -> str:
 
 def _sample(items: list[T]) -> list[T]:
     return items[:: len(items) // SAMPLE_ROWS + 1]
+
+
+def _with_whole_cells(lines: list[str]) -> list[str]:
+    """A quoted cell that has line breaks is joined on its first line. Lines keep their numbers."""
+    lines = list(lines)
+    unpaired = (index for index, line in enumerate(lines) if line.count('"') % 2)
+    for first, last in pairwise(unpaired):
+        is_cell = OPEN_CELL.search(lines[first]) and CELL_END.match(lines[last])
+        if is_cell and last - first < MAX_LINES_A_CELL:
+            joined = " ".join(lines[first : last + 1])[:MAX_LINE_LENGTH]
+            lines[first : last + 1] = [joined, *[""] * (last - first)]
+    return lines
+
+
+def _with_empty_cells(table: Table, lines: list[str], above: int) -> Table:
+    """In a lone column, a line "" is an empty cell. Among several columns it is a blank row."""
+    rows = dict(zip(table.lines, table.rows, strict=True))
+    rows |= {n + 1: [] for n in range(above, table.lines[-1]) if lines[n].strip() == '""'}
+    return replace(table, rows=[rows[number] for number in sorted(rows)], lines=sorted(rows))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -240,6 +266,16 @@ def _delimiter(lines: list[str]) -> str:
         if sum(delimiter in line.strip() for line in bare) > len(bare) / 2:
             return delimiter
     return " " if sum(map(is_spaced, bare)) > len(bare) / 2 else ","
+
+
+def _rows(lines: list[str], delimiter: str, name: str) -> list[Row]:
+    # Counted before any is made, since a cell takes some twenty times its bytes.
+    if sum(len(line.split(delimiter.strip() or None)) for line in lines) > MAX_CELLS:
+        raise DataError(f"{name}: more than {MAX_CELLS:,} cells; keep only the columns needed")
+    rows = [_split(line, delimiter) for line in lines]
+    if max(map(len, rows), default=0) > MAX_COLUMNS:
+        raise DataError(f"{name}: more than {MAX_COLUMNS} columns; put each sample on its own line")
+    return rows
 
 
 def _split(line: str, delimiter: str) -> Row:
@@ -282,6 +318,8 @@ def _first_data_row(rows: list[Row], columns: list[int]) -> int:
     first = top = next(starts, 0)
     while top > 0 and is_spoilt(rows[top - 1]):
         top -= 1
+    if top == 0 and all(cells.is_missing(text) or NO_NUMBER.match(text) for text in rows[0]):
+        return 0
     return top if top > 0 and len(rows[top - 1]) > columns[-1] else first
 
 
@@ -312,6 +350,12 @@ def _headings(header: list[Row], columns: list[int]) -> list[Heading]:
         return [Heading(heading.name, unit or heading.unit) for heading, unit in named]
     is_title = len(header[-1]) == 1 and columns[-1] > 0
     return [] if is_title else [Heading.parse(cell) for cell in header[-1]]
+
+
+def _refuse_sums(table: Table) -> None:
+    for index, row in enumerate(table.rows):
+        if (label := next(filter(None, row), "")).lower().rstrip(" :") in SUMS:
+            raise table.error(index, f"{label!r} looks like a row of sums; delete or rename it")
 
 
 def _refuse_surplus_numbers(table: Table, width: int) -> None:

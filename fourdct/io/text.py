@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import unicodedata
 from pathlib import Path
 
 from fourdct.errors import DataError
@@ -14,8 +13,13 @@ MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8": (codecs.BOM_UTF8,),
 }
+FULL_WIDTH = 0xFEE0
+# Unicode's own NFKC would rewrite people's labels, and read a squared 10 as 102.
 TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
+    {chr(code + FULL_WIDTH): chr(code) for code in range(ord("!"), ord("~") + 1)}
+    | dict.fromkeys([*"\u00a0\u202f\u205f\u3000", *map(chr, range(0x2000, 0x200B))], " ")
+    | {"\u00b5": "\u03bc"}
+    | dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u2018\u2019", "'")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f", "")
@@ -34,7 +38,7 @@ def read_bytes(path: Path | bytes, name: str) -> bytes:
             raise DataError(f"{name}: {error.strerror}") from error
     if len(content) > MAX_BYTES:
         raise DataError(
-            f"{name}: larger than {MAX_BYTES >> 20} MiB, the limit for a table or trace"
+            f"{name}: larger than {MAX_BYTES >> 20} MiB, the limit for a table, trace or XML file"
         )
     return content
 
@@ -48,7 +52,7 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
     if re.search(r"[\x00-\x08]", text):
         raise DataError(f"{name}: not a text file")
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY)
+        text = text.translate(TYPOGRAPHY)
     if not text.strip():
         raise DataError(f"{name}: the file is empty")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n", MAX_LINES)
@@ -58,6 +62,11 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
             f"of {MAX_LINE_LENGTH:,} characters"
         )
     return lines
+
+
+def visible(text: str) -> str:
+    """With escapes for control codes, on which a terminal or a spreadsheet would act."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text)
 
 
 def decode(content: bytes) -> str:

@@ -1,10 +1,25 @@
 """The two types that voxels have in memory."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from fourdct.errors import DataError
 
 INT16 = np.iinfo(np.int16)
+MOST_VALUES = 1 << 32
+"""Ten times those of a 4D CT of 512 x 512 x 150 in ten phases."""
+BEST_DEFLATE_RATIO = 1032
+
+
+def check_count(sizes: Sequence[int], name: str) -> None:
+    """For what a header claims, before any memory is taken for it."""
+    if math.prod(sizes) > MOST_VALUES:
+        raise DataError(
+            f"{name}: claims {' x '.join(f'{size:.6g}' for size in sizes)} values; "
+            f"the limit is {MOST_VALUES:,}"
+        )
 
 
 def check_finite(array: np.ndarray, name: str) -> None:

@@ -102,7 +102,7 @@ class ViewFiles:
 
 
 def read_ctpd(folder: Path, source: Source) -> ProjectionScan:
-    paths = list(files_under(folder))
+    paths = files_under(folder)
     headers = read_headers(paths)
     first = headers.first
     _check_supported(first)

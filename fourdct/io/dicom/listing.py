@@ -2,14 +2,25 @@
 
 import os
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 from fourdct.errors import DataError
 
+MOST_FILES, MOST_LEVELS = 2_000_000, 32
 
-def files_under(folder: Path, seen: set[Path] | None = None) -> Iterator[str]:
+
+def files_under(folder: Path) -> list[str]:
     """In name order. Links are followed, and each folder is entered once."""
-    seen = set() if seen is None else seen
+    paths = list(islice(_walk(folder, set(), 0), MOST_FILES + 1))
+    if len(paths) > MOST_FILES:
+        raise DataError(f"{folder}: holds more than {MOST_FILES:,} files; give one scan's folder")
+    return paths
+
+
+def _walk(folder: Path, seen: set[Path], level: int) -> Iterator[str]:
+    if level > MOST_LEVELS:
+        raise DataError(f"{folder}: lies more than {MOST_LEVELS} folders deep in the scan")
     if folder.resolve() in seen:
         return
     seen.add(folder.resolve())
@@ -17,7 +28,7 @@ def files_under(folder: Path, seen: set[Path] | None = None) -> Iterator[str]:
         if entry.name.startswith("."):
             continue
         if entry.is_dir():
-            yield from files_under(folder / entry.name, seen)
+            yield from _walk(folder / entry.name, seen, level + 1)
         elif entry.is_file():
             yield entry.path
         elif entry.is_symlink() and not os.path.exists(entry):

@@ -12,7 +12,8 @@ from fourdct.io.dicom.header import cut_short, parsing
 from fourdct.io.dicom.slices import Slice, grouped
 from fourdct.io.itk import ItkFile, silenced
 from fourdct.io.orientation import Orientation
-from fourdct.io.voxels import fits_int16
+from fourdct.io.projections.stored import check_size
+from fourdct.io.voxels import check_count, fits_int16
 from fourdct.progress import progress
 
 PADDING_HU = -2000
@@ -93,6 +94,8 @@ def read_pixels(slices: list[Slice], orientation: Orientation) -> np.ndarray:
     whole = not any(one.storage.slope % 1 or one.storage.intercept % 1 for one in slices)
     columns, rows = slices[0].size
     shape = (rows, columns) if orientation.axes[0] == 0 else (columns, rows)
+    check_size(columns, rows, str(slices[0].path), "slices")
+    check_count((columns, rows, len(slices)), str(slices[0].path.parent))
     pixels = np.empty((len(slices), *shape), np.int16 if whole else np.float32)
     files = grouped(enumerate(slices), lambda entry: entry[1].path)
     for entries in progress(files.values(), "pixels"):

@@ -11,22 +11,41 @@ from fourdct.errors import DataError
 from fourdct.io.text import decode, read_bytes
 
 LARGEST_NUMBER = 1e12
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
+MOST_ELEMENTS, MOST_LEVELS = 500_000, 32
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.I)
 
 
 def read_xml(path: Path, name: str) -> Element:
     """The root element, with namespaces left out of all tags."""
 
     def refuse_entity(entity: str, *details: object) -> None:
-        raise DataError(f"{name}: uses the XML entity {entity!r}, which is never expanded")
+        raise DataError(f"{name}: uses the XML entity {entity[:40]!r}, which is never expanded")
 
-    builder, parser = TreeBuilder(), expat.ParserCreate()
-    parser.StartElementHandler = lambda tag, given: builder.start(tag.rpartition(":")[2], given)
-    parser.EndElementHandler = lambda tag: builder.end(tag.rpartition(":")[2])
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal level
+        if (level := level + 1) > MOST_LEVELS:
+            raise DataError(f"{name}: its elements are nested more than {MOST_LEVELS} deep")
+        builder.start(tag.rpartition(":")[2], attributes)
+
+    def end(tag: str) -> None:
+        nonlocal level
+        level -= 1
+        builder.end(tag.rpartition(":")[2])
+
+    def refuse_defaults(element: str, *details: object) -> None:
+        raise DataError(f"{name}: declares attributes for <{element[:40]}>, as no scan's XML does")
+
+    text = decode(read_bytes(path, name)).strip("\ufeff\0\x1a \t\r\n")
+    if text.count("<") - text.count("</") + text.count("=") > MOST_ELEMENTS:
+        raise DataError(f"{name}: has more than {MOST_ELEMENTS:,} elements and attributes")
+    builder, parser, level = TreeBuilder(), expat.ParserCreate(), 0
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.AttlistDeclHandler = refuse_defaults
     parser.CharacterDataHandler = builder.data
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
     try:
-        parser.Parse(decode(read_bytes(path, name)).strip("\ufeff\0\x1a \t\r\n"), True)
+        parser.Parse(text, True)
     except expat.ExpatError as error:
         raise DataError(f"{name}: is cut short, or is not XML: {error}") from error
     return builder.close()
@@ -35,7 +54,7 @@ def read_xml(path: Path, name: str) -> Element:
 def numbers(
     element: Element, name: str, count: int, largest: float = LARGEST_NUMBER
 ) -> list[float]:
-    words = (element.text or "").split()
+    words = (element.text or "").split(maxsplit=count)
     with suppress(ValueError):
         values = [float(word) if NUMBER.fullmatch(word) else math.nan for word in words]
         if len(values) == count and all(abs(value) <= largest for value in values):

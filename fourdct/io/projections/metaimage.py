@@ -1,7 +1,7 @@
 """A stack of views in a MetaImage file. ITK would read it whole, and is slow to import."""
 
 import math
-import re
+import os
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,16 +12,16 @@ import numpy as np
 
 from fourdct.errors import DataError
 from fourdct.io.annotation import parse_annotation
-from fourdct.io.itk import LONGEST_HEADER_BYTES
+from fourdct.io.itk import text_header
 from fourdct.io.kinds import Fields
-from fourdct.io.projections.stored import CHUNK_BYTES, StoredViews, check_size
+from fourdct.io.metaimage import LAST_LINE
+from fourdct.io.projections.stored import CHUNK_BYTES, StoredViews, check_size, check_view_count
 
 TYPES = {
     "MET_CHAR": "i1", "MET_UCHAR": "u1", "MET_SHORT": "i2", "MET_USHORT": "u2",
     "MET_INT": "i4", "MET_UINT": "u4", "MET_LONG": "i4", "MET_ULONG": "u4",
     "MET_LONG_LONG": "i8", "MET_ULONG_LONG": "u8", "MET_FLOAT": "f4", "MET_DOUBLE": "f8",
 }  # fmt: skip
-LAST_LINE = re.compile(rb"(?m)^\s*ElementDataFile\s*=.*\n?")
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,9 @@ class ViewStack:
 
 class _Header:
     def __init__(self, path: Path, name: str) -> None:
-        with path.open("rb") as stream:
-            head = stream.read(LONGEST_HEADER_BYTES)
-        last = LAST_LINE.search(head)
-        if last is None:
+        self.name, self.content = name, text_header(path, name, LAST_LINE)
+        if not LAST_LINE.search(self.content):
             raise DataError(f"{name}: its header is cut short or damaged; copy or export it again")
-        self.name, self.content = name, head[: last.end()]
         lines = self.content.decode("utf-8-sig", "surrogateescape").splitlines()
         self.values = {k.strip(): v.strip() for k, _, v in (line.partition("=") for line in lines)}
 
@@ -72,6 +69,7 @@ def read_view_stack(path: Path, name: str) -> ViewStack:
     check_size(columns, rows, name)
     if count < 1:
         raise DataError(f"{name}: holds no views")
+    check_view_count(count, name)
     spacing = header.numbers(axes, "ElementSpacing", "ElementSize", default=np.ones(axes))
     corner = header.numbers(axes, "Offset", "Origin", "Position", default=np.zeros(axes))
     turn = header.numbers(
@@ -90,7 +88,9 @@ def read_view_stack(path: Path, name: str) -> ViewStack:
 def _pixels(header: _Header, path: Path, shape: tuple[int, int, int]) -> StoredViews:
     name, kind, place = header.name, header.text("ElementType"), header.text("ElementDataFile")
     if kind not in TYPES or (header.text("BinaryData") and not header.flag("BinaryData")):
-        raise DataError(f"{name}: its pixels are not binary numbers of a known type ({kind!r})")
+        raise DataError(
+            f"{name}: its pixels are not binary numbers of a known type ({kind[:40]!r})"
+        )
     big_endian = header.flag("BinaryDataByteOrderMSB", "ElementByteOrderMSB")
     dtype = np.dtype(TYPES[kind]).newbyteorder(">" if big_endian else "<")
     length, start = math.prod(shape) * dtype.itemsize, len(header.content)
@@ -98,10 +98,12 @@ def _pixels(header: _Header, path: Path, shape: tuple[int, int, int]) -> StoredV
         if place.startswith("LIST") or "%" in place:
             raise DataError(f"{name}: has a file for each view; save them as one .mha")
         path, start = path.parent / place, 0
-        if not path.is_file():
-            raise DataError(f"{name}: its pixels should be in {place!r}, which is missing")
+        if not os.path.isfile(path):
+            raise DataError(f"{name}: its pixels should be in {place[:100]!r}, which is missing")
     skipped = int(header.numbers(1, "HeaderSize", default=np.zeros(1))[0])
     start = max(path.stat().st_size - length, start) if skipped < 0 else skipped or start
+    if start > path.stat().st_size:
+        raise DataError(f"{name}: its HeaderSize is beyond the end of its pixels")
     if not header.flag("CompressedData"):
         return StoredViews(path.open("rb", buffering=0), start, shape, dtype, name)
     with path.open("rb") as stream:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fourdct.data import Geometry
 from fourdct.errors import DataError
+from fourdct.io.projections.stored import check_scale
 
 IEC_TO_LPS = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 """IEC 61217 fixed axes, for a patient who lies head first and supine."""
@@ -55,7 +56,7 @@ class Parameters(NamedTuple):
         """For pixels at (u, v) = corner + (column, row) * steps; centred if there is no corner."""
         _, sid, sdd, px, py, sx, sy, *_ = self.table()[..., None]
         steps = np.asarray(steps, float)
-        if not (sid * sdd > 0).all() or (np.abs(sdd) < np.abs(sid)).any() or radius < 0:
+        if not (sid * sdd > 1).all() or (np.abs(sdd) < np.abs(sid)).any() or radius < 0:
             raise DataError(
                 f"{name}: the isocentre must lie between the source and the detector, which are "
                 f"given as {sid[0, 0]:g} and {sdd[0, 0]:g} mm from the source"
@@ -66,9 +67,11 @@ class Parameters(NamedTuple):
         places = sx * x + sy * y + sid * z, (sid - sdd) * z, signs[0] * x, signs[1] * y
         corners = (np.hstack([px, py]) + first) * signs
         try:
-            return Geometry(*places, corners, size, (across, along), radius)
+            geometry = Geometry(*places, corners, size, (across, along), radius)
         except ValueError as error:
             raise DataError(f"{name}: {error}") from error
+        check_scale(geometry, name)
+        return geometry
 
 
 def centred_corner(size: tuple[int, int], steps: ArrayLike) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from fourdct.data import ProjectionScan
+from fourdct.data import Geometry, ProjectionScan
 from fourdct.data.projections import telling_rows
 from fourdct.errors import DataError
 from fourdct.progress import progress
@@ -17,12 +17,32 @@ from fourdct.progress import progress
 CHUNK_BYTES = 1 << 22
 LONGEST_SIDE = 8192
 """Pixels: twice what the largest flat panels have."""
+MOST_VIEWS = 2_000_000
+"""A low-pitch spiral of two minutes, at 4,000 views a second, has a quarter of this."""
+FINEST_PITCH_MM, LARGEST_MM = 0.005, 1e5
 
 
-def check_size(columns: int, rows: int, name: str) -> None:
+def check_size(columns: int, rows: int, name: str, what: str = "views") -> None:
     if not (0 < columns <= LONGEST_SIDE and 0 < rows <= LONGEST_SIDE):
         raise DataError(
-            f"{name}: claims views of {columns} x {rows} pixels; a side has 1 to {LONGEST_SIDE}"
+            f"{name}: claims {what} of {columns:.6g} x {rows:.6g} pixels; "
+            f"a side has 1 to {LONGEST_SIDE}"
+        )
+
+
+def check_view_count(count: int, name: str) -> None:
+    if count > MOST_VIEWS:
+        raise DataError(f"{name}: claims {count:.6g} views; the limit is {MOST_VIEWS:,}")
+
+
+def check_scale(geometry: Geometry, name: str) -> None:
+    """Work and memory follow the ratios of these lengths."""
+    lengths = geometry.sources, geometry.origins, geometry.corners, geometry.pitch, geometry.radius
+    largest = max(np.abs(values).max() for values in lengths)
+    if min(geometry.pitch) < FINEST_PITCH_MM or largest > LARGEST_MM:
+        raise DataError(
+            f"{name}: pixels of {min(geometry.pitch):g} mm and distances of up to {largest:g} mm "
+            "are not a scanner's; check their units"
         )
 
 
@@ -56,7 +76,6 @@ class StoredViews:
         """Takes over `file`, whose pixels begin at the byte `start`."""
         weakref.finalize(self, file.close)
         count, rows, columns = shape
-        check_size(columns, rows, name)
         self.file, self.start, self.shape, self.dtype, self.name = file, start, shape, dtype, name
         whole = (os.fstat(file.fileno()).st_size - start) // (rows * columns * dtype.itemsize)
         if whole < count:
@@ -67,6 +86,9 @@ class StoredViews:
         cls, chunks: Iterable[bytes], shape: tuple[int, ...], dtype: np.dtype, name: str
     ) -> "StoredViews":
         """Keeps what can only be read in order in a nameless temporary file."""
+        count, rows, columns = shape
+        check_size(columns, rows, name)
+        check_view_count(count, name)
         file = tempfile.TemporaryFile(prefix="fourdct-", buffering=0)  # noqa: SIM115
         try:
             for chunk in chunks:

@@ -11,7 +11,7 @@ from fourdct.errors import DataError
 from fourdct.io.projections.frames import Frame, files_like, in_unbroken_order, scan_of
 from fourdct.io.projections.markup import number, read_xml
 from fourdct.io.projections.parameters import Parameters
-from fourdct.io.projections.raw import RawScan, scan_clock
+from fourdct.io.projections.raw import LONGEST_SCAN_S, RawScan, scan_clock
 from fourdct.io.projections.varian_frames import MM_PER_CM, Hnd, Xim
 from fourdct.io.text import decode, read_bytes
 
@@ -123,7 +123,7 @@ def _times(every: Sequence[Xim], rate: float, name: str) -> tuple[np.ndarray | N
     seconds, rest = _property(frames, "StartTime"), _property(frames, "StartTimeRemainder")
     if seconds is not None and rest is not None and np.ptp(seconds) + np.ptp(rest) > 0:
         return scan_clock(seconds - seconds[0] + rest / 1e9, name), []
-    if rate > 0:
+    if rate > 1 / LONGEST_SCAN_S:
         return scan_clock(kept / rate, name), ["times from the frame rate"]
     return None, []
 

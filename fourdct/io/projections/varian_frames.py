@@ -11,7 +11,7 @@ from fourdct.io.projections.stored import check_size
 
 XIM_MAGIC, HND_MAGIC = b"VMS.XI", b"VARIAN_VA_INTERNAL_HND"
 MM_PER_CM = 10.0
-HND_HEADER_BYTES, LONGEST_PROPERTY_NAME = 1024, 256
+HND_HEADER_BYTES, LONGEST_PROPERTY_NAME, MOST_PROPERTIES = 1024, 256, 10_000
 NUMBER_LAYOUTS, COUNTED_TYPES = {0: "i", 1: "d"}, (2, 4, 5)
 
 
@@ -57,7 +57,9 @@ class Xim(_Compressed):
             if self.pixel_bytes not in (1, 2, 4) or length != columns * rows * self.pixel_bytes:
                 raise self.damaged()
         self._counted(stream, item_bytes=4)  # The histogram.
-        for _ in range(self._unpack(stream, "i")[0]):
+        if (count := self._unpack(stream, "i")[0]) > MOST_PROPERTIES:
+            raise self.damaged()
+        for _ in range(count):
             self._read_property(stream)
         across, along = (self.properties.get(f"Pixel{side}", 0) for side in ("Width", "Height"))
         self.pitch = MM_PER_CM * across, MM_PER_CM * along
