@@ -1,0 +1,94 @@
+"""The patients of batch.mk, under plain names that make can handle.
+
+list PATIENTS RESULTS        prints those names
+stamp PATIENTS RESULTS NAME  brings RESULTS/NAME/source.txt up to date
+"""
+
+import hashlib
+import os
+import re
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+PLAIN = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,79}")
+PLAIN_PATH = re.compile(r"(?!-)[\w./+@-]+")
+OPTIONS = "FIT_OPTIONS", "RECON_OPTIONS", "TRACE"
+
+
+def plain_name(name: str) -> str:
+    """A plain name stays. Any other gets a checksum, so that no two come out alike."""
+    if PLAIN.fullmatch(name):
+        return name
+    letters = re.sub(r"[^A-Za-z0-9]+", "_", name)[:40]
+    return f"{letters}+{hashlib.sha256(os.fsencode(name)).hexdigest()[:8]}"
+
+
+def patients_in(folder: Path) -> dict[str, Path]:
+    """A link that leads nowhere counts, so that its patient is reported and not forgotten."""
+    return {
+        plain_name(path.name): path
+        for path in sorted(folder.resolve().iterdir())
+        if not path.name.startswith(".") and not os.path.isfile(path)
+    }
+
+
+def check(patients: str, results: str) -> None:
+    if not patients:
+        sys.exit("give PATIENTS=FOLDER, which holds a folder for each patient")
+    if not os.path.isdir(patients):
+        sys.exit(f"PATIENTS={patients}: no such folder")
+    if not PLAIN_PATH.fullmatch(results):
+        sys.exit(
+            f"RESULTS={results}: make needs a path of letters, digits and . / _ - alone; "
+            "go to the folder above it, and give a plain name from there"
+        )
+    given, written = Path(patients).resolve(), Path(results).resolve()
+    if given.is_relative_to(written) or written.is_relative_to(given):
+        sys.exit(f"PATIENTS={patients} and RESULTS={results}: neither may lie inside the other")
+    if not patients_in(given):
+        sys.exit(f"PATIENTS={patients}: holds no folders; give each patient one")
+
+
+def source_text(folder: Path) -> bytes:
+    """A line that changes with any file or option, and then the folder's path."""
+    digest = hashlib.sha256(repr([os.environ.get(name, "") for name in OPTIONS]).encode())
+    seen = set()
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        seen.add(os.path.realpath(parent))
+        folders[:] = sorted(
+            name
+            for name in folders
+            if name[0] != "." and os.path.realpath(Path(parent, name)) not in seen
+        )
+        for name in sorted(name for name in files if name[0] != "."):
+            with suppress(OSError):  # fourdct will say what is wrong with it.
+                found = Path(parent, name).stat()
+                digest.update(repr((parent, name, found.st_size, found.st_mtime_ns)).encode())
+    # The slash keeps the shell from dropping a line break at the end of the name.
+    return os.fsencode(f"{digest.hexdigest()}\n{folder}/")
+
+
+def stamp(folder: Path, target: Path) -> None:
+    text = source_text(folder)
+    if not target.exists() or target.read_bytes() != text:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(text)
+
+
+def main() -> None:
+    match sys.argv[1:]:
+        case "list", patients, results:
+            check(patients, results)
+            print(*patients_in(Path(patients)))
+        case "stamp", patients, results, name:
+            stamp(patients_in(Path(patients))[name], Path(results, name, "source.txt"))
+        case _:
+            sys.exit(__doc__)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except OSError as error:
+        sys.exit(f"{error.filename}: {error.strerror}")
