@@ -52,7 +52,7 @@ def binary(content, rng):
 def text(content, rng):
     at, choice = _somewhere(content, rng), rng.random()
     words = [*re.finditer(rb"-?\d[\d.]*|True|False", content)]
-    lines = [*re.finditer(rb".*\n", content)]
+    lines = [*re.finditer(rb"(?m)^.*\n", content)]
     if choice < 0.5 and words:
         word = rng.choice(words)
         return _put(content, word.start(), len(word[0]), rng.choice(WORDS))

@@ -64,6 +64,8 @@ class ItkFile:
         self.reader.SetFileName(str(path))
         self._run(self.reader.ReadImageInformation, "its header is cut short or damaged")
         check_count(self.reader.GetSize(), name)
+        if not all(self.reader.GetSize()):
+            raise DataError(f"{name}: holds no voxels")
 
     def room(self) -> float:
         """The most values that there can be, if the format tells."""

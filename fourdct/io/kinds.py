@@ -29,7 +29,7 @@ from fourdct.data import (
     VectorFields,
     ViewRecord,
 )
-from fourdct.io.projections.stored import StoredViews, check_scale
+from fourdct.io.projections.stored import LARGEST_MM, StoredViews, check_scale
 from fourdct.io.voxels import as_voxels
 
 Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion | VectorFields
@@ -340,6 +340,8 @@ def _encode_vectors(fields: VectorFields, folder: Path | None) -> Fields:
 
 def _decode_vectors(fields: Fields, source: Source) -> VectorFields:
     vectors = np.asarray_chkfinite(fields["vectors"], np.float32)
+    if max(vectors.max(), -vectors.min()) > LARGEST_MM:
+        raise ValueError("its vectors are longer than any patient")
     return VectorFields(vectors, Grid(**fields["grid"]), source)
 
 

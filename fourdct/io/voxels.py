@@ -36,6 +36,8 @@ def as_voxels(array: np.ndarray, name: str) -> np.ndarray:
     """`array` as contiguous int16 if its type is whole and its values fit, else finite float32."""
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
         raise DataError(f"{name}: its voxels are not plain real numbers")
+    if not array.size:
+        raise DataError(f"{name}: holds no voxels")
     small = np.can_cast(array.dtype, np.int16) or (array.dtype.kind != "f" and fits_int16(array))
     with np.errstate(over="ignore"):
         voxels = np.ascontiguousarray(array, np.int16 if small else np.float32)

@@ -21,6 +21,8 @@ def read_xml(path: Path, name: str) -> Element:
     def refuse_entity(entity: str, *details: object) -> None:
         raise DataError(f"{name}: uses the XML entity {entity[:40]!r}, which is never expanded")
 
+    level = 0
+
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal level
         if (level := level + 1) > MOST_LEVELS:
@@ -38,7 +40,7 @@ def read_xml(path: Path, name: str) -> Element:
     text = decode(read_bytes(path, name)).strip("\ufeff\0\x1a \t\r\n")
     if text.count("<") - text.count("</") + text.count("=") > MOST_ELEMENTS:
         raise DataError(f"{name}: has more than {MOST_ELEMENTS:,} elements and attributes")
-    builder, parser, level = TreeBuilder(), expat.ParserCreate(), 0
+    builder, parser = TreeBuilder(), expat.ParserCreate()
     parser.buffer_text = True
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.AttlistDeclHandler = refuse_defaults
