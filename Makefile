@@ -14,11 +14,14 @@ SOURCES := $(shell find fourdct -name '*.py')
 SIMULATOR := $(filter fourdct/simulate/% %/simulate.py %/phantom.py %/chords.py,$(SOURCES))
 DEMO := $(BUILD)/demo
 
-.PHONY: help install test lint pytest demo clean
+.PHONY: help install test lint pytest check-wheel fuzz commands demo clean
 
 help:
 	@echo 'make install                 put fourdct and its test tools in .venv'
 	@echo 'make test                    ruff, mypy and pytest'
+	@echo 'make check-wheel             build the wheel, and run it outside the checkout'
+	@echo 'make fuzz                    read thousands of damaged files (SEED=1 COUNT=5000)'
+	@echo 'make commands                write docs/commands.md from --help'
 	@echo 'make demo                    simulate a 4D CT, clean it, and draw before and after'
 	@echo 'make reproduce-motion-model  the comparison of Huang et al. 2024, on the phantom'
 	@echo 'make reproduce-gated-cbct    the gating study of Rit et al. 2007 (try make -j2)'
@@ -43,9 +46,21 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/python scripts/command_reference.py --check docs/commands.md
 
 pytest: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+check-wheel: $(INSTALLED)
+	$(BIN)/python scripts/check_wheel.py
+
+SEED := 1
+COUNT := 5000
+fuzz: $(INSTALLED)
+	$(BIN)/python tests/fuzz.py --seed $(SEED) --count $(COUNT) --keep $(BUILD)/fuzz
+
+commands: $(INSTALLED)
+	$(BIN)/python scripts/command_reference.py docs/commands.md
 
 demo: $(DEMO)/before-after.png
 	@echo 'The picture is $<'

@@ -1,0 +1,70 @@
+"""Builds the wheel, and checks that it holds the whole package and runs outside the checkout.
+
+It borrows this environment's libraries and runs no kernel, so it takes seconds.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+PIP = sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"
+IMPORT_ALL = """
+import importlib, pkgutil, sys, fourdct
+for module in pkgutil.walk_packages(fourdct.__path__, "fourdct."):
+    if module.name != "fourdct.__main__":
+        path = importlib.import_module(module.name).__file__
+        assert path.startswith(sys.argv[1]), f"{path} is not the wheel's"
+"""
+
+
+def build(work: Path) -> Path:
+    """From a copy, since what earlier builds left in the checkout would hide a missing file."""
+    source = work / "source"
+    unwanted = shutil.ignore_patterns("__pycache__", ".*")
+    shutil.copytree(ROOT / "fourdct", source / "fourdct", ignore=unwanted)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run([*PIP, "wheel", "--no-deps", "--wheel-dir", work, source], check=True)
+    (wheel,) = work.glob("*.whl")
+    return wheel
+
+
+def check_contents(wheel: Path, package: Path) -> None:
+    with zipfile.ZipFile(wheel) as archive:
+        held = set(archive.namelist())
+    wanted = {p.relative_to(package.parent).as_posix() for p in package.rglob("*") if p.is_file()}
+    if missing := sorted(wanted - held):
+        sys.exit(f"the wheel lacks {', '.join(missing)}; see package-data in pyproject.toml")
+    if not any(name.endswith("/LICENSE") for name in held):
+        sys.exit("the wheel lacks the licence")
+
+
+def check_runs(wheel: Path, work: Path) -> None:
+    site = work / "site"
+    install = "install", "--no-deps", "--no-index", "--no-compile", "--root-user-action=ignore"
+    subprocess.run([*PIP, *install, "--target", site, wheel], check=True)
+    image = ROOT / "tests/fixtures/image-v1.npz"
+    commands: list[list[str | Path]] = [
+        [sys.executable, "-c", IMPORT_ALL, site],
+        [site / "bin/fourdct", "convert", "--quiet", image, "-o", "image.mha"],
+    ]
+    for command in commands:
+        subprocess.run(command, cwd=work, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        work = Path(name)
+        wheel = build(work)
+        check_contents(wheel, work / "source/fourdct")
+        check_runs(wheel, work)
+        print(f"{wheel.name} is whole, and runs")
+
+
+if __name__ == "__main__":
+    main()
