@@ -15,6 +15,7 @@ FOURDCT ?= $(PYTHON) -m fourdct
 THREADS ?= 1
 FIT_OPTIONS ?=
 RECON_OPTIONS ?=
+TRACE_OPTIONS ?=
 SBATCH_OPTIONS ?= --mem=8G --time=1:00:00
 
 # These are names, not make's text: a $ in them is a $. Recipes read them from the environment.
@@ -24,7 +25,8 @@ override TRACE := $(value TRACE)
 quoted = '$(subst ','\'',$1)'
 BATCH_MK := $(wordlist 1,999,$(value MAKEFILE_LIST))
 SCRIPTS := $(shell dirname -- $(call quoted,$(BATCH_MK)))
-export PYTHON FOURDCT THREADS FIT_OPTIONS RECON_OPTIONS PATIENTS RESULTS TRACE BATCH_MK SCRIPTS
+export PYTHON FOURDCT THREADS FIT_OPTIONS RECON_OPTIONS TRACE_OPTIONS
+export PATIENTS RESULTS TRACE BATCH_MK SCRIPTS
 
 # make sees each patient by a plain name only, whatever the folder is called.
 IDS := $(shell $(PYTHON) $(call quoted,$(SCRIPTS))/batch_patients.py list \
@@ -35,6 +37,7 @@ endif
 
 each = $(IDS:%=$(RESULTS)/%/$1)
 SCAN = "$$(tail -n +2 $(@D)/source.txt)"
+SIGNAL = $(if $(TRACE),--signal $(SCAN)"$$TRACE") $(TRACE_OPTIONS)
 IF_SORTED = grep -q '"kind": "image"' $(@D)/scan.json
 # A step's messages go to its log, whose last line tells the summary of a failure.
 run = echo '$*: $(@F)'; $(FOURDCT) $1 --threads $(THREADS) 2>$@.log \
@@ -66,7 +69,7 @@ $(call each,before.json): $(RESULTS)/%/before.json: $(RESULTS)/%/scan.json
 	@if $(IF_SORTED); then $(call run,artifact-score $(SCAN) -o $@); else echo {} >$@; fi
 
 $(call each,motion.npz): $(RESULTS)/%/motion.npz: $(RESULTS)/%/before.json
-	@$(call run,fit-motion-model $(SCAN) $(if $(TRACE),--signal $(SCAN)"$$TRACE") $(FIT_OPTIONS) -o $@)
+	@$(call run,fit-motion-model $(SCAN) $(SIGNAL) $(FIT_OPTIONS) -o $@)
 
 $(call each,motion.json): $(RESULTS)/%/motion.json: $(RESULTS)/%/motion.npz
 	@$(call run,info $< --json -o $@)
@@ -79,7 +82,7 @@ $(call each,after.json): $(RESULTS)/%/after.json: $(RESULTS)/%/clean
 
 $(call each,report.html): $(RESULTS)/%/report.html: $(RESULTS)/%/after.json
 	@shown=(--motion $(@D)/motion.npz); if $(IF_SORTED); then shown+=(--before $(SCAN)); fi; \
-	$(call run,report $(@D)/clean "$${shown[@]}" -o $@)
+	$(call run,report $(@D)/clean "$${shown[@]}" $(SIGNAL) -o $@)
 
 # A task for each patient, and then the summary. The jobs inherit the variables exported above.
 SUBMIT = env -u MAKEFLAGS sbatch --parsable --export=ALL $(SBATCH_OPTIONS)
@@ -93,5 +96,6 @@ slurm:
 	echo "job $$array cleans $(words $(IDS)) patients, and job $$last then sums up"
 
 # By the list as it was submitted, since patients may be added while the tasks wait.
-task: $(if $(SLURM_ARRAY_TASK_ID),$(RESULTS)/$(word $(SLURM_ARRAY_TASK_ID),$(or $(SUBMITTED),$(IDS)))/report.html)
-	@: "$${SLURM_ARRAY_TASK_ID:?this target is for the tasks of a job array}"
+MINE = $(if $(SUBMITTED),$(word $(SLURM_ARRAY_TASK_ID),$(SUBMITTED)))
+task: $(MINE:%=$(RESULTS)/%/report.html)
+	@$(if $(MINE),,$(error task is for the jobs that `make slurm` submits))

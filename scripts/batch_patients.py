@@ -13,7 +13,7 @@ from pathlib import Path
 
 PLAIN = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,79}")
 PLAIN_PATH = re.compile(r"(?!-)[\w./+@-]+")
-OPTIONS = "FIT_OPTIONS", "RECON_OPTIONS", "TRACE"
+OPTIONS = "FIT_OPTIONS", "RECON_OPTIONS", "TRACE", "TRACE_OPTIONS"
 
 
 def plain_name(name: str) -> str:
