@@ -47,8 +47,8 @@ lint: $(INSTALLED)
 pytest: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
-demo: $(DEMO)/before-after.png
-	@echo 'The picture is $<'
+demo: $(DEMO)/before-after.png $(DEMO)/report.html
+	@echo 'The picture is $<, and the report $(DEMO)/report.html'
 
 # With this seed, a deep breath falls between shallow ones as the scanner passes the diaphragm.
 $(DEMO)/phantom: $(SIMULATOR) | $(INSTALLED)
@@ -56,10 +56,19 @@ $(DEMO)/phantom: $(SIMULATOR) | $(INSTALLED)
 	$(FOURDCT) simulate --seed 10 --moments 10 -o $@/
 
 $(DEMO)/clean: $(DEMO)/phantom $(SOURCES)
-	$(FOURDCT) fit-motion-model $</sorted/ | $(FOURDCT) mc-recon - -o $@/
+	$(FOURDCT) fit-motion-model $</sorted/ | tee $(DEMO)/motion.npz | $(FOURDCT) mc-recon - -o $@/
 
-$(DEMO)/before-after.png: scripts/before_after.py $(DEMO)/phantom $(DEMO)/clean
-	$(BIN)/python $< $(DEMO)/phantom/sorted $(DEMO)/clean $(DEMO)/phantom/tumour.csv $@
+# The mean of the tumour's true places, as X,Y,Z.
+DEMO_TUMOUR = $$(LC_ALL=C awk -F, 'NR > 1 {x += $$2; y += $$3; z += $$4; n++} \
+	END {print x/n "," y/n "," z/n}' $(DEMO)/phantom/tumour.csv)
+DEMO_REPORT = $(FOURDCT) report $(DEMO)/clean --before $(DEMO)/phantom/sorted --point=$(DEMO_TUMOUR)
+TEMPLATES := $(wildcard fourdct/report/templates/*)
+
+$(DEMO)/before-after.png: $(DEMO)/clean
+	$(DEMO_REPORT) -o $@
+
+$(DEMO)/report.html: $(DEMO)/clean $(TEMPLATES)
+	$(DEMO_REPORT) --motion $(DEMO)/motion.npz --signal $(DEMO)/phantom/trace.csv -o $@
 
 include scripts/benchmark.mk
 include scripts/motion-model.mk

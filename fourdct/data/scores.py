@@ -1,6 +1,6 @@
 """How good each volume of an image is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class VolumeScore:
     values: dict[Measure, float | None]
     """None where a measure cannot be taken."""
     artifacts: tuple[Artifact, ...]
+    boundaries: np.ndarray = field(compare=False, repr=False)
+    """The slab-boundary score between each slice and the next; NaN where it cannot be taken."""
 
 
 @dataclass(frozen=True)

@@ -18,3 +18,9 @@ class Source:
     """How it was read: the format, the grouping, and what was left out."""
     dicom: Any = field(default=None, repr=False)
     """The patient, study and scanner tags that DICOM output inherits; opaque outside `io`."""
+
+    @property
+    def patient(self) -> tuple[str, str]:
+        """The name and the ID, each empty unless it was read from DICOM."""
+        tags = self.dicom.values if self.dicom else {}
+        return tags.get("PatientName", ""), tags.get("PatientID", "")

@@ -72,7 +72,7 @@ def artifact_score(
     wanted = measures(*(given is not None for given in (truth, tumour, region, foreground)))
     if water is not None and not any(map(_is_attenuation, filter(None, (image, truth)))):
         raise OptionError("--water is for images in 1/mm, and there is none")
-    image, truth = _in_hu(image, water), truth and _in_hu(truth, water)
+    image, truth = in_hu(image, water), truth and in_hu(truth, water)
     if truth is not None:
         _check_fit(truth, image, {len(image.voxels)})
     masks = _region_masks(image, region, "--region")
@@ -80,7 +80,7 @@ def artifact_score(
     volumes = []
     for index in progress(range(len(image.voxels)), "scoring"):
         volume = image.voxels[index]
-        values, artifacts = _slab_boundaries(image, index)
+        values, artifacts, peaks = _slab_boundaries(image, index)
         mask = lung_mask(volume, image.grid) if masks is None else masks[index]
         if mask.any():
             values[ENTROPY], values[POSITIVITY] = entropy_and_positivity(volume[mask])
@@ -93,7 +93,7 @@ def artifact_score(
         if foregrounds is not None:
             values |= _contrast(image, index, foregrounds[index], mask)
         volumes.append(
-            VolumeScore(image.names[index], {m: values.get(m) for m in wanted}, artifacts)
+            VolumeScore(image.names[index], {m: values.get(m) for m in wanted}, artifacts, peaks)
         )
     if lungless := [volume.name for volume in volumes if volume.values[ENTROPY] is None]:
         log.warning(
@@ -116,7 +116,7 @@ def _is_attenuation(image: Image) -> bool:
     return image.units != "HU" or (0 < voxels.max() < 1 and voxels.min() > -1)
 
 
-def _in_hu(image: Image, water: float | None) -> Image:
+def in_hu(image: Image, water: float | None = None) -> Image:
     name, water = image.source.name, USUAL_WATER if water is None else water
     if image.units not in ("HU", "1/mm"):
         raise DataError(f"{name}: is in {image.units}, and scores need HU or 1/mm")
@@ -176,15 +176,16 @@ def _contrast(image: Image, index: int, foreground: np.ndarray, region: np.ndarr
     return values
 
 
-def _slab_boundaries(image: Image, index: int) -> tuple[Values, tuple[Artifact, ...]]:
+def _slab_boundaries(image: Image, index: int) -> tuple[Values, tuple[Artifact, ...], np.ndarray]:
     correlations = slice_correlations(image.voxels[index])
     peaks = artifactness(correlations)
     if np.isnan(peaks).all():
-        return {}, ()
+        return {}, (), peaks
     between = image.grid.centres(2) + image.grid.spacing[2] / 2
     found = tears(image.voxels[index], correlations)
     artifacts = tuple(Artifact(float(between[z]), float(peaks[z])) for z in found)
-    return {SLAB_BOUNDARY: float(np.nanmax(peaks)), ARTIFACT_COUNT: len(artifacts)}, artifacts
+    values: Values = {SLAB_BOUNDARY: float(np.nanmax(peaks)), ARTIFACT_COUNT: len(artifacts)}
+    return values, artifacts, peaks
 
 
 def _tumour_agreement(image: Image, truth: Image, index: int, near: Triple) -> Values:

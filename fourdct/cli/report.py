@@ -1,0 +1,106 @@
+"""fourdct report"""
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from fourdct.cli.common import Number, command_line, output_option, standard
+from fourdct.cli.places import Point
+from fourdct.cli.signal_options import SignalOptions, signal_options
+from fourdct.errors import OptionError
+
+FORMS = {".html": "html", ".htm": "html", ".png": "png", ".gif": "gif"}
+
+
+def _window(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    numbers = tuple(Number().convert(part, param, ctx) for part in text.split(","))
+    if len(numbers) != 2 or numbers[1] <= 0:
+        raise click.BadParameter("give it as LEVEL,WIDTH, with a width above 0")
+    return numbers
+
+
+def _form(output: str | None) -> str:
+    if output is None or output == "-":
+        if sys.stdout.isatty():
+            raise OptionError("the result is a page, not for a terminal; give -o report.html")
+        return "html"
+    if (ending := os.path.splitext(output)[1].lower()) not in FORMS:
+        raise OptionError(f"{output}: end the name in .html, .png or .gif")
+    return FORMS[ending]
+
+
+@click.command("report")
+@click.argument("source", metavar="IMAGE")
+@output_option(".html for a page, .png for a still, .gif for a film")
+@click.option("--before", metavar="IMAGE", help="Show this image beside it.")
+@click.option("--motion", metavar="MOTION", help="Add this fit's misfit, and the tumour's path.")
+@click.option("--point", type=Point(), multiple=True, help="The tumour, in mm. May be repeated.")
+@click.option("--mask", metavar="IMAGE", help="Or the centre of wherever this image is positive.")
+@click.option("--phase", metavar="NAME", help="The volume to show first [default: the worst].")
+@click.option(
+    "--window", metavar="LEVEL,WIDTH", callback=_window, help="In HU [default: -225,1550]."
+)
+@click.option("--patient-name", is_flag=True, help="Show the patient's name and ID.")
+@signal_options
+@standard
+def command(
+    source: str,
+    output: str | None,
+    before: str | None,
+    motion: str | None,
+    point: tuple[tuple[float, float, float], ...],
+    mask: str | None,
+    phase: str | None,
+    window: tuple[float, float] | None,
+    patient_name: bool,
+    signal: SignalOptions,
+) -> None:
+    """Make a page, a still or a film for judging an image by eye.
+
+    The page is one file that works offline. It plays coronal and sagittal views through the
+    phases, and has the artifact scores, the trace, the fit's misfit, the tumour's path and the
+    commands that made the image. The views pass through the tumour, which is given as for track.
+
+    \b
+    Examples:
+      fourdct report clean/ --before 4dct/ -o report.html
+      fourdct report clean/ --motion motion.npz --signal rpm.vxp --mask gtv.mha -o report.html
+      fourdct report clean/ --before 4dct/ --point=-85,10,-30 -o film.gif
+    """
+    from fourdct.data import Image, Motion, Points
+    from fourdct.io import atomic, check_target, read_as
+    from fourdct.io.linked import read_linked_scan
+    from fourdct.report.build import make_report
+    from fourdct.report.trace import needs_scan
+
+    form, inputs = _form(output), [source, before, motion, mask, signal.path]
+    if point and mask is not None:
+        raise OptionError("give --point or --mask, not both")
+    if inputs.count("-") > 1:
+        raise OptionError("only one of the inputs can be standard input")
+    check_target(output, inputs, str)
+    trace, fit = signal.read(), None if motion is None else read_as(motion, Motion)
+    check_target(output, fit.linked_paths if fit else (), str)
+    points = Points.numbered(point, "--point") if point else None
+    tumour = points if mask is None else read_as(mask, Image)
+    images = [read_as(given, Image) for given in (source, before) if given is not None]
+    report = make_report(
+        images[0],
+        before=None if before is None else images[1],
+        motion=fit,
+        signal=trace,
+        signal_offset=signal.offset,
+        scan=read_linked_scan(fit) if trace and fit and needs_scan(trace, fit, images) else None,
+        tumour=tumour,
+        phase=phase,
+        window=window,
+        patient_name=patient_name,
+        form=form,
+        command=command_line(),
+    )
+    with atomic.file(output) as stream:
+        stream.write(report)

@@ -1,0 +1,1 @@
+"""A result to look at: a page, a still or a film."""

@@ -1,0 +1,136 @@
+"""The cuts that a page holds, within a limit on its size.
+
+They are compressed without loss: JPEG's blocks would look like the slabs that are being judged.
+For the same reason, slices are never merged. Pixels within a slice may be.
+"""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+
+from fourdct.data import Grid
+from fourdct.recon.resample import axis_weights
+from fourdct.report.scene import VIEWS, Pane, Scene, View
+
+MOST_BYTES = 12_500_000
+"""Of all the cuts, as text."""
+ENOUGH_CUTS, WIDEST_PIXEL_MM = 20, 2.0
+"""In each view. Pixels grow until about so many fit, but not past this width."""
+NEAR_MM, NEAR_FAVOUR = 15.0, 4
+"""So near the centre, where the tumour is, cuts lie so many times closer together."""
+CT_LEVELS = np.concatenate(
+    [np.arange(-1000, -200, 10), np.arange(-200, 300, 5), np.linspace(300, 3000, 76)]
+)
+"""The 256 values that a CT's pixel can have: closest in soft tissue, and furthest in bone."""
+
+
+def grey_levels(scene: Scene) -> np.ndarray:
+    return CT_LEVELS if scene.span is None else np.linspace(*scene.span, 256)
+
+
+class Cutter:
+    """Packs the cuts of one view of one pane, with pixels no narrower than `pixel_mm`."""
+
+    def __init__(self, scene: Scene, pane: Pane, view: View, pixel_mm: float) -> None:
+        self.pane, self.view = pane, view
+        grid, axis, levels = pane.image.grid, view.across, grey_levels(scene)
+        low, high = np.clip(scene.box[axis], *grid.box[axis])
+        step = grid.spacing[axis] * max(round(pixel_mm / grid.spacing[axis]), 1)
+        low -= (low - grid.box[axis, 0]) % grid.spacing[axis]
+        count = max(int((high - low) / step + 1e-6), 1)
+        wanted = Grid((count,) * 3, (step,) * 3, (low + step / 2,) * 3)
+        self._weights = axis_weights(grid, wanted, axis).T.astype(np.float32)
+        self._steps = ((levels[1:] + levels[:-1]) / 2).astype(np.float32)
+        self._packed: dict[int, str] = {}
+        self.layout = {
+            "columns": count,
+            "rows": grid.size[2],
+            "across": wanted.box[axis].tolist(),
+            "up": grid.box[2].tolist(),
+        }
+
+    def packed(self, place: float) -> str | None:
+        """Every volume's cut, head first, as its change from the volume before.
+
+        Each change is less the mean of those to its left and above it, modulo 256.
+        """
+        if (index := self.pane.index_at(self.view, place)) is None:
+            return None
+        if index not in self._packed:
+            rows = self.pane.cut(self.view, index)[:, ::-1]
+            values = rows.reshape(-1, rows.shape[2]).astype(np.float32) @ self._weights
+            greys = np.searchsorted(self._steps, values).astype(np.int16).reshape(len(rows), -1)
+            changes = np.diff(greys, axis=0, prepend=np.int16(0)).reshape(values.shape)
+            framed = np.pad(changes, (1, 0))
+            rest = changes - (framed[1:, :-1] + framed[:-1, 1:]) // 2
+            packer = zlib.compressobj(strategy=zlib.Z_RLE)
+            data = packer.compress(rest.astype(np.uint8).tobytes()) + packer.flush()
+            self._packed[index] = base64.b64encode(data).decode()
+        return self._packed[index]
+
+
+def pack_views(scene: Scene) -> list[dict[str, Any]]:
+    """For each view: its cuts' places, and each pane's layout and packed cuts."""
+    wishes = _by_priority(scene)
+    finest = min(min(pane.image.grid.spacing[:2]) for pane in scene.panes)
+    pixel = finest
+    while True:
+        cutters = [[Cutter(scene, pane, view, pixel) for pane in scene.panes] for view in VIEWS]
+        if pixel + finest > WIDEST_PIXEL_MM or _enough_fit(cutters, wishes):
+            break
+        pixel += finest
+    kept = _affordable(cutters, wishes)
+    views = []
+    for number, (view, row) in enumerate(zip(VIEWS, cutters, strict=True)):
+        own = [place for which, place in kept if which == number]
+        places = sorted(own)
+        views.append(
+            {
+                "name": view.name,
+                "across": view.across,
+                "sides": view.sides,
+                "places": places,
+                "first": places.index(own[0]),
+                "panes": [c.layout | {"cuts": [c.packed(p) for p in places]} for c in row],
+            }
+        )
+    return views
+
+
+def _enough_fit(cutters: list[list[Cutter]], wishes: list[tuple[int, float]]) -> bool:
+    """Judged by the cuts through the centre."""
+    size = sum(_size(cutters[number], place) for number, place in wishes[: len(VIEWS)])
+    return size * min(ENOUGH_CUTS, len(wishes) / len(VIEWS)) <= MOST_BYTES
+
+
+def _size(cutters: list[Cutter], place: float) -> int:
+    return sum(len(cutter.packed(place) or "") for cutter in cutters)
+
+
+def _affordable(
+    cutters: list[list[Cutter]], wishes: list[tuple[int, float]]
+) -> list[tuple[int, float]]:
+    """As many as fit, and always the first of each view."""
+    size = 0
+    for count, (number, place) in enumerate(wishes):
+        size += _size(cutters[number], place)
+        if size > MOST_BYTES and count >= len(VIEWS):
+            return wishes[:count]
+    return wishes
+
+
+def _by_priority(scene: Scene) -> list[tuple[int, float]]:
+    """Each cut's view and place: the centre's, then ever closer together, as on a ruler."""
+    grid, ranked = scene.panes[-1].image.grid, []
+    for number, view in enumerate(VIEWS):
+        places, (low, high) = grid.centres(view.normal), scene.box[view.normal]
+        middle = int(np.abs(places - scene.centre[view.normal]).argmin())
+        ranked.append((-np.inf, 0.0, number, float(places[middle])))
+        for index, place in enumerate(places.tolist()):
+            if (steps := abs(index - middle)) and low <= place <= high:
+                away = abs(place - places[middle])
+                gap = (steps & -steps) * grid.spacing[view.normal]
+                ranked.append((-gap * (NEAR_FAVOUR if away <= NEAR_MM else 1), away, number, place))
+    return [(number, place) for *_, number, place in sorted(ranked)]

@@ -1,0 +1,239 @@
+"""A report as one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fourdct import __version__
+from fourdct.data import Motion
+from fourdct.data.scores import VolumeScore
+from fourdct.metrics.score import ARTIFACT_COUNT, ENTROPY, POSITIVITY, SLAB_BOUNDARY
+from fourdct.motion.quality import unexplained_slabs
+from fourdct.motion.verdict import POOR_FIT
+from fourdct.report import charts
+from fourdct.report.cuts import grey_levels, pack_views
+from fourdct.report.findings import RESEARCH_ONLY, Findings
+from fourdct.report.picture import MARK_MM, frame_ms, png
+from fourdct.report.scene import Pane
+from fourdct.report.trace import Breathing
+from fourdct.report.tumour import TumourPaths
+from fourdct.report.wording import Wording
+
+COLUMNS = {
+    SLAB_BOUNDARY: ("Slab boundary", ".3f"),
+    ARTIFACT_COUNT: ("Tears", ".0f"),
+    ENTROPY: ("Entropy", ".2f"),
+    POSITIVITY: ("Positivity (HU²)", ".0f"),
+}
+
+
+class Html(str):
+    """Markup. Any other string is text, and is escaped where it enters the page."""
+
+
+def tag(name: str, *children: str, **attributes: object) -> Html:
+    named = "".join(f' {key.replace("_", "-")}="{escape(str(v))}"' for key, v in attributes.items())
+    end = "" if name == "img" else f"{joined(children)}</{name}>"
+    return Html(f"<{name}{named}>{end}")
+
+
+def joined(children: Iterable[str]) -> Html:
+    return Html("".join(child if isinstance(child, Html) else escape(child) for child in children))
+
+
+def page(findings: Findings) -> bytes:
+    say, script = findings.say, _template("viewer.js")
+    sections = (
+        _scores(findings),
+        _trace(findings.breathing, say) if findings.breathing else "",
+        _fit(findings.motion, say) if findings.motion else "",
+        _tumour(findings.tumour, say) if findings.tumour else "",
+        _origins(findings),
+    )
+    warnings = [*findings.warnings, *_doubts(findings.motion)]
+    text = Template(_template("page.html")).substitute(
+        title=escape(say(findings.scene.panes[-1].image.source.name)),
+        patient=tag("p", f"Patient: {say.patient}", id="patient") if say.patient else "",
+        notice=f"fourdct {__version__}. {RESEARCH_ONLY}.",
+        warnings=_list(map(say, warnings), id="warnings") if warnings else "",
+        sections=joined(sections),
+        # With no "<" in it, nothing in the data can end its element.
+        data=json.dumps(_viewer_data(findings), allow_nan=False).replace("<", "\\u003c"),
+        style=_template("page.css"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    return text.encode()
+
+
+def _template(name: str) -> str:
+    return files("fourdct.report").joinpath("templates", name).read_text(encoding="utf-8")
+
+
+def _viewer_data(findings: Findings) -> dict[str, Any]:
+    scene, tumour, image = findings.scene, findings.tumour, findings.scene.panes[-1].image
+    marks = [tumour.marks(image, volume) for volume in scene.panes[-1].shown] if tumour else []
+    return {
+        "panes": [
+            {
+                "title": pane.title,
+                "names": [findings.say(name) for name in pane.image.names],
+                "shown": pane.shown,
+                "tears": [[tear.z for tear in volume.artifacts] for volume in pane.scores.volumes],
+            }
+            for pane in scene.panes
+        ],
+        "box": scene.box.tolist(),
+        "frame": scene.frame,
+        "frameMs": frame_ms(scene),
+        "window": [float(value) for value in scene.window],
+        "isCt": scene.span is None,
+        "greys": grey_levels(scene).tolist(),
+        "paths": tumour.usual.places.round(2).tolist() if tumour and tumour.on_image else [],
+        "marks": [places.round(2).tolist() for places in marks],
+        "markMm": MARK_MM,
+        "views": pack_views(scene),
+    }
+
+
+def _section(name: str, title: str, *children: str) -> Html:
+    return tag("section", tag("h2", title), *children, id=name)
+
+
+def _chart(figure: Figure | None, description: str) -> Html:
+    if figure is None:
+        return Html()
+    data = base64.b64encode(png(charts.pixels(figure))).decode()
+    return tag("img", alt=description, src=f"data:image/png;base64,{data}")
+
+
+def _list(lines: Iterable[str], **attributes: object) -> Html:
+    return tag("ul", *(tag("li", line) for line in lines), **attributes)
+
+
+def _row(cells: Iterable[str], kind: str = "td", **attributes: object) -> Html:
+    return tag("tr", *(tag(kind, cell) for cell in cells), **attributes)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Html], caption: str = "") -> Html:
+    above = tag("caption", caption) if caption else ""
+    return tag("table", above, tag("thead", _row(headings, "th")), tag("tbody", *rows))
+
+
+def _scores(findings: Findings) -> Html:
+    scene, say = findings.scene, findings.say
+    note = (
+        "Lower is better. A tear is a step between two slices that anatomy does not explain. "
+        "Entropy and positivity are taken over the lungs. Click a row to see that volume."
+    )
+    if not scene.panes[0].image.grid.matches(scene.panes[-1].image.grid):
+        note += " The two images are on different grids, so their scores cannot be compared."
+    chart = charts.score_chart(scene, say)
+    return _section(
+        "scores",
+        "Artifact scores",
+        _chart(chart, "The slab-boundary score by phase and table position"),
+        tag("p", note),
+        tag("div", *(_score_table(pane, say) for pane in scene.panes)),
+    )
+
+
+def _score_table(pane: Pane, say: Wording) -> Html:
+    def cells(volume: VolumeScore) -> list[str]:
+        figures = ((volume.values[measure], form) for measure, (_, form) in COLUMNS.items())
+        return [
+            say(volume.name),
+            *("" if value is None else format(value, form) for value, form in figures),
+            ", ".join(f"{tear.z:.1f}" for tear in volume.artifacts),
+        ]
+
+    frames = {volume: frame for frame, volume in reversed(list(enumerate(pane.shown)))}
+    rows = (
+        _row(cells(volume), **({"data_frame": str(frames[n])} if n in frames else {}))
+        for n, volume in enumerate(pane.scores.volumes)
+    )
+    headings = ["Volume", *(heading for heading, _ in COLUMNS.values()), "Tears at z (mm)"]
+    return _table(headings, rows, pane.title)
+
+
+def _trace(trace: Breathing, say: Wording) -> Html:
+    periods, notes = np.diff(trace.peaks), [f"{say(trace.signal.source.name)}, inhale upward."]
+    if len(periods):
+        notes.append(
+            f"{len(periods)} whole breaths of {np.median(periods):.1f} s in the median, from "
+            f"{periods.min():.1f} to {periods.max():.1f} s. The colours are phase bins, counted "
+            "from the end-inhales marked here; a scanner may have chosen others."
+        )
+    if trace.moments is None:
+        notes.append("No input says when images were taken, so the trace is not aligned.")
+    chart = _chart(charts.trace_chart(trace, say), "The trace with its cycles and bins")
+    return _section("trace", "Breathing", chart, tag("p", " ".join(notes)))
+
+
+def _doubts(motion: Motion | None) -> list[str]:
+    if motion is None:
+        return []
+    doubts = []
+    if motion.explained < POOR_FIT:
+        doubts.append(f"The motion explains only {motion.explained:.0%} of what changes.")
+    if count := len(unexplained_slabs(motion)):
+        doubts.append(f"The motion does not explain {count} of the slabs; see the fit, below.")
+    return doubts
+
+
+def _fit(motion: Motion, say: Wording) -> Html:
+    summary = (
+        f"{motion.source.name}: the {motion.method} model explains {motion.explained:.0%} of what "
+        f"changes. Its misfit is {np.median(motion.misfit):.1f} HU in the median, and "
+        f"{motion.misfit.max():.1f} HU at worst."
+    )
+    lines = [f"Not explained: {line}" for line in unexplained_slabs(motion)]
+    chart = _chart(charts.misfit_chart(motion), "The fit's misfit by slab")
+    return _section("fit", "The fit", chart, tag("p", say(summary)), _list(lines))
+
+
+def _tumour(tumour: TumourPaths, say: Wording) -> Html:
+    rows = (
+        _row(
+            [
+                say(label),
+                name,
+                ", ".join(f"{value:.1f}" for value in paths.places[point].mean(axis=0)),
+                *(f"{value:.1f}" for value in paths.travel[point]),
+                f"{paths.doubtful[point].sum()} of {len(paths.moments)}",
+            ]
+        )
+        for point, label in enumerate(tumour.usual.points)
+        for name, paths in tumour.named.items()
+    )
+    travels = (f"Travel in {direction}" for direction in charts.DIRECTIONS)
+    return _section(
+        "tumour",
+        "The tumour's path",
+        _chart(charts.path_chart(tumour, say), "The tumour's shift along each axis"),
+        tag("p", "In mm, as the motion has it. The tumour is not sought in the images."),
+        _table(["Point", "Over", "Mean place", *travels, "Doubtful"], rows),
+    )
+
+
+def _origins(findings: Findings) -> Html:
+    say = findings.say
+    rows = (
+        _row([p.title, say(p.image.source.name), str(len(p.image.voxels)), str(p.image.grid)])
+        for p in findings.scene.panes
+    )
+    commands = "\n".join(map(say, findings.commands)) or "The inputs record no commands."
+    return _section(
+        "commands",
+        "How it was made",
+        tag("pre", commands),
+        _table(["", "File", "Volumes", "Grid"], rows),
+    )
