@@ -51,9 +51,9 @@ def main(folder: Path | None) -> None:
         if not (work / "after").exists():
             prepare(work)
         tumour = np.loadtxt(work / "phantom/tumour.csv", delimiter=",", skiprows=1)[1:]
-        command: list[str | Path] = [
-            *(*FOURDCT, "report", work / "after", "-q", "--before", work / "before"),
-            *("--motion", work / "motion.npz", "--signal", work / "phantom/trace.csv"),
+        command = [
+            *(*FOURDCT, "report", f"{work}/after", "-q", f"--before={work}/before"),
+            *(f"--motion={work}/motion.npz", f"--signal={work}/phantom/trace.csv"),
             f"--point={','.join(map(str, tumour))}",
         ]
         for name in ("report.html", "report.png", "report.gif"):

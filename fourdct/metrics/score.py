@@ -80,7 +80,8 @@ def artifact_score(
     volumes = []
     for index in progress(range(len(image.voxels)), "scoring"):
         volume = image.voxels[index]
-        values, artifacts, peaks = _slab_boundaries(image, index)
+        torn = slab_boundaries(image, index)
+        values = dict(torn.values)
         mask = lung_mask(volume, image.grid) if masks is None else masks[index]
         if mask.any():
             values[ENTROPY], values[POSITIVITY] = entropy_and_positivity(volume[mask])
@@ -92,9 +93,7 @@ def artifact_score(
                 values |= _tumour_agreement(image, truth, index, tumour)
         if foregrounds is not None:
             values |= _contrast(image, index, foregrounds[index], mask)
-        volumes.append(
-            VolumeScore(image.names[index], {m: values.get(m) for m in wanted}, artifacts, peaks)
-        )
+        volumes.append(replace(torn, values={m: values.get(m) for m in wanted}))
     if lungless := [volume.name for volume in volumes if volume.values[ENTROPY] is None]:
         log.warning(
             "%s: no lungs found in %s, so no entropy or positivity; give --region or --mask",
@@ -176,16 +175,19 @@ def _contrast(image: Image, index: int, foreground: np.ndarray, region: np.ndarr
     return values
 
 
-def _slab_boundaries(image: Image, index: int) -> tuple[Values, tuple[Artifact, ...], np.ndarray]:
+def slab_boundaries(image: Image, index: int) -> VolumeScore:
+    """One volume's tears, which need no lungs and no units."""
     correlations = slice_correlations(image.voxels[index])
     peaks = artifactness(correlations)
     if np.isnan(peaks).all():
-        return {}, (), peaks
+        return VolumeScore(
+            image.names[index], {SLAB_BOUNDARY: None, ARTIFACT_COUNT: None}, (), peaks
+        )
     between = image.grid.centres(2) + image.grid.spacing[2] / 2
     found = tears(image.voxels[index], correlations)
     artifacts = tuple(Artifact(float(between[z]), float(peaks[z])) for z in found)
     values: Values = {SLAB_BOUNDARY: float(np.nanmax(peaks)), ARTIFACT_COUNT: len(artifacts)}
-    return values, artifacts, peaks
+    return VolumeScore(image.names[index], values, artifacts, peaks)
 
 
 def _tumour_agreement(image: Image, truth: Image, index: int, near: Triple) -> Values:

@@ -67,4 +67,5 @@ def _is_widespread(four_slices: np.ndarray) -> bool:
 def standardised(pixels: np.ndarray) -> np.ndarray:
     values = pixels.ravel().astype(np.float64)
     values -= values.mean()
-    return values / (np.linalg.norm(values) or 1)
+    values /= np.linalg.norm(values) or 1
+    return values

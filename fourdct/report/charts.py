@@ -64,9 +64,9 @@ def score_chart(scene: Scene, say: Wording) -> Figure:
         scale = PowerNorm(0.5, 0, top)
         mesh = axes.pcolormesh(edges, z, table.T.clip(0), cmap="inferno", norm=scale)
         tears = [(n, a.z) for n, v in enumerate(pane.scores.volumes) for a in v.artifacts]
-        axes.plot(*np.reshape(tears, (-1, 2)).T, "o", color=GOOD, markerfacecolor="none")
+        axes.plot(*np.reshape(tears, (-1, 2)).T, "o", color=GOOD, markeredgecolor="black")
         _name_ticks(axes, [say(name) for name in pane.image.names])
-        axes.set_title(f"{pane.title}: {len(tears)} tear{'s' * (len(tears) != 1)} (circles)")
+        axes.set_title(f"{pane.title}: {len(tears)} tear{'s' * (len(tears) != 1)} (dots)")
     row[0].set(ylabel=TABLE_POSITION, ylim=scene.box[2])
     figure.colorbar(mesh, ax=row, label="Slab-boundary score", pad=0.01)
     return figure

@@ -24,6 +24,8 @@ CT_LEVELS = np.concatenate(
     [np.arange(-1000, -200, 10), np.arange(-200, 300, 5), np.linspace(300, 3000, 76)]
 )
 """The 256 values that a CT's pixel can have: closest in soft tissue, and furthest in bone."""
+LOOKUP = 8000
+"""Steps of a table from values to levels, which is much faster than a search."""
 
 
 def grey_levels(scene: Scene) -> np.ndarray:
@@ -42,7 +44,9 @@ class Cutter:
         count = max(int((high - low) / step + 1e-6), 1)
         wanted = Grid((count,) * 3, (step,) * 3, (low + step / 2,) * 3)
         self._weights = axis_weights(grid, wanted, axis).T.astype(np.float32)
-        self._steps = ((levels[1:] + levels[:-1]) / 2).astype(np.float32)
+        self._low, self._high = float(levels[0]), float(levels[-1])
+        between = (levels[1:] + levels[:-1]) / 2
+        self._nearest = np.searchsorted(between, np.linspace(self._low, self._high, LOOKUP + 1))
         self._packed: dict[int, str] = {}
         self.layout = {
             "columns": count,
@@ -61,7 +65,9 @@ class Cutter:
         if index not in self._packed:
             rows = self.pane.cut(self.view, index)[:, ::-1]
             values = rows.reshape(-1, rows.shape[2]).astype(np.float32) @ self._weights
-            greys = np.searchsorted(self._steps, values).astype(np.int16).reshape(len(rows), -1)
+            shares = np.clip((values - self._low) / (self._high - self._low), 0, 1)
+            greys = self._nearest.astype(np.int16)[(LOOKUP * shares + 0.5).astype(np.intp)]
+            greys = greys.reshape(len(rows), -1)
             changes = np.diff(greys, axis=0, prepend=np.int16(0)).reshape(values.shape)
             framed = np.pad(changes, (1, 0))
             rest = changes - (framed[1:, :-1] + framed[:-1, 1:]) // 2

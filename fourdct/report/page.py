@@ -30,8 +30,8 @@ from fourdct.report.wording import Wording
 COLUMNS = {
     SLAB_BOUNDARY: ("Slab boundary", ".3f"),
     ARTIFACT_COUNT: ("Tears", ".0f"),
-    ENTROPY: ("Entropy", ".2f"),
-    POSITIVITY: ("Positivity (HU²)", ".0f"),
+    ENTROPY: ("Lung entropy", ".2f"),
+    POSITIVITY: ("Lung positivity (HU²)", ".0f"),
 }
 
 
@@ -132,7 +132,7 @@ def _scores(findings: Findings) -> Html:
     scene, say = findings.scene, findings.say
     note = (
         "Lower is better. A tear is a step between two slices that anatomy does not explain. "
-        "Entropy and positivity are taken over the lungs. Click a row to see that volume."
+        "Click a row to see that volume."
     )
     if not scene.panes[0].image.grid.matches(scene.panes[-1].image.grid):
         note += " The two images are on different grids, so their scores cannot be compared."
@@ -147,8 +147,10 @@ def _scores(findings: Findings) -> Html:
 
 
 def _score_table(pane: Pane, say: Wording) -> Html:
+    columns = {measure: COLUMNS[measure] for measure in pane.scores.measures}
+
     def cells(volume: VolumeScore) -> list[str]:
-        figures = ((volume.values[measure], form) for measure, (_, form) in COLUMNS.items())
+        figures = ((volume.values[measure], form) for measure, (_, form) in columns.items())
         return [
             say(volume.name),
             *("" if value is None else format(value, form) for value, form in figures),
@@ -160,7 +162,7 @@ def _score_table(pane: Pane, say: Wording) -> Html:
         _row(cells(volume), **({"data_frame": str(frames[n])} if n in frames else {}))
         for n, volume in enumerate(pane.scores.volumes)
     )
-    headings = ["Volume", *(heading for heading, _ in COLUMNS.values()), "Tears at z (mm)"]
+    headings = ["Volume", *(heading for heading, _ in columns.values()), "Tears at z (mm)"]
     return _table(headings, rows, pane.title)
 
 

@@ -1,17 +1,18 @@
 """Which images are shown, which volumes go together, and where they are cut."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fourdct.data import Image
 from fourdct.data.grid import describe_box
-from fourdct.data.scores import Scores
+from fourdct.data.scores import Scores, VolumeScore
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import SOLID_HU, lung_mask
-from fourdct.metrics.score import SLAB_BOUNDARY, artifact_score, in_hu
+from fourdct.metrics.score import SLAB_BOUNDARY, artifact_score, in_hu, slab_boundaries
 from fourdct.progress import quietly
+from fourdct.recon.threads import in_threads
 
 USUAL_WINDOW_HU = (-225.0, 1550.0)
 """The level and width that show both lung and soft tissue."""
@@ -145,9 +146,14 @@ def _frame_named(phase: str, images: list[Image], orders: list[tuple[int, ...]])
 
 
 def _scores(image: Image) -> Scores:
-    # Tears do not depend on the units. A lack of lungs shows as an empty cell.
-    with quietly():
-        return artifact_score(replace(image, units="HU"))
+    """Finding each phase's lungs would take longer than the rest, so a 4D image has tears only."""
+    count = len(image.voxels)
+    if count == 1 and image.units == "HU":
+        with quietly():  # A lack of lungs shows as an empty cell.
+            return artifact_score(image)
+    found: dict[int, VolumeScore] = {}
+    in_threads(lambda index: found.setdefault(index, slab_boundaries(image, index)), range(count))
+    return Scores(tuple(found[index] for index in range(count)), image.source)
 
 
 def _worst_frame(panes: Sequence[Pane]) -> int:
