@@ -14,11 +14,12 @@ SOURCES := $(shell find fourdct -name '*.py')
 SIMULATOR := $(filter fourdct/simulate/% %/simulate.py %/phantom.py %/chords.py,$(SOURCES))
 DEMO := $(BUILD)/demo
 
-.PHONY: help install test lint pytest check-wheel fuzz commands demo clean
+.PHONY: help install test lint pytest test-thorough check-wheel fuzz commands demo clean
 
 help:
 	@echo 'make install                 put fourdct and its test tools in .venv'
 	@echo 'make test                    ruff, mypy and pytest'
+	@echo 'make test-thorough           the slow variants that make test leaves out'
 	@echo 'make check-wheel             build the wheel, and run it outside the checkout'
 	@echo 'make fuzz                    read thousands of damaged files (SEED=1 COUNT=5000)'
 	@echo 'make commands                write docs/commands.md from --help'
