@@ -70,7 +70,7 @@ def main(folder: Path) -> None:
         near = tuple(tumour[:, 1:].mean(axis=0))
         results[breathing] = {}
         for method, image in images.items():
-            scores = artifact_score(image, truth, tumour=near)
+            scores = artifact_score(image, truth=truth, tumour=near)
             kept = (measure for measure in scores.measures if measure.name in HEADINGS)
             results[breathing][method] = {each.name: scores.summary(each) for each in kept}
         draw(row, images | {"Truth": truth}, tumour[:, 1:], breathing)
