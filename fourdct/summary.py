@@ -216,6 +216,11 @@ def _shown(key: str, value: Any) -> list[str]:
     return [f"{value:.6g}" if isinstance(value, float) else str(value)]
 
 
+def printable(text: str) -> str:
+    """On one line, with escapes for whatever would not show."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def format_summary(facts: Facts) -> str:
     """A line a fact. Text from a file cannot add lines, or send codes to the terminal."""
     rows = []
@@ -223,7 +228,6 @@ def format_summary(facts: Facts) -> str:
         stem, _, unit = key.rpartition("_")
         title, unit = (stem, f" {unit}") if unit in ("mm", "s", "degrees") else (key, "")
         for index, line in enumerate([] if value is None else _shown(key, value)):
-            text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
-            rows.append(("" if index else title.replace("_", " "), text + unit))
+            rows.append(("" if index else title.replace("_", " "), printable(line) + unit))
     width = max(len(title) for title, _ in rows)
     return "".join(f"{title:{width}}  {text}\n" for title, text in rows)

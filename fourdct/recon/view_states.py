@@ -5,12 +5,12 @@ import numpy as np
 from fourdct.breathing.cycles import end_inhales, phase_at
 from fourdct.data import Moments, ProjectionScan, Signal
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.courses import signal_and_rate
 from fourdct.motion.states import NAMED_STATES, PHASES, SAME_TIME_S, States
 from fourdct.progress import log
 
 _PIECES = 12
 """Of the trace's usual breath."""
-_RATE_STEP_S = 0.2
 _SHIFTS = np.arange(-50, 50) / 100
 
 
@@ -42,9 +42,8 @@ def states_from_trace(
         shift = _SHIFTS[np.argmax(fits)]
     log.info("%s: peaks at %.0f%% of the model's breath", signal.source.name, 100 * shift % 100)
     usual = breath_at(breath, phases + shift)
-    before, after = (signal.at(times + side * _RATE_STEP_S) for side in (-1, 1))
-    values = signal.at(times)
-    terms = np.column_stack([values - values.mean(), after - before]) / (values.std() or 1)
+    values, rate = signal_and_rate(signal, times).T
+    terms = np.column_stack([values - values.mean(), rate]) / (values.std() or 1)
     pieces = breath_at(np.eye(_PIECES), phases)
     expected = pieces @ np.linalg.lstsq(pieces, terms)[0]
     gains = np.linalg.lstsq(expected - expected.mean(axis=0), usual - usual.mean(axis=0))[0]

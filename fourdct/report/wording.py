@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from fourdct.data import Source
+from fourdct.summary import printable
 
 MADE_UP_PATIENT = ("fourdct^research", "fourdct")
 """In DICOM that was written from another format."""
@@ -28,8 +29,7 @@ class Wording:
         self.patient = self._patient() if name_patient else ""
 
     def __call__(self, text: str) -> str:
-        text = self._private.sub(HIDDEN, text)
-        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+        return printable(self._private.sub(HIDDEN, text))
 
     def _patient(self) -> str:
         named = (f"{name.replace('^', ' ').strip()} (ID {id_})" for name, id_ in self.patients)

@@ -16,7 +16,6 @@ from fourdct.data import Image, Motion, ProjectionScan, ScanLink, Signal, Source
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.breath import about_mid_position, breathing_depth, extreme_inhales
-from fourdct.motion.cone_beam.plan import Plan
 from fourdct.motion.cone_beam.solver import ViewSolver
 from fourdct.motion.courses import signal_and_rate, whitened
 from fourdct.motion.frames import TISSUE_HU
@@ -58,7 +57,11 @@ def fit_cone_beam(
         signal = on_view_clock(scan, signal, signal_offset)
     seen, small = _breathing(scan, signal, times), binned(scan, KEPT_PIXEL_MM)
     extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
-    plan = Plan(reference, small, orbit, extent) if reference else None
+    plan = None
+    if reference:
+        from fourdct.motion.cone_beam.plan import Plan  # SimpleITK is slow to import.
+
+        plan = Plan(reference, small, orbit, extent)
     trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
     solver = ViewSolver(small, times, extent, method != "driven", trace, plan)
     if signal and method == "driven":

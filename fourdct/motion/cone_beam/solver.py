@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
 from fourdct.motion.cone_beam.courses import ViewCourses, at_times
 from fourdct.motion.cone_beam.misfit import ViewMisfit
-from fourdct.motion.cone_beam.plan import Plan
 from fourdct.motion.courses import MAIN, SECOND
 from fourdct.motion.newton import Newton, changed
 from fourdct.motion.quality import trust_in
@@ -21,6 +21,9 @@ from fourdct.recon.extent import Extent
 from fourdct.recon.panel import pixel_at_axis
 from fourdct.recon.quasi_newton import QuasiNewton, Vector
 from fourdct.recon.view_level import Resolution, ViewLevel, Volume
+
+if TYPE_CHECKING:
+    from fourdct.motion.cone_beam.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class ViewSolver:
         extent: Extent,
         free: bool,
         trace: np.ndarray | None,
-        plan: Plan | None,
+        plan: "Plan | None",
     ) -> None:
         self._scan, self._times, self._extent = scan, times, extent
         self._free, self._trace, self._plan = free, trace, plan
