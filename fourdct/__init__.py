@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from fourdct.breathing.sorting import sort_projections
     from fourdct.data import (
         Binning,
+        Field,
         Grid,
         Image,
         Moments,
@@ -20,13 +21,22 @@ if TYPE_CHECKING:
         ScanSettings,
         Signal,
         SliceScan,
+        Structure,
+        Target,
     )
     from fourdct.errors import DataError, OptionError
     from fourdct.io import read, write
+    from fourdct.io.dicom.structure_export import write_structures
+    from fourdct.io.dicom.structure_set import read_structure
+    from fourdct.io.dicom.study import read_study
+    from fourdct.io.field import write_field
     from fourdct.metrics.score import artifact_score
     from fourdct.motion.fit import fit_motion_model
     from fourdct.motion.registration.register import register_2d3d
     from fourdct.motion.track import track
+    from fourdct.planning.combine import combine_phases
+    from fourdct.planning.field import displacement_field
+    from fourdct.planning.itv import itv, propagate
     from fourdct.recon.compensated import mc_recon
     from fourdct.recon.fbp import recon_fbp
     from fourdct.recon.fdk import recon_fdk
@@ -37,15 +47,51 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Binning", "DataError", "Grid", "Image", "Moments", "Motion", "OptionError", "Paths",
-    "ProjectionScan", "ScanSettings", "Signal", "SliceScan", "artifact_score", "bin_reference",
-    "fit_motion_model", "mc_fdk", "mc_recon", "read", "recon_fbp", "recon_fdk", "register_2d3d",
-    "resample", "simulate_scan", "sort_projections", "summarise", "track", "write",
+    "Binning",
+    "DataError",
+    "Field",
+    "Grid",
+    "Image",
+    "Moments",
+    "Motion",
+    "OptionError",
+    "Paths",
+    "ProjectionScan",
+    "ScanSettings",
+    "Signal",
+    "SliceScan",
+    "Structure",
+    "Target",
+    "artifact_score",
+    "bin_reference",
+    "combine_phases",
+    "displacement_field",
+    "fit_motion_model",
+    "itv",
+    "mc_fdk",
+    "mc_recon",
+    "propagate",
+    "read",
+    "read_structure",
+    "read_study",
+    "recon_fbp",
+    "recon_fdk",
+    "register_2d3d",
+    "resample",
+    "simulate_scan",
+    "sort_projections",
+    "summarise",
+    "track",
+    "write",
+    "write_field",
+    "write_structures",
 ]  # fmt: skip
 _HOMES = (
     "errors", "data", "io", "summary", "metrics.score", "recon.resample", "recon.compensated",
     "breathing.sorting", "breathing.reference_binning", "recon.fbp", "recon.fdk", "recon.mc_fdk",
     "motion.fit", "motion.registration.register", "motion.track", "simulate",
+    "planning.combine", "planning.field", "planning.itv", "io.field", "io.dicom.study",
+    "io.dicom.structure_set", "io.dicom.structure_export",
 )  # fmt: skip
 
 

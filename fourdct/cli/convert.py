@@ -32,6 +32,11 @@ def _picked(image: "Image", wanted: str) -> "Image":
 @click.argument("source", metavar="INPUT")
 @output_option(".mha, .nii.gz, .nrrd, .npz, .csv, or a trailing / for a DICOM or RTK folder")
 @click.option("--volume", metavar="NAME", help="Keep one volume: 50%, a label, or a number from 0.")
+@click.option(
+    "--combine",
+    type=click.Choice(["mip", "minip", "average"]),
+    help="Or make one volume of each voxel's greatest, least or mean value.",
+)
 @click.option("--fill-gaps", is_flag=True, help="Interpolate across missing DICOM slices.")
 @grid_options
 @trace_options
@@ -41,6 +46,7 @@ def command(
     source: str,
     output: str | None,
     volume: str | None,
+    combine: str | None,
     fill_gaps: bool,
     like: str | None,
     size: tuple[int, int, int] | None,
@@ -56,6 +62,7 @@ def command(
     Examples:
       fourdct convert 4dct/ -o 4d.mha
       fourdct convert 4dct/ --volume 50% --spacing 2 -o exhale.nii.gz
+      fourdct convert clean/ --combine mip -o mip/
       fourdct convert truebeam/ -o cbct/
       fourdct convert rpm.vxp -o breathing.csv
     """
@@ -65,6 +72,8 @@ def command(
 
     if source == like == "-":
         raise OptionError("INPUT and --like cannot both be standard input")
+    if volume is not None and combine:
+        raise OptionError("give --volume or --combine, not both")
     check_target(output, [source, like, *calibration_files(settings)])
     thing = read(source, fill_gaps=fill_gaps, settings=settings, **vars(trace))
     for note in thing.source.notes:
@@ -72,14 +81,25 @@ def command(
     if isinstance(thing, Image):
         if volume is not None:
             thing = _picked(thing, volume)
+        if combine:
+            from fourdct.planning.combine import combine_phases
+
+            thing = combine_phases(thing, combine)
+            if thing.source.dicom is None and output and output.endswith("/"):
+                log.warning(
+                    "%s: is not DICOM, so the result is in a new study and frame of reference; "
+                    "combine the DICOM folder to keep the patient's",
+                    thing.source.name,
+                )
         if grid := chosen_grid(thing.grid, like, size, spacing):
             from fourdct.recon.resample import resample
 
             thing = resample(thing, grid)
         log.info("grid: %s", thing.grid)
-    elif any(option is not None for option in (volume, like, size, spacing)):
+    elif any(option is not None for option in (volume, combine, like, size, spacing)):
         raise OptionError(
-            f"--volume, --like, --size and --spacing are for images; {thing.source.name} is not one"
+            "--volume, --combine, --like, --size and --spacing are for images; "
+            f"{thing.source.name} is not one"
         )
     if isinstance(thing, ProjectionScan):
         check_opposed_rays(thing)

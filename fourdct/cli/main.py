@@ -13,7 +13,7 @@ from fourdct import __version__
 
 COMMANDS = (
     "fit-motion-model", "register-2d3d", "mc-recon", "track", "sort-projections", "bin-reference",
-    "recon-fbp", "recon-fdk", "artifact-score", "info", "convert", "simulate",
+    "recon-fbp", "recon-fdk", "artifact-score", "info", "convert", "simulate", "itv", "field",
 )  # fmt: skip
 
 

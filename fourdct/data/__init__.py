@@ -1,6 +1,7 @@
 """The kinds of thing that commands pass to each other. Lengths are mm in DICOM LPS, times s."""
 
 from fourdct.data.binning import Binning, Candidates, ReferenceCycle, ViewRecord
+from fourdct.data.field import Field
 from fourdct.data.grid import Grid
 from fourdct.data.image import Image, SliceTags
 from fourdct.data.moments import Moments
@@ -10,6 +11,7 @@ from fourdct.data.projections import Geometry, ProjectionScan, fan_geometry
 from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
 from fourdct.data.source import Source
+from fourdct.data.structures import Structure, Target
 from fourdct.data.vector_fields import VectorFields
 from fourdct.scan_settings import ScanSettings
 
@@ -17,6 +19,7 @@ __all__ = [
     "Binning",
     "Candidates",
     "Deformation",
+    "Field",
     "Geometry",
     "Grid",
     "Image",
@@ -33,6 +36,8 @@ __all__ = [
     "SliceScan",
     "SliceTags",
     "Source",
+    "Structure",
+    "Target",
     "Timeline",
     "VectorFields",
     "ViewRecord",

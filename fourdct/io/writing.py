@@ -26,10 +26,7 @@ OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
 
 
 def _ending(target: str | Path, kind: type | None) -> str:
-    name = str(target).lower()
-    # A Path forgets its trailing slash.
-    if name.endswith(os.sep) or (isinstance(target, Path) and not target.suffix):
-        name = FOLDER
+    name = FOLDER if is_folder(target) else str(target).lower()
     others = OTHER_ENDINGS.values() if kind is None else [OTHER_ENDINGS.get(kind, ())]
     allowed = dict.fromkeys([NPZ, *(ending for endings in others for ending in endings)])
     for ending in allowed:
@@ -99,6 +96,15 @@ def check_second_target(
     if len(set(places)) == 1:
         raise OptionError(f"{flag} and the result cannot go to the same place")
     check_target(target, inputs, str)
+
+
+def is_folder(target: str | Path | None) -> bool:
+    # A Path forgets its trailing slash.
+    return str(target).endswith(os.sep) or (isinstance(target, Path) and not target.suffix)
+
+
+def is_dicom_file(target: str | Path | None) -> bool:
+    return str(target).lower().endswith(".dcm")
 
 
 def _write_projections(scan: ProjectionScan, target: str | Path) -> None:

@@ -127,28 +127,34 @@ def _followed(motion: Motion, places: np.ndarray, states: States) -> tuple[np.nd
                 0 * places,
             )
         else:
-            paths[:, index], miss = _inverse(field, deformation.knots, places)
+            paths[:, index], miss = inverse_at(field, deformation.knots, places, places)
         lost.append(np.abs(miss).max(axis=1) > _LOST_MM)
     return paths, np.transpose(lost)
 
 
-def _inverse(field: np.ndarray, knots: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Solves x + field(x) = place by Newton's method, with steps halved until they help."""
+def inverse_at(
+    field: np.ndarray, knots: Grid, places: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solves x + field(x) = place by Newton's method, with steps halved until they help.
 
-    def misses(x: np.ndarray) -> np.ndarray:
-        return x + displacement_at(field, knots, x) - places
+    Returns x and what it misses by. All are (place, xyz).
+    """
 
-    found, pace = places.astype(float), np.ones((len(places), 1))
-    miss = misses(found)
+    def misses(x: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
+        return x + displacement_at(field, knots, x) - places[which]
+
+    found, paces = start.astype(float), np.ones((len(places), 1))
+    missed = misses(found, slice(None))
     for _ in range(_MOST_STEPS):
-        if np.abs(miss).max() < _CLOSE_MM:
+        if not len(busy := np.flatnonzero(np.abs(missed).max(axis=1) >= _CLOSE_MM)):
             break
-        slopes = np.stack([(misses(found + 0.05 * unit) - miss) / 0.05 for unit in np.eye(3)], -1)
+        x, miss, pace = found[busy], missed[busy], paces[busy]
+        slopes = np.stack([(misses(x + 0.05 * unit, busy) - miss) / 0.05 for unit in np.eye(3)], -1)
         # Where the field folds, its slopes lead astray.
         slopes[np.linalg.det(slopes) < 0.1] = np.eye(3)
-        trial = found - pace * np.linalg.solve(slopes, miss[..., None])[..., 0]
-        left = misses(trial)
+        trial = x - pace * np.linalg.solve(slopes, miss[..., None])[..., 0]
+        left = misses(trial, busy)
         better = ((left**2).sum(axis=1) < (miss**2).sum(axis=1))[:, None] | (pace < 0.1)
-        found, miss = np.where(better, trial, found), np.where(better, left, miss)
-        pace = np.where(better, 1, pace / 2)
-    return found, miss
+        found[busy], missed[busy] = np.where(better, trial, x), np.where(better, left, miss)
+        paces[busy] = np.where(better, 1, pace / 2)
+    return found, missed

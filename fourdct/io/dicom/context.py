@@ -40,7 +40,7 @@ class Context:
     orientation: Orientation = field(default_factory=Orientation)
 
 
-def _valid(keyword: str, text: str) -> str:
+def valid_text(keyword: str, text: str) -> str:
     """`text`, mended if that is harmless, or else empty."""
     vr = dictionary_VR(keyword)
     if vr in ("DA", "TM"):
@@ -65,7 +65,7 @@ def read_context(path: Path, orientation: Orientation) -> Context:
     with path.open("rb") as stream, parsing(path):
         dataset, tags, _ = read_header(stream)
         keywords = f"{ALWAYS_PRESENT} {WHEN_KNOWN}".split()
-        values = {key: text for key in keywords if (text := _valid(key, tags.text(key)))}
+        values = {key: text for key in keywords if (text := valid_text(key, tags.text(key)))}
         declared = dataset.get("SpecificCharacterSet") or ()
     names = (declared,) if isinstance(declared, str) else tuple(declared)
     if not any(names) or not all(name in python_encoding for name in names):

@@ -1,7 +1,7 @@
 """DICOM files from pre-encoded elements: a series' common tags are encoded only once."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,8 @@ from fourdct.io.dicom.header import PIXEL_DATA
 
 Elements = dict[int, bytes]
 LONGEST_DECIMAL = 16
+ITEM = b"\xfe\xff\x00\xe0"
+LONG_VRS = ("OF", "OW", "SQ")
 META_LENGTH, META_INSTANCE, INSTANCE = 0x00020000, 0x00020003, 0x00080018
 
 
@@ -53,16 +55,22 @@ class Encoder:
     def packed(self, tag: int, vr: str, value: bytes) -> Elements:
         """From a value that is already bytes, which is many times quicker."""
         value += (b"\0" if vr == "UI" else b" ") * (len(value) % 2)
-        layout = "<2H0sI" if self.implicit else "<2H2s2xI" if vr == "OW" else "<2H2sH"
+        layout = "<2H0sI" if self.implicit else "<2H2s2xI" if vr in LONG_VRS else "<2H2sH"
         return {tag: struct.pack(layout, tag >> 16, tag & 0xFFFF, vr.encode(), len(value)) + value}
 
-    def file(self, elements: Elements, pixels: bytes) -> bytes:
+    def sequence(self, keyword: str, items: Iterable[Elements]) -> Elements:
+        bodies = map(_joined, items)
+        value = b"".join(ITEM + struct.pack("<I", len(body)) + body for body in bodies)
+        return self.packed(keyword_dict[keyword], "SQ", value)
+
+    def file(self, elements: Elements, pixels: bytes | None = None) -> bytes:
         """A whole file with a fresh instance UID."""
         instance, explicit = uid.generate_uid(prefix=None).encode(), Encoder(self.sop_class)
         meta = _joined(self._meta | explicit.packed(META_INSTANCE, "UI", instance))
         length = _joined(explicit.packed(META_LENGTH, "UL", struct.pack("<I", len(meta))))
         body = elements | self._class | self.packed(INSTANCE, "UI", instance)
-        body |= self.packed(PIXEL_DATA, "OW", pixels)
+        if pixels is not None:
+            body |= self.packed(PIXEL_DATA, "OW", pixels)
         return b"".join((bytes(PREAMBLE_BYTES), b"DICM", length, meta, _joined(body)))
 
     @cached_property

@@ -49,11 +49,18 @@ EVERY_SLICE = {
     "WindowCenter": "40",
     "WindowWidth": "400",
 }
+DERIVED_SERIES = {
+    "mid-position": (9801, "The mean state of a representative breath"),
+    "MIP": (9802, "Each voxel's greatest value over the phases"),
+    "MinIP": (9803, "Each voxel's least value over the phases"),
+    "average": (9804, "Each voxel's mean over the phases"),
+}
+"""By label: these stand beside the phases in one study, so each has a number of its own."""
 PendingSlice = tuple[int, np.ndarray, dict[str, Any]]
 """A level of the grid, its pixels as (y, x), and its own tags."""
 
 
-def study_elements(encoder: Encoder, source: Source, now: datetime) -> Elements:
+def study_values(source: Source, now: datetime) -> dict[str, Any]:
     """The patient, study and scanner of `source`, or made-up ones."""
     context: Context = source.dicom or Context()
     day, clock = f"{now:%Y%m%d}", f"{now:%H%M%S}"
@@ -70,8 +77,13 @@ def study_elements(encoder: Encoder, source: Source, now: datetime) -> Elements:
         values["SpecificCharacterSet"] = list(context.character_set)
     for keyword in ("StudyInstanceUID", "FrameOfReferenceUID"):
         values[keyword] = generate_uid(prefix=None)
+    return values | context.values
+
+
+def study_elements(encoder: Encoder, source: Source, now: datetime) -> Elements:
+    values = study_values(source, now)
     with warnings.catch_warnings(action="ignore"):
-        return encoder.named(EVERY_FILE | values | context.values, context.character_set)
+        return encoder.named(EVERY_FILE | values, values.get("SpecificCharacterSet", ()))
 
 
 def series_elements(encoder: Encoder, tags: dict[str, Any], annotation: dict[str, Any]) -> Elements:
@@ -166,6 +178,9 @@ def _write_image(image: Image, root: Path) -> None:
             "SeriesNumber": FIRST_SERIES_NUMBER + index,
             "SeriesDescription": re.sub(r"[^ -~]|\\", "?", f"fourdct research, {title}")[:64],
         }
+        if count == 1 and label in DERIVED_SERIES:
+            tags["SeriesNumber"], how = DERIVED_SERIES[label]
+            tags["DerivationDescription"] = f"{how}. {EVERY_SLICE['DerivationDescription']}"
         if image.tags.helical is not None:
             tags["ScanOptions"] = "HELICAL MODE" if image.tags.helical else "AXIAL MODE"
         slices = (

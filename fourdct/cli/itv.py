@@ -1,0 +1,168 @@
+"""fourdct itv"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fourdct.cli.common import Number, chosen_grid, grid_options, output_option, standard
+from fourdct.cli.study_options import checked_study, read_motion, study_options
+from fourdct.errors import OptionError
+from fourdct.progress import log
+
+if TYPE_CHECKING:
+    from fourdct.data import Image, Motion, Structure
+    from fourdct.io.dicom.study import Study
+
+
+@click.command("itv")
+@click.argument("source", metavar="MOTION")
+@click.option("--structure", metavar="FILE", required=True, help="An RTSTRUCT, or a mask image.")
+@click.option(
+    "--roi", metavar="NAME", help="Which of the RTSTRUCT's structures, if it has several."
+)
+@click.option(
+    "--drawn-on",
+    metavar="STATE",
+    help="The state that it shows [default: that of the images to which the RTSTRUCT refers].",
+)
+@click.option(
+    "--percentile",
+    type=Number(),
+    help="Also cover this percentage of the scan's own breaths; 100 includes every sigh.",
+)
+@click.option(
+    "--phases",
+    is_flag=True,
+    help="Give the structure in each phase: beside the ITV in an RTSTRUCT, or as a 4D mask.",
+)
+@output_option(".dcm for an RTSTRUCT, / for one on each series; .mha, .nii.gz, .nrrd or .npz")
+@study_options
+@grid_options
+@standard
+def command(
+    source: str,
+    structure: str,
+    roi: str | None,
+    drawn_on: str | None,
+    percentile: float | None,
+    phases: bool,
+    output: str | None,
+    ct: tuple[str, ...],
+    scan: str | None,
+    reference: str | None,
+    like: str | None,
+    size: tuple[int, int, int] | None,
+    spacing: tuple[float, float, float] | None,
+) -> None:
+    """Carry a structure through the breath, and write the ITV.
+
+    MOTION comes from fit-motion-model or register-2d3d; - is standard input. The internal target
+    volume is wherever the structure goes during the representative breath, with no margin. A
+    STATE is a phase of mc-recon such as 50%, a phase of the scanner such as scan:50%,
+    mid-position, deepest, shallowest, a time such as t=3.2, or a registration's reference.
+
+    An RTSTRUCT is written on the series of --ct; a .dcm file on the one that was drawn on, if
+    there are several. A mask lies on their grid, or else on that of mc-recon's images.
+
+    \b
+    Examples:
+      fourdct itv motion.npz --structure gtv.dcm --ct clean/ -o itv.dcm
+      fourdct itv motion.npz --structure gtv.dcm --ct clean/ --phases -o structures/
+      fourdct itv motion.npz --structure gtv.mha --drawn-on 50% --percentile 95 -o itv.mha
+    """
+    from fourdct.data import Image
+    from fourdct.io import check_target, read_as, write
+    from fourdct.io.dicom.structure_set import find_structure_set, read_structure
+    from fourdct.io.writing import is_dicom_file, is_folder
+    from fourdct.planning.extent import usual_grid
+    from fourdct.planning.itv import itv, propagate
+
+    inputs = [source, structure, scan, reference, like]
+    if inputs.count("-") > 1:
+        raise OptionError("only one of the inputs can be standard input")
+    kind = Path if is_folder(output) else str if is_dicom_file(output) else Image
+    if kind is not Image and not ct:
+        raise OptionError("an RTSTRUCT refers to CT images; give their folder by --ct")
+    if kind is not Image and (like or size or spacing):
+        raise OptionError("--like, --size and --spacing are for masks; an RTSTRUCT lies on --ct")
+    if kind is Image and phases and percentile is not None:
+        raise OptionError("a mask holds the phases or the ITV; give --phases or --percentile")
+    check_target(output, [*inputs, *ct], kind)
+    structure_set = None if structure == "-" else find_structure_set(structure)
+    if structure_set is None and roi is not None:
+        raise OptionError(f"--roi is for an RTSTRUCT file, and {structure} is none")
+    if structure_set is None and kind is Image and (ct or scan or reference):
+        raise OptionError("--ct, --scan and --reference are for RTSTRUCTs; --like gives a grid")
+    motion = read_motion(source)
+    check_target(output, motion.linked_paths, kind)
+    study = checked_study(motion, ct, scan, reference) if ct or structure_set else None
+    drawn = (
+        read_structure(structure_set, roi, study) if structure_set else read_as(structure, Image)
+    )
+    if study and output and kind is not Image:
+        _write_structure_sets(motion, drawn, drawn_on, percentile, phases, study, output)
+        return
+    usual = study.volumes[0].grid if study and ct else usual_grid(motion)
+    how: dict[str, Any] = {
+        "drawn_on": drawn_on,
+        "grid": chosen_grid(usual, like, size, spacing) or usual,
+    }
+    target = (
+        propagate(motion, drawn, **how)
+        if phases
+        else itv(motion, drawn, percentile=percentile, **how)
+    )
+    write(target.mask, output)
+
+
+def _write_structure_sets(
+    motion: "Motion",
+    drawn: "Structure | Image",
+    drawn_on: str | None,
+    percentile: float | None,
+    phases: bool,
+    study: "Study",
+    output: str,
+) -> None:
+    from fourdct.data.structures import SCANNED
+    from fourdct.io.dicom.structure_export import chosen_volume, drawable, write_structures
+    from fourdct.io.writing import is_folder
+    from fourdct.planning.itv import itv, propagate
+    from fourdct.planning.names import drawn_state, find_state
+
+    with _no_repeats():
+        state, states = drawn_state(motion, drawn, drawn_on), None
+        if is_folder(output):
+            shown = (
+                volume.state.removeprefix(SCANNED) for volume in drawable(study) if volume.state
+            )
+            grid, states = study.grid, [s for s in dict.fromkeys(shown) if find_state(motion, s)]
+            if phases and not states:
+                raise OptionError(f"--phases needs phases, and {study.name} has {study.listing()}")
+        else:
+            grid = chosen_volume(study, state).grid
+        made = itv(motion, drawn, drawn_on=drawn_on, percentile=percentile, grid=grid).structures
+        if phases:
+            made += propagate(motion, drawn, drawn_on=drawn_on, states=states, grid=grid).structures
+    write_structures(made, output, study, state)
+
+
+@contextmanager
+def _no_repeats() -> Iterator[None]:
+    """The ITV and the phases have the same things to say about their input."""
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in said
+        said.add(record.getMessage())
+        return new
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)

@@ -1,0 +1,63 @@
+"""The options that tie DICOM output to a patient's CT series."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import click
+
+from fourdct.cli.common import command_line, options
+from fourdct.errors import DataError, OptionError
+
+if TYPE_CHECKING:
+    from fourdct.data import Motion
+    from fourdct.io.dicom.study import Study
+
+study_options = options(
+    click.option(
+        "--ct",
+        metavar="FOLDER",
+        multiple=True,
+        help="The DICOM series to refer to, such as mc-recon's. May be repeated.",
+    ),
+    click.option("--scan", metavar="SCAN", help="Where the motion's scan is, if it has moved."),
+    click.option(
+        "--reference", metavar="VOLUME", help="Where register-2d3d's is, if it has moved."
+    ),
+)
+
+
+def read_motion(source: str) -> "Motion":
+    """With this run in its history, which whatever is made from it inherits."""
+    from fourdct.data import Motion
+    from fourdct.io import read_as
+    from fourdct.planning.names import check_has_states
+
+    motion = read_as(source, Motion)
+    check_has_states(motion)
+    history = (*motion.source.history, command_line())
+    return replace(motion, source=replace(motion.source, history=history))
+
+
+def checked_study(
+    motion: "Motion", ct: tuple[str, ...], scan: str | None, reference: str | None
+) -> "Study":
+    """A motion holds no DICOM tags, so its scan must say which frame of reference it is in."""
+    from fourdct.data import ProjectionScan
+    from fourdct.io.dicom.study import read_study
+    from fourdct.io.linked import read_linked_reference, read_linked_scan
+    from fourdct.motion.frames import any_stack
+
+    if reference is not None and motion.registration is None:
+        raise OptionError("--reference is for a motion from register-2d3d")
+    scanned, held = read_linked_scan(motion, scan), None
+    pairs = [] if motion.scan.has_views else [(scanned, motion.scan, "--scan")]
+    if motion.registration:
+        held = read_linked_reference(motion, reference)
+        pairs.append((held, motion.registration.reference, "--reference"))
+    for found, link, flag in pairs:
+        if isinstance(found, ProjectionScan) or any_stack(found).fingerprint() != link.fingerprint:
+            raise DataError(
+                f"{found.source.name}: is not what {motion.source.name} was made from, or has "
+                f"changed since; point {flag} at that"
+            )
+    return read_study(ct, scanned, held)

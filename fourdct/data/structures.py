@@ -1,0 +1,36 @@
+"""Parts of the patient, as a planning system draws them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fourdct.data.image import Image
+from fourdct.data.source import Source
+
+REFERENCE = "reference"
+"""The state of the image that slices were registered to, in that image's own coordinates."""
+SCANNED = "scan:"
+"""Before a phase: as the scanner sorted it, with each slab from another breath."""
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Closed axial outlines. One that lies inside another is a hole."""
+
+    name: str
+    contours: tuple[np.ndarray, ...]
+    """Each is (point, xyz) in mm, with one z."""
+    state: str | None = None
+    """The state of the breath that it shows, if that is known and there is only one."""
+    exclusive: bool = False
+    """Whether outlines that overlap in part cancel there. Otherwise they add up."""
+    description: str = ""
+    source: Source = field(default_factory=Source)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Volumes of a mask, and the outline of each, which encloses the same voxel centres."""
+
+    mask: Image
+    structures: tuple[Structure, ...]

@@ -1,0 +1,174 @@
+"""One structure from an RT Structure Set."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from pydicom import Dataset, dcmread, uid
+from pydicom.charset import convert_encodings
+
+from fourdct.data import Source, Structure
+from fourdct.data.structures import REFERENCE
+from fourdct.errors import DataError, OptionError
+from fourdct.io.dicom import looks_like_dicom
+from fourdct.io.dicom.header import META_BYTES, cut_short, parsing
+from fourdct.io.dicom.listing import files_under
+from fourdct.io.dicom.study import Study, Volume
+from fourdct.io.dicom.tags import Tags, flattened
+from fourdct.progress import log
+
+MOST_BYTES, MOST_POINTS, MOST_CONTOURS = 256 << 20, 2_000_000, 10_000
+FLAT_MM, FARTHEST_MM = 0.1, 1e5
+CLOSED, EXCLUSIVE = "CLOSED_PLANAR", "CLOSEDPLANAR_XOR"
+OWN_STATE = re.compile(r"fourdct: (?:in ([^;]+);)?")
+"""Opens the description of a structure that fourdct made."""
+UNDEFINED_LENGTH = 0xFFFFFFFF
+
+
+def _is_structure_set(path: Path) -> bool:
+    with path.open("rb") as stream:
+        head = stream.read(2 * META_BYTES)
+    return looks_like_dicom(head) and uid.RTStructureSetStorage.encode() in head
+
+
+def find_structure_set(given: str | Path) -> Path | None:
+    """The file itself, or the one in a folder. None if it is something else."""
+    path = Path(given)
+    paths = map(Path, files_under(path)) if path.is_dir() else [path] * path.is_file()
+    found = list(filter(_is_structure_set, paths))
+    if len(found) > 1:
+        raise DataError(f"{given}: holds {len(found)} structure sets, such as {found[0]}; name one")
+    return found[0] if found else None
+
+
+def read_structure(
+    given: str | Path, roi: str | None = None, study: Study | None = None
+) -> Structure:
+    """The structure named `roi`, or the only one.
+
+    With a `study`, it is refused if it lies in another frame of reference, and its state is that
+    of the images it was drawn on.
+    """
+    path = find_structure_set(given)
+    if path is None:
+        raise DataError(f"{given}: is no DICOM structure set, and holds none")
+    if path.stat().st_size > MOST_BYTES:
+        raise DataError(f"{path}: is over {MOST_BYTES >> 20} MiB; export fewer structures")
+    with parsing(path):
+        dataset = dcmread(path, force=True)
+        _check_whole(dataset, path)
+        encodings = convert_encodings(dataset.get("SpecificCharacterSet"))
+        drawn = {
+            Tags(flattened(item), encodings).number("ReferencedROINumber"): item
+            for item in dataset.get("ROIContourSequence") or ()
+            if "ContourSequence" in item
+        }
+        rois = [Tags(flattened(item), encodings) for item in dataset.StructureSetROISequence]
+    chosen = _chosen([one for one in rois if one.number("ROINumber") in drawn], roi, path)
+    name = chosen.text("ROIName")
+    with parsing(path):
+        items = drawn[chosen.number("ROINumber")].ContourSequence
+        contours, exclusive = _contours(items, f"{path}: {name!r}")
+        images, series = _references(dataset, items)
+    state = None
+    if study is not None:
+        volume = _drawn_on(study, images, series)
+        _check_frame(chosen.text("ReferencedFrameOfReferenceUID"), volume, study, path)
+        state = volume.state if volume else None
+    if own := OWN_STATE.match(chosen.text("ROIDescription")):
+        state = own[1] or "an ITV"
+    return Structure(name, contours, state, exclusive, source=Source(str(path), path))
+
+
+def _check_whole(dataset: Dataset, path: Path) -> None:
+    """pydicom gives whatever part of an element is there."""
+    for element in flattened(dataset).values():
+        length = getattr(element, "length", UNDEFINED_LENGTH)
+        if length != UNDEFINED_LENGTH and len(element.value or b"") < length:
+            raise cut_short(path)
+
+
+def _chosen(rois: list[Tags], wanted: str | None, path: Path) -> Tags:
+    names = [one.text("ROIName") for one in rois]
+    if not names:
+        raise DataError(f"{path}: has no structure with contours")
+    if wanted is None and len(rois) == 1:
+        return rois[0]
+    found = [index for index, name in enumerate(names) if name == wanted] or [
+        index for index, name in enumerate(names) if name.casefold() == (wanted or "").casefold()
+    ]
+    if wanted is None or not found:
+        listed = ", ".join(map(repr, names[:100]))
+        raise OptionError(f"{path} has contours of {listed}; choose one by --roi")
+    if len(found) > 1:
+        raise DataError(f"{path}: has {len(found)} structures named {wanted!r}; rename one")
+    return rois[found[0]]
+
+
+def _contours(items: list[Dataset], owner: str) -> tuple[tuple[np.ndarray, ...], bool]:
+    too_many = DataError(
+        f"{owner} has over {MOST_CONTOURS:,} contours or {MOST_POINTS:,} points; simplify it"
+    )
+    if len(items) > MOST_CONTOURS:
+        raise too_many
+    contours, kinds, count = [], set(), 0
+    for number, item in enumerate(items, start=1):
+        tags = Tags(flattened(item), [])
+        if (kind := tags.text("ContourGeometricType")) not in (CLOSED, EXCLUSIVE):
+            continue
+        count += tags.raw("ContourData").count(b"\\") // 3
+        if count > MOST_POINTS:
+            raise too_many
+        values = np.array(tags.numbers("ContourData"))
+        expected = 3 * (tags.number("NumberOfContourPoints") or max(len(values) // 3, 1))
+        if len(values) != expected or np.abs(values).max() > FARTHEST_MM:
+            raise DataError(f"{owner}: contour {number} has damaged points; export it again")
+        points = values.reshape(-1, 3)
+        if np.ptp(points[:, 2]) > FLAT_MM:
+            raise DataError(f"{owner}: contour {number} is not axial; draw on the axial slices")
+        if len(points) > 2:
+            contours.append(points)
+            kinds.add(kind)
+    if not contours:
+        raise DataError(f"{owner} has no closed contour; follow points with fourdct track")
+    if left := len(items) - len(contours):
+        log.warning("%s: %d contours enclose nothing, and are left out", owner, left)
+    return tuple(contours), EXCLUSIVE in kinds
+
+
+def _references(dataset: Dataset, contours: list[Dataset]) -> tuple[set[str], set[str]]:
+    """The UIDs of the images that the contours lie on, and of the whole set's series."""
+    images = {
+        str(image.get("ReferencedSOPInstanceUID"))
+        for contour in contours
+        for image in contour.get("ContourImageSequence") or ()
+    }
+    series = {
+        str(series.get("SeriesInstanceUID"))
+        for frame in dataset.get("ReferencedFrameOfReferenceSequence") or ()
+        for study in frame.get("RTReferencedStudySequence") or ()
+        for series in study.get("RTReferencedSeriesSequence") or ()
+    }
+    return images, series
+
+
+def _drawn_on(study: Study, images: set[str], series: set[str]) -> Volume | None:
+    volumes = study.volumes + study.scanned
+    found = [volume for volume in volumes if any(one.uid in images for one in volume.slices)]
+    found = found or [volume for volume in volumes if volume.slices[0].series in series]
+    return found[0] if len({volume.state for volume in found}) == 1 else None
+
+
+def _check_frame(frame: str, drawn_on: Volume | None, study: Study, path: Path) -> None:
+    frames, owner = study.frames, study.scan_name
+    if not frames:
+        frames, owner = {volume.frame for volume in study.volumes}, study.name
+    if not frame:
+        log.warning("%s: names no frame of reference; it is taken to be the scan's", path)
+    elif frames and frame not in frames:
+        on_reference = drawn_on and drawn_on.state == REFERENCE and drawn_on.frame == frame
+        if not on_reference:
+            raise DataError(
+                f"{path}: is drawn in another frame of reference than {owner}, so its places mean "
+                "nothing there; draw it on this scan, or copy it over in the planning system"
+            )

@@ -1,0 +1,140 @@
+"""The CT series of one patient that structure sets and registrations refer to."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from fourdct.data import Grid, Image, ProjectionScan, SliceScan, Source
+from fourdct.data.structures import REFERENCE, SCANNED
+from fourdct.errors import DataError
+from fourdct.io.dicom.context import read_context
+from fourdct.io.dicom.geometry import stack_grid
+from fourdct.io.dicom.labels import Label, is_summary, series_labels
+from fourdct.io.dicom.slices import Slice, describe, grouped
+from fourdct.io.dicom.survey import survey
+from fourdct.io.orientation import Orientation
+from fourdct.progress import log
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    slices: list[Slice]
+    """By z."""
+    name: str
+    state: str | None
+    """As `Structure.state`, or else what kind of summary it is."""
+
+    @cached_property
+    def grid(self) -> Grid:
+        return stack_grid([self.slices], [self.name], str(self.slices[0].path.parent), False)[0]
+
+    @property
+    def frame(self) -> str:
+        return self.slices[0].frame_of_reference
+
+    @property
+    def source(self) -> Source:
+        path = self.slices[0].path
+        return Source(str(path.parent), dicom=read_context(path, Orientation()))
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    volumes: list[Volume]
+    """Those that output may refer to."""
+    scanned: list[Volume]
+    """Those of the motion's own scan, and of its reference."""
+    frames: set[str]
+    """The scan's frames of reference. None are known if it is not DICOM."""
+    name: str
+    scan_name: str
+
+    @property
+    def grid(self) -> Grid:
+        first, *others = self.volumes
+        for other in others:
+            if not other.grid.matches(first.grid):
+                raise DataError(
+                    f"{self.name}: {first.name} has {first.grid}, and {other.name} has "
+                    f"{other.grid}; give only series on one grid"
+                )
+        return first.grid
+
+    def showing(self, state: str) -> list[Volume]:
+        """The given volumes in that state; or else the scanner's attempts at it."""
+        pool = self.volumes + [volume for volume in self.scanned if volume.state == REFERENCE]
+        for wanted in (state, SCANNED + state):
+            if found := {v.slices[0].uid: v for v in pool if v.state == wanted}:
+                return list(found.values())
+        return []
+
+    def listing(self) -> str:
+        names = [volume.name for volume in self.volumes]
+        return ", ".join(names[:15]) + " and more" * (len(names) > 15)
+
+
+def read_study(
+    ct: str | Path | Sequence[str | Path],
+    scan: Image | SliceScan | ProjectionScan,
+    reference: Image | None = None,
+) -> Study:
+    """The headers of the series in the folders `ct`, such as `mc_recon`'s, in any number.
+
+    They must share the frame of reference of the motion's `scan`. A registration also has a
+    `reference`. Both are as `read` gave them.
+    """
+    folders = [ct] if isinstance(ct, str | Path) else ct
+    own = [] if isinstance(scan, ProjectionScan) else _slices_of(scan.source)
+    held = _slices_of(reference.source) if reference else []
+    own_series, held_series = ({one.series for one in slices} for slices in (own, held))
+    frames = {one.frame_of_reference for one in own}
+    if scan.source.dicom:
+        frames.add(scan.source.dicom.values.get("FrameOfReferenceUID", ""))
+    frames.discard("")
+    given: dict[tuple[str, int], Slice] = {}
+    for folder in folders:
+        if not Path(folder).exists():
+            raise DataError(f"{folder}: no such file or folder")
+        given |= {(one.uid, one.frame): one for one in survey(Path(folder), str(folder))[0]}
+    volumes = _volumes(given.values(), own_series, held_series)
+    name = " and ".join(map(str, folders))
+    for volume in volumes:
+        if not (volume.frame and volume.slices[0].uid and volume.slices[0].series):
+            raise DataError(f"{name}: {describe(volume.slices)} lacks UIDs; export it again")
+        if frames and volume.frame not in frames and volume.slices[0].series not in held_series:
+            raise DataError(
+                f"{name}: {describe(volume.slices)} is in another frame of reference than "
+                f"{scan.source.name}, which the motion was fitted to; give mc-recon's DICOM output"
+            )
+    if not frames:
+        log.warning(
+            "%s: has no DICOM frame of reference, so nothing shows that the other inputs belong "
+            "to it",
+            scan.source.name,
+        )
+    scanned = _volumes(own + held, own_series, held_series)
+    return Study(volumes, scanned, frames, name, scan.source.name)
+
+
+def _slices_of(source: Source) -> list[Slice]:
+    return survey(source.path, source.name)[0] if source.dicom and source.path else []
+
+
+def _volumes(slices: Iterable[Slice], own: set[str], held: set[str]) -> list[Volume]:
+    volumes = []
+    for uid, series in grouped(slices, lambda one: one.series).items():
+        labels: Sequence[Label | None] = series_labels(series) or [None] * len(series)
+        for label, pairs in grouped(zip(labels, series, strict=True), lambda p: p[0]).items():
+            stack = sorted((one for _, one in pairs), key=lambda one: one.z)
+            name, state = str(label or stack[0].description or "a series with no description"), None
+            if uid in held:
+                state = REFERENCE
+            elif is_summary(stack[0]):
+                state = name = stack[0].description
+            elif label and label.style == "fourdct" and uid not in own:
+                state = name if label.text or label.phase is not None else None
+            elif label and label.phase is not None:
+                state = f"{SCANNED}{label.phase % 100:g}%"
+            volumes.append(Volume(stack, name, state))
+    return volumes

@@ -1,0 +1,103 @@
+"""A structure that was drawn in one state of a motion, as it is in any other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fourdct.data import Grid, Image, Moments, Motion, Structure
+from fourdct.data.grid import describe_box
+from fourdct.data.structures import REFERENCE, SCANNED
+from fourdct.errors import DataError, OptionError
+from fourdct.metrics.masks import spread_evenly
+from fourdct.motion.registration.region import widened
+from fourdct.motion.spline import displacement
+from fourdct.motion.states import choose_states
+from fourdct.planning.extent import box_of, check_room, covering, in_box, known_box, places_of
+from fourdct.planning.inverse import FARTHEST_MM, Inverse, jacobian
+from fourdct.planning.names import PHASE, State, choices, drawn_state, state_named
+from fourdct.planning.solid import SURFACE, drawn_box, solid_of
+from fourdct.planning.sweep import Sweep
+from fourdct.progress import log
+
+SEARCH_MM = np.full(3, 4.0)
+"""The cells in which the structure is first looked for."""
+SAMPLES = 60
+TORN_MM = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Carried:
+    depths: np.ndarray
+    """(z, y, x): above `SURFACE` inside."""
+    grid: Grid
+    """Part of the grid that was asked for, continued past its ends if need be."""
+    folded: bool
+
+
+class Carrier:
+    def __init__(
+        self, motion: Motion, drawn: Structure | Image, drawn_on: str | None, grid: Grid
+    ) -> None:
+        self.motion, self.grid, self.name = motion, grid, drawn.source.name
+        state = drawn_state(motion, drawn, drawn_on)
+        image = motion.grid
+        if motion.registration and state == REFERENCE:
+            image = motion.registration.grid
+        seen, box = known_box(motion) if image is motion.grid else image.box, drawn_box(drawn)
+        if not in_box(box, widened(seen, max(image.spacing) / 2)).all():
+            raise DataError(
+                f"{self.name}: lies at {describe_box(box)}, but {motion.source.name} knows only "
+                f"{describe_box(seen)}; check that it was drawn on this scan, and crop it to that"
+            )
+        self.solid = solid_of(drawn, box, image.spacing[2], max(grid.spacing[:2]))
+        places = self.solid.places()
+        ends = [pick(axis) for axis in places for pick in (np.argmin, np.argmax)]
+        spread = places[:, spread_evenly(places.shape[1], SAMPLES)]
+        self.sweep = Sweep(motion, np.hstack([spread, places[:, ends]]))
+        if state.startswith(SCANNED):
+            self.state = self._as_scanned(state, spread[2])
+        else:
+            self.state = state_named(motion, state)
+        around = covering(self.solid.box, SEARCH_MM)
+        self.box = widened(box_of(self._in_reference(self.state.values, around)), 1.0)
+        self.inverse = Inverse(motion.deformation, self.state.values, self.box, self.name)
+
+    def _as_scanned(self, name: str, z: np.ndarray) -> State:
+        """The mean state of the slabs that the structure lies in."""
+        motion, found = self.motion, PHASE.fullmatch(name.removeprefix(SCANNED))
+        if motion.timeline.phases is None or not found:
+            raise OptionError(f"{name!r} is no phase of a sorted scan; give {choices(motion)}")
+        z = z.clip(*motion.grid.centres(2)[[0, -1]])
+        at = Moments(phases=np.full(len(z), float(found[1])), z=z, name=self.name)
+        states = choose_states(motion, at).values
+        torn = max(self.sweep.distances(states, state).max() for state in states)
+        if torn > TORN_MM:
+            log.warning(
+                "%s: is drawn across slabs whose breaths put it up to %.1f mm apart, so it has the "
+                "scanner's artifact; draw it again on a phase from mc-recon",
+                *(self.name, torn),
+            )
+        return State(name, states.mean(axis=0))
+
+    def _in_reference(self, state: np.ndarray, grid: Grid) -> np.ndarray:
+        return places_of(grid) + displacement(self.motion.deformation, state, grid)
+
+    def _part(self, state: np.ndarray) -> Grid:
+        """The voxels whose tissue may come from the structure's box."""
+        search = covering(widened(self.box, FARTHEST_MM), SEARCH_MM)
+        near = in_box(self._in_reference(state, search), widened(self.box, SEARCH_MM))
+        if not near.any():
+            raise DataError(f"{self.motion.source.name}: moves {self.name} impossibly far")
+        box = box_of((np.argwhere(near)[:, ::-1] * search.spacing + search.origin).T)
+        return covering(widened(box, SEARCH_MM), self.grid.spacing, self.grid.origin)
+
+    def carried(self, state: np.ndarray) -> Carried:
+        part = self._part(state)
+        check_room(part, 100, self.name)
+        shifts = displacement(self.motion.deformation, state, part)
+        places, depths = places_of(part) + shifts, np.full(part.shape, -1, np.float32)
+        near = in_box(places, self.box)
+        depths[near] = self.solid.at(self.inverse.roughly(places[:, near]))
+        inside = depths > SURFACE
+        folded = (jacobian(shifts, part)[inside] <= 0).any()
+        return Carried(depths, part, bool(folded or self.inverse.folds_at(places[:, inside]).any()))

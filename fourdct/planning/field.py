@@ -1,0 +1,87 @@
+"""The displacement field between two states of a motion."""
+
+import numpy as np
+
+from fourdct.data import Field, Grid, Motion, Source
+from fourdct.data.grid import describe_box
+from fourdct.data.structures import REFERENCE
+from fourdct.errors import DataError, OptionError
+from fourdct.motion.spline import displacement
+from fourdct.planning.extent import box_of, check_room, in_box, known_box, places_of, usual_grid
+from fourdct.planning.inverse import Inverse, jacobian
+from fourdct.planning.names import check_has_states, state_named
+from fourdct.progress import log
+from fourdct.recon.threads import in_threads
+
+
+def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | None = None) -> Field:
+    """From each voxel of the `fixed` state to the place of its tissue in the `moving` state.
+
+    States are named as `mc_recon` names its volumes: "50%", "mid-position", "deepest",
+    "shallowest", "t=3.2", or a registration's "reference". `grid` is that of those volumes
+    unless given.
+    """
+    check_has_states(motion)
+    name, start, end = motion.source.name, state_named(motion, fixed), state_named(motion, moving)
+    if start.name == end.name:
+        raise OptionError(f"--fixed and --moving are both {start.name}; give two states")
+    grid, region = grid or field_grid(motion, fixed), known_box(motion)
+    check_room(grid, 22, name)
+    vectors = displacement(motion.deformation, start.values, grid)
+    known, folded = np.zeros(grid.shape, bool), np.zeros(grid.shape, bool)
+    from_reference = start.name == REFERENCE
+    where = grid.within(field_grid(motion, fixed).box if from_reference else region)
+    known[where] = True
+    if known.any() and end.values.any():
+        part, shifts = grid.part(where), vectors[:, *where]
+        inverse = Inverse(motion.deformation, end.values, part.box + box_of(shifts), name)
+
+        def follow(level: int) -> None:
+            here = places_of(part.part(np.s_[level : level + 1, :, :])).reshape(3, -1)
+            there, lost = inverse.exactly(here + shifts[:, level].reshape(3, -1))
+            shifts[:, level] = (there - here).reshape(shifts[:, level].shape)
+            folded[where][level].flat = lost
+            if from_reference:
+                known[where][level].flat = in_box(there, region)
+
+        in_threads(follow, range(part.size[2]))
+    if not known.any():
+        raise DataError(f"{name}: is known at {describe_box(region)}, wholly outside {grid}")
+    determinants = np.ones(grid.shape, np.float32)
+    determinants[where] = jacobian(vectors[:, *where], grid.part(where))
+    np.copyto(determinants, 1, where=~known)
+    np.copyto(vectors, 0, where=~known)
+    folded = (folded | (determinants <= 0)) & known
+    source = Source(name, history=motion.source.history)
+    field = Field(vectors, grid, start.name, end.name, determinants, folded, known, source)
+    _announce(field, region)
+    return field
+
+
+def field_grid(motion: Motion, fixed: str) -> Grid:
+    if motion.registration and fixed.strip() == REFERENCE:
+        return motion.registration.grid
+    return usual_grid(motion)
+
+
+def _announce(field: Field, region: np.ndarray) -> None:
+    name, grid = field.source.name, field.grid
+    longest = max(np.linalg.norm(plane, axis=0).max() for plane in field.vectors.swapaxes(0, 1))
+    log.info(
+        "from %s to %s on %s: up to %.1f mm; the Jacobian runs from %.2f to %.2f%s",
+        *(field.fixed, field.moving, grid, longest, field.jacobian.min(), field.jacobian.max()),
+        "" if field.folded.any() else ", so nothing folds",
+    )
+    if not field.known.all():
+        log.warning(
+            "%s: is known only at %s; the other %.0f%% of the field is zero, or NaN in DICOM",
+            *(name, describe_box(region), 100 * (1 - field.known.mean())),
+        )
+    if count := np.count_nonzero(field.folded):
+        places = np.argwhere(field.folded)[:, ::-1] * grid.spacing + grid.origin
+        log.warning(
+            "%s: the field folds at %d voxels (%.3g ml) within %s: %d have a Jacobian at or below "
+            "zero, and the tissue of the rest has no one place in %s. Do not map dose there",
+            *(name, count, count * np.prod(grid.spacing) / 1000, describe_box(box_of(places.T))),
+            *(np.count_nonzero(field.jacobian <= 0), field.moving),
+        )

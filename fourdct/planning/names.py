@@ -1,0 +1,109 @@
+"""States of a motion by name. Whatever `mc_recon` calls a volume is such a name."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from fourdct.data import Image, Moments, Motion, Structure
+from fourdct.data.structures import REFERENCE, SCANNED
+from fourdct.errors import DataError, OptionError
+from fourdct.motion.states import NAMED_STATES, choose_states, doubtful, every_moment
+from fourdct.progress import log
+from fourdct.recon.view_states import breath_at
+
+NUMBER = r"(-?\d{1,9}(?:\.\d+)?(?:e-\d+)?)"
+PHASE = re.compile(rf"{NUMBER} ?%?")
+TIME = re.compile(rf"t={NUMBER}(?: ?s)?")
+SLICE = re.compile(rf"phase {NUMBER} at z={NUMBER}(?: ?mm)?")
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    name: str
+    values: np.ndarray
+    """(course)"""
+
+
+def check_has_states(motion: Motion) -> None:
+    if motion.ungated:
+        raise DataError(
+            f"{motion.source.name}: is of an ungated scan, which saw each slice for a moment only, "
+            "so no state of the breath is known for the whole patient; this needs a 4D scan"
+        )
+
+
+def usual_names(motion: Motion) -> tuple[str, ...]:
+    """Of the volumes that `mc_recon` gives by default."""
+    states = choose_states(motion)
+    return states.labels or tuple(f"{phase:g}%" for phase in states.phases or ())
+
+
+def find_state(motion: Motion, name: str) -> State | None:
+    name = name.strip()
+    if len(motion.breath) == 1 and name in (names := usual_names(motion)):
+        return State(name, every_moment(motion).values[names.index(name)])
+    if name in NAMED_STATES or (name == REFERENCE and motion.registration):
+        return State(name, choose_states(motion, state=name).values[0])
+    if (found := PHASE.fullmatch(name)) and len(motion.breath) > 1:
+        # A phase given as a fraction of the breath must not pass for half a percent.
+        phase, plain = float(found[1]), "%" in name or "." not in name
+        if not (plain and 0 <= phase <= 100):
+            return None
+        return State(f"{phase % 100:g}%", breath_at(motion.breath, np.array([phase / 100]))[0])
+    if found := TIME.fullmatch(name):
+        if motion.timeline.times is None:
+            return None
+        at = Moments(np.array([float(found[1])]), name=motion.source.name)
+    elif (found := SLICE.fullmatch(name)) and motion.timeline.phases is not None:
+        phase, z = float(found[1]), float(found[2])
+        at = Moments(phases=np.array([phase]), z=np.array([z]), name=motion.source.name)
+    else:
+        return None
+    states = choose_states(motion, at)
+    assert states.labels is not None
+    if doubtful(motion, states)[0]:
+        log.warning("%s: does not explain the slices of %s; distrust it", motion.source.name, name)
+    return State(states.labels[0], states.values[0])
+
+
+def choices(motion: Motion) -> str:
+    """For messages."""
+    kinds = ["a phase such as 50%"] if len(motion.breath) > 1 else list(usual_names(motion))
+    kinds += [*NAMED_STATES, *[REFERENCE] * bool(motion.registration)]
+    if len(motion.breath) > 1 and (times := motion.timeline.times) is not None:
+        kinds.append(f"a time from t={times.min():g} to t={times.max():g}")
+    return f"{', '.join(kinds[:-1])} or {kinds[-1]}"
+
+
+def state_named(motion: Motion, name: str) -> State:
+    if state := find_state(motion, name):
+        return state
+    raise OptionError(f"{motion.source.name} has no state {name!r}; give {choices(motion)}")
+
+
+def drawn_state(motion: Motion, drawn: Structure | Image, given: str | None) -> str:
+    """The name of the state that a structure or mask shows."""
+    name, told = drawn.source.name, drawn.state if isinstance(drawn, Structure) else None
+    scanned = bool(told and told.startswith(SCANNED) and motion.timeline.phases is not None)
+    if told and not scanned and not find_state(motion, told):
+        if given is None:
+            raise DataError(
+                f"{name}: was drawn on {told!r}, which is no state of {motion.source.name}; draw "
+                "it on one phase, or say by --drawn-on which state it shows"
+            )
+        told = None
+    if given is None:
+        if told is None:
+            raise OptionError(
+                f"the state that {name} shows is not known; give --drawn-on with {choices(motion)}"
+                + "; or give the images that it was drawn on by --ct" * isinstance(drawn, Structure)
+            )
+        return told
+    if not given.startswith(SCANNED):
+        given = state_named(motion, given).name
+    if told and given in (told, told.removeprefix(SCANNED)):
+        return told
+    if told:
+        log.warning("%s: was drawn on %s, but is taken to show %s", name, told, given)
+    return given

@@ -1,0 +1,139 @@
+"""A drawn structure as a function of place, so that it can move by less than a voxel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.data import Grid, Image, Structure
+from fourdct.errors import DataError
+from fourdct.metrics.masks import mask_places
+from fourdct.planning.extent import box_of, covering
+from fourdct.planning.outlines import filled
+from fourdct.progress import log
+
+SURFACE = -1e-3
+"""Just below zero, so that a slice which has moved by half a slice lies in both, not in neither."""
+FINEST_PIXEL_MM, MOST_PIXELS = 0.25, 400
+SAME_PLANE_MM, WIDEST_BRIDGE_MM = 0.06, 10.5
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """Each plane holds the distance inside its outline, levelled off at 1 and -1.
+
+    Between planes that is interpolated, so the surface slopes where the outlines are alike, and
+    ends half a slice beyond the last.
+    """
+
+    depths: np.ndarray
+    """(plane, y, x), with an empty plane at each end."""
+    z: np.ndarray
+    """(plane): rising, but not evenly."""
+    pixels: Grid
+    """Its x and y."""
+
+    @property
+    def box(self) -> np.ndarray:
+        return np.vstack([self.pixels.box[:2], self.z[[0, -1]]])
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """Above `SURFACE` at the places (xyz, place) that lie inside."""
+        x, y = ((places[a] - self.pixels.origin[a]) / self.pixels.spacing[a] for a in (0, 1))
+        planes = np.interp(places[2], self.z, np.arange(len(self.z)))
+        return ndimage.map_coordinates(self.depths, [planes, y, x], order=1, cval=-1)
+
+    def places(self) -> np.ndarray:
+        """(xyz, place): its pixels."""
+        planes, rows, columns = np.nonzero(self.depths > 0)
+        x, y = self.pixels.centres(0)[columns], self.pixels.centres(1)[rows]
+        return np.array([x, y, self.z[planes]], np.float32)
+
+
+def drawn_box(drawn: Structure | Image) -> np.ndarray:
+    if isinstance(drawn, Structure):
+        return box_of(np.concatenate(drawn.contours).T)
+    values = drawn.voxels
+    if values.min() < 0 and np.count_nonzero((values > 0) & (values < values.max())):
+        raise DataError(
+            f"{drawn.source.name}: its values run from {values.min():g} to {values.max():g}, so it "
+            "is an image; a mask is positive inside and zero outside"
+        )
+    return box_of(mask_places(drawn).T)
+
+
+def solid_of(drawn: Structure | Image, box: np.ndarray, slice_mm: float, pixel_mm: float) -> Solid:
+    """`box` is its `drawn_box`. Contours were drawn on slices `slice_mm` apart, and the result
+    will be sampled every `pixel_mm`."""
+    if isinstance(drawn, Image):
+        slice_mm, spacing = drawn.grid.spacing[2], drawn.grid.spacing
+        where = drawn.grid.within(box)
+        inside, pixels = drawn.voxels[0][where] > 0, drawn.grid.part(where)
+        z = pixels.centres(2)
+        planes, z = _with_empty_planes(inside, z, 1.5 * slice_mm, slice_mm)
+    else:
+        pixel = max(FINEST_PIXEL_MM, np.ptp(box[:2], axis=1).max() / MOST_PIXELS)
+        spacing = pixel, pixel, slice_mm
+        # Off the round numbers on which outlines often run.
+        pixels = covering(box, spacing, (pixel / 2, pixel / 2, 0))
+        inside, z = _planes(drawn, pixels)
+        slice_mm = min(slice_mm, float(np.median(np.diff(z)))) if len(z) > 1 else slice_mm
+        planes, z = _with_empty_planes(inside, z, _widest_join(drawn, z, slice_mm), slice_mm)
+    ramp = max(slice_mm / 2, pixel_mm, *spacing[:2])
+    margins = np.ceil(ramp / np.array(spacing[:2])).astype(int) + 1
+    planes = np.pad(planes, [(0, 0), *((margin, margin) for margin in margins[::-1])])
+    pixels = pixels.resized((planes.shape[2], planes.shape[1], 1), spacing)
+    return Solid(np.array([_depths(plane, spacing[1::-1], ramp) for plane in planes]), z, pixels)
+
+
+def _planes(structure: Structure, pixels: Grid) -> tuple[np.ndarray, np.ndarray]:
+    contours = sorted(structure.contours, key=lambda contour: contour[0, 2])
+    z = np.array([contour[0, 2] for contour in contours])
+    starts = np.flatnonzero(np.diff(z, prepend=-np.inf) > SAME_PLANE_MM)
+    ends = zip(starts, [*starts[1:], len(z)], strict=True)
+    inside = np.array([filled(contours[a:b], pixels, structure.exclusive) for a, b in ends])
+    if not inside.any():
+        raise DataError(f"{structure.source.name}: the contours of {structure.name!r} are empty")
+    return inside, z[starts]
+
+
+def _widest_join(structure: Structure, z: np.ndarray, slice_mm: float) -> float:
+    """Planes that are farther apart than this belong to separate pieces."""
+    gaps, widest, name = np.diff(z), 1.5 * slice_mm, structure.source.name
+    if len(gaps) > 1 and widest < (usual := float(np.median(gaps))) <= WIDEST_BRIDGE_MM:
+        widest = 1.5 * usual
+        log.warning(
+            "%s: %r is drawn every %.3g mm, on slices of %.3g mm; those between are interpolated",
+            *(name, structure.name, usual, slice_mm),
+        )
+    if len(breaks := np.flatnonzero(gaps > widest)):
+        log.warning(
+            "%s: %r has no contour between z = %.1f and %.1f mm, and is taken to have a gap there",
+            *(name, structure.name, z[breaks[0]], z[breaks[0] + 1]),
+        )
+    return widest
+
+
+def _with_empty_planes(
+    inside: np.ndarray, z: np.ndarray, widest: float, slice_mm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A slice beyond the ends of each piece."""
+    gaps = np.diff(z, prepend=-np.inf, append=np.inf)
+    beyond, ends = np.minimum(gaps / 2.001, slice_mm), gaps > widest
+    empty = np.concatenate([(z - beyond[:-1])[ends[:-1]], (z + beyond[1:])[ends[1:]]])
+    order = np.argsort(every := np.concatenate([z, empty]))
+    return np.pad(inside, [(0, len(empty)), (0, 0), (0, 0)])[order], every[order]
+
+
+def _depths(inside: np.ndarray, steps: tuple[float, ...], ramp: float) -> np.ndarray:
+    if not inside.any():
+        return np.full(inside.shape, -1, np.float32)
+    within, without = (
+        ndimage.distance_transform_edt(side, steps) - min(steps) / 2 for side in (inside, ~inside)
+    )
+    # However thin an island is, its middle is wholly inside, or it would fade between slices.
+    islands, count = ndimage.label(inside)
+    deepest = np.full(count + 1, 1e-6)
+    np.maximum.at(deepest, islands[inside], within[inside])
+    depths = np.where(inside, within / np.minimum(deepest, ramp)[islands], -without / ramp)
+    return depths.clip(-1, 1).astype(np.float32)

@@ -1,0 +1,119 @@
+"""The states that an ITV must cover: a representative breath, and the scan's own breaths."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from fourdct.breathing.cycles import end_inhales
+from fourdct.data import Motion, Signal
+from fourdct.errors import OptionError
+from fourdct.motion.quality import unexplained_moments
+from fourdct.motion.spline import displacement_at
+from fourdct.motion.states import choose_states
+from fourdct.progress import log
+
+STEP_MM = 0.4
+"""No state on the way is farther than about this from one that is used."""
+USUAL_FRAME_S = 0.4
+"""For a scan with no clock."""
+_MOST_STEPS = 250
+
+
+class Sweep:
+    """Judges states by what they do to some places (xyz, place) of a structure."""
+
+    def __init__(self, motion: Motion, places: np.ndarray) -> None:
+        self.motion, deformation = motion, motion.deformation
+        self.moves = np.array(
+            [displacement_at(field, deformation.knots, places.T) for field in deformation.fields]
+        )
+
+    def distances(self, states: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """(state): the farthest that any of the places is from where `other` has it, in mm."""
+        return np.linalg.norm(np.tensordot(states - other, self.moves, 1), axis=-1).max(axis=-1)
+
+    def states(self, percentile: float | None) -> tuple[np.ndarray, str]:
+        """(state, course), which begin with those of `mc_recon`'s volumes; and what they cover."""
+        motion, name = self.motion, self.motion.source.name
+        usual = choose_states(motion).values
+        if len(motion.breath) == 1:
+            if percentile is not None:
+                raise OptionError(f"{name} has too few frames to show a breath, or a percentile")
+            log.warning("%s: has too few frames to show a breath; the ITV covers only those", name)
+            paths, covered = [self._path(visit) for visit in motion.timeline.visits], "the frames"
+        else:
+            paths = [np.vstack([motion.breath, motion.breath[:1]])]
+            covered = "the representative breath"
+        if percentile is not None:
+            breaths = self.breaths()
+            kept = self._nearest_breaths(breaths, percentile)
+            paths += [self._path(breath) for breath in kept]
+            covered += f" and {len(kept)} of the scan's {len(breaths)} breaths"
+        return self._thinned(usual, np.vstack([self._filled(path) for path in paths])), covered
+
+    def breaths(self) -> list[slice]:
+        """The moments of each. A couch position of a sorted scan saw one."""
+        motion, timeline = self.motion, self.motion.timeline
+        if timeline.phases is not None:
+            return timeline.visits
+        shifts = motion.deformation.courses @ self.moves.mean(axis=1)
+        swings = (motion.breath - motion.breath.mean(axis=0)) @ self.moves.mean(axis=1)
+        axis = np.linalg.svd(swings, full_matrices=False)[2][0]
+        depth = shifts @ axis * np.sign(swings[0] @ axis)
+        times = timeline.times
+        if times is None:
+            times = USUAL_FRAME_S * np.arange(timeline.count)
+        breaths = []
+        for visit in timeline.visits:
+            clock, own, exhales = times[visit], depth[visit], []
+            if len(clock) > 2 and (np.diff(clock) > 0).all():
+                peaks = np.searchsorted(clock, end_inhales(Signal(clock, own)))
+                exhales = [a + own[a:b].argmin() for a, b in pairwise(np.unique(peaks))]
+            # An exhale belongs to the breaths on both sides of it.
+            ends = visit.start + np.array([0, *exhales, len(clock) - 1])
+            breaths += [slice(first, last + 1) for first, last in pairwise(ends.tolist())]
+        return breaths
+
+    def _nearest_breaths(self, breaths: list[slice], percentile: float) -> list[slice]:
+        """Those that take the structure least far from the path of the representative breath."""
+        motion, name = self.motion, self.motion.source.name
+        strays = np.array(
+            [self.distances(motion.breath, s).min() for s in motion.deformation.courses]
+        )
+        breaths = sorted(breaths, key=lambda breath: strays[breath].max())
+        kept = breaths[: math.ceil(round(percentile / 100 * len(breaths), 9))]
+        log.info(
+            "%d of %d breaths stray up to %.1f mm from the representative one, and all %.1f mm",
+            *(len(kept), len(breaths), strays[kept[-1]].max(), strays.max()),
+        )
+        unexplained = unexplained_moments(motion)
+        if count := sum(unexplained[breath].any() for breath in kept):
+            log.warning(
+                "%s: does not explain some slices of %d of those breaths, whose depth may be wrong",
+                *(name, count),
+            )
+        return kept
+
+    def _path(self, moments: slice) -> np.ndarray:
+        states, phases = self.motion.deformation.courses[moments], self.motion.timeline.phases
+        return states if phases is None else np.vstack([states, states[:1]])
+
+    def _filled(self, path: np.ndarray) -> np.ndarray:
+        """With states between its own, where the structure would otherwise jump."""
+        steps = [np.ceil(self.distances(a, b) / STEP_MM) for a, b in pairwise(path)]
+        between = (
+            np.linspace(a, b, int(min(count, _MOST_STEPS)), endpoint=False)[1:]
+            for (a, b), count in zip(pairwise(path), steps, strict=True)
+        )
+        return np.vstack([path, *between])
+
+    def _thinned(self, needed: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The farthest of the `others` go first, so that the turning points are among them."""
+        kept = list(needed)
+        nearest = np.min([self.distances(others, state) for state in kept], axis=0)
+        while (far := nearest > STEP_MM).any():
+            others, nearest = others[far], nearest[far]
+            kept.append(others[nearest.argmax()])
+            nearest = np.minimum(nearest, self.distances(others, kept[-1]))
+        return np.array(kept)
