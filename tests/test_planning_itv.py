@@ -52,7 +52,7 @@ def level(index):
 def test_a_structure_follows_the_tissue_through_ten_phases():
     target = propagate(MOTION, BALL)
     assert target.mask.phases == tuple(range(0, 100, 10))
-    for phase, mask, structure in zip(range(0, 100, 10), target.mask.voxels, target.structures):
+    for phase, mask, structure in zip(range(0, 100, 10), target.mask.voxels, target.structures, strict=True):
         assert_matches(mask, outside_ball([state_at(phase)]))
         centre = from_reference(to_reference(CENTRE, DRAWN), state_at(phase))
         assert PLACES[mask > 0].mean(axis=0) == pytest.approx(centre, abs=0.3)

@@ -13,9 +13,9 @@ from fourdct.motion.registration.region import widened
 from fourdct.motion.spline import displacement
 from fourdct.motion.states import choose_states
 from fourdct.planning.extent import box_of, check_room, covering, in_box, known_box, places_of
-from fourdct.planning.inverse import FARTHEST_MM, Inverse, jacobian
+from fourdct.planning.inverse import Inverse, jacobian, reach_back
 from fourdct.planning.names import PHASE, State, choices, drawn_state, state_named
-from fourdct.planning.solid import SURFACE, drawn_box, solid_of
+from fourdct.planning.solid import drawn_box, solid_of
 from fourdct.planning.sweep import Sweep
 from fourdct.progress import log
 
@@ -28,7 +28,7 @@ TORN_MM = 2.0
 @dataclass(frozen=True, eq=False)
 class Carried:
     depths: np.ndarray
-    """(z, y, x): above `SURFACE` inside."""
+    """(z, y, x): positive inside."""
     grid: Grid
     """Part of the grid that was asked for, continued past its ends if need be."""
     folded: bool
@@ -40,10 +40,9 @@ class Carrier:
     ) -> None:
         self.motion, self.grid, self.name = motion, grid, drawn.source.name
         state = drawn_state(motion, drawn, drawn_on)
-        image = motion.grid
+        image, seen, box = motion.grid, known_box(motion), drawn_box(drawn)
         if motion.registration and state == REFERENCE:
-            image = motion.registration.grid
-        seen, box = known_box(motion) if image is motion.grid else image.box, drawn_box(drawn)
+            image, seen = motion.registration.grid, motion.registration.grid.box
         if not in_box(box, widened(seen, max(image.spacing) / 2)).all():
             raise DataError(
                 f"{self.name}: lies at {describe_box(box)}, but {motion.source.name} knows only "
@@ -58,8 +57,12 @@ class Carrier:
             self.state = self._as_scanned(state, spread[2])
         else:
             self.state = state_named(motion, state)
-        around = covering(self.solid.box, SEARCH_MM)
-        self.box = widened(box_of(self._in_reference(self.state.values, around)), 1.0)
+        low, high = self.solid.box.T
+        cells = np.ceil((high - low) / SEARCH_MM * 2)
+        around = Grid(tuple(cells + 1), tuple((high - low) / cells), tuple(low))
+        shifts = displacement(motion.deformation, self.state.values, around)
+        self.box = box_of(places_of(around) + shifts)
+        check_room(covering(widened(self.box, 2 * SEARCH_MM), grid.spacing), 150, self.name)
         self.inverse = Inverse(motion.deformation, self.state.values, self.box, self.name)
 
     def _as_scanned(self, name: str, z: np.ndarray) -> State:
@@ -79,25 +82,23 @@ class Carrier:
             )
         return State(name, states.mean(axis=0))
 
-    def _in_reference(self, state: np.ndarray, grid: Grid) -> np.ndarray:
-        return places_of(grid) + displacement(self.motion.deformation, state, grid)
-
     def _part(self, state: np.ndarray) -> Grid:
         """The voxels whose tissue may come from the structure's box."""
-        search = covering(widened(self.box, FARTHEST_MM), SEARCH_MM)
-        near = in_box(self._in_reference(state, search), widened(self.box, SEARCH_MM))
+        field = np.tensordot(state, self.motion.deformation.fields, 1)
+        search = covering(self.box + reach_back(field), SEARCH_MM)
+        places = places_of(search)
+        shifts = displacement(self.motion.deformation, state, search)
+        near = in_box(places + shifts, widened(self.box, SEARCH_MM))
         if not near.any():
             raise DataError(f"{self.motion.source.name}: moves {self.name} impossibly far")
-        box = box_of((np.argwhere(near)[:, ::-1] * search.spacing + search.origin).T)
-        return covering(widened(box, SEARCH_MM), self.grid.spacing, self.grid.origin)
+        return covering(widened(box_of(places[:, near]), SEARCH_MM / 2), self.grid.spacing, self.grid.origin)
 
     def carried(self, state: np.ndarray) -> Carried:
         part = self._part(state)
-        check_room(part, 100, self.name)
         shifts = displacement(self.motion.deformation, state, part)
         places, depths = places_of(part) + shifts, np.full(part.shape, -1, np.float32)
         near = in_box(places, self.box)
         depths[near] = self.solid.at(self.inverse.roughly(places[:, near]))
-        inside = depths > SURFACE
+        inside = depths > 0
         folded = (jacobian(shifts, part)[inside] <= 0).any()
         return Carried(depths, part, bool(folded or self.inverse.folds_at(places[:, inside]).any()))

@@ -7,7 +7,7 @@ from fourdct.data import Deformation, Grid
 from fourdct.kernels.invert import invert_field
 from fourdct.motion.spline import displacement
 from fourdct.motion.track import inverse_at
-from fourdct.planning.extent import check_room, covering, indices_in
+from fourdct.planning.extent import box_of, check_room, covering, indices_in
 
 CELLS_A_KNOT, CELL_MM = 5, (1.0, 3.0)
 FARTHEST_MM = 100.0
@@ -36,6 +36,11 @@ def _slope(values: np.ndarray, axis: int, grid: Grid) -> np.ndarray:
     return np.gradient(values, np.float32(grid.spacing[axis]), axis=2 - axis)
 
 
+def reach_back(field: np.ndarray) -> np.ndarray:
+    """(axis, 2): bounds on its inverse. A spline lies between its extreme coefficients."""
+    return -box_of(field)[:, ::-1].clip(-FARTHEST_MM, FARTHEST_MM)
+
+
 class Inverse:
     """Where one state has the tissue that the reference has in a box. Places are (xyz, place)."""
 
@@ -43,10 +48,8 @@ class Inverse:
         self, deformation: Deformation, state: np.ndarray, box: np.ndarray, name: str
     ) -> None:
         self.knots, self.field = deformation.knots, np.tensordot(state, deformation.fields, 1)
-        # A spline lies between its least and its greatest coefficient.
-        reach = np.array([(min(-axis.max(), 0), max(-axis.min(), 0)) for axis in self.field])
         cells = np.clip(np.divide(self.knots.spacing, CELLS_A_KNOT), *CELL_MM)
-        self.lattice = covering(box + reach.clip(-FARTHEST_MM, FARTHEST_MM), cells)
+        self.lattice = covering(box_of(np.hstack([box, box + reach_back(self.field)])), cells)
         check_room(self.lattice, 40, name)
         self.forward = displacement(deformation, state, self.lattice)
         cell = cells.astype(np.float32)[:, None, None, None]

@@ -13,7 +13,6 @@ from fourdct.planning.carrier import Carried, Carrier
 from fourdct.planning.extent import box_of, check_room, known_box, usual_grid
 from fourdct.planning.names import PHASE, check_has_states, state_named, usual_names
 from fourdct.planning.outlines import traced
-from fourdct.planning.solid import SURFACE
 from fourdct.progress import log, progress
 
 MASK_UNITS = "mask"
@@ -102,7 +101,7 @@ class _Result:
         self.doubts: dict[str, list[str]] = {}
 
     def add(self, label: str, carried: Carried, state: str | None, description: str) -> None:
-        inside, name = carried.depths > SURFACE, self.source.name
+        inside, name = carried.depths > 0, self.source.name
         doubts = ["lies where the motion folds"] * carried.folded
         if state != REFERENCE and (
             unknown := _share_beyond(inside, carried, known_box(self.motion))
@@ -125,7 +124,7 @@ class _Result:
         log.info("%s of %r: %.2f ml, %s", label, self.title, millilitres, description)
         for doubt in doubts:
             self.doubts.setdefault(doubt, []).append(label)
-        contours = traced(carried.depths[kept], part, SURFACE)
+        contours = traced(carried.depths[kept], part)
         text = "; ".join([description, *doubts])
         # Planning systems cut names short, so what tells them apart comes first.
         self.structures.append(

@@ -1,6 +1,7 @@
 """Between closed outlines and the pixels that they enclose."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -42,32 +43,32 @@ def _area(ring: np.ndarray) -> float:
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
 
-def traced(values: np.ndarray, grid: Grid, level: float) -> tuple[np.ndarray, ...]:
-    """Outlines (point, xyz) round the voxels of `values` (z, y, x) that are above `level`.
+def traced(values: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
+    """Outlines (point, xyz) round the voxels of `values` (z, y, x) that are positive.
 
-    Beyond the grid the values are -1. A hole is joined to its wall by a cut of no width, since
+    The values are at most 1, and -1 beyond the grid. A hole is joined to its wall by a cut of no width, since
     programs disagree on what an outline inside another means.
     """
     from matplotlib.figure import Figure
 
-    axes, contours = Figure().add_subplot(), []
-    x, y = (grid.origin[a] + grid.spacing[a] * np.arange(-1, grid.size[a] + 1) for a in (0, 1))
-    for z, plane in zip(grid.centres(2), values, strict=True):
-        if plane.max() <= level:
-            continue
-        drawn = axes.contourf(x, y, np.pad(plane, 1, constant_values=-1), [level, np.inf])
-        (path,) = drawn.get_paths()
-        drawn.remove()
-        starts = np.flatnonzero(np.asarray(path.codes) == path.MOVETO)
-        rings = [ring[:-1] for ring in np.split(np.asarray(path.vertices), starts[1:])]
-        contours += [np.insert(ring, 2, z, axis=1) for ring in _with_keyholes(rings)]
+    # All the planes in one picture, one above the other, since each picture takes long to set up.
+    rows, contours = grid.size[1] + 2, []
+    picture = np.pad(values, [(0, 0), (1, 1), (1, 1)], constant_values=-1)
+    drawn = Figure().add_subplot().contourf(picture.reshape(-1, picture.shape[2]), [0, 2])
+    (path,) = drawn.get_paths()
+    starts = np.flatnonzero(np.asarray(path.codes) == path.MOVETO)
+    rings = [ring[:-1] for ring in np.split(np.asarray(path.vertices), starts[1:])]
+    for ring in _with_keyholes(rings):
+        level = ring[0, 1] // rows
+        indices = np.insert(ring - (1, 1 + level * rows), 2, level, axis=1)
+        contours.append(grid.origin + indices * grid.spacing)
     return tuple(contours)
 
 
 def _with_keyholes(rings: list[np.ndarray]) -> Iterator[np.ndarray]:
     """Each wall runs anticlockwise, and is followed by its holes."""
     walls = [index for index, ring in enumerate(rings) if _area(ring) > 0]
-    for first, stop in zip(walls, [*walls[1:], len(rings)], strict=True):
+    for first, stop in pairwise([*walls, len(rings)]):
         wall, tree = rings[first], KDTree(rings[first])
         # The nearest go first, so that a cut seldom has another hole to cross.
         for hole in sorted(rings[first + 1 : stop], key=lambda hole: tree.query(hole)[0].min()):

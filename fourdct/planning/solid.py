@@ -1,6 +1,8 @@
 """A drawn structure as a function of place, so that it can move by less than a voxel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -12,8 +14,6 @@ from fourdct.planning.extent import box_of, covering
 from fourdct.planning.outlines import filled
 from fourdct.progress import log
 
-SURFACE = -1e-3
-"""Just below zero, so that a slice which has moved by half a slice lies in both, not in neither."""
 FINEST_PIXEL_MM, MOST_PIXELS = 0.25, 400
 SAME_PLANE_MM, WIDEST_BRIDGE_MM = 0.06, 10.5
 
@@ -22,14 +22,16 @@ SAME_PLANE_MM, WIDEST_BRIDGE_MM = 0.06, 10.5
 class Solid:
     """Each plane holds the distance inside its outline, levelled off at 1 and -1.
 
-    Between planes that is interpolated, so the surface slopes where the outlines are alike, and
-    ends half a slice beyond the last.
+    Between planes that is interpolated, so the surface slopes where the outlines are alike. Each
+    piece ends flat, half a slice beyond its last outline.
     """
 
     depths: np.ndarray
     """(plane, y, x), with an empty plane at each end."""
     z: np.ndarray
     """(plane): rising, but not evenly."""
+    drawn: np.ndarray
+    """(plane): whether it was given, not put in between."""
     pixels: Grid
     """Its x and y."""
 
@@ -38,14 +40,14 @@ class Solid:
         return np.vstack([self.pixels.box[:2], self.z[[0, -1]]])
 
     def at(self, places: np.ndarray) -> np.ndarray:
-        """Above `SURFACE` at the places (xyz, place) that lie inside."""
+        """Positive at the places (xyz, place) that lie inside."""
         x, y = ((places[a] - self.pixels.origin[a]) / self.pixels.spacing[a] for a in (0, 1))
         planes = np.interp(places[2], self.z, np.arange(len(self.z)))
         return ndimage.map_coordinates(self.depths, [planes, y, x], order=1, cval=-1)
 
     def places(self) -> np.ndarray:
         """(xyz, place): its pixels."""
-        planes, rows, columns = np.nonzero(self.depths > 0)
+        planes, rows, columns = np.nonzero((self.depths > 0) & self.drawn[:, None, None])
         x, y = self.pixels.centres(0)[columns], self.pixels.centres(1)[rows]
         return np.array([x, y, self.z[planes]], np.float32)
 
@@ -79,11 +81,12 @@ def solid_of(drawn: Structure | Image, box: np.ndarray, slice_mm: float, pixel_m
         inside, z = _planes(drawn, pixels)
         slice_mm = min(slice_mm, float(np.median(np.diff(z)))) if len(z) > 1 else slice_mm
         planes, z = _with_empty_planes(inside, z, _widest_join(drawn, z, slice_mm), slice_mm)
-    ramp = max(slice_mm / 2, pixel_mm, *spacing[:2])
+    ramp = max(2 * slice_mm, pixel_mm, *spacing[:2])
     margins = np.ceil(ramp / np.array(spacing[:2])).astype(int) + 1
     planes = np.pad(planes, [(0, 0), *((margin, margin) for margin in margins[::-1])])
     pixels = pixels.resized((planes.shape[2], planes.shape[1], 1), spacing)
-    return Solid(np.array([_depths(plane, spacing[1::-1], ramp) for plane in planes]), z, pixels)
+    depths, heights = _capped(planes, z, lambda plane: _depths(plane, spacing[1::-1], ramp))
+    return Solid(depths, heights, np.isin(heights, z), pixels)
 
 
 def _planes(structure: Structure, pixels: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -131,9 +134,31 @@ def _depths(inside: np.ndarray, steps: tuple[float, ...], ramp: float) -> np.nda
     within, without = (
         ndimage.distance_transform_edt(side, steps) - min(steps) / 2 for side in (inside, ~inside)
     )
-    # However thin an island is, its middle is wholly inside, or it would fade between slices.
-    islands, count = ndimage.label(inside)
-    deepest = np.full(count + 1, 1e-6)
-    np.maximum.at(deepest, islands[inside], within[inside])
-    depths = np.where(inside, within / np.minimum(deepest, ramp)[islands], -without / ramp)
-    return depths.clip(-1, 1).astype(np.float32)
+    return (np.where(inside, within, -without) / ramp).clip(-1, 1).astype(np.float32)
+
+
+def _capped(
+    planes: np.ndarray, z: np.ndarray, depths: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Depths, with more planes wherever an island ends, so that it fills its half of the gap.
+
+    Interpolation alone would taper it, and lose a small one.
+    """
+    stack, heights = [depths(planes[0])], [z[0]]
+    for (below, above), (low, high) in zip(pairwise(planes), pairwise(z), strict=True):
+        top, ending, starting = depths(above), _apart(below, above), _apart(above, below)
+        if ending.any() or starting.any():
+            middle, ends, starts = (stack[-1] + top) / 2, depths(ending), depths(starting)
+            # They overlap a little, or a shift of half a slice could miss both.
+            both = np.maximum(ends, starts)
+            stack += [np.maximum(middle, cap) for cap in (ends, both, both, starts)]
+            heights += [low + share * (high - low) for share in (0.494, 0.495, 0.505, 0.506)]
+        stack.append(top)
+        heights.append(high)
+    return np.array(stack), np.array(heights)
+
+
+def _apart(plane: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The islands of `plane` that do not meet `other`."""
+    islands = ndimage.label(plane)[0]
+    return plane & ~np.isin(islands, np.unique(islands[other]))

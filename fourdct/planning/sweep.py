@@ -13,7 +13,7 @@ from fourdct.motion.spline import displacement_at
 from fourdct.motion.states import choose_states
 from fourdct.progress import log
 
-STEP_MM = 0.4
+STEP_MM = 0.5
 """No state on the way is farther than about this from one that is used."""
 USUAL_FRAME_S = 0.4
 """For a scan with no clock."""
