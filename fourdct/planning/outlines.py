@@ -46,8 +46,8 @@ def _area(ring: np.ndarray) -> float:
 def traced(values: np.ndarray, grid: Grid) -> tuple[np.ndarray, ...]:
     """Outlines (point, xyz) round the voxels of `values` (z, y, x) that are positive.
 
-    The values are at most 1, and -1 beyond the grid. A hole is joined to its wall by a cut of no width, since
-    programs disagree on what an outline inside another means.
+    The values are at most 1, and -1 beyond the grid. A hole is joined to its wall by a cut of no
+    width, since programs disagree on what an outline inside another means.
     """
     from matplotlib.figure import Figure
 
