@@ -7,8 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fourdct.breathing.reference_binning import bin_reference
-    from fourdct.breathing.sorting import sort_projections
+    from fourdct.binning.reference_binning import bin_reference
+    from fourdct.binning.sorting import sort_projections
+    from fourdct.compensated.mc_fdk import mc_fdk
+    from fourdct.compensated.mc_recon import mc_recon
     from fourdct.data import (
         Binning,
         Field,
@@ -37,11 +39,9 @@ if TYPE_CHECKING:
     from fourdct.planning.combine import combine_phases
     from fourdct.planning.field import displacement_field
     from fourdct.planning.itv import itv, propagate
-    from fourdct.recon.compensated import mc_recon
     from fourdct.recon.fbp import recon_fbp
     from fourdct.recon.fdk import recon_fdk
-    from fourdct.recon.mc_fdk import mc_fdk
-    from fourdct.recon.resample import resample
+    from fourdct.resampling import resample
     from fourdct.simulate import simulate_scan
     from fourdct.summary import summarise
 
@@ -87,8 +87,8 @@ __all__ = [
     "write_structures",
 ]  # fmt: skip
 _HOMES = (
-    "errors", "data", "io", "summary", "metrics.score", "recon.resample", "recon.compensated",
-    "breathing.sorting", "breathing.reference_binning", "recon.fbp", "recon.fdk", "recon.mc_fdk",
+    "errors", "data", "io", "summary", "metrics.score", "resampling", "compensated.mc_recon",
+    "binning.sorting", "binning.reference_binning", "recon.fbp", "recon.fdk", "compensated.mc_fdk",
     "motion.fit", "motion.registration.register", "motion.track", "simulate",
     "planning.combine", "planning.field", "planning.itv", "io.field", "io.dicom.study",
     "io.dicom.structure_set", "io.dicom.structure_export",

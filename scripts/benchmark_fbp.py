@@ -15,10 +15,10 @@ import numba
 import numpy as np
 from benchmark_fdk import PHANTOM, WATER
 
+from fourdct.compensated.mc_fbp import backproject_moving
 from fourdct.data import Deformation, Grid, fan_geometry
 from fourdct.motion.spline import knots_over
 from fourdct.recon.fbp import parallel_views
-from fourdct.recon.mc_fbp import backproject_moving
 from fourdct.recon.planes import PlaneProjector
 from fourdct.simulate.solids import scan_solids
 

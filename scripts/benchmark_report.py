@@ -16,7 +16,7 @@ from measure import FOURDCT, measured
 
 from fourdct.data import Image, SliceTags
 from fourdct.io import read_as, write
-from fourdct.recon.resample import resample
+from fourdct.resampling import resample
 
 FULL_SIZE = (512, 512, 150)
 COARSE_GRID = ("--size", "128,128,75", "--spacing", "3.90625,3.90625,5")

@@ -24,12 +24,12 @@ from fourdct import (
     write,
 )
 from fourdct.kernels.variation import dual_for, flattened
+from fourdct.motion.cone_beam.extent import extent_of
+from fourdct.motion.cone_beam.level import Volume
+from fourdct.motion.cone_beam.measure import Measure
 from fourdct.motion.cone_beam.plan import Plan
-from fourdct.recon.extent import extent_of
+from fourdct.motion.cone_beam.quasi_newton import QuasiNewton
 from fourdct.recon.orbit import classify_orbit
-from fourdct.recon.quasi_newton import QuasiNewton
-from fourdct.recon.view_level import Volume
-from fourdct.recon.view_measure import Measure
 
 GRID = Grid((66, 52, 20), (5, 5, 5), (-162.5, -127.5, -72.5))
 

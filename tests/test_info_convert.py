@@ -12,7 +12,7 @@ from fourdct.cli.main import fourdct as cli
 from fourdct.data import Grid, Image
 from fourdct.errors import DataError
 from fourdct.io import read, write
-from fourdct.recon.resample import resample
+from fourdct.resampling import resample
 
 IMAGE = Image(VOLUMES[:2], GRID, (0, 50))
 TRACE = "time,amplitude\n" + "".join(f"{t / 10},{np.sin(t / 6):.3f}\n" for t in range(200))

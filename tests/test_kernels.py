@@ -14,10 +14,10 @@ from fourdct.kernels.separable import separable
 from fourdct.motion.frames import Stack, timeline_over
 from fourdct.motion.level import Level
 from fourdct.motion.rays import rays_of
+from fourdct.motion.reference import Reference, reconstruct, render, slices_of
 from fourdct.motion.slice_misfit import SliceMisfit
 from fourdct.motion.smoothness import Smoothness, by_plane
 from fourdct.motion.spline import displacement, knots_over, on_knots
-from fourdct.recon.reference import Reference, reconstruct, render, slices_of
 
 GRID = Grid((37, 22, 12), (2, 2.5, 3), (-30, 11, 70))
 FRAMES = 5

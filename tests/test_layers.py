@@ -1,4 +1,4 @@
-"""Imports run one way: cli -> io, methods -> kernels, data."""
+"""Imports run one way, in the order that docs/architecture.md gives."""
 
 import ast
 from importlib.util import resolve_name
@@ -7,21 +7,21 @@ from pathlib import Path
 import fourdct
 
 ROOT = Path(fourdct.__file__).parent
-BASE = {"errors", "progress", "scan_settings", "__version__"}
+BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels"]
+METHODS = [
+    *("threads", "memory", "resampling", "metrics", "recon", "breathing", "motion", "binning"),
+    *("compensated", "planning", "simulate", "summary", "report"),
+]
 MAY_IMPORT = {
-    "cli": {"io", "methods", "kernels", "data", "base"},
-    "io": {"kernels", "data", "base"},
-    "methods": {"kernels", "data", "base"},
-    "kernels": set(),
-    "data": {"base"},
-    "base": set(),
+    **{name: (BASE + METHODS)[:index] for index, name in enumerate(BASE + METHODS)},
+    "kernels": [],
+    "io": BASE,
+    "cli": [*BASE, *METHODS, "io"],
 }
 
 
 def layer(module):
-    """Any package that is not named here holds methods."""
-    part = module.split(".")[1]
-    return "base" if part in BASE else part if part in MAY_IMPORT else "methods"
+    return module.split(".")[1]
 
 
 def imported(source, package):
@@ -46,7 +46,7 @@ def wrong_way(module, source):
 def test_imports_run_one_way():
     paths = set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}
     modules = {".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in paths}
-    assert {layer(module) for module in modules} == set(MAY_IMPORT)
+    assert {layer(module) for module in modules} == set(MAY_IMPORT) - {"__version__"}
     assert [line for m, path in modules.items() for line in wrong_way(m, path.read_bytes())] == []
 
 
@@ -54,3 +54,4 @@ def test_the_check_sees_every_form_of_import():
     for source in ("import fourdct.io", "def f():\n from ..cli import main", "import fourdct"):
         assert wrong_way("fourdct.recon.fdk", source)
     assert wrong_way("fourdct.io.npz", "from fourdct import motion")
+    assert wrong_way("fourdct.recon.fdk", "from fourdct.motion.spline import basis")

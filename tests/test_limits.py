@@ -22,7 +22,7 @@ from fourdct.io import read_grid
 from fourdct.io.annotation import parse_annotation
 from fourdct.io.dicom import listing
 from fourdct.io.projections.markup import read_xml
-from fourdct.io.table import read_table
+from fourdct.io.table_parsing import read_table
 
 IMAGE = Image(VOLUMES[:1], GRID)
 

@@ -23,12 +23,12 @@ from fourdct import (
     summarise,
     write,
 )
+from fourdct.compensated.models import SplineModel
 from fourdct.data import Deformation, ScanLink, Timeline
 from fourdct.io.projections.parameters import Parameters
 from fourdct.motion.spline import knots_over
-from fourdct.recon.moving import SplineModel
-from fourdct.recon.threads import thread_count
 from fourdct.simulate.solids import Solid
+from fourdct.threads import thread_count
 
 # The body stands still along z, so all the evidence of motion comes from what is in it.
 SOLIDS = (*PHANTOM, Solid((-35, 12, 2), (10, 10, 10), 0.7 * WATER))

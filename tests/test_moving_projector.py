@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from fourdct.data import Deformation, Grid
 from fourdct.data.projections import circular_geometry
+from fourdct.motion.cone_beam.projector import MovingProjector
 from fourdct.motion.spline import displacement_at, knots_over
-from fourdct.recon.moving_projector import MovingProjector
 
 GRID = Grid((44, 36, 48), (3, 3, 2), (-60, -55, -45))
 

@@ -22,7 +22,7 @@ from planning_cases import (
 )
 
 from fourdct import DataError, Image, OptionError, displacement_field, read, write, write_field
-from fourdct.recon.reference import Reference, render
+from fourdct.motion.reference import Reference, render
 
 PLACES = places_of(GRID)
 INNER = GRID.resized((40, 36, 30), (0.9, 0.9, 1.0))

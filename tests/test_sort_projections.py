@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from gated_cbct_table import FIGURE_4, TABLE_1, WIDTHS
 
 from fourdct import DataError, OptionError, ProjectionScan, Signal, read, sort_projections, write
-from fourdct.breathing import sorting
+from fourdct.binning import sorting
 from fourdct.cli.main import fourdct as cli
 from fourdct.data.projections import circular_geometry
 from fourdct.io.gating import format_phases, read_phases

@@ -6,9 +6,10 @@ import pytest
 
 from fourdct.data.moments import Moments
 from fourdct.errors import DataError
+from fourdct.io.csv_output import format_csv
 from fourdct.io.moments import read_moments, write_moments
 from fourdct.io.paths import read_points
-from fourdct.io.table import format_csv, read_table
+from fourdct.io.table_parsing import read_table
 from fourdct.io.text import MAX_BYTES, MAX_LINES
 
 CLEAN = "phase,z\n10,-27.25\n50,1200.5\n"

@@ -1,1 +1,1 @@
-"""Breathing traces: their cycles, and their place on a scan's clock."""
+"""Breathing signals: their cycles, their alignment with a scan, and those that views show."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from fourdct.data import Signal
 from fourdct.data.signal import DAY_S
-from fourdct.errors import DataError
+from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 
 SLACK_S = 0.25
@@ -109,3 +109,8 @@ def _check_coverage(signal: Signal, shift: float, moments: np.ndarray, rule: str
             f"{name}: is flat throughout the scan ({ranges}); "
             "choose another --signal-column, or run without --signal"
         )
+
+
+def check_offset(signal: Signal | None, offset: float | None) -> None:
+    if signal is None and offset is not None:
+        raise OptionError("--signal-offset needs --signal")

@@ -6,12 +6,11 @@ from scipy.sparse.linalg import spsolve
 
 from fourdct.breathing.cycles import end_inhales
 from fourdct.breathing.descent import Descent, measure_descent
+from fourdct.breathing.view_clock import USUAL_VIEW_S, view_times
 from fourdct.data import ProjectionScan, Signal, Source
 from fourdct.errors import DataError
 from fourdct.progress import log
 
-USUAL_VIEW_S = 0.125
-"""For a scan without times. Linacs take 5 to 15 views a second, so breaths keep a likely pace."""
 LONGEST_STEP_S = 1.0
 FEWEST_BREATHS = 3
 QUICK_S, SLOW_S = 0.2, 4.0
@@ -39,11 +38,6 @@ class NoBreathing(DataError):
 
 class Motionless(NoBreathing):
     """They would give one, if anything in them breathed."""
-
-
-def view_times(scan: ProjectionScan) -> np.ndarray:
-    """The scan's own, or else steps of a usual length."""
-    return USUAL_VIEW_S * np.arange(len(scan.geometry)) if scan.times is None else scan.times
 
 
 def signal_from_projections(scan: ProjectionScan) -> Signal:

@@ -108,8 +108,6 @@ def command(
         raise OptionError("give --region or --mask, not both")
     if foreground is not None and foreground_mask is not None:
         raise OptionError("give --foreground or --foreground-mask, not both")
-    if inputs.count("-") > 1:
-        raise OptionError("only one input can come from standard input")
     check_target(output, inputs, str)
 
     scores = artifact_score(

@@ -43,13 +43,11 @@ def command(source: str, output: str | None, signal: SignalOptions, **choices: A
     Examples:
       fourdct bin-reference raw/ --signal rpm.vxp | fourdct recon-fbp - --least-artifacts -o 4d/
     """
-    from fourdct.breathing.reference_binning import bin_reference, check_options
+    from fourdct.binning.reference_binning import bin_reference, check_options
     from fourdct.data import Binning, ProjectionScan
     from fourdct.io import check_target, read_as
 
     check_options(**choices)
-    if source == signal.path == "-":
-        raise OptionError("SCAN and --signal cannot both be standard input")
     check_target(output, [source, signal.path], Binning)
     if (trace := signal.read()) is None:
         raise OptionError("the reference cycle comes from a breathing trace; give --signal")

@@ -19,7 +19,7 @@ from fourdct.progress import log
 
 if TYPE_CHECKING:
     from fourdct.data import Grid
-    from fourdct.io.kinds import Thing
+    from fourdct.io.stored_values import Thing
 
 Command = Callable[..., None]
 THREAD_VARIABLES = (

@@ -70,8 +70,6 @@ def command(
     from fourdct.io import check_target, read
     from fourdct.recon.opposed import check_opposed_rays
 
-    if source == like == "-":
-        raise OptionError("INPUT and --like cannot both be standard input")
     if volume is not None and combine:
         raise OptionError("give --volume or --combine, not both")
     check_target(output, [source, like, *calibration_files(settings)])
@@ -92,7 +90,7 @@ def command(
                     thing.source.name,
                 )
         if grid := chosen_grid(thing.grid, like, size, spacing):
-            from fourdct.recon.resample import resample
+            from fourdct.resampling import resample
 
             thing = resample(thing, grid)
         log.info("grid: %s", thing.grid)

@@ -47,8 +47,6 @@ def command(
     from fourdct.progress import quietly
 
     inputs = [source, scan, reference, like]
-    if inputs.count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     if is_dicom_file(output) and not ct:
         raise OptionError("a .dcm file refers to the two states' series; give them by --ct")
     if not is_dicom_file(output) and (ct or scan or reference):

@@ -5,7 +5,6 @@ import click
 from fourdct.cli.common import output_option, save, standard
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
-from fourdct.errors import OptionError
 from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
@@ -50,8 +49,6 @@ def command(
     from fourdct.motion.fit import choose_method, fit_motion_model
 
     inputs = [source, signal.path, reference]
-    if inputs.count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     choose_method(method, signal.path is not None)
     check_target(output, [*inputs, *calibration_files(settings)], Motion)
     trace = signal.read()

@@ -78,12 +78,9 @@ def command(
     from fourdct.io import check_target, read_as, write
     from fourdct.io.dicom.structure_set import find_structure_set, read_structure
     from fourdct.io.writing import is_dicom_file, is_folder
-    from fourdct.planning.extent import usual_grid
     from fourdct.planning.itv import itv, propagate
 
     inputs = [source, structure, scan, reference, like]
-    if inputs.count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     kind = Path if is_folder(output) else str if is_dicom_file(output) else Image
     if kind is not Image and not ct:
         raise OptionError("an RTSTRUCT refers to CT images; give their folder by --ct")
@@ -106,7 +103,7 @@ def command(
     if study and output and kind is not Image:
         _write_structure_sets(motion, drawn, drawn_on, percentile, phases, study, output)
         return
-    usual = study.volumes[0].grid if study and ct else usual_grid(motion)
+    usual = study.volumes[0].grid if study and ct else motion.image_grid
     how: dict[str, Any] = {
         "drawn_on": drawn_on,
         "grid": chosen_grid(usual, like, size, spacing) or usual,

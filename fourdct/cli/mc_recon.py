@@ -91,8 +91,6 @@ def command(
     from fourdct.io.moments import read_moments
 
     inputs = [source, at, scan, reference, like, signal.path, phases]
-    if inputs.count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     if at and state:
         raise OptionError("give --at or --state, not both")
     check_target(output, [*inputs, *calibration_files(settings)], Image)
@@ -104,13 +102,13 @@ def command(
     if reference is not None and (registration is None or isinstance(scanned, ProjectionScan)):
         raise OptionError("--reference is for moving the reference of a motion from register-2d3d")
     if isinstance(motion, Motion) and motion.scan.has_views:
-        from fourdct.recon.compensated import mc_recon
+        from fourdct.compensated.mc_recon import mc_recon
 
         _refuse(["isocentre", "phases", "signal"], f"{scanned.source.name} is the motion's own")
         grid = chosen_grid(_usual_grid(motion, scanned), like, size, spacing)
         image = mc_recon(motion, scanned, at=moments, state=state, grid=grid, **filtering)
     elif isinstance(scanned, ProjectionScan):
-        from fourdct.recon.mc_fdk import mc_fdk
+        from fourdct.compensated.mc_fdk import mc_fdk
 
         image = mc_fdk(
             motion,
@@ -125,7 +123,7 @@ def command(
             **filtering,
         )
     else:
-        from fourdct.recon.compensated import mc_recon
+        from fourdct.compensated.mc_recon import mc_recon
 
         assert isinstance(motion, Motion)
         _refuse(["isocentre", "phases", "signal", *filtering], f"{scanned.source.name} has slices")
@@ -170,13 +168,10 @@ def _usual_grid(motion: "Motion", scan: "Image | SliceScan | ProjectionScan") ->
     from fourdct.data import ProjectionScan
     from fourdct.recon.fbp import default_grid
     from fourdct.recon.helix import classify_helix
-    from fourdct.recon.warped import known_grid
 
-    if motion.registration:
-        return known_grid(motion.registration)
     if motion.ungated and isinstance(scan, ProjectionScan):
         return default_grid(classify_helix(scan.geometry, scan.source.name))
-    return motion.grid
+    return motion.image_grid
 
 
 def _refuse(options: list[str], but: str) -> None:

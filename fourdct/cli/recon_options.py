@@ -65,8 +65,6 @@ def read_scan_or_binning(
     from fourdct.io import check_target, read_as
     from fourdct.io.linked import read_linked_scan
 
-    if [source, moved, like].count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     if choices["units"] == "mu" and (output or "").endswith("/"):
         raise OptionError("CT in DICOM is in HU; leave out --units mu, or write a file")
     if choices["units"] == "mu" and choices["water"] and not choices["truncation_correction"]:

@@ -64,8 +64,6 @@ def command(
     from fourdct.motion.registration.register import register_2d3d
 
     inputs = [source, reference, mask, signal.path]
-    if inputs.count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     if roi is not None and mask is not None:
         raise OptionError("give --roi or --mask, not both")
     check_target(output, inputs, Motion)

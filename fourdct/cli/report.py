@@ -80,8 +80,6 @@ def command(
     form, inputs = _form(output), [source, before, motion, mask, signal.path]
     if point and mask is not None:
         raise OptionError("give --point or --mask, not both")
-    if inputs.count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     check_target(output, inputs, str)
     trace, fit = signal.read(), None if motion is None else read_as(motion, Motion)
     check_target(output, fit.linked_paths if fit else (), str)

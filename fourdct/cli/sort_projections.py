@@ -79,17 +79,15 @@ def command(
       fourdct sort-projections cbct/ --centre 50% --width 20% -o exhale.npz
       fourdct sort-projections raw/ --signal rpm.vxp | fourdct recon-fbp - -o 4d/
     """
-    from fourdct.breathing.from_projections import view_times
-    from fourdct.breathing.rule import Rule
-    from fourdct.breathing.sorting import sort_projections
+    from fourdct.binning.rule import Rule
+    from fourdct.binning.sorting import sort_projections
+    from fourdct.breathing.view_clock import view_times
     from fourdct.data import Binning, ProjectionScan, Signal
     from fourdct.io import read_as, write_text
     from fourdct.io.gating import format_phases, format_weights, read_phases
     from fourdct.recon.opposed import check_opposed_rays
 
     Rule(**rule)
-    if source == signal.path == "-":
-        raise OptionError("SCAN and --signal cannot both be standard input")
     if phases and (signal.path or save_signal or rule["by"] != "phase"):
         raise OptionError("--phases has no amplitudes, for --by, --save-signal or beside --signal")
     extras = [(save_phases, str), (save_weights, str), (save_signal, Signal)]

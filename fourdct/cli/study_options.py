@@ -45,17 +45,17 @@ def checked_study(
     from fourdct.data import ProjectionScan
     from fourdct.io.dicom.study import read_study
     from fourdct.io.linked import read_linked_reference, read_linked_scan
-    from fourdct.motion.frames import any_stack
+    from fourdct.motion.frames import is_linked
 
     if reference is not None and motion.registration is None:
         raise OptionError("--reference is for a motion from register-2d3d")
     scanned, held = read_linked_scan(motion, scan), None
-    pairs = [] if motion.scan.has_views else [(scanned, motion.scan, "--scan")]
+    pairs = [] if motion.scan.has_views else [(scanned, motion.scan, motion.grid, "--scan")]
     if motion.registration:
         held = read_linked_reference(motion, reference)
-        pairs.append((held, motion.registration.reference, "--reference"))
-    for found, link, flag in pairs:
-        if isinstance(found, ProjectionScan) or any_stack(found).fingerprint() != link.fingerprint:
+        pairs.append((held, motion.registration.reference, motion.registration.grid, "--reference"))
+    for found, link, grid, flag in pairs:
+        if isinstance(found, ProjectionScan) or not is_linked(link, found, grid):
             raise DataError(
                 f"{found.source.name}: is not what {motion.source.name} was made from, or has "
                 f"changed since; point {flag} at that"

@@ -49,8 +49,6 @@ def command(
     inputs = [source, points, mask, at]
     if bool(point) + (points is not None) + (mask is not None) != 1:
         raise OptionError("give one of --point, --points and --mask")
-    if inputs.count("-") > 1:
-        raise OptionError("only one of the inputs can be standard input")
     check_target(output, inputs, str)
     moments = None if at is None else read_moments(bytes_or_path(at))
     what: Points | Image

@@ -60,6 +60,14 @@ class Grid:
             *zip(*((len(c), s, c[0]) for c, s in zip(kept, steps, strict=True)), strict=True)
         )
 
+    def places(self, chosen: np.ndarray) -> np.ndarray:
+        """(voxel, xyz) in mm, of the voxels that are `chosen` (z, y, x)."""
+        return np.argwhere(chosen)[:, ::-1] * self.spacing + self.origin
+
+    def padded(self, mm: np.ndarray) -> "Grid":
+        """With whole voxels added on both sides, which reach at least so far along each axis."""
+        return self.resized(tuple(self.size + 2 * np.ceil(mm / self.spacing)), self.spacing)
+
     def matches(self, other: "Grid") -> bool:
         return self.size == other.size and all(
             np.allclose(self.centres(axis), other.centres(axis), rtol=0, atol=SAME_PLACE_MM)
@@ -83,10 +91,3 @@ class Grid:
         size, spacing = (" x ".join(f"{v:.5g}" for v in t) for t in (self.size, self.spacing))
         origin = ", ".join(f"{v:.6g}" for v in self.origin)
         return f"{size} voxels of {spacing} mm from ({origin})"
-
-
-def describe_box(box: np.ndarray) -> str:
-    ranges = (
-        f"{axis} = {low:.0f} to {high:.0f}" for axis, (low, high) in zip("xyz", box, strict=True)
-    )
-    return f"{', '.join(ranges)} mm"

@@ -60,6 +60,14 @@ class Image:
             return tuple(f"{phase:g}%" for phase in self.phases)
         return tuple(f"volume {index}" for index in range(len(self.voxels)))
 
+    @property
+    def thickness(self) -> float | None:
+        return self.tags.thickness
+
+    @property
+    def started(self) -> float | None:
+        return self.tags.started
+
     def volume(self, index: int) -> "Image":
         """One volume, with its name."""
         one = slice(index, index + 1)

@@ -197,6 +197,22 @@ class Motion:
         return self.scan.paths + (self.registration.reference.paths if self.registration else ())
 
     @property
+    def known_box(self) -> np.ndarray:
+        """(axis, 2): where it was measured."""
+        return self.registration.region if self.registration else self.grid.box
+
+    @property
+    def image_grid(self) -> Grid:
+        """The usual one for images: the scan's, or a registration's reference's in `known_box`."""
+        if not self.registration:
+            return self.grid
+        grid = self.registration.grid
+        low, high = (self.known_box.T - grid.origin) / grid.spacing
+        first, last = np.ceil(low - 1e-6), np.floor(high + 1e-6)
+        size = np.maximum(last - first + 1, 1)
+        return Grid(tuple(size), grid.spacing, tuple(grid.origin + first * grid.spacing))
+
+    @property
     def ungated(self) -> bool:
         """Then each slice's reference is its state when the source passed it, and the courses are
         the turns since then and their square. The fields lead from the reference, not to it."""

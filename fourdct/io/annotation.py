@@ -3,7 +3,7 @@
 import json
 import re
 
-from fourdct.io.kinds import Fields
+from fourdct.io.stored_values import Fields
 
 # Some MetaImage readers stop at a line of 500 characters.
 CHARACTERS_A_LINE = 400

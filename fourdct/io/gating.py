@@ -6,7 +6,8 @@ import numpy as np
 
 from fourdct.data import Binning
 from fourdct.errors import DataError
-from fourdct.io.table import format_csv, read_table
+from fourdct.io.csv_output import format_csv
+from fourdct.io.table_parsing import read_table
 
 
 def read_phases(path: Path, views: int) -> np.ndarray:

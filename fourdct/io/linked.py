@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import overload
 
-from fourdct.data import Binning, Image, Motion, ProjectionScan, ScanSettings, SliceScan
+from fourdct.data import Binning, Image, Motion, ProjectionScan, ScanLink, ScanSettings, SliceScan
 from fourdct.errors import DataError, OptionError
 from fourdct.io.reading import read_as
 
@@ -35,12 +35,10 @@ def read_linked_scan(
         settings = _as_before(link.settings or ScanSettings(), given, name)
     if instead is None and link.held is not None:
         scan = link.held
-    elif path := instead or next((path for path in link.paths if path.exists()), None):
+    else:
+        path = instead or _found(link, name, "scan")
         lone = isinstance(result, Motion) and result.registration is not None
         scan = read_as(path, Image, SliceScan, ProjectionScan, settings=settings, single_slice=lone)
-    else:
-        places = " or ".join(map(str, link.paths)) or "any known place"
-        raise DataError(f"{name}: its scan is not at {places}; point --scan at it")
     if from_projections or isinstance(result, Binning):
         _check_same(result, scan)
     return scan
@@ -52,12 +50,14 @@ def read_linked_reference(motion: Motion, instead: Place = None) -> Image:
     link = motion.registration.reference
     if instead is None and isinstance(link.held, Image):
         return link.held
-    if path := instead or next((path for path in link.paths if path.exists()), None):
-        return read_as(path, Image)
+    return read_as(instead or _found(link, motion.source.name, "reference"), Image)
+
+
+def _found(link: ScanLink, name: str, what: str) -> Path:
+    if path := next((path for path in link.paths if path.exists()), None):
+        return path
     places = " or ".join(map(str, link.paths)) or "any known place"
-    raise DataError(
-        f"{motion.source.name}: its reference is not at {places}; point --reference at it"
-    )
+    raise DataError(f"{name}: its {what} is not at {places}; point --{what} at it")
 
 
 def _as_before(before: ScanSettings, given: dict, name: str) -> ScanSettings:

@@ -13,7 +13,7 @@ from fourdct.data import Grid, Image
 from fourdct.errors import DataError
 from fourdct.io.annotation import annotation_lines
 from fourdct.io.itk import ItkFile, room_in, text_header
-from fourdct.io.kinds import Fields
+from fourdct.io.stored_values import Fields
 
 START = re.compile(rb"(?:[^\n=]*=[^\n]*\n)*?\s*(?:ObjectType\s*=\s*Image|NDims\s*=)")
 LAST_LINE = re.compile(rb"(?m)^[ \t]*ElementDataFile[ \t]*=(.*)\n?")

@@ -7,7 +7,9 @@ import numpy as np
 from fourdct.data.moments import Moments
 from fourdct.errors import DataError
 from fourdct.io.atomic import write_text
-from fourdct.io.table import MM_PER, SECONDS_PER, Table, format_csv, read_table
+from fourdct.io.csv_output import format_csv
+from fourdct.io.table import MM_PER, SECONDS_PER, Table
+from fourdct.io.table_parsing import read_table
 from fourdct.progress import log
 
 

@@ -18,7 +18,7 @@ from fourdct.data import Image
 from fourdct.errors import DataError
 from fourdct.io.annotation import annotation_lines
 from fourdct.io.itk import ItkFile
-from fourdct.io.kinds import Fields
+from fourdct.io.stored_values import Fields
 
 GZIP = b"\x1f\x8b"
 HEADER_BYTES = 348

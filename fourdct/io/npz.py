@@ -16,8 +16,11 @@ from numpy.lib import format as npy
 
 from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
-from fourdct.io.kinds import HELD, KINDS, VIEWS, Fields, Kind, Thing
+from fourdct.io.kinds import KINDS
 from fourdct.io.projections.stored import CHUNK_BYTES, StoredViews, write_views
+from fourdct.io.result_layouts import HELD
+from fourdct.io.scan_layouts import VIEWS
+from fourdct.io.stored_values import Fields, Kind, Thing
 from fourdct.io.voxels import BEST_DEFLATE_RATIO, check_count
 
 MAGIC = b"PK\x03\x04"

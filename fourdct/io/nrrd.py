@@ -13,7 +13,7 @@ from fourdct.data import Image
 from fourdct.errors import DataError
 from fourdct.io.annotation import annotation_lines
 from fourdct.io.itk import ItkFile, room_in, text_header
-from fourdct.io.kinds import Fields
+from fourdct.io.stored_values import Fields
 
 MAGIC = b"NRRD000"
 BLANK_LINE = re.compile(rb"\n\r?\n")

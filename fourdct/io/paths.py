@@ -6,7 +6,9 @@ import numpy as np
 
 from fourdct.data import Paths, Points
 from fourdct.errors import DataError
-from fourdct.io.table import MM_PER, format_csv, read_table
+from fourdct.io.csv_output import format_csv
+from fourdct.io.table import MM_PER
+from fourdct.io.table_parsing import read_table
 
 
 def read_points(path: Path | bytes) -> Points:

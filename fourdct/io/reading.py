@@ -14,9 +14,10 @@ from fourdct.data import Grid, ProjectionScan, ScanSettings, Source
 from fourdct.errors import DataError, OptionError
 from fourdct.io import ctpd, npz
 from fourdct.io.dicom import looks_like_dicom
-from fourdct.io.kinds import KINDS, Thing
+from fourdct.io.kinds import KINDS
 from fourdct.io.projections.folders import is_part_of_scan, read_projections, scan_format
 from fourdct.io.projections.stored import check_scale
+from fourdct.io.stored_values import Thing
 from fourdct.io.text import MAX_BYTES, read_bytes
 from fourdct.io.volumes import READERS, read_volumes, volume_format
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fourdct.data import Motion
-from fourdct.io.table import format_csv
+from fourdct.io.csv_output import format_csv
 
 
 def residuals_csv(motion: Motion) -> str:

@@ -3,7 +3,7 @@
 import json
 
 from fourdct.data.scores import STATISTICS, Scores, VolumeScore
-from fourdct.io.table import format_csv
+from fourdct.io.csv_output import format_csv
 
 
 def scores_json(scores: Scores) -> str:

@@ -8,9 +8,10 @@ import numpy as np
 from fourdct.data import Signal, Source
 from fourdct.data.signal import DAY_S
 from fourdct.errors import OptionError
+from fourdct.io.csv_output import format_csv
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.samples import to_signal
-from fourdct.io.table import format_csv, parse_table
+from fourdct.io.table_parsing import parse_table
 from fourdct.io.text import read_bytes, read_lines
 from fourdct.io.trace_table import table_samples
 from fourdct.io.vxp import is_vxp, read_vxp

@@ -13,8 +13,8 @@ from fourdct.data import Image, Source, VectorFields
 from fourdct.io import metaimage, nifti, nrrd
 from fourdct.io.annotation import parse_annotation
 from fourdct.io.itk import ItkFile
-from fourdct.io.kinds import checked_volume_fields, volume_fields
 from fourdct.io.orientation import Orientation
+from fourdct.io.stored_values import checked_volume_fields, volume_fields
 from fourdct.io.vector_fields import holds_vector_fields, read_vector_fields
 from fourdct.io.voxels import as_voxels
 

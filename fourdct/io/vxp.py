@@ -5,7 +5,7 @@ import numpy as np
 from fourdct.errors import DataError
 from fourdct.io import cells
 from fourdct.io.samples import Samples
-from fourdct.io.table import parse_table
+from fourdct.io.table_parsing import parse_table
 
 TRACKING_LOST, IRREGULAR = -1, -2
 SEPARATORS = " \t,;\"'"

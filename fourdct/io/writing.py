@@ -10,8 +10,9 @@ from pathlib import Path
 from fourdct.data import Binning, Image, ProjectionScan, Signal, SliceScan
 from fourdct.errors import DataError, OptionError
 from fourdct.io import atomic, volumes
-from fourdct.io.kinds import KINDS, Thing
+from fourdct.io.kinds import KINDS
 from fourdct.io.npz import write_npz
+from fourdct.io.stored_values import Thing
 from fourdct.io.voxels import as_voxels
 
 FOLDER, NPZ, CSV = "/", ".npz", ".csv"
@@ -63,6 +64,9 @@ def check_target(
     `kind` is the class of the result: `str` for text, `Path` for a folder of several files, and
     None if it is not known yet. Inputs that are None are skipped.
     """
+    inputs = list(inputs)
+    if inputs.count("-") > 1:
+        raise OptionError("only one of the inputs can be standard input")
     if target is None or atomic.is_standard_output(target):
         if kind is not str and sys.stdout.isatty():
             raise OptionError("the result is binary, not for a terminal; give -o, or pipe it on")

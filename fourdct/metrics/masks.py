@@ -56,11 +56,9 @@ def lung_mask(volume: np.ndarray, grid: Grid) -> np.ndarray:
 
 def box_mask(grid: Grid, box: Box) -> np.ndarray:
     """The voxels whose centres lie between two positions in mm along each of x, y and z."""
-    x, y, z = (
-        (grid.centres(axis) >= min(ends)) & (grid.centres(axis) <= max(ends))
-        for axis, ends in enumerate(box)
-    )
-    return z[:, None, None] & y[:, None] & x
+    mask = np.zeros(grid.shape, bool)
+    mask[grid.within(np.sort(box, axis=1))] = True
+    return mask
 
 
 def ball_mask(grid: Grid, centre: Triple, radius: float) -> np.ndarray:
@@ -73,9 +71,9 @@ def mask_places(mask: Image) -> np.ndarray:
     name = mask.source.name
     if len(mask.voxels) > 1:
         raise DataError(f"{name}: has {len(mask.voxels)} volumes; give a mask of one")
-    if not len(found := np.argwhere(mask.voxels[0] > 0)):
+    if not len(found := mask.grid.places(mask.voxels[0] > 0)):
         raise DataError(f"{name}: the mask is empty; it must be positive inside")
-    return found[:, ::-1] * mask.grid.spacing + mask.grid.origin
+    return found
 
 
 def spread_evenly(count: int, most: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from fourdct.data import Deformation, Grid, Timeline
-from fourdct.motion.courses import LEFTOVER, regauged, visibility
+from fourdct.motion.courses import visibility
 from fourdct.motion.frames import Stack
 from fourdct.motion.rate import rate_matrix
 from fourdct.motion.spline import displacement
@@ -114,16 +114,3 @@ def say_in_the_breath(deformation: Deformation, timeline: Timeline, coarse: Stac
     # Single slices can trade the size of their courses against the fields', so the breath is
     # sized where an error would show most.
     return np.array([coarse.level(z).var(axis=0).mean() + 1 for z in timeline.positions[:, 0]])
-
-
-def about_mid_position(
-    deformation: Deformation, depth: np.ndarray, timeline: Timeline, weights: np.ndarray, free: bool
-) -> tuple[Deformation, np.ndarray]:
-    """The deformation with its reference at the mean of the representative breath, and that."""
-    breath = representative_breath(
-        deformation.courses, depth, timeline, weights[timeline.position_of]
-    )
-    if free:
-        breath[:, LEFTOVER:] = 0
-    centre = breath.mean(axis=0)
-    return regauged(deformation, centre, np.eye(len(centre))), breath - centre

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from fourdct.breathing.align import check_offset
 from fourdct.breathing.cycles import phase_at
-from fourdct.breathing.spiral import Spiral, check_pitch, checked_trace
+from fourdct.breathing.spiral import check_pitch, checked_trace
 from fourdct.data import (
     Image,
     Motion,
@@ -13,17 +14,15 @@ from fourdct.data import (
     ScanLink,
     Signal,
     SliceScan,
-    Source,
     Timeline,
 )
 from fourdct.data.motion import UNGATED_METHOD
 from fourdct.errors import OptionError
 from fourdct.motion.breath import (
-    about_mid_position,
     breathing_depth,
-    extreme_inhales,
     say_in_the_breath,
 )
+from fourdct.motion.conclusion import concluded
 from fourdct.motion.cone_beam.fit import fit_cone_beam
 from fourdct.motion.courses import FreeCourses, course_count, signal_and_rate
 from fourdct.motion.frames import check_ct, link_to, pyramid, stack_of, tissue_in
@@ -31,9 +30,10 @@ from fourdct.motion.guess import breathing_guess
 from fourdct.motion.slabs import find_timeline, on_scan_clock
 from fourdct.motion.solver import STAGES, solve
 from fourdct.motion.spiral_frames import frame_grid, spiral_frames
-from fourdct.motion.ungated import LONGEST_TURNS, fit_ungated, turns_in_beam
-from fourdct.motion.verdict import announce, check_signal
+from fourdct.motion.ungated.fit import LONGEST_TURNS, fit_ungated, turns_in_beam
+from fourdct.motion.verdict import announce, check_end_inhale, check_signal
 from fourdct.recon.helix import classify_helix
+from fourdct.recon.spiral import Spiral
 
 METHODS = ("driven", "free", "optimised", "groupwise", UNGATED_METHOD)
 GROUPWISE_BINS = 10
@@ -71,8 +71,7 @@ def fit_motion_model(
     be given as `reference`.
     """
     name, chosen = scan.source.name, choose_method(method, signal is not None)
-    if signal is None and signal_offset is not None:
-        raise OptionError("--signal-offset needs --signal")
+    check_offset(signal, signal_offset)
     if isinstance(scan, ProjectionScan) and not scan.fan_beam:
         return fit_cone_beam(scan, signal, chosen, signal_offset, reference)
     if reference is not None:
@@ -126,25 +125,10 @@ def _fit_slices(
 
     depth = breathing_depth(fit.deformation, stacks[0].grid, tissue_in(stacks[0]))
     weights = say_in_the_breath(fit.deformation, timeline, stacks[1])
-    deformation, breath = about_mid_position(
-        fit.deformation, depth, timeline, weights, free is not None
-    )
-    deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
-    source = Source(f"the motion of {scan.source.name}", history=scan.source.history)
-    motion = Motion(
-        deformation,
-        timeline,
-        breath,
-        deepest,
-        shallowest,
-        fit.misfit,
-        fit.explained,
-        method,
-        scan.grid,
-        link_to(scan, stack),
-        source,
-    )
-    announce(motion, depth, scan.source.name)
+    link = link_to(scan, stack)
+    motion = concluded(fit, depth, timeline, weights, method, scan.grid, link, scan.source)
+    announce(motion, scan.source.name)
+    check_end_inhale(motion, depth, scan.source.name)
     if signal is not None and fit.explained:
         seen = depth if free else breathing_guess(stacks[1], timeline)[:, 0]
         check_signal(signal, seen, timeline)

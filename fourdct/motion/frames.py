@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +46,7 @@ class Stack:
         pixels = np.ascontiguousarray(self.pixels[table[kept], where[1], where[2]])
         return Stack(pixels, grid, np.where(kept, kept.cumsum().reshape(kept.shape) - 1, -1))
 
+    @cached_property
     def halved(self) -> "Stack":
         """The same slices, smoothed, with pixels of twice the size."""
         matrices = [_halving(count) for count in self.grid.shape[1:]]
@@ -72,7 +74,7 @@ def pyramid(stack: Stack, sizes_mm: list[float]) -> list[Stack]:
         2 * stacks[-1].grid.spacing[0] <= 1.5 * max(sizes_mm)
         and min(stacks[-1].grid.size[:2]) >= 16
     ):
-        stacks.append(stacks[-1].halved())
+        stacks.append(stacks[-1].halved)
     return [
         next((s for s in reversed(stacks) if s.grid.spacing[0] <= 1.5 * size), stack)
         for size in sizes_mm
@@ -126,6 +128,14 @@ def tissue_in(stack: Stack) -> np.ndarray:
 def link_to(scan: Image | SliceScan, stack: Stack) -> ScanLink:
     path = scan.source.path
     return ScanLink(stack.fingerprint(), (path.resolve(),) if path else (), None if path else scan)
+
+
+def is_linked(link: ScanLink, scan: Image | SliceScan, grid: Grid) -> bool:
+    """Whether it has the slices that `link` names, and has them on `grid` or round it."""
+    where = scan.grid.within(grid.box)
+    if any(part.start == part.stop for part in where) or not scan.grid.part(where).matches(grid):
+        return False
+    return any_stack(scan).fingerprint() == link.fingerprint
 
 
 def _whole_hu(pixels: np.ndarray) -> np.ndarray:

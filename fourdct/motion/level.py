@@ -8,7 +8,7 @@ from fourdct.kernels import warp
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.motion.frames import Stack
 from fourdct.motion.rays import rays_of
-from fourdct.recon.reference import Reference, reconstruct, slices_of
+from fourdct.motion.reference import Reference, reconstruct, slices_of
 
 NOT_AIR_HU, MARGIN_MM, LAYER_MM = -700, 6.0, 6.5
 LEAST_VARIANCE = 0.25

@@ -54,8 +54,7 @@ def on_scan_clock(
             f"{scan.source.name}: its tags do not say when each slice was taken, so no trace can "
             "be matched to it; leave out --signal"
         )
-    started = scan.started if isinstance(scan, SliceScan) else scan.tags.started
-    return align(signal, timeline.times, started, offset)
+    return align(signal, timeline.times, scan.started, offset)
 
 
 def _slab_starts(

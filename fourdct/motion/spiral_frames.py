@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from fourdct.breathing.spiral import Spiral
 from fourdct.data import Grid, ProjectionScan, SliceScan, Timeline
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.fbp import default_grid, parallel_views
 from fourdct.recon.field import round_spacing
 from fourdct.recon.outline import cropped_to_shadow
 from fourdct.recon.planes import reconstruct_planes
+from fourdct.recon.spiral import Spiral
 
 FADE = 0.33
 """Of half a turn. Each frame fades into the next over this, so that every view counts once."""

@@ -25,6 +25,10 @@ class States:
     moments: np.ndarray | None = None
     """The nearest of the scan's own, if they belong to any."""
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.labels or tuple(f"{phase:g}%" for phase in self.phases or ())
+
 
 def choose_states(motion: Motion, at: Moments | None = None, state: str | None = None) -> States:
     """Ten phases of the representative breath, unless `at` or `state` asks for others."""
@@ -124,3 +128,9 @@ def _moment_of_slice(motion: Motion, phase: float, z: float, name: str) -> int:
         known = ", ".join(f"{each:g}" for each in timeline.phases[visit])
         raise DataError(f"{name}: the scan has no phase {phase:g}; it has {known}")
     return visit.start + int(misses.argmin())
+
+
+def breath_at(breath: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """(phase, course): between the (step, course) of a cycle, at fractions of it."""
+    steps = np.arange(len(breath)) / len(breath)
+    return np.column_stack([np.interp(phases, steps, course, period=1) for course in breath.T])

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fourdct.data import Grid, Image, Moments, Motion, Paths, Points
-from fourdct.data.grid import describe_box
+from fourdct.data import Image, Moments, Motion, Paths, Points
+from fourdct.data.boxes import describe_box, in_box
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import mask_places, spread_evenly
+from fourdct.motion.inverse import LOST_MM, inverse_at
 from fourdct.motion.spline import displacement_at
 from fourdct.motion.states import States, choose_states, doubtful, every_moment
 from fourdct.progress import log
@@ -15,7 +16,6 @@ from fourdct.progress import log
 MOST_SAMPLES = 200
 """Of a mask's voxels, whose mean displacement is that of its centre."""
 MOST_ROWS = 2_000_000
-_MOST_STEPS, _CLOSE_MM, _LOST_MM = 100, 1e-3, 0.1
 
 
 def track(
@@ -60,8 +60,7 @@ def track(
             "moment, is not known there, or folds",
             *(motion.source.name, doubts.sum(), doubts.size),
         )
-    names = states.labels or tuple(f"{phase:g}%" for phase in states.phases or ())
-    return Paths(points.labels, names, states.times, paths, doubts)
+    return Paths(points.labels, states.names, states.times, paths, doubts)
 
 
 def _states(motion: Motion, at: Moments | None, breath: bool) -> States:
@@ -86,7 +85,7 @@ def _states(motion: Motion, at: Moments | None, breath: bool) -> States:
 
 def _check_inside(motion: Motion, places: np.ndarray, name: str) -> None:
     grid = motion.registration.grid if motion.registration else motion.grid
-    if len(outside := places[~_within(places, grid.box)]):
+    if len(outside := places[~in_box(places.T, grid.box)]):
         where = ", ".join(f"{value:g}" for value in outside[0])
         raise DataError(
             f"{name}: ({where}) lies outside the image of {motion.source.name}, which has {grid}; "
@@ -98,23 +97,17 @@ def _beyond_region(motion: Motion, points: Points, paths: np.ndarray) -> np.ndar
     """(point, state)"""
     if motion.registration is None:
         return np.zeros(paths.shape[:2], bool)
-    beyond = ~_within(paths, motion.registration.region)
+    beyond = ~in_box(paths.T, motion.known_box).T
     for label, place, row in zip(points.labels, points.places, beyond, strict=True):
-        if (
-            row.all()
-            and not _within(
-                _followed(motion, place[None], every_moment(motion))[0], motion.registration.region
-            ).any()
-        ):
+        if not row.all():
+            continue
+        whole_path, _ = _followed(motion, place[None], every_moment(motion))
+        if not in_box(whole_path.T, motion.known_box).any():
             raise DataError(
                 f"{points.name}: point {label!r} lies outside the slices of {motion.source.name}, "
                 f"whose motion is known only at {describe_box(motion.registration.region)}"
             )
     return beyond
-
-
-def _within(places: np.ndarray, box: np.ndarray) -> np.ndarray:
-    return np.asarray(((places >= box[:, 0]) & (places <= box[:, 1])).all(axis=-1))
 
 
 def _followed(motion: Motion, places: np.ndarray, states: States) -> tuple[np.ndarray, np.ndarray]:
@@ -130,33 +123,5 @@ def _followed(motion: Motion, places: np.ndarray, states: States) -> tuple[np.nd
             )
         else:
             paths[:, index], miss = inverse_at(field, deformation.knots, places, places)
-        lost.append(np.abs(miss).max(axis=1) > _LOST_MM)
+        lost.append(np.abs(miss).max(axis=1) > LOST_MM)
     return paths, np.transpose(lost)
-
-
-def inverse_at(
-    field: np.ndarray, knots: Grid, places: np.ndarray, start: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Solves x + field(x) = place by Newton's method, with steps halved until they help.
-
-    Returns x and what it misses by. All are (place, xyz).
-    """
-
-    def misses(x: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
-        return x + displacement_at(field, knots, x) - places[which]
-
-    found, paces = start.astype(float), np.ones((len(places), 1))
-    missed = misses(found, slice(None))
-    for _ in range(_MOST_STEPS):
-        if not len(busy := np.flatnonzero(np.abs(missed).max(axis=1) >= _CLOSE_MM)):
-            break
-        x, miss, pace = found[busy], missed[busy], paces[busy]
-        slopes = np.stack([(misses(x + 0.05 * unit, busy) - miss) / 0.05 for unit in np.eye(3)], -1)
-        # Where the field folds, its slopes lead astray.
-        slopes[np.linalg.det(slopes) < 0.1] = np.eye(3)
-        trial = x - pace * np.linalg.solve(slopes, miss[..., None])[..., 0]
-        left = misses(trial, busy)
-        better = ((left**2).sum(axis=1) < (miss**2).sum(axis=1))[:, None] | (pace < 0.1)
-        found[busy], missed[busy] = np.where(better, trial, x), np.where(better, left, miss)
-        paces[busy] = np.where(better, 1, pace / 2)
-    return found, missed

@@ -11,39 +11,45 @@ GOOD_MATCH, LONGEST_DELAY_S, SEARCHED_S = 0.6, 1.0, 10.0
 MOST_LINES = 12
 
 
-def announce(motion: Motion, depth: np.ndarray, name: str) -> None:
+def announce(motion: Motion, name: str) -> None:
+    parts, part, change = "slices", "frame", "the change between frames"
+    if motion.cone_beam:
+        parts, part, change = "views", "view", "what a still image does not"
     if not motion.explained:
         log.warning(
-            "%s: no motion found that explains the slices; the patient is taken to be still", name
+            "%s: no motion found that explains the %s; the patient is taken to be still",
+            name,
+            parts,
         )
         return
     log.info(
-        "%s: %s model with %d time courses explains %.0f%% of the change between frames; "
-        "misfit %.1f HU, worst frame %.1f HU",
-        *(name, motion.method, motion.breath.shape[1], 100 * motion.explained),
-        *(np.median(motion.misfit), motion.misfit.max()),
+        "%s: %s model with %d time courses explains %.0f%% of %s; misfit %.1f HU, worst %s %.1f HU",
+        *(name, motion.method, motion.breath.shape[1], 100 * motion.explained, change),
+        *(np.median(motion.misfit), part, motion.misfit.max()),
     )
     if motion.explained < POOR_FIT:
         log.warning(
-            "%s: the motion explains only %.0f%% of the change between frames; the rest is noise, "
-            "or motion that the model misses and that would blur the result",
-            *(name, 100 * motion.explained),
+            "%s: the motion explains only %.0f%% of %s; the rest is noise, or motion that the "
+            "model misses and that would blur the result",
+            *(name, 100 * motion.explained, change),
         )
     if lines := unexplained_slabs(motion):
         log.warning(
-            "%s: the model does not explain these slices, so they count less:\n  %s",
-            name,
-            listed(lines),
+            "%s: the model does not explain these %s, so they count less:\n  %s",
+            *(name, parts, listed(lines)),
         )
-    if motion.timeline.phases is not None:
-        by_phase = np.median(depth.reshape(len(motion.timeline.positions), -1), axis=0)
-        fullest = motion.timeline.phases[by_phase.argmax()]
-        if 25 < fullest < 75:
-            log.warning(
-                "%s: end-inhale is at %g%%, not at 0%%; the result keeps the scan's phases",
-                name,
-                fullest,
-            )
+
+
+def check_end_inhale(motion: Motion, depth: np.ndarray, name: str) -> None:
+    timeline = motion.timeline
+    if timeline.phases is None or not motion.explained:
+        return
+    by_phase = np.median(depth.reshape(len(timeline.positions), -1), axis=0)
+    if 25 < (fullest := timeline.phases[by_phase.argmax()]) < 75:
+        log.warning(
+            "%s: end-inhale is at %g%%, not at 0%%; the result keeps the scan's phases",
+            *(name, fullest),
+        )
 
 
 def listed(lines: list[str]) -> str:

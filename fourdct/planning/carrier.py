@@ -6,14 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fourdct.data import Grid, Image, Moments, Motion, Structure
-from fourdct.data.grid import describe_box
+from fourdct.data.boxes import box_of, covering, describe_box, in_box, places_of, widened
 from fourdct.data.structures import REFERENCE, SCANNED
 from fourdct.errors import DataError, OptionError
+from fourdct.memory import check_room
 from fourdct.metrics.masks import spread_evenly
-from fourdct.motion.registration.region import widened
 from fourdct.motion.spline import displacement, displacement_at
 from fourdct.motion.states import choose_states
-from fourdct.planning.extent import box_of, check_room, covering, in_box, known_box, places_of
 from fourdct.planning.inverse import Inverse, jacobian, reach_back
 from fourdct.planning.names import PHASE, State, choices, drawn_state, state_named
 from fourdct.planning.solid import drawn_box, solid_of
@@ -41,7 +40,7 @@ class Carrier:
     ) -> None:
         self.motion, self.grid, self.name = motion, grid, drawn.source.name
         state = drawn_state(motion, drawn, drawn_on)
-        image, seen, box = motion.grid, known_box(motion), drawn_box(drawn)
+        image, seen, box = motion.grid, motion.known_box, drawn_box(drawn)
         if motion.registration and state == REFERENCE:
             image, seen = motion.registration.grid, motion.registration.grid.box
         if not in_box(box, widened(seen, max(image.spacing) / 2)).all():

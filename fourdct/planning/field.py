@@ -3,15 +3,15 @@
 import numpy as np
 
 from fourdct.data import Field, Grid, Motion, Source
-from fourdct.data.grid import describe_box
+from fourdct.data.boxes import box_of, describe_box, in_box, places_of
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
+from fourdct.memory import check_room
 from fourdct.motion.spline import displacement
-from fourdct.planning.extent import box_of, check_room, in_box, known_box, places_of, usual_grid
 from fourdct.planning.inverse import Inverse, jacobian
 from fourdct.planning.names import check_has_states, state_named
 from fourdct.progress import log
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 
 def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | None = None) -> Field:
@@ -25,7 +25,7 @@ def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | Non
     name, start, end = motion.source.name, state_named(motion, fixed), state_named(motion, moving)
     if start.name == end.name:
         raise OptionError(f"--fixed and --moving are both {start.name}; give two states")
-    grid, region = grid or field_grid(motion, fixed), known_box(motion)
+    grid, region = grid or field_grid(motion, fixed), motion.known_box
     check_room(grid, 22, name)
     vectors = displacement(motion.deformation, start.values, grid)
     known, folded = np.zeros(grid.shape, bool), np.zeros(grid.shape, bool)
@@ -61,7 +61,7 @@ def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | Non
 def field_grid(motion: Motion, fixed: str) -> Grid:
     if motion.registration and fixed.strip() == REFERENCE:
         return motion.registration.grid
-    return usual_grid(motion)
+    return motion.image_grid
 
 
 def _announce(field: Field, region: np.ndarray) -> None:
@@ -78,7 +78,7 @@ def _announce(field: Field, region: np.ndarray) -> None:
             *(name, describe_box(region), 100 * (1 - field.known.mean())),
         )
     if count := np.count_nonzero(field.folded):
-        places = np.argwhere(field.folded)[:, ::-1] * grid.spacing + grid.origin
+        places = grid.places(field.folded)
         log.warning(
             "%s: the field folds at %d voxels (%.3g ml) within %s: %d have a Jacobian at or below "
             "zero, and the tissue of the rest has no one place in %s. Do not map dose there",

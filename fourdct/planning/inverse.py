@@ -1,17 +1,18 @@
-"""From the reference to a state: the opposite way to a Deformation's."""
+"""A state's inverse over a whole box, and where it folds."""
 
 import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Deformation, Grid
+from fourdct.data.boxes import box_of, covering, indices_in
 from fourdct.kernels.invert import invert_field
+from fourdct.memory import check_room
+from fourdct.motion.inverse import LOST_MM, inverse_at
 from fourdct.motion.spline import displacement
-from fourdct.motion.track import inverse_at
-from fourdct.planning.extent import box_of, check_room, covering, indices_in
 
 CELLS_A_KNOT, CELL_MM = 5, (1.0, 3.0)
 FARTHEST_MM = 100.0
-CLOSE_MM, LOST_MM = 0.015, 0.1
+CLOSE_MM = 0.015
 _PLANES_AT_ONCE = 16
 
 
@@ -63,9 +64,8 @@ class Inverse:
         found = np.zeros(self.lattice.shape, bool)
         folds = np.nonzero(jacobian(self.forward, self.lattice) <= 0)
         cells = np.array(self.lattice.spacing)[::-1, None]
-        found[self._nearest(folds + np.array([v[folds] for v in self.forward[::-1]]) / cells)] = (
-            True
-        )
+        shifts = np.array([v[folds] for v in self.forward[::-1]])
+        found[self._nearest(folds + shifts / cells)] = True
         return found
 
     def _nearest(self, indices: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from fourdct.data import Grid, Image, Motion, Source, Structure, Target
-from fourdct.data.grid import describe_box
+from fourdct.data.boxes import box_of, describe_box
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
+from fourdct.memory import check_room
 from fourdct.planning.carrier import Carried, Carrier
-from fourdct.planning.extent import box_of, check_room, known_box, usual_grid
 from fourdct.planning.names import PHASE, check_has_states, state_named, usual_names
 from fourdct.planning.outlines import traced
 from fourdct.progress import log, progress
@@ -90,7 +90,7 @@ class _Result:
         grid: Grid | None,
         count: int,
     ) -> None:
-        self.motion, self.grid = motion, grid or usual_grid(motion)
+        self.motion, self.grid = motion, grid or motion.image_grid
         self.source = Source(drawn.source.name, history=motion.source.history)
         self.title = drawn.name if isinstance(drawn, Structure) else "mask"
         check_room(self.grid, 2 * count, self.source.name)
@@ -104,9 +104,9 @@ class _Result:
         inside, name = carried.depths > 0, self.source.name
         doubts = ["lies where the motion folds"] * carried.folded
         if state != REFERENCE and (
-            unknown := _share_beyond(inside, carried, known_box(self.motion))
+            unknown := _share_beyond(inside, carried, self.motion.known_box)
         ):
-            where = describe_box(known_box(self.motion))
+            where = describe_box(self.motion.known_box)
             if unknown > 0.5:
                 raise DataError(
                     f"{name}: {100 * unknown:.0f}% of {self.title!r} lies beyond {where}, where "

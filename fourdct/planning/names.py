@@ -8,9 +8,8 @@ import numpy as np
 from fourdct.data import Image, Moments, Motion, Structure
 from fourdct.data.structures import REFERENCE, SCANNED
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.states import NAMED_STATES, choose_states, doubtful, every_moment
+from fourdct.motion.states import NAMED_STATES, breath_at, choose_states, doubtful, every_moment
 from fourdct.progress import log
-from fourdct.recon.view_states import breath_at
 
 NUMBER = r"(-?\d{1,9}(?:\.\d+)?(?:e-\d+)?)"
 PHASE = re.compile(rf"{NUMBER} ?%?")
@@ -35,8 +34,7 @@ def check_has_states(motion: Motion) -> None:
 
 def usual_names(motion: Motion) -> tuple[str, ...]:
     """Of the volumes that `mc_recon` gives by default."""
-    states = choose_states(motion)
-    return states.labels or tuple(f"{phase:g}%" for phase in states.phases or ())
+    return choose_states(motion).names
 
 
 def find_state(motion: Motion, name: str) -> State | None:

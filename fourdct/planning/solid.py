@@ -9,9 +9,9 @@ from scipy import ndimage
 from scipy.interpolate import PchipInterpolator
 
 from fourdct.data import Grid, Image, Structure
+from fourdct.data.boxes import box_of, covering
 from fourdct.errors import DataError
 from fourdct.metrics.masks import mask_places
-from fourdct.planning.extent import box_of, covering
 from fourdct.planning.outlines import filled
 from fourdct.progress import log
 

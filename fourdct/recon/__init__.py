@@ -1,1 +1,1 @@
-"""Images from scans."""
+"""Images from views, with no motion model: FDK and FBP."""

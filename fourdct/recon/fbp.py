@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from fourdct.breathing.spiral import passed_range, report_ends
-from fourdct.data import Binning, Grid, Image, ProjectionScan, SliceTags, Source
+from fourdct.data import Binning, Grid, Image, ProjectionScan
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 from fourdct.recon.attenuation import check_units, checked_water, in_units
-from fourdct.recon.fdk import check_binning
 from fourdct.recon.field import round_spacing
 from fourdct.recon.helix import Helix, classify_helix
 from fourdct.recon.least_artifacts import with_least_artifacts
 from fourdct.recon.parallel import ParallelViews
 from fourdct.recon.planes import reconstruct_planes
 from fourdct.recon.ramp import Filter
+from fourdct.recon.result import as_image, check_binning
+from fourdct.recon.spiral import passed_range, report_ends
 
 _USUAL_VOXELS_ACROSS = 512
 _THINNEST_USUAL_SLICE_MM = 1.0
@@ -58,16 +58,8 @@ def recon_fbp(
             binning = with_least_artifacts(scan, binning, views.water)
         gates = [gate for gate in binning.weights for _ in zs]
         planes = reconstruct_planes(views, grid, np.tile(zs, len(binning.weights)), gates)
-    history = (binning.source if binning else scan.source).history
-    return Image(
-        in_units(planes.reshape(-1, *grid.shape), units, views.water, name),
-        grid,
-        binning.phases if binning else None,
-        binning.labels if binning and not binning.phases else None,
-        "HU" if units == "HU" else "1/mm",
-        SliceTags(views.thickness),
-        Source(name, history=history, dicom=scan.source.dicom),
-    )
+    voxels = in_units(planes.reshape(-1, *grid.shape), units, views.water, name)
+    return as_image(voxels, grid, scan, binning, units, views.thickness)
 
 
 def parallel_views(

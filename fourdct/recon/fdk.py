@@ -5,16 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from fourdct.data import Binning, Grid, Image, ProjectionScan, SliceTags, Source
+from fourdct.data import Binning, Grid, Image, ProjectionScan
 from fourdct.data.image import AIR_HU
-from fourdct.errors import DataError, OptionError
+from fourdct.errors import OptionError
+from fourdct.memory import check_memory
 from fourdct.progress import log
 from fourdct.recon.attenuation import check_units, check_voxels, checked_water
 from fourdct.recon.field import checked_spans, choose_filter, default_grid, whole_field
 from fourdct.recon.filtered import FilteredViews
-from fourdct.recon.memory import check_memory
 from fourdct.recon.orbit import Orbit, classify_orbit
 from fourdct.recon.projectors import Backprojector, working_bytes
+from fourdct.recon.result import as_image, check_binning
 from fourdct.recon.still_anatomy import still_anatomy
 
 METHODS = "fdk", "mckinnon-bates"
@@ -66,16 +67,7 @@ def recon_fdk(
             backprojector.reconstruct(everything, "all views", common, sign * scale, 0.0, minus)
             voxels += common
     check_voxels(voxels, name)
-    history = (binning.source if binning else scan.source).history
-    return Image(
-        voxels,
-        grid,
-        binning.phases if binning else None,
-        binning.labels if binning and not binning.phases else None,
-        "HU" if units == "HU" else "1/mm",
-        SliceTags(views.filter.thickness or None),
-        Source(name, history=history, dicom=scan.source.dicom),
-    )
+    return as_image(voxels, grid, scan, binning, units, views.filter.thickness or None)
 
 
 def filtered_views(
@@ -115,17 +107,6 @@ def _gates(orbit: Orbit, binning: Binning | None, name: str) -> list[tuple[str, 
     for label, gate in gates:
         warn_of_gap(orbit, gate, name, label)
     return gates
-
-
-def check_binning(binning: Binning, count: int, scan_name: str) -> None:
-    name = binning.source.name
-    if (sorted_count := binning.weights.shape[1]) != count:
-        raise DataError(f"{name}: sorts {sorted_count} views, but {scan_name} has {count}")
-    for label, gate in zip(binning.labels, binning.weights, strict=True):
-        if not gate.any():
-            raise DataError(
-                f"{name}: bin {label} holds no views; sort again into fewer or wider bins"
-            )
 
 
 def warn_of_gap(orbit: Orbit, gate: np.ndarray, name: str, label: str) -> None:

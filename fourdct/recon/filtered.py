@@ -21,8 +21,8 @@ from fourdct.recon.panel import (
     source_frames,
 )
 from fourdct.recon.ramp import Filter, transform_tables
-from fourdct.recon.threads import in_threads, thread_count
 from fourdct.recon.truncation import extend_sheet, is_cut
+from fourdct.threads import in_threads, thread_count
 
 BATCH_VIEWS = 16
 _SMALLEST_DETECTOR = 8, 2

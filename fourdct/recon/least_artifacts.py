@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from fourdct.breathing.spiral import Spiral
 from fourdct.data import Binning, Grid, ProjectionScan
 from fourdct.errors import DataError
 from fourdct.metrics.slab_boundary import standardised
@@ -20,6 +19,7 @@ from fourdct.progress import log
 from fourdct.recon.parallel import ParallelViews
 from fourdct.recon.planes import reconstruct_planes
 from fourdct.recon.ramp import Filter
+from fourdct.recon.spiral import Spiral
 
 DRAFT_PIXELS, DRAFT_THICKNESS_MM = 128, 3.0
 """Candidates are compared in drafts of the whole field, so the choice is the same for any grid."""

@@ -15,8 +15,8 @@ from fourdct.kernels.parallel import add_parallel_rays, unpack_view
 from fourdct.kernels.rows import BAND, convolve_rows
 from fourdct.recon.helix import Helix, Run, Spot
 from fourdct.recon.ramp import Filter, transform_tables
-from fourdct.recon.threads import in_threads
 from fourdct.recon.truncation import extend_sheet, is_cut
+from fourdct.threads import in_threads
 
 _BLOCK = 8
 """Views that one thread takes at a time."""

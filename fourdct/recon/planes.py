@@ -16,8 +16,8 @@ from fourdct.kernels.planes import (
     add_sheets,
     fill_sheets,
 )
+from fourdct.memory import check_memory
 from fourdct.progress import progress
-from fourdct.recon.memory import check_memory
 from fourdct.recon.parallel import ParallelViews
 
 _WIDEST_NODE_STEP_MM = 50.0

@@ -16,7 +16,7 @@ from fourdct.kernels.project import project_view
 from fourdct.progress import progress
 from fourdct.recon.filtered import BATCH_VIEWS, FilteredViews
 from fourdct.recon.panel import is_upright, snapped
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 
 def _room(count: int) -> int:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import matplotlib.style
 
+from fourdct.breathing.align import check_offset
 from fourdct.data import Image, Motion, Signal
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
@@ -46,8 +47,7 @@ def make_report(
     """
     if form not in FORMS:
         raise OptionError(f"there is no form {form!r}; choose from {', '.join(FORMS)}")
-    if signal is None and signal_offset is not None:
-        raise OptionError("--signal-offset needs --signal")
+    check_offset(signal, signal_offset)
     images = [image] if before is None else [before, image]
     for each in images:
         if len(each.voxels) > MOST_VOLUMES:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fourdct.data import Grid
-from fourdct.recon.resample import axis_weights
 from fourdct.report.scene import VIEWS, Pane, Scene, View
+from fourdct.resampling import axis_weights
 
 MOST_BYTES = 12_500_000
 """Of all the cuts, as text."""

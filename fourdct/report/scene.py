@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fourdct.data import Image
-from fourdct.data.grid import describe_box
+from fourdct.data.boxes import describe_box, overlap
 from fourdct.data.scores import Scores, VolumeScore
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import SOLID_HU, lung_mask
 from fourdct.metrics.score import SLAB_BOUNDARY, artifact_score, in_hu, slab_boundaries
 from fourdct.progress import quietly
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 USUAL_WINDOW_HU = (-225.0, 1550.0)
 """The level and width that show both lung and soft tissue."""
@@ -107,7 +107,7 @@ def set_scene(
 
 def _check_overlap(image: Image, before: Image) -> None:
     one, other = image.grid.box, before.grid.box
-    if (np.maximum(one[:, 0], other[:, 0]) >= np.minimum(one[:, 1], other[:, 1])).any():
+    if (np.diff(overlap(one, other)) <= 0).any():
         raise DataError(
             f"{before.source.name}: lies at {describe_box(other)}, wholly outside "
             f"{image.source.name} at {describe_box(one)}; give two images of one scan"

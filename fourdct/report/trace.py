@@ -68,9 +68,7 @@ def breathing(
                 f"{signal.source.name} is aligned by the time of day; give the scan of "
                 f"{motion.source.name} too"
             )
-        moments = clock
-        stamped = scan.tags if isinstance(scan, Image) else scan
-        started = stamped.started if stamped else None
+        moments, started = clock, scan.started if scan else None
     else:
         moments = started = None
     span, unexplained = (float(signal.times[0]), float(signal.times[-1])), np.empty(0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fourdct.data import Grid, Image, Motion, Paths, Points
+from fourdct.data.boxes import in_box
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import mask_places
 from fourdct.motion.states import PHASES
@@ -67,8 +68,7 @@ def place_to_show(tumour: Tumour, paths: TumourPaths | None, image: Image) -> np
     if paths is None and len(points.places) > 1:
         raise OptionError("without --motion, give one point, for the views to pass through")
     place = points.places[0] if paths is None else paths.usual.places[0].mean(axis=0)
-    low, high = image.grid.box.T
-    if ((low <= place) & (place <= high)).all():
+    if in_box(place, image.grid.box):
         return place
     if paths is None:
         raise DataError(

@@ -13,12 +13,12 @@ from fourdct.errors import OptionError
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.thin_beam import add_thin_beam
 from fourdct.progress import progress
-from fourdct.recon.threads import in_threads
 from fourdct.simulate import breaths
 from fourdct.simulate.patient import breathing_thorax, random_streams
 from fourdct.simulate.phantom import BODY_AND_COUCH, Phantom
 from fourdct.simulate.settings import Settings
 from fourdct.simulate.truth import Simulation, spread_views
+from fourdct.threads import in_threads
 
 SOURCE_TO_AXIS_MM, SOURCE_TO_DETECTOR_MM = 595.0, 1085.6
 FIELD_MM = 450.0

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fourdct.data import Geometry, ProjectionScan
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 
 def computed_scan(

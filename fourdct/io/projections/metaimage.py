@@ -13,9 +13,9 @@ import numpy as np
 from fourdct.errors import DataError
 from fourdct.io.annotation import parse_annotation
 from fourdct.io.itk import text_header
-from fourdct.io.kinds import Fields
 from fourdct.io.metaimage import LAST_LINE
 from fourdct.io.projections.stored import CHUNK_BYTES, StoredViews, check_size, check_view_count
+from fourdct.io.stored_values import Fields
 
 TYPES = {
     "MET_CHAR": "i1", "MET_UCHAR": "u1", "MET_SHORT": "i2", "MET_USHORT": "u2",

@@ -9,7 +9,6 @@ import numpy as np
 from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
 from fourdct.io import atomic
-from fourdct.io.kinds import finite
 from fourdct.io.metaimage import metaimage_header
 from fourdct.io.projections.frames import files_like
 from fourdct.io.projections.metaimage import read_view_stack
@@ -17,7 +16,9 @@ from fourdct.io.projections.parameters import centred_corner, parameters_of
 from fourdct.io.projections.raw import RawScan, scan_clock
 from fourdct.io.projections.rtk_geometry import format_geometry, read_geometry
 from fourdct.io.projections.stored import write_views
-from fourdct.io.table import SECONDS_PER, read_table
+from fourdct.io.stored_values import finite
+from fourdct.io.table import SECONDS_PER
+from fourdct.io.table_parsing import read_table
 
 STACK, GEOMETRY, TIMES = "projections.mh?", "geometry.xml", "times.txt"
 

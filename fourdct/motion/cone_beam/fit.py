@@ -9,25 +9,24 @@ from fourdct.breathing.from_projections import (
     Motionless,
     announced_signal,
     check_trace,
-    view_times,
 )
-from fourdct.breathing.sorting import on_view_clock
-from fourdct.data import Image, Motion, ProjectionScan, ScanLink, Signal, Source, Timeline
+from fourdct.breathing.view_clock import on_view_clock, view_times
+from fourdct.data import Image, Motion, ProjectionScan, ScanLink, Signal, Timeline
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.breath import about_mid_position, breathing_depth, extreme_inhales
+from fourdct.motion.breath import breathing_depth
+from fourdct.motion.conclusion import concluded
+from fourdct.motion.cone_beam.extent import extent_of
+from fourdct.motion.cone_beam.measure import binned
 from fourdct.motion.cone_beam.solver import ViewSolver
 from fourdct.motion.courses import signal_and_rate, whitened
 from fourdct.motion.frames import TISSUE_HU
-from fourdct.motion.quality import unexplained_slabs
-from fourdct.motion.verdict import listed
+from fourdct.motion.verdict import announce
 from fourdct.progress import log
 from fourdct.recon.attenuation import checked_water
-from fourdct.recon.extent import extent_of
 from fourdct.recon.fdk import warn_of_gap
 from fourdct.recon.field import default_grid
 from fourdct.recon.orbit import classify_orbit
-from fourdct.recon.view_measure import binned
 
 FEWEST_VIEWS, FEWEST_VIEWS_A_BREATH, MOST_VIEWS = 90, 6, 6000
 KEPT_PIXEL_MM = 1.0, 1.0
@@ -71,23 +70,10 @@ def fit_cone_beam(
     values, coarse = solver.volume
     tissue = values.transpose(2, 0, 1) > TISSUE_HU - AIR_HU
     depth = breathing_depth(fit.deformation, coarse, tissue)
-    deformation, breath = about_mid_position(fit.deformation, depth, timeline, np.ones(1), False)
-    deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
-    source = Source(f"the motion of {name}", history=scan.source.history)
-    states = breath, deepest, shallowest
-    motion = Motion(
-        deformation,
-        timeline,
-        *states,
-        fit.misfit,
-        fit.explained,
-        method,
-        grid,
-        ScanLink.to(scan),
-        source,
-    )
+    link = ScanLink.to(scan)
+    motion = concluded(fit, depth, timeline, np.ones(1), method, grid, link, scan.source)
     if seen:
-        _announce(motion, name)
+        announce(motion, name)
     return motion
 
 
@@ -128,24 +114,3 @@ def _breathing(scan: ProjectionScan, signal: Signal | None, times: np.ndarray) -
             f"{FEWEST_VIEWS_A_BREATH}; recon-fdk gives a still image"
         )
     return seen
-
-
-def _announce(motion: Motion, name: str) -> None:
-    if not motion.explained:
-        log.warning(
-            "%s: no motion found that explains the views better than a still patient does; the "
-            "patient is taken to be still",
-            name,
-        )
-        return
-    log.info(
-        "%s: %s model with %d time courses explains %.0f%% of what a still image does not; "
-        "misfit %.1f HU, worst view %.1f HU",
-        *(name, motion.method, motion.breath.shape[1], 100 * motion.explained),
-        *(np.median(motion.misfit), motion.misfit.max()),
-    )
-    if lines := unexplained_slabs(motion):
-        log.warning(
-            "%s: the model does not explain these views, so they count less:\n  %s",
-            *(name, listed(lines)),
-        )

@@ -4,11 +4,11 @@ import numpy as np
 
 from fourdct.data import Deformation, Grid
 from fourdct.kernels.separable import separable
+from fourdct.motion.cone_beam.level import Volume
+from fourdct.motion.cone_beam.projector import Gradients
 from fourdct.motion.newton import Misfit, Pair
 from fourdct.motion.smoothness import by_plane, mixed
-from fourdct.recon.moving_projector import Gradients
-from fourdct.recon.resample import axis_weights
-from fourdct.recon.view_level import Volume
+from fourdct.resampling import axis_weights
 
 F32 = np.float32
 CELLS_A_KNOT = 1.5

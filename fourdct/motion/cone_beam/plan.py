@@ -6,13 +6,13 @@ from scipy import ndimage
 
 from fourdct.data import Grid, Image, ProjectionScan
 from fourdct.data.image import AIR_HU
+from fourdct.motion.cone_beam.extent import Extent
+from fourdct.motion.cone_beam.isocentre import find_isocentre
+from fourdct.motion.cone_beam.level import Volume
 from fourdct.motion.frames import any_stack, check_ct
-from fourdct.recon.extent import Extent
 from fourdct.recon.field import choose_filter
 from fourdct.recon.filtered import FilteredViews
-from fourdct.recon.isocentre import find_isocentre
 from fourdct.recon.orbit import Orbit
-from fourdct.recon.view_level import Volume
 
 DEMONS = (4, 40), (2, 40), (1, 15)
 """How much the voxels are merged, and the iterations."""

@@ -9,7 +9,10 @@ import numpy as np
 
 from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
 from fourdct.motion.cone_beam.courses import ViewCourses, at_times
+from fourdct.motion.cone_beam.extent import Extent
+from fourdct.motion.cone_beam.level import Resolution, ViewLevel, Volume
 from fourdct.motion.cone_beam.misfit import ViewMisfit
+from fourdct.motion.cone_beam.quasi_newton import QuasiNewton, Vector
 from fourdct.motion.courses import MAIN, SECOND
 from fourdct.motion.newton import Newton, changed
 from fourdct.motion.quality import trust_in
@@ -17,10 +20,7 @@ from fourdct.motion.smoothness import Smoothness
 from fourdct.motion.solver import LEAST_EXPLAINED, Fit, still
 from fourdct.motion.spline import knots_over, on_knots
 from fourdct.progress import log, progress
-from fourdct.recon.extent import Extent
 from fourdct.recon.panel import pixel_at_axis
-from fourdct.recon.quasi_newton import QuasiNewton, Vector
-from fourdct.recon.view_level import Resolution, ViewLevel, Volume
 
 if TYPE_CHECKING:
     from fourdct.motion.cone_beam.plan import Plan

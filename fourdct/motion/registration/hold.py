@@ -11,8 +11,8 @@ from fourdct.kernels import disks
 from fourdct.kernels.separable import separable
 from fourdct.kernels.warp import AIR
 from fourdct.motion.frames import Stack, pyramid
-from fourdct.recon.reference import Reference
-from fourdct.recon.resample import axis_weights
+from fourdct.motion.reference import Reference
+from fourdct.resampling import axis_weights
 
 REACH_MM = np.array([32.0, 40.0, 64.0])
 """How far from a slice its tissue is looked for: a set-up shift and a deep breath."""
@@ -57,7 +57,7 @@ class Hold:
 
     @cached_property
     def _halved(self) -> "Hold":
-        return Hold(self.stack.halved(), self.thickness)
+        return Hold(self.stack.halved, self.thickness)
 
     @cached_property
     def volume(self) -> disks.Volume:

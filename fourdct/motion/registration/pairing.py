@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fourdct.data import Image, ScanLink, SliceScan, Timeline
+from fourdct.data.boxes import overlap, widened
 from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Region
@@ -16,7 +17,7 @@ from fourdct.motion.registration.lungs import slice_lungs
 from fourdct.motion.registration.search import SET_UP_MM, set_up_shift
 from fourdct.motion.slabs import find_timeline
 from fourdct.progress import log
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 USUAL_THICKNESS_MM = 3.0
 LEAST_PLANES = 4
@@ -75,8 +76,8 @@ def pair(
     check_ct(whole, name)
     thickness, wanted = _thickness(scan, thickness), boxes.wanted_box(region, reference)
     boxes.slices_within(scan.grid, reference.grid.box, name, title)
-    near = boxes.widened(reference.grid.box if wanted is None else wanted, SET_UP_MM)
-    near = boxes.overlap(near, boxes.widened(reference.grid.box, SET_UP_MM))
+    near = widened(reference.grid.box if wanted is None else wanted, SET_UP_MM)
+    near = overlap(near, widened(reference.grid.box, SET_UP_MM))
     levels = boxes.slices_within(scan.grid, near, name, f"the region of {title}")[0]
     coarse = for_searching(whole.part((levels, _WHOLE, _WHOLE)))
     hold = Hold.near(held, scan.grid.part((levels, _WHOLE, _WHOLE)), thickness)
@@ -86,7 +87,7 @@ def pair(
     covered = reference.grid.box - set_up[:, None]
     box = scan.grid.box if wanted is None else wanted - set_up[:, None]
     # A reference with a smaller field of view says nothing about the rest of each slice.
-    narrow = np.abs(boxes.overlap(box, covered) - box) > boxes.OVERHANG_MM
+    narrow = np.abs(overlap(box, covered) - box) > boxes.OVERHANG_MM
     box[:2] = np.where(narrow, covered, box)[:2]
     where = boxes.slices_within(scan.grid, box, name, f"the region of {title}")
     stack = whole.part(where)
@@ -124,10 +125,7 @@ def _thickness(scan: Image | SliceScan, given: float | None) -> float:
                 f"--thickness must be above 0 and at most {4 * THICKEST_SLICE_MM:g} mm"
             )
         return given
-    stated, step = (
-        scan.thickness if isinstance(scan, SliceScan) else scan.tags.thickness,
-        scan.grid.spacing[2],
-    )
+    stated, step = scan.thickness, scan.grid.spacing[2]
     if stated and 0 < stated <= 4 * THICKEST_SLICE_MM:
         return stated
     if step <= THICKEST_SLICE_MM:

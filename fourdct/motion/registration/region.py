@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from fourdct.data import Grid, Image, Timeline
-from fourdct.data.grid import describe_box
+from fourdct.data.boxes import box_of, describe_box, overlap, widened
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Ball, Region, mask_places
 
@@ -24,8 +24,7 @@ def wanted_box(region: Region | None, reference: Image) -> np.ndarray | None:
     if region is None:
         return None
     if isinstance(region, Image):
-        places, what = mask_places(region), f"the mask {region.source.name}"
-        box = np.column_stack([places.min(axis=0), places.max(axis=0)])
+        box, what = box_of(mask_places(region).T), f"the mask {region.source.name}"
     elif len(region) == 4:
         *centre, radius = cast(Ball, region)
         if not radius > 0:
@@ -36,14 +35,6 @@ def wanted_box(region: Region | None, reference: Image) -> np.ndarray | None:
     if (np.diff(overlap(box, reference.grid.box)) < 0).any():
         raise DataError(f"{reference.source.name}: {what} lies outside its {reference.grid}")
     return widened(box, SURROUNDINGS_MM)
-
-
-def overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.maximum(a[:, 0], b[:, 0]), np.minimum(a[:, 1], b[:, 1])])
-
-
-def widened(box: np.ndarray, by: np.ndarray | float) -> np.ndarray:
-    return box + np.multiply.outer(by, [-1, 1])
 
 
 def slices_within(

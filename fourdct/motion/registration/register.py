@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fourdct.breathing.align import check_offset
 from fourdct.breathing.cycles import phase_at
 from fourdct.data import (
     Deformation,
@@ -50,7 +51,7 @@ from fourdct.motion.registration.verdict import announce, check_started, failure
 from fourdct.motion.slabs import on_scan_clock
 from fourdct.motion.verdict import check_signal
 from fourdct.progress import log
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 METHODS = ("refined", "quadratic")
 START_EVERY_MM = 12.0
@@ -80,8 +81,7 @@ def register_2d3d(
     """
     if method not in METHODS:
         raise OptionError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
-    if signal is None and signal_offset is not None:
-        raise OptionError("--signal-offset needs --signal")
+    check_offset(signal, signal_offset)
     paired = pair(scan, reference, region, thickness)
     stack, timeline = paired.stack, paired.timeline
     if signal is not None:

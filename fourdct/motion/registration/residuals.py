@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from fourdct.data import Deformation, Timeline
 from fourdct.motion.frames import TISSUE_HU, Stack
+from fourdct.motion.reference import render
 from fourdct.motion.registration.hold import Hold, for_searching
 from fourdct.motion.registration.quadratic import on_grid
-from fourdct.recon.reference import render
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 SMALLEST_LUNG_MM2 = 1000.0
 """A smaller one is mostly rim, and is judged with the body."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fourdct.data import Motion
-from fourdct.data.grid import describe_box
+from fourdct.data.boxes import describe_box
 from fourdct.errors import DataError
 from fourdct.motion.quality import unexplained_slabs
 from fourdct.motion.registration.residuals import Residuals

@@ -1,25 +1,23 @@
-"""Boxes, as (axis, 2) in mm: where a motion is known, and the grids that cover them."""
+"""Boxes, as (axis, 2) in mm, and the grids that cover them."""
 
 import numpy as np
 
-from fourdct.data import Grid, Motion
-from fourdct.progress import quietly
-from fourdct.recon.memory import check_memory
-from fourdct.recon.warped import known_grid
+from fourdct.data import Grid
 
 
-def known_box(motion: Motion) -> np.ndarray:
-    return motion.registration.region if motion.registration else motion.grid.box
+def describe_box(box: np.ndarray) -> str:
+    ranges = (
+        f"{axis} = {low:.0f} to {high:.0f}" for axis, (low, high) in zip("xyz", box, strict=True)
+    )
+    return f"{', '.join(ranges)} mm"
 
 
-def usual_grid(motion: Motion) -> Grid:
-    """That of `mc_recon`'s images."""
-    return known_grid(motion.registration) if motion.registration else motion.grid
+def overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.maximum(a[:, 0], b[:, 0]), np.minimum(a[:, 1], b[:, 1])])
 
 
-def check_room(grid: Grid, bytes_a_voxel: float, name: str) -> None:
-    with quietly():
-        check_memory(bytes_a_voxel * np.prod(grid.size, dtype=float), name, str(grid))
+def widened(box: np.ndarray, by: np.ndarray | float) -> np.ndarray:
+    return box + np.multiply.outer(by, [-1, 1])
 
 
 def box_of(places: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from fourdct.data import Grid, ProjectionScan
 from fourdct.kernels.separable import separable
 from fourdct.recon.orbit import classify_orbit, fan_angles
 from fourdct.recon.panel import facing_the_source, flat_upright, pixel_at_axis
-from fourdct.recon.threads import in_threads
+from fourdct.threads import in_threads
 
 F32 = np.float32
 SMOOTH_MM = 25.0

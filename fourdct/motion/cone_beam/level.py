@@ -10,14 +10,14 @@ from fourdct.data import Deformation, Grid, ProjectionScan
 from fourdct.kernels.lanes import aligned_zeros
 from fourdct.kernels.separable import separable
 from fourdct.kernels.variation import dual_for, flattened
+from fourdct.memory import check_memory
+from fourdct.motion.cone_beam.extent import Extent
+from fourdct.motion.cone_beam.measure import Measure, binned
+from fourdct.motion.cone_beam.projector import Gradients, MovingProjector
+from fourdct.motion.cone_beam.quasi_newton import MEMORY, QuasiNewton, Vector
 from fourdct.progress import progress
-from fourdct.recon.extent import Extent
-from fourdct.recon.memory import check_memory
-from fourdct.recon.moving_projector import Gradients, MovingProjector
 from fourdct.recon.panel import pixel_at_axis
-from fourdct.recon.quasi_newton import MEMORY, QuasiNewton, Vector
-from fourdct.recon.resample import axis_weights
-from fourdct.recon.view_measure import Measure, binned
+from fourdct.resampling import axis_weights
 
 F32 = np.float32
 FLATTENING_STEPS = 20
@@ -60,7 +60,7 @@ class ViewLevel:
         binning = np.divide(pixel_at_axis(scan.geometry), pixel).prod()
         pixels = len(scan.geometry) * math.prod(scan.geometry.size) * binning
         needed = 4 * (8 * pixels + (2 * MEMORY + 16) * math.prod(grid.size))
-        check_memory(needed, scan.source.name, f"a reference of {grid}", advise=resolution.sharp)
+        check_memory(needed, scan.source.name, f"a reference of {grid}", announce=resolution.sharp)
         self.scan = scan = binned(scan, pixel, 0.28 if resolution.sharp else 0.45)
         stagger = np.multiply(grid.spacing, 0 if resolution.sharp else 0.5)
         self.grid = replace(grid, origin=tuple(grid.origin + stagger))

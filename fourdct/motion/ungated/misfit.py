@@ -4,8 +4,8 @@ import numpy as np
 
 from fourdct.data import Deformation, Grid
 from fourdct.kernels.conjugate import bring_back, cell_sums
-from fourdct.motion.partial_angles import Pair, PartialImage
 from fourdct.motion.spline import displacement
+from fourdct.motion.ungated.partial_angles import Pair, PartialImage
 from fourdct.recon.helix import Helix
 from fourdct.recon.lags import Lags
 

@@ -16,9 +16,9 @@ from fourdct.data import Deformation, Grid, Motion, ProjectionScan, ScanLink, So
 from fourdct.data.motion import UNGATED_METHOD
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
-from fourdct.motion.conjugate_misfit import PairLevel
-from fourdct.motion.partial_angles import SECTORS, coarser, conjugate_pairs
 from fourdct.motion.spline import basis, displacement, knots_over, on_knots
+from fourdct.motion.ungated.misfit import PairLevel
+from fourdct.motion.ungated.partial_angles import SECTORS, coarser, conjugate_pairs
 from fourdct.progress import log, progress
 from fourdct.recon.fbp import default_grid, parallel_views
 from fourdct.recon.helix import Helix

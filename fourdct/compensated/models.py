@@ -18,7 +18,7 @@ from fourdct.kernels.invert import invert_field
 from fourdct.kernels.separable import separable
 from fourdct.motion.spline import displacement
 from fourdct.recon.projectors import Shifts
-from fourdct.recon.resample import axis_weights
+from fourdct.resampling import axis_weights
 
 _CELLS_A_KNOT = 4
 _WIDEST_CELL_MM = 4.0
@@ -96,10 +96,6 @@ def reach_of(moves: np.ndarray, states: np.ndarray) -> np.ndarray:
     return np.minimum(farthest, _FARTHEST_MM) + 0.01
 
 
-def widened(grid: Grid, reach: np.ndarray) -> Grid:
-    return grid.resized(tuple(grid.size + 2 * np.ceil(reach / grid.spacing)), grid.spacing)
-
-
 def _about(grid: Grid, isocentre: Triple) -> Grid:
     return replace(grid, origin=tuple(np.subtract(grid.origin, isocentre)))
 
@@ -117,7 +113,7 @@ def _inverse(
     field_on: Callable[[Grid], np.ndarray], lattice: Grid, reach: np.ndarray
 ) -> np.ndarray:
     """On the lattice, whose edges need the field from up to `reach` mm beyond them."""
-    wide, cell = widened(lattice, reach), np.array(lattice.spacing, np.float32)[:, None, None, None]
+    wide, cell = lattice.padded(reach), np.array(lattice.spacing, np.float32)[:, None, None, None]
     inverse = np.empty((3, *wide.shape), np.float32)
     invert_field(field_on(wide) / cell, inverse)
     z, y, x = np.subtract(wide.shape, lattice.shape) // 2

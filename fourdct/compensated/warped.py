@@ -2,27 +2,15 @@
 
 import numpy as np
 
-from fourdct.data import Grid, Image, Motion, Registration, SliceTags, Source
-from fourdct.data.grid import describe_box
+from fourdct.data import Grid, Image, Motion, SliceTags, Source
+from fourdct.data.boxes import describe_box
 from fourdct.errors import DataError
 from fourdct.kernels.warp import AIR
-from fourdct.motion.frames import any_stack
+from fourdct.motion.frames import any_stack, is_linked
+from fourdct.motion.reference import Reference, render
 from fourdct.motion.states import States, doubtful
 from fourdct.progress import log, progress
-from fourdct.recon.reference import Reference, render
-from fourdct.recon.resample import resample
-
-
-def known_grid(registration: Registration) -> Grid:
-    """The reference's voxels, wherever the motion is known."""
-    grid = registration.grid
-    ends = (registration.region - np.array(grid.origin)[:, None]) / np.array(grid.spacing)[:, None]
-    first, last = np.ceil(ends[:, 0] - 1e-6), np.floor(ends[:, 1] + 1e-6)
-    return Grid(
-        tuple(np.maximum(last - first + 1, 1)),
-        grid.spacing,
-        tuple(grid.origin + first * grid.spacing),
-    )
+from fourdct.resampling import resample
 
 
 def warped_reference(
@@ -31,14 +19,12 @@ def warped_reference(
     """Air wherever the motion is not known."""
     registration, stack = motion.registration, any_stack(reference)
     assert registration is not None
-    if stack.fingerprint() != registration.reference.fingerprint or not reference.grid.matches(
-        registration.grid
-    ):
+    if not is_linked(registration.reference, reference, registration.grid):
         raise DataError(
             f"{reference.source.name}: is not the reference of {motion.source.name}, or has "
             "changed since; point --reference at that image, or register again"
         )
-    grid = grid or known_grid(registration)
+    grid = grid or motion.image_grid
     where = grid.within(registration.region)
     if any(part.start == part.stop for part in where):
         raise DataError(

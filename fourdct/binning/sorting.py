@@ -5,33 +5,25 @@ A cone-beam scan's as in Rit et al. 2007, section 2.3; a spiral scan's as in Wer
 
 import numpy as np
 
-from fourdct.breathing.align import align
-from fourdct.breathing.cycles import local_amplitude_at, phase_at
-from fourdct.breathing.from_projections import (
-    check_phases,
-    check_trace,
-    signal_from_projections,
-    view_times,
-)
-from fourdct.breathing.passes import (
+from fourdct.binning.gaps import report_gaps, report_stand_ins
+from fourdct.binning.passes import (
     amplitude_levels,
     amplitude_passes,
     phase_passes,
     window_moments,
 )
-from fourdct.breathing.rule import MEANINGS, Measure, Rule, percent
-from fourdct.breathing.spiral import (
-    Spiral,
-    check_pitch,
-    checked_trace,
-    report_gaps,
-    report_stand_ins,
-)
-from fourdct.breathing.spiral_views import check_against_views
+from fourdct.binning.rule import MEANINGS, Measure, Rule, percent
+from fourdct.binning.spiral_views import check_against_views
+from fourdct.breathing.align import check_offset
+from fourdct.breathing.cycles import local_amplitude_at, phase_at
+from fourdct.breathing.from_projections import check_phases, check_trace, signal_from_projections
+from fourdct.breathing.spiral import check_pitch, checked_trace
+from fourdct.breathing.view_clock import checked_phases, on_view_clock, view_times
 from fourdct.data import Binning, ProjectionScan, ScanLink, Signal, Source, ViewRecord
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 from fourdct.recon.orbit import WIDE_GAP_DEGREES, classify_orbit
+from fourdct.recon.spiral import Spiral
 
 EDGE = 1e-9
 """A view on the edge between two bins goes to the upper one, whatever the rounding."""
@@ -63,8 +55,7 @@ def sort_projections(
     rule, name = Rule(by, bins, equal_count, split, centre, width), scan.source.name
     if phases is not None and (signal is not None or by != "phase"):
         raise OptionError("given phases can only be sorted by phase, and without --signal")
-    if signal is None and signal_offset is not None:
-        raise OptionError("--signal-offset needs --signal")
+    check_offset(signal, signal_offset)
     if width is None and rule.count > len(scan.geometry):
         raise DataError(f"{name}: its {len(scan.geometry)} views cannot fill {rule.count} bins")
     sort = _sort_spiral if scan.geometry.couch_moves else _sort_cone_beam
@@ -183,21 +174,6 @@ def _amplitude_passes(spiral: Spiral, signal: Signal, rule: Rule) -> dict[str, n
     return passes
 
 
-def on_view_clock(scan: ProjectionScan, signal: Signal, offset: float | None) -> Signal:
-    """A recorded trace, on the clock of `view_times`."""
-    if scan.times is not None:
-        return align(signal, scan.times, scan.started, offset)
-    count = len(scan.geometry)
-    if len(signal.values) != count or offset is not None:
-        raise DataError(
-            f"{scan.source.name}: has no times, so {signal.source.name} can only be used with one "
-            f"sample for each of the {count} views (it has {len(signal.values)}) and no offset; "
-            "add times.txt to an RTK folder, or leave out --signal"
-        )
-    log.info("%s: aligned by taking one sample for each view", signal.source.name)
-    return Signal(view_times(scan), signal.values, signal.units, source=signal.source)
-
-
 def _phases_if_any(signal: Signal, times: np.ndarray, rule: Rule) -> np.ndarray | None:
     """Plain amplitudes need no whole breath."""
     try:
@@ -206,13 +182,6 @@ def _phases_if_any(signal: Signal, times: np.ndarray, rule: Rule) -> np.ndarray 
         if rule.by == "amplitude" and not rule.split:
             return None
         raise
-
-
-def checked_phases(phases: np.ndarray, scan: ProjectionScan) -> np.ndarray:
-    phases, count = np.asarray(phases, float), len(scan.geometry)
-    if phases.shape != (count,) or not ((phases >= 0) & (phases <= 1)).all():
-        raise DataError(f"{scan.source.name}: needs {count} phases from 0 to 1, one for each view")
-    return phases % 1
 
 
 def _by_phase(phases: np.ndarray, rule: Rule) -> tuple[Bins, tuple[float, ...]]:

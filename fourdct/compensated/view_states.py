@@ -6,18 +6,12 @@ from fourdct.breathing.cycles import end_inhales, phase_at
 from fourdct.data import Moments, ProjectionScan, Signal
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.courses import signal_and_rate
-from fourdct.motion.states import NAMED_STATES, PHASES, SAME_TIME_S, States
+from fourdct.motion.states import NAMED_STATES, PHASES, SAME_TIME_S, States, breath_at
 from fourdct.progress import log
 
 _PIECES = 12
 """Of the trace's usual breath."""
 _SHIFTS = np.arange(-50, 50) / 100
-
-
-def breath_at(breath: np.ndarray, phases: np.ndarray) -> np.ndarray:
-    """(phase, course): between the (step, course) of a cycle, at fractions of it."""
-    steps = np.arange(len(breath)) / len(breath)
-    return np.column_stack([np.interp(phases, steps, course, period=1) for course in breath.T])
 
 
 def depth_of(breath: np.ndarray, moves: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ from scipy import ndimage
 from fourdct.data import Grid
 from fourdct.data.image import AIR_HU
 from fourdct.kernels.planes import PLANES
+from fourdct.memory import check_memory
 from fourdct.progress import progress
 from fourdct.recon.lags import lags_of
-from fourdct.recon.memory import check_memory
 from fourdct.recon.parallel import ParallelViews
 from fourdct.recon.planes import PlaneProjector
 

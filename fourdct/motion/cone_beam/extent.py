@@ -9,13 +9,13 @@ from scipy import ndimage
 from fourdct.data import Grid, ProjectionScan
 from fourdct.errors import DataError
 from fourdct.kernels.lanes import WIDTH
+from fourdct.motion.cone_beam.measure import binned
 from fourdct.recon.field import spans_in_view
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.orbit import Orbit, detector_corners
 from fourdct.recon.projectors import Shifts, whole_scan
 from fourdct.recon.ramp import Filter
 from fourdct.recon.truncation import is_cut
-from fourdct.recon.view_measure import binned
 
 WIDEST_PATIENT_MM = 520.0
 VOXEL_MM = (6.0, 6.0, 4.0)

@@ -4,17 +4,12 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import find_peaks
 
+from fourdct.binning.gaps import report_gaps, report_stand_ins
+from fourdct.binning.reference_cycle import distances, plane_path, reference_cycle
+from fourdct.binning.rule import USUAL_BINS, percent
+from fourdct.binning.spiral_views import check_against_views
 from fourdct.breathing.cycles import phase_at
-from fourdct.breathing.reference_cycle import distances, plane_path, reference_cycle
-from fourdct.breathing.rule import USUAL_BINS, percent
-from fourdct.breathing.spiral import (
-    Spiral,
-    checked_trace,
-    peaks_around,
-    report_gaps,
-    report_stand_ins,
-)
-from fourdct.breathing.spiral_views import check_against_views
+from fourdct.breathing.spiral import checked_trace, peaks_around
 from fourdct.data import (
     Binning,
     Candidates,
@@ -27,6 +22,7 @@ from fourdct.data import (
 )
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
+from fourdct.recon.spiral import Spiral
 
 USUAL_TOLERANCE, USUAL_CANDIDATES = 0.05, 7
 """The paper's."""

@@ -12,7 +12,7 @@ from fourdct.progress import log
 from fourdct.recon.field import default_grid, spans_in_view, within
 from fourdct.recon.filtered import FilteredViews
 from fourdct.recon.projectors import whole_scan
-from fourdct.recon.resample import resample
+from fourdct.resampling import resample
 
 _VOXELS = (4.0, 4.0, 4.0)
 _DENSEST = 1.3

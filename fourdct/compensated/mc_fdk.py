@@ -3,18 +3,17 @@
 Rit et al. 2007, section 2.3, with a state for each view in place of ten bins.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from fourdct.breathing.from_projections import (
-    check_trace,
-    signal_from_projections,
-    view_times,
-)
-from fourdct.breathing.sorting import checked_phases, on_view_clock
+from fourdct.breathing.align import check_offset
+from fourdct.breathing.from_projections import check_trace, signal_from_projections
+from fourdct.breathing.view_clock import checked_phases, on_view_clock, view_times
+from fourdct.compensated.models import FieldModel, Model, SplineModel
+from fourdct.compensated.moving_fdk import check_room, drawn, moving_fdk
+from fourdct.compensated.view_states import depth_of, states_from_trace, wanted_states
 from fourdct.data import (
     Grid,
     Image,
@@ -30,17 +29,14 @@ from fourdct.data import (
 from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
-from fourdct.progress import log, progress
-from fourdct.recon.attenuation import check_voxels
+from fourdct.motion.cone_beam.isocentre import find_isocentre
+from fourdct.motion.reference import Reference
+from fourdct.motion.states import breath_at
+from fourdct.progress import log
 from fourdct.recon.fdk import filtered_views, warn_of_gap
 from fourdct.recon.field import checked_spans, spans_in_view, within
 from fourdct.recon.filtered import FilteredViews
-from fourdct.recon.isocentre import find_isocentre
-from fourdct.recon.memory import check_memory
-from fourdct.recon.moving import FieldModel, Model, SplineModel, reach_of, widened
-from fourdct.recon.projectors import whole_scan, working_bytes
-from fourdct.recon.reference import Reference, render
-from fourdct.recon.view_states import breath_at, depth_of, states_from_trace, wanted_states
+from fourdct.recon.projectors import whole_scan
 
 _EDGE_MM = 1.5
 _LEAST_SHARPENING = 1.01
@@ -74,8 +70,7 @@ def mc_fdk(
     name, geometry = scan.source.name, scan.geometry
     if phases is not None and signal is not None:
         raise OptionError("give --phases or --signal, not both")
-    if signal is None and signal_offset is not None:
-        raise OptionError("--signal-offset needs --signal")
+    check_offset(signal, signal_offset)
     views, grid = filtered_views(scan, grid, **filtering)
     warn_of_gap(views.orbit, np.ones(len(geometry)), name, "the scan")
     model = _placed(motion, isocentre, views, scan)
@@ -96,36 +91,6 @@ def mc_fdk(
     source = Source(name, history=history, dicom=scan.source.dicom)
     tags = SliceTags(views.filter.thickness or None)
     return Image(voxels, grid, wanted.phases, wanted.labels, tags=tags, source=source)
-
-
-def moving_fdk(
-    views: FilteredViews,
-    scan: ProjectionScan,
-    model: Model,
-    states: np.ndarray,
-    wanted: np.ndarray,
-    grid: Grid,
-) -> Reference:
-    """From views in these `states`; large enough to draw the `wanted` ones on `grid`."""
-    reach = reach_of(model.moves, wanted)
-    wide = widened(grid, reach)
-    spans = spans_in_view(scan.geometry, views.orbit, wide, (np.hypot(*reach[:2]), reach[2]))
-    values = whole_scan(views, wide, spans, "moving views", model.from_reference(states, wide))
-    check_voxels(values, scan.source.name)
-    values *= np.float32(-AIR_HU / views.water)
-    return Reference(values, wide)
-
-
-def drawn(
-    reference: Reference, model: Model, wanted: np.ndarray, grid: Grid, spans: np.ndarray
-) -> np.ndarray:
-    """(state, z, y, x) in HU, with air outside the spans."""
-    voxels, unseen = np.empty((len(wanted), *grid.shape), np.int16), ~within(spans, grid)
-    for volume, each in progress(zip(voxels, wanted, strict=True), "states", len(voxels)):
-        deformation = model.to_reference(each, grid)
-        volume[:] = render(reference, deformation, deformation.courses, grid)[0]
-        volume[unseen] = AIR_HU
-    return voxels
 
 
 def _placed(
@@ -185,17 +150,6 @@ def _check_end_inhale(depths: np.ndarray, name: str) -> None:
     peak = depths.argmax() / len(depths)
     if np.ptp(depths) > 1 and 0.2 < peak < 0.8:
         log.warning("%s: has end-inhale near %.0f%%, not at phase 0%%", name, 100 * peak)
-
-
-def check_room(
-    views: FilteredViews, model: Model, wanted: np.ndarray, grid: Grid, name: str
-) -> None:
-    """For `moving_fdk` and `drawn`."""
-    wide, volumes = widened(grid, reach_of(model.moves, wanted)), len(wanted)
-    needed = views.working_bytes + 3 * working_bytes(wide)
-    needed += 12 * (model.field_count + 3) * math.prod(model.lattice(wide).size)
-    needed += (2 * volumes + 3) * math.prod(grid.size)
-    check_memory(needed, name, f"{volumes} volume{'s' * (volumes > 1)} of {grid}")
 
 
 def _check_overlap(known: Grid, grid: Grid, seen: np.ndarray, motion: str, scan: str) -> None:

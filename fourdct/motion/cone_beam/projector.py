@@ -14,7 +14,7 @@ from fourdct.kernels.warp import Rays
 from fourdct.motion.rays import rays_of
 from fourdct.motion.spline import basis
 from fourdct.recon.panel import projection_matrices, snapped
-from fourdct.recon.threads import in_threads, thread_count
+from fourdct.threads import in_threads, thread_count
 
 _BATCH_VIEWS, _PARTS = 16, 8
 """Each part of the views has sums of its own, so that no result depends on the thread count."""

@@ -1,6 +1,5 @@
 """Whether a trace agrees with the breathing that a spiral scan's own views show."""
 
-from fourdct.breathing.spiral import Spiral
 from fourdct.data import ProjectionScan, Signal
 from fourdct.motion.frames import stack_of
 from fourdct.motion.guess import breathing_guess
@@ -8,6 +7,7 @@ from fourdct.motion.spiral_frames import spiral_frames
 from fourdct.motion.verdict import check_signal
 from fourdct.progress import quietly
 from fourdct.recon.fbp import default_grid
+from fourdct.recon.spiral import Spiral
 
 PIXEL_MM, SLICES_IN_BEAM = 6.0, 5
 

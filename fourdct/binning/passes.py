@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fourdct.breathing.rule import percent
+from fourdct.binning.rule import percent
 
 Passes = dict[str, np.ndarray]
 """By label: the view at each pass."""

@@ -4,6 +4,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
+from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.progress import log
 
@@ -29,16 +32,18 @@ def available_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_memory(needed: float, name: str, work: str, advise: bool = True) -> None:
+def check_memory(needed: float, name: str, work: str, announce: bool = True) -> None:
     """`needed` is in bytes, beyond those of the program itself."""
     needed, available = needed + _PROGRAM_BYTES, available_bytes()
     if needed > available:
         raise DataError(
             f"{name}: making {work} needs {needed / 2**30:,.1f} GiB of memory, and "
-            f"{available / 2**30:,.1f} GiB is free"
-            + "; choose a larger --spacing or a smaller --size"
-            * advise
+            f"{available / 2**30:,.1f} GiB is free; close other programs, or ask for fewer voxels "
+            "where there is a --spacing or --size"
         )
-    (log.info if advise else log.debug)(
-        "making %s, in about %.2f GiB of memory", work, needed / 2**30
-    )
+    if announce:
+        log.info("making %s, in about %.2f GiB of memory", work, needed / 2**30)
+
+
+def check_room(grid: Grid, bytes_a_voxel: float, name: str) -> None:
+    check_memory(bytes_a_voxel * np.prod(grid.size, dtype=float), name, str(grid), announce=False)

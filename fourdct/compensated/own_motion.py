@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
+from fourdct.compensated.models import SplineModel
+from fourdct.compensated.moving_fdk import check_room, drawn, moving_fdk
 from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags, Source
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
+from fourdct.memory import check_memory
+from fourdct.motion.cone_beam.extent import extent_of, whole_fdk
+from fourdct.motion.cone_beam.level import Resolution, ViewLevel
 from fourdct.motion.quality import trust_in
+from fourdct.motion.reference import Reference
 from fourdct.motion.states import States
 from fourdct.progress import log
-from fourdct.recon.extent import extent_of, whole_fdk
 from fourdct.recon.fdk import filtered_views, recon_fdk
 from fourdct.recon.field import checked_spans
 from fourdct.recon.filtered import FilteredViews
-from fourdct.recon.mc_fdk import check_room, drawn, moving_fdk
-from fourdct.recon.memory import check_memory
-from fourdct.recon.moving import SplineModel
-from fourdct.recon.reference import Reference
-from fourdct.recon.resample import axis_weights
-from fourdct.recon.view_level import Resolution, ViewLevel
+from fourdct.resampling import axis_weights
 
 FINEST_MM, COARSEST_MM = (2.0, 1.5), (6.0, 4.0)
 """The width and the height of the voxels that are iterated on."""

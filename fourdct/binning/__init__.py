@@ -1,0 +1,1 @@
+"""Which of a scan's views count for which breathing state."""
