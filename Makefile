@@ -24,12 +24,9 @@ help:
 	@echo 'make fuzz                    read thousands of damaged files (SEED=1 COUNT=5000)'
 	@echo 'make commands                write docs/commands.md from --help'
 	@echo 'make demo                    simulate a 4D CT, clean it, and draw before and after'
-	@echo 'make reproduce-motion-model  the comparison of Huang et al. 2024, on the phantom'
-	@echo 'make reproduce-gated-cbct    the gating study of Rit et al. 2007 (try make -j2)'
-	@echo 'make reproduce-spiral-binning the comparison of Werner et al. 2017 (try make -j2)'
-	@echo 'make reproduce-ungated       the comparison of Kim et al. 2021 (try make -j2)'
-	@echo 'make reproduce-slice-registration the experiments of Xu et al. 2006, on the phantom'
-	@echo 'make reproduce-cbct-motion   a one-minute cone-beam scan: FDK, gating, a motion model'
+	@echo 'make reproduce               every experiment, and a page beside the papers (JOBS=2)'
+	@echo 'make reproduce-NAME          one of them: motion-model, gated-cbct, spiral-binning,'
+	@echo '                             ungated, slice-registration or cbct-motion'
 	@echo 'make benchmark               FDK beside RTK and plastimatch; FBP beside a plain loop'
 	@echo 'make clean                   remove $(BUILD)/'
 
@@ -91,12 +88,7 @@ $(DEMO)/report.html: $(DEMO)/clean $(TEMPLATES)
 	$(DEMO_REPORT) --motion $(DEMO)/motion.npz --signal $(DEMO)/phantom/trace.csv -o $@
 
 include scripts/benchmark.mk
-include scripts/motion-model.mk
-include scripts/gated-cbct.mk
-include scripts/spiral-binning.mk
-include scripts/ungated.mk
-include scripts/slice-registration.mk
-include scripts/cbct-motion.mk
+include scripts/reproduce.mk
 
 clean:
 	rm -rf $(BUILD)

@@ -14,7 +14,7 @@ minute_like = --like $(@D)/phantom/truth.mha
 .PHONY: reproduce-cbct-motion
 .SECONDARY: $(MINUTE_IMAGES) $(foreach file,phantom bins.npz motion.npz,$(MINUTE_FOLDERS:%=%/$(file)))
 
-reproduce-cbct-motion: $(addprefix $(MINUTE)/,result.json result.md slices.png)
+reproduce-cbct-motion: $(MINUTE)/result.json
 	@cat $(MINUTE)/result.md
 
 $(MINUTE)/%/phantom: $(SIMULATOR) | $(INSTALLED)
@@ -39,5 +39,5 @@ $(MINUTE)/%/motion.npz: $(MINUTE)/%/phantom $(SOURCES)
 $(MINUTE)/%/motion-model.mha: $(MINUTE)/%/motion.npz
 	$(FOURDCT) mc-recon $< --at $(@D)/phantom/moments-time.csv $(minute_like) -o $@
 
-$(addprefix $(MINUTE)/,result.json result.md slices.png) &: scripts/cbct_motion_table.py $(MINUTE_IMAGES)
+$(MINUTE)/result.json: scripts/cbct_motion_table.py $(MINUTE_IMAGES)
 	$(BIN)/python $< $(MINUTE)

@@ -1,16 +1,16 @@
 """Scores the images in a FOLDER of the one-minute study: result.json, result.md and slices.png."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 from matplotlib.figure import Figure
+from tables import markdown_table, write_result
 
 from fourdct import artifact_score
 from fourdct.data import Binning, Image
-from fourdct.io import read_as, write_text
+from fourdct.io import read_as
 from fourdct.io.linked import read_linked_scan
 
 BREATHINGS = "regular", "irregular"
@@ -49,12 +49,12 @@ def draw(row: np.ndarray, images: dict[str, Image], centres: np.ndarray, label: 
 
 
 def markdown(results: dict[str, Any]) -> str:
-    rows = [["Breathing", "Method", *HEADINGS.values()], ["---"] * (2 + len(HEADINGS))]
+    rows = []
     for breathing, methods in results.items():
         for method, scores in methods.items():
             means = (f"{scores[k]['mean']:.{0 if k == 'rmse' else 2}f}" for k in HEADINGS)
             rows.append([breathing, METHODS[method], *means])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{CAPTION}\n"
+    return markdown_table(["Breathing", "Method", *HEADINGS.values()], rows) + f"\n{CAPTION}\n"
 
 
 @click.command(help=__doc__)
@@ -75,8 +75,7 @@ def main(folder: Path) -> None:
             results[breathing][method] = {each.name: scores.summary(each) for each in kept}
         draw(row, images | {"Truth": truth}, tumour[:, 1:], breathing)
     figure.savefig(folder / "slices.png", dpi=110)
-    write_text(json.dumps(results, indent=2) + "\n", folder / "result.json")
-    write_text(markdown(results), folder / "result.md")
+    write_result(results, markdown, folder)
 
 
 if __name__ == "__main__":

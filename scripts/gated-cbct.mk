@@ -27,7 +27,7 @@ rit_truth = $(RIT)/truth/$(if $(filter $*,$(RIT_SERIES)),$*,exhale)
 .PHONY: reproduce-gated-cbct
 .SECONDEXPANSION:
 
-reproduce-gated-cbct: $(addprefix $(RIT)/,result.json result.md curves.png slices.png)
+reproduce-gated-cbct: $(addprefix $(RIT)/,result.json curves.png slices.png)
 	@cat $(RIT)/result.md
 
 $(RIT_SCANS): $(RIT)/scans/%: $(SIMULATOR) | $(INSTALLED)
@@ -54,8 +54,8 @@ $(RIT_IMAGES:%=$(RIT)/scores/%.json): $(RIT)/scores/%.json: $(RIT)/images/%.mha 
 	$(FOURDCT) artifact-score $< --against $(rit_truth)/truth.mha --mask $(rit_truth)/region.mha \
 		--foreground-mask $(rit_truth)/tumour.mha -o $@
 
-$(RIT)/result.json $(RIT)/result.md: scripts/gated_cbct_table.py $(RIT_IMAGES:%=$(RIT)/scores/%.json)
-	$(BIN)/python $< $(RIT) $@
+$(RIT)/result.json: scripts/gated_cbct_table.py $(RIT_IMAGES:%=$(RIT)/scores/%.json)
+	$(BIN)/python $< $(RIT)
 
 $(RIT)/curves.png $(RIT)/slices.png: scripts/gated_cbct_figures.py $(RIT)/result.json
 	$(BIN)/python $< $(basename $(@F)) $(RIT) $@

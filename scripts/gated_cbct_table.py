@@ -1,4 +1,4 @@
-"""Sets the scores in a FOLDER of the gating study beside Rit et al. 2007: .json or .md."""
+"""Sets the scores in a FOLDER of the gating study beside Rit et al. 2007."""
 
 import json
 from pathlib import Path
@@ -6,9 +6,10 @@ from typing import Any
 
 import click
 from gated_cbct_truth import mean_amplitudes
+from tables import markdown_table, write_result
 
 from fourdct.data import Binning
-from fourdct.io import read_as, write_text
+from fourdct.io import read_as
 
 Row = dict[str, Any]
 
@@ -63,13 +64,12 @@ def collect(folder: Path) -> Row:
 
 
 def table(title: str, rows: list[Row], across: str) -> str:
-    lines = [[title, *(row[across] for row in rows)], ["---"] * (len(rows) + 1)]
-    lines.append(["Views", *(row["views"] for row in rows)])
+    lines: list[list] = [["Views", *(row["views"] for row in rows)]]
     if rows[0]["paper_views"]:
         lines.append(["Paper's views", *(row["paper_views"] for row in rows)])
     lines.append(["Largest gap, °", *(f"{row['largest_gap_degrees']:.0f}" for row in rows)])
     lines += [[name, *(f"{row[name]:.{n}f}" for row in rows)] for name, n in DECIMALS.items()]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    return markdown_table([title, *(row[across] for row in rows)], lines)
 
 
 def markdown(result: Row) -> str:
@@ -84,11 +84,8 @@ def markdown(result: Row) -> str:
 
 @click.command(help=__doc__)
 @click.argument("folder", type=click.Path(exists=True, path_type=Path))
-@click.argument("output", type=click.Path(path_type=Path))
-def main(folder: Path, output: Path) -> None:
-    result = collect(folder)
-    text = markdown(result) if output.suffix == ".md" else json.dumps(result, indent=2) + "\n"
-    write_text(text, output)
+def main(folder: Path) -> None:
+    write_result(collect(folder), markdown, folder)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ huang_tumour = $$(sed -n 2p $(HUANG_PHANTOM)/tumour.csv | cut -d, -f2-)
 
 .PHONY: reproduce-motion-model
 
-reproduce-motion-model: $(HUANG)/result.json $(HUANG)/result.md
+reproduce-motion-model: $(HUANG)/result.json
 	@cat $(HUANG)/result.md
 
 $(HUANG_PHANTOM): $(SIMULATOR) | $(INSTALLED)
@@ -34,5 +34,5 @@ $(HUANG)/sorted.mha: scripts/repeat_phases.py $(HUANG_PHANTOM)
 $(HUANG_SCORES): %.json: %.mha $(SOURCES)
 	$(FOURDCT) artifact-score $< --against $(HUANG_PHANTOM)/truth.mha --tumour=$(huang_tumour) -o $@
 
-$(HUANG)/result.json $(HUANG)/result.md: scripts/motion_model_table.py $(HUANG_SCORES)
-	$(BIN)/python $^ $@
+$(HUANG)/result.json: scripts/motion_model_table.py $(HUANG_SCORES)
+	$(BIN)/python $< $(@D)

@@ -1,9 +1,10 @@
-"""Sets each method's scores (METHOD.json) beside Huang et al. 2024, Table 1: .json or .md."""
+"""Sets each method's scores in a FOLDER (METHOD.json) beside Huang et al. 2024, Table 1."""
 
 import json
 from pathlib import Path
 
 import click
+from tables import markdown_table, write_result
 
 Figures = dict[str, dict[str, float]]
 
@@ -33,8 +34,8 @@ def beside_paper(scores: Path) -> dict[str, Figures]:
 
 
 def markdown(results: dict[str, dict[str, Figures]]) -> str:
-    rows = [["Method", *(cell for heading in HEADINGS.values() for cell in (heading, "Paper"))]]
-    rows.append(["---"] * len(rows[0]))
+    headings = ["Method", *(cell for heading in HEADINGS.values() for cell in (heading, "Paper"))]
+    rows = []
     for method, sides in results.items():
         cells = (
             "{mean:.{n}f} ± {sd:.{n}f}".format(n=DECIMALS[measure], **figures[measure])
@@ -42,16 +43,14 @@ def markdown(results: dict[str, dict[str, Figures]]) -> str:
             for figures in sides.values()
         )
         rows.append([method, *cells])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{CAPTION}\n"
+    return markdown_table(headings, rows) + f"\n{CAPTION}\n"
 
 
 @click.command(help=__doc__)
-@click.argument("scores", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
-@click.argument("output", type=click.Path(path_type=Path))
-def main(scores: tuple[Path, ...], output: Path) -> None:
-    results = {path.stem: beside_paper(path) for path in scores}
-    text = markdown(results) if output.suffix == ".md" else json.dumps(results, indent=2) + "\n"
-    output.write_text(text, encoding="utf-8")
+@click.argument("folder", type=click.Path(exists=True, path_type=Path))
+def main(folder: Path) -> None:
+    results = {method: beside_paper(folder / f"{method}.json") for method in PAPER}
+    write_result(results, markdown, folder)
 
 
 if __name__ == "__main__":

@@ -10,4 +10,4 @@ reproduce-slice-registration: $(XU)/result.json
 $(XU)/result.json: scripts/slice_registration_table.py scripts/known_deformation.py $(SOURCES) \
 		| $(INSTALLED)
 	mkdir -p $(@D)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $< $@ $(XU)/result.md
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $< $(@D)

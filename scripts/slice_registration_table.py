@@ -1,9 +1,8 @@
 """The three experiments of Xu et al. 2006 on fourdct's phantom, beside the paper's figures.
 
-Usage: slice_registration_table.py RESULT.json RESULT.md
+Usage: slice_registration_table.py FOLDER
 """
 
-import json
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from known_deformation import FRAME_S, KnownBreath, slice_grid
+from tables import markdown_table, write_result
 
 from fourdct import Grid, Image, SliceScan, mc_recon, register_2d3d, simulate_scan
 from fourdct.metrics.masks import lung_mask
@@ -115,11 +115,11 @@ def table(result: Figures) -> str:
     known, residual, tears = (
         result[name] for name in ("known_deformation", "residual_hu", "slab_boundary")
     )
-    lines = ["| Measure | Paper | `quadratic` | `refined` |", "|---|---|---|---|"]
+    lines = []
 
     def row(title: str, paper: str, values: list[float | None], form: str) -> None:
         cells = ["" if value is None else format(value, form) for value in values]
-        lines.append(f"| {' | '.join([title, paper, *cells])} |")
+        lines.append([title, paper, *cells])
 
     row(
         "Known deformation: mean error in the worst frame, mm",
@@ -156,10 +156,10 @@ def table(result: Figures) -> str:
         [tears[m] for m in METHODS],
         ".3f",
     )
-    return "\n".join(lines) + "\n"
+    return markdown_table(["Measure", "Paper", "`quadratic`", "`refined`"], lines)
 
 
-def main(as_json: str, as_table: str) -> None:
+def main(folder: str) -> None:
     phantom = simulate_scan(
         grid=replace(LUNGS, size=(8, 8, 8)), irregularity=0, slab=1, moments=1
     ).phantom
@@ -170,8 +170,7 @@ def main(as_json: str, as_table: str) -> None:
         "slab_boundary": irregular(reference),
         "paper_residual_hu": PAPER,
     }
-    Path(as_json).write_text(json.dumps(result, indent=2) + "\n")
-    Path(as_table).write_text(table(result))
+    write_result(result, table, Path(folder))
 
 
 if __name__ == "__main__":

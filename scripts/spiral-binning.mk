@@ -18,7 +18,7 @@ werner_least-artifacts := bin-reference
 .PHONY: reproduce-spiral-binning
 .SECONDEXPANSION:
 
-reproduce-spiral-binning: $(addprefix $(WERNER)/,result.json result.md)
+reproduce-spiral-binning: $(WERNER)/result.json
 	@cat $(WERNER)/result.md
 
 $(WERNER_PATIENTS): $(WERNER)/%/phantom: $(SIMULATOR) | $(INSTALLED)
@@ -29,5 +29,5 @@ $(WERNER_IMAGES): %.mha: $$(@D)/phantom $(SOURCES)
 	$(FOURDCT) $(werner_$(*F)) $</scan/ --signal $</trace.csv -q | \
 		$(FOURDCT) recon-fbp - $(filter --least-artifacts,--$(*F)) --like $</truth.mha -q -o $@
 
-$(WERNER)/result.json $(WERNER)/result.md: scripts/spiral_binning_table.py $(WERNER_IMAGES)
-	$(BIN)/python $< $(WERNER_SEEDS:%=$(WERNER)/%) $@
+$(WERNER)/result.json: scripts/spiral_binning_table.py $(WERNER_IMAGES)
+	$(BIN)/python $< $(WERNER_SEEDS:%=$(WERNER)/%)

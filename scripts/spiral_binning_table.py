@@ -1,20 +1,20 @@
-"""Scores the binned images in each of PATIENTS, beside Werner et al. 2017: .json or .md.
+"""Scores the binned images in each of PATIENTS, beside Werner et al. 2017.
 
 The paper's observer is replaced by the artifact count of `artifact-score`. Since blur hides tears
 from that, each volume is also compared with the true volume that it is nearest to.
 """
 
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from tables import markdown_table, write_result
 
 from fourdct import Image, artifact_score
 from fourdct.data.scores import Measure, Scores
-from fourdct.io import read_as, write_text
+from fourdct.io import read_as
 from fourdct.metrics.score import ARTIFACT_COUNT, RMSE
 
 Row = dict[str, Any]
@@ -74,15 +74,16 @@ def collect(folders: tuple[Path, ...]) -> Row:
 
 
 def markdown(result: Row) -> str:
+    rows = (
+        [
+            *(method, f"{row['artifacts']:.2f}", row["paper_artifacts"] or ""),
+            *(f"{row['rmse_hu']:.1f}", f"{row['travel_mm']:.1f}"),
+        ]
+        for method, row in result["methods"].items()
+    )
+    headings = "Method", "Artifacts a volume", "Paper's", "RMSE, HU", "Tumour travel, mm"
     lines = [
-        "| Method | Artifacts a volume | Paper's | RMSE, HU | Tumour travel, mm |",
-        "|---|---|---|---|---|",
-        *(
-            f"| {method} | {row['artifacts']:.2f} | {row['paper_artifacts'] or ''} | "
-            f"{row['rmse_hu']:.1f} | {row['travel_mm']:.1f} |"
-            for method, row in result["methods"].items()
-        ),
-        "",
+        markdown_table(headings, rows),
         *(
             f"{row['percent']:.0f}% fewer than {name} (paper: {row['paper_percent']:.0f}%)."
             for name, row in result["fewer_artifacts_than"].items()
@@ -95,11 +96,8 @@ def markdown(result: Row) -> str:
 
 @click.command(help=__doc__)
 @click.argument("patients", nargs=-1, type=click.Path(exists=True, path_type=Path))
-@click.argument("output", type=click.Path(path_type=Path))
-def main(patients: tuple[Path, ...], output: Path) -> None:
-    result = collect(patients)
-    text = markdown(result) if output.suffix == ".md" else json.dumps(result, indent=2) + "\n"
-    write_text(text, output)
+def main(patients: tuple[Path, ...]) -> None:
+    write_result(collect(patients), markdown, patients[0].parent)
 
 
 if __name__ == "__main__":

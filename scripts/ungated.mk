@@ -10,7 +10,7 @@ kim_images = $(foreach case,$(KIM_CASES),$(patsubst %,$(KIM)/$(case)/%-$1.mha,sc
 .PHONY: reproduce-ungated
 .SECONDEXPANSION:
 
-reproduce-ungated: $(addprefix $(KIM)/,result.json result.md)
+reproduce-ungated: $(KIM)/result.json
 	@cat $(KIM)/result.md
 
 $(KIM_PATIENTS): $(KIM)/%/phantom: $(SIMULATOR) | $(INSTALLED)
@@ -23,6 +23,6 @@ $(call kim_images,fbp): %-fbp.mha: $$(@D)/phantom $(SOURCES)
 $(call kim_images,corrected): %-corrected.mha: $$(@D)/phantom $(SOURCES)
 	$(FOURDCT) fit-motion-model $</$(*F)/ -q | $(FOURDCT) mc-recon - --like $</truth.mha -q -o $@
 
-$(KIM)/result.json $(KIM)/result.md: scripts/ungated_table.py \
+$(KIM)/result.json: scripts/ungated_table.py \
 		$(call kim_images,fbp) $(call kim_images,corrected)
-	$(BIN)/python $< $(KIM_CASES:%=$(KIM)/%) $@
+	$(BIN)/python $< $(KIM_CASES:%=$(KIM)/%)

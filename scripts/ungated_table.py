@@ -1,18 +1,18 @@
-"""Scores the images of `make reproduce-ungated`, into a .json or a .md file.
+"""Scores the images in each of CASES, beside Kim et al. 2021.
 
 Each moving scan is set against the FBP of its still twin. Entropy and positivity are taken over
 that image's lungs, and the RMSE over its body.
 """
 
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from tables import markdown_table, write_result
 
 from fourdct.data import Image
-from fourdct.io import read_as, write_text
+from fourdct.io import read_as
 from fourdct.metrics.histogram import entropy_and_positivity
 from fourdct.metrics.masks import body_mask, lung_mask
 
@@ -56,28 +56,23 @@ def scored(folder: Path) -> dict[str, dict[str, float]]:
 
 
 def markdown(result: dict[str, Any]) -> str:
-    lines = [
-        "| Case | Image | Positivity | From still | Entropy | From still | RMSE from still, HU |",
-        "|---|---|---|---|---|---|---|",
-    ]
+    forms, lines = ("{:.1f}", "{:+.1f}%", "{:.3f}", "{:+.1f}%", "{:.1f}"), []
     for case, rows in {**result["phantom"], **result["paper"]}.items():
         for image, row in rows.items():
-            cells = "{:.1f} | {:+.1f}% | {:.3f} | {:+.1f}%".format(*row.values())
-            rmse = f"{row['rmse_hu']:.1f}" if "rmse_hu" in row else ""
-            lines.append(f"| {case} | {IMAGES[image]} | {cells} | {rmse} |")
-    return "\n".join(lines) + "\n"
+            cells = [form.format(value) for form, value in zip(forms, row.values(), strict=False)]
+            lines.append([case, IMAGES[image], *cells, *[""] * (len(forms) - len(cells))])
+    headings = "Positivity", "From still", "Entropy", "From still", "RMSE from still, HU"
+    return markdown_table(["Case", "Image", *headings], lines)
 
 
 @click.command(help=__doc__)
 @click.argument("cases", nargs=-1, type=click.Path(exists=True, path_type=Path))
-@click.argument("output", type=click.Path(path_type=Path))
-def main(cases: tuple[Path, ...], output: Path) -> None:
+def main(cases: tuple[Path, ...]) -> None:
     result = {
         "phantom": {"seed {}, depth {}".format(*c.name.split("-")): scored(c) for c in cases},
         "paper": {f"paper, {name}": compared(PAPER_STILL | rows) for name, rows in PAPER.items()},
     }
-    text = markdown(result) if output.suffix == ".md" else json.dumps(result, indent=2) + "\n"
-    write_text(text, output)
+    write_result(result, markdown, cases[0].parent)
 
 
 if __name__ == "__main__":

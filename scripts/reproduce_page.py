@@ -1,0 +1,146 @@
+"""Writes reproduce.md in the FOLDER that holds the experiments: each claim of the five papers
+beside what was measured, and then every table."""
+
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+from tables import markdown_table
+
+from fourdct import __version__
+from fourdct.io import write_text
+
+INTRODUCTION = f"""# fourdct {__version__} beside the papers
+
+For research; not a medical device. The papers' own scans are not public, so each experiment runs
+on fourdct's phantoms. Ratios and the order of methods compare better than plain figures do.
+"""
+
+
+class Claim(NamedTuple):
+    measure: str
+    paper: str
+    ours: str
+    met: bool
+
+
+def at_most(measure: str, paper: float, ours: float, form: str) -> Claim:
+    return Claim(measure, format(paper, form), format(ours, form), ours <= paper)
+
+
+def at_least(measure: str, paper: float, ours: float, form: str) -> Claim:
+    return at_most(measure, paper, ours, form)._replace(met=ours >= paper)
+
+
+def motion_model(result: Any) -> Iterator[Claim]:
+    def means(method: str, measure: str) -> tuple[float, float]:
+        paper, ours = (result[method][side][measure]["mean"] for side in ("paper", "fourdct"))
+        return paper, ours
+
+    for method, given in (("optimised", "With a trace"), ("free", "Without")):
+        for measure, title, unit in (
+            ("rmse", "RMSE", "HU"),
+            ("tumour_error", "tumour error", "mm"),
+        ):
+            (paper, ours), sorting = means(method, measure), means("sorted", measure)
+            yield at_most(f"{given}: {title}, {unit}", paper, ours, ".3g")
+            shares = paper / sorting[0], ours / sorting[1]
+            yield at_most(f"{given}: {title}, as a share of sorting's", *shares, ".1%")
+        yield at_least(f"{given}: Dice", *means(method, "dice"), ".2f")
+
+
+def gated_cbct(result: Any) -> Iterator[Claim]:
+    widths = result["by_width"]
+    rows = widths["regular-amplitude"] + result["by_position"]["regular-amplitude"]
+    same = sum(row["views"] == row["paper_views"] for row in rows)
+    yield at_least("Regular breathing: amplitude windows with these views", len(rows), same, "d")
+    rows = widths["regular-amplitude"] + widths["regular-phase"]
+    best = max(rows, key=lambda row: row["snr"])["views"]
+    yield Claim(
+        "Views in the window with the best SNR", "200 to 250", str(best), 200 <= best <= 250
+    )
+    amplitude, phase = (widths[f"irregular-{by}"][0]["snr"] for by in ("amplitude", "phase"))
+    yield Claim(
+        "Irregular breathing: SNR in the narrowest amplitude and phase windows",
+        "lower for amplitude",
+        f"{amplitude:.1f} and {phase:.1f} dB",
+        amplitude < phase,
+    )
+    rows = widths["regular-amplitude"]
+    sharpest = min(rows, key=lambda row: row["blur"])["width"]
+    yield at_most("Width of the window with the least blur", rows[0]["width"], sharpest, "g")
+
+
+def spiral_binning(result: Any) -> Iterator[Claim]:
+    for baseline, row in result["fewer_artifacts_than"].items():
+        shares = row["paper_percent"] / 100, row["percent"] / 100
+        yield at_least(f"Fewer artifacts than by {baseline}", *shares, ".0%")
+
+
+def ungated(result: Any) -> Iterator[Claim]:
+    for measure in ("positivity", "entropy"):
+        paper, ours = (
+            max(abs(case["scan-corrected"][f"{measure}_error_percent"]) for case in cases.values())
+            for cases in (result["paper"], result["phantom"])
+        )
+        title = f"Corrected {measure}: its largest departure from a still scan's"
+        yield at_most(title, paper / 100, ours / 100, ".1%")
+
+
+def slice_registration(result: Any) -> Iterator[Claim]:
+    ours, paper = result["residual_hu"], result["paper_residual_hu"]
+    for method, known in result["known_deformation"].items():
+        title = f"`{method}`: mean error"
+        yield at_most(f"{title} in the worst frame, mm", 0.6, known["worst_mean_error_mm"], ".2f")
+        yield at_most(f"{title}, of the motion", 0.05, known["percent_of_motion"] / 100, ".1%")
+        for apart in (10, 20):
+            yield at_least(
+                f"`{method}`: fall of the residual, from slices {apart} mm apart",
+                1 - paper[f"quadratic_{apart}"] / paper["unregistered"],
+                1 - ours[f"{method}_{apart}"] / ours["unregistered"],
+                ".0%",
+            )
+
+
+class Experiment(NamedTuple):
+    folder: str
+    paper: str
+    title: str
+    claims: Callable[[Any], Iterator[Claim]] | None
+
+
+EXPERIMENTS = (
+    Experiment("motion-model", "Huang 2024", "a motion model of cine slices", motion_model),
+    Experiment("gated-cbct", "Rit 2007", "gated cone-beam CT", gated_cbct),
+    Experiment("spiral-binning", "Werner 2017", "binning a spiral scan", spiral_binning),
+    Experiment("ungated", "Kim 2021", "correcting an ungated scan", ungated),
+    Experiment("slice-registration", "Xu 2006", "slices and a breath-hold", slice_registration),
+    Experiment("cbct-motion", "No paper", "a motion model of a one-minute cone beam", None),
+)
+
+
+def page(root: Path) -> str:
+    claims, sections = [], []
+    for each in EXPERIMENTS:
+        folder = root / each.folder
+        if each.claims:
+            result = json.loads((folder / "result.json").read_bytes())
+            claims += [(each.paper, claim) for claim in each.claims(result)]
+        sections += [f"## {each.paper}: {each.title}\n", (folder / "result.md").read_text("utf-8")]
+        sections += [f"![{p.stem}]({each.folder}/{p.name})\n" for p in sorted(folder.glob("*.png"))]
+    rows = ([paper, *claim[:3], "" if claim.met else "**falls short**"] for paper, claim in claims)
+    count = f"{sum(claim.met for _, claim in claims)} of {len(claims)} figures are met.\n"
+    table = markdown_table(["Paper", "Measure", "Its figure", "Ours", ""], rows)
+    return "\n".join([INTRODUCTION, count, table, *sections])
+
+
+@click.command(help=__doc__)
+@click.argument("folder", type=click.Path(exists=True, path_type=Path))
+def main(folder: Path) -> None:
+    write_text(page(folder), folder / "reproduce.md")
+
+
+if __name__ == "__main__":
+    main()
