@@ -48,10 +48,10 @@ lint: $(INSTALLED)
 	$(BIN)/python scripts/command_reference.py --check docs/commands.md
 
 pytest: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not thorough'
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not thorough'
 
 test-thorough: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m thorough
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m thorough
 
 check-wheel: $(INSTALLED)
 	$(BIN)/python scripts/check_wheel.py

@@ -1,6 +1,6 @@
 """Builds the wheel, and checks that it holds the whole package and runs outside the checkout.
 
-It borrows this environment's libraries and runs no kernel, so it takes seconds.
+It borrows this environment's libraries, and any kernels that the checkout has compiled.
 """
 
 import os
@@ -19,6 +19,11 @@ for module in pkgutil.walk_packages(fourdct.__path__, "fourdct."):
     if module.name != "fourdct.__main__":
         path = importlib.import_module(module.name).__file__
         assert path.startswith(sys.argv[1]), f"{path} is not the wheel's"
+"""
+MAIN_JOB = """
+"$0" simulate -q --spacing 8 --size 45,33,8 --slab 4 --moments 1 -o phantom/
+"$0" fit-motion-model -q phantom/sorted/ | "$0" mc-recon -q - -o clean/
+test -d clean/90
 """
 
 
@@ -48,10 +53,13 @@ def check_runs(wheel: Path, work: Path) -> None:
     site = work / "site"
     install = "install", "--no-deps", "--no-index", "--no-compile", "--root-user-action=ignore"
     subprocess.run([*PIP, *install, "--target", site, wheel], check=True)
-    image = ROOT / "tests/fixtures/image-v1.npz"
+    kernels = site / "fourdct/kernels/__pycache__"
+    kernels.mkdir()
+    for compiled in ROOT.glob("fourdct/kernels/__pycache__/*.nbc"):
+        shutil.copy(compiled, kernels)
     commands: list[list[str | Path]] = [
         [sys.executable, "-c", IMPORT_ALL, site],
-        [site / "bin/fourdct", "convert", "--quiet", image, "-o", "image.mha"],
+        ["bash", "-euo", "pipefail", "-c", MAIN_JOB, site / "bin/fourdct"],
     ]
     for command in commands:
         subprocess.run(command, cwd=work, env=os.environ | {"PYTHONPATH": str(site)}, check=True)

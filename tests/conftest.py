@@ -13,6 +13,19 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_NUM_THREADS="1")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file stays on one worker, for its fixtures; and RTK, which is slow to load, on one too."""
+    for item in items:
+        group = "rtk" if "itk" in item.fixturenames else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.fixture(scope="session")
+def itk():
+    return pytest.importorskip("itk", reason="needs itk-rtk, the independent reconstruction")
+
+
 @pytest.fixture(autouse=True)
 def _own_logging():
     """A command that runs in this process sets the log's level and handler."""

@@ -207,8 +207,7 @@ def write_rtk_fields(path, vectors_at, phases, spacing=(9.0, 7.0, 11.0)):
 
 
 @pytest.mark.parametrize("orbit", ["short", "tilted"])
-def test_the_same_image_as_rtk(orbit, tmp_path):
-    itk = pytest.importorskip("itk", reason="needs itk-rtk, the independent reconstruction")
+def test_the_same_image_as_rtk(itk, orbit, tmp_path):
 
     def waves(phase, places):
         turns = places @ np.array([[1, 2, 0], [3, -1, 2], [-1, 1, 2]]) / 150 + 2 * np.pi * phase

@@ -67,8 +67,7 @@ def assert_true(volume):
 
 
 @pytest.mark.parametrize("orbit", ["full, backwards", "short", "half-fan", "tilted"])
-def test_the_same_image_as_rtk(orbit):
-    itk = pytest.importorskip("itk", reason="needs itk-rtk, the independent reconstruction")
+def test_the_same_image_as_rtk(itk, orbit):
     ours = volume_of(scan_of(orbit), filter="ramp")
     seen = ours != -1000
     assert seen.mean() > 0.85

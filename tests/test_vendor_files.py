@@ -25,11 +25,6 @@ HEAD_FIRST_SUPINE = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
 pytestmark = pytest.mark.filterwarnings("ignore:builtin type [Ss]wig")
 
 
-@pytest.fixture(scope="module")
-def itk():
-    return pytest.importorskip("itk", reason="needs itk-rtk, the independent reader")
-
-
 def rtk_projections(itk, paths):
     reader = itk.RTK.ProjectionsReader[itk.Image[itk.F, 3]].New(FileNames=[*map(str, paths)])
     reader.Update()

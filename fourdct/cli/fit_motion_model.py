@@ -42,7 +42,7 @@ def command(
       fourdct fit-motion-model 4dct/ | fourdct mc-recon - -o clean/
       fourdct fit-motion-model cine/ --signal rpm.vxp -o motion.npz
       fourdct fit-motion-model cbct/ | fourdct mc-recon - -o 4d.mha
-      fourdct fit-motion-model raw/ | fourdct mc-recon - -o sharp/
+      fourdct fit-motion-model ungated/ | fourdct mc-recon - -o sharp/
     """
     from fourdct.data import Image, Motion, ProjectionScan, SliceScan
     from fourdct.io import check_target, read_as

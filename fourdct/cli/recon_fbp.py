@@ -42,7 +42,7 @@ def command(
 
     \b
     Examples:
-      fourdct recon-fbp raw/ --spacing 1,1,2 -o ct/
+      fourdct recon-fbp raw/ --spacing 2 -o ct/
       fourdct sort-projections raw/ --signal rpm.vxp | fourdct recon-fbp - -o 4d.mha
     """
     from fourdct.recon.fbp import default_grid, recon_fbp

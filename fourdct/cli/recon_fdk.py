@@ -66,7 +66,7 @@ def command(
 
     \b
     Examples:
-      fourdct recon-fdk cbct/ --spacing 1 -o static.mha
+      fourdct recon-fdk cbct/ --spacing 2 -o static.mha
       fourdct sort-projections cbct/ | fourdct recon-fdk - --method mckinnon-bates -o 4d.mha
     """
     from fourdct.recon.fdk import recon_fdk

@@ -101,10 +101,9 @@ def command(
 
     \b
     Examples:
-      fourdct simulate -o phantom/
-      fourdct simulate --spacing 3 | fourdct fit-motion-model - -o motion.npz
-      fourdct simulate cbct --orbit short --views 300 -o cbct/
-      fourdct simulate spiral --seed 3 -o spiral/
+      fourdct simulate --spacing 8 --slab 4 -o phantom/
+      fourdct simulate cbct --spacing 8 --detector 48,32 --views 100 -o linac/
+      fourdct simulate spiral --spacing 8 --detector 64,8 --turn-views 64 -o spiral/
     """
     with_truth = output is not None and output.endswith(os.sep)
     if kind != "cine":

@@ -1,0 +1,81 @@
+"""Every example in the manual and in --help works, and every link leads somewhere."""
+
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from manual import PAGES, ROOT, Clinic, blocks, examples, stages
+
+from fourdct.cli.main import COMMANDS
+
+HELP = dict(zip(("fourdct", *COMMANDS), examples(ROOT / "docs/commands.md"), strict=True))
+KILLED_MID_WRITE = """
+import os, resource, signal
+from fourdct.cli.main import main
+signal.signal(signal.SIGXFSZ, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
+main()
+"""
+
+
+@pytest.fixture(scope="module")
+def clinic(tmp_path_factory):
+    return Clinic(tmp_path_factory.mktemp("clinic"))
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("command", HELP)
+def test_the_examples_in_help(clinic, command):
+    assert any(f"{command} " in line for line in HELP[command])
+    clinic.run_block(HELP[command])
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.stem != "commands"], ids=lambda page: page.stem
+)
+def test_a_page(clinic, page):
+    for lines in examples(page):
+        clinic.run_block(lines)
+    for code in blocks(page, "python"):
+        clinic.lay_out(re.findall(r'read\("(.*?)"', code))
+        exec(code, {})
+    prose = re.sub(r"`[^`]*`\[\w\]", "", page.read_text())
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+        linked = page.parent / (target or page.name)
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(
+            line
+            for command in COMMANDS
+            for line in HELP[command]
+            if " -o " in line and " | " not in line and not line.endswith("-o m.npz")
+        ),
+        "fourdct register-2d3d fluoro/ --reference hold/ -o m.npz",
+        "fourdct bin-reference raw/ --signal rpm.vxp -o bins.npz",
+        "fourdct info 4dct/ -o facts.txt",
+    ],
+)
+def test_a_kill_in_the_middle_of_writing_leaves_no_output(clinic, line):
+    (words,) = stages(line)
+    clinic.run(line)  # So that the kernels are compiled, and the output is all that is written.
+    target = Path(words[words.index("-o") + 1])
+    target.rename("whole")
+    command = [sys.executable, "-B", "-c", KILLED_MID_WRITE, *words[1:]]
+    assert subprocess.run(command, capture_output=True, check=False).returncode == -signal.SIGKILL
+    assert not target.exists()
+    assert list(Path().glob(".fourdct-*.tmp")), "it was killed before it began to write"
