@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -46,20 +46,25 @@ class Stack:
         pixels = np.ascontiguousarray(self.pixels[table[kept], where[1], where[2]])
         return Stack(pixels, grid, np.where(kept, kept.cumsum().reshape(kept.shape) - 1, -1))
 
+    def filtered(self, matrices: list[sparse.csr_array], grid: Grid) -> "Stack":
+        """With a matrix applied along y and one along x, which lead to `grid`."""
+        pixels = np.empty((len(self.pixels), *grid.shape[1:]), np.int16)
+        for start in range(0, len(pixels), _BATCH):
+            batch = slice(start, start + _BATCH)
+            np.rint(separable(matrices, self.pixels[batch]), out=pixels[batch], casting="unsafe")
+        return replace(self, pixels=pixels, grid=grid)
+
     @cached_property
     def halved(self) -> "Stack":
         """The same slices, smoothed, with pixels of twice the size."""
         matrices = [_halving(count) for count in self.grid.shape[1:]]
         ny, nx = (matrix.shape[0] for matrix in matrices)
-        pixels = np.empty((len(self.pixels), ny, nx), np.int16)
-        for start in range(0, len(pixels), _BATCH):
-            batch = slice(start, start + _BATCH)
-            pixels[batch] = np.rint(separable(matrices, self.pixels[batch]))
         half = np.multiply(self.grid.spacing, (0.5, 0.5, 0))
         spacing, origin = tuple(self.grid.spacing + 2 * half), tuple(self.grid.origin + half)
-        return replace(self, pixels=pixels, grid=Grid((nx, ny, self.grid.size[2]), spacing, origin))
+        return self.filtered(matrices, Grid((nx, ny, self.grid.size[2]), spacing, origin))
 
 
+@lru_cache(32)
 def _halving(count: int) -> sparse.csr_array:
     half = (count + 1) // 2
     columns = (2 * np.arange(half)[:, None] + np.arange(-2, 4)).clip(0, count - 1)

@@ -76,6 +76,22 @@ class ViewCourses:
         return expected.prior(self._rate, firmness[MAIN, MAIN] * VIEW_SPREAD**2, unpinned=SECOND)
 
 
+def tie_descent(fields: np.ndarray) -> None:
+    """What pulls on the tied field, (course, axis, z, y, x), pulls on the main one."""
+    fields[MAIN, :2] += fields[SECOND, :2]
+
+
+def tie_change(coefficients: np.ndarray) -> None:
+    """The tied field, in (z, course and axis, y, x), changes as the main one does across z."""
+    by_course = coefficients.reshape(len(coefficients), -1, 3, *coefficients.shape[2:])
+    by_course[:, SECOND, :2], by_course[:, SECOND, 2] = by_course[:, MAIN, :2], 0
+
+
+def tie_force(coefficients: np.ndarray) -> None:
+    """It has no say of its own in a step."""
+    coefficients[:, 3 * SECOND : 3 * SECOND + 3] = 0
+
+
 def at_times(deformation: Deformation, old: np.ndarray, new: np.ndarray) -> Deformation:
     courses = CubicSpline(old, deformation.courses, bc_type="natural")(new)
     return replace(deformation, courses=courses.astype(np.float32))

@@ -8,12 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
-from fourdct.motion.cone_beam.courses import ViewCourses, at_times
+from fourdct.motion.cone_beam.courses import (
+    ViewCourses,
+    at_times,
+    tie_change,
+    tie_descent,
+    tie_force,
+)
 from fourdct.motion.cone_beam.extent import Extent
 from fourdct.motion.cone_beam.level import Resolution, ViewLevel, Volume
 from fourdct.motion.cone_beam.misfit import ViewMisfit
 from fourdct.motion.cone_beam.quasi_newton import QuasiNewton, Vector
-from fourdct.motion.courses import MAIN, SECOND
 from fourdct.motion.newton import Newton, changed
 from fourdct.motion.quality import trust_in
 from fourdct.motion.smoothness import Smoothness
@@ -145,11 +150,11 @@ class ViewSolver:
             if courses and done in probes:
                 blocks = level.course_blocks(deformation)
             if tied:
-                descent.fields[MAIN, :2] += descent.fields[SECOND, :2]
+                tie_descent(descent.fields)
             misfit = ViewMisfit(level.volume, deformation, descent, blocks)
             newton = _newton(misfit, deformation, level.grid, courses)
             if tied:
-                newton.descent[0][:, 3 * SECOND : 3 * SECOND + 3] = 0
+                tie_force(newton.descent[0])
             force = descent.reference, *newton.descent
             change = memory.next(
                 force, level.variance, partial(_solved, newton, level.pace, bool(tied))
@@ -178,6 +183,5 @@ def _newton(
 def _solved(newton: Newton, pace: np.float32, tied: bool, force: Vector) -> Vector:
     fields, courses = newton.solve((force[1], force[2]), ITERATIONS)
     if tied:
-        by_course = fields.reshape(len(fields), -1, 3, *fields.shape[2:])
-        by_course[:, SECOND, :2], by_course[:, SECOND, 2] = by_course[:, MAIN, :2], 0
+        tie_change(fields)
     return pace * force[0], fields, courses

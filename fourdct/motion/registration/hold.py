@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from fourdct.data import Grid
 from fourdct.kernels import disks
-from fourdct.kernels.separable import separable
+from fourdct.kernels.separable import along
 from fourdct.kernels.warp import AIR
 from fourdct.motion.frames import Stack, pyramid
 from fourdct.motion.reference import Reference
 from fourdct.resampling import axis_weights
 
-REACH_MM = np.array([32.0, 40.0, 64.0])
-"""How far from a slice its tissue is looked for: a set-up shift and a deep breath."""
+ACROSS_MM = np.array([32.0, 40.0])
+"""How far beside a slice its tissue is looked for: a set-up shift and a deep breath."""
 SEARCH_PIXEL_MM = 2.0
 
 
@@ -28,24 +29,21 @@ class Hold:
     """The slices'."""
 
     @classmethod
-    def near(cls, reference: Stack, scanned: Grid, thickness: float) -> "Hold":
-        """The part of `reference` that the slices on the grid `scanned` could show."""
-        spare = np.ceil(REACH_MM / scanned.spacing / 8) * 8
+    def near(cls, reference: Stack, scanned: Grid, thickness: float, along_z: np.ndarray) -> "Hold":
+        """The part of `reference` that slices on `scanned` could show, shifted within `along_z`."""
+        # In eights, so that its halvings have the pixels of the slices' halvings.
+        spare = np.append(np.ceil(ACROSS_MM / scanned.spacing[:2] / 8) * 8, 0)
         wide = scanned.resized(tuple(scanned.size + 2 * spare), scanned.spacing)
-        ends = scanned.centres(2)[[0, -1]] + np.array([-1, 1]) * REACH_MM[2]
-        levels = reference.grid.within(np.array([*reference.grid.box[:2], ends]))[0]
-        near = reference.part((levels, *reference.grid.within(wide.box)[1:]))
-        plane = wide.part((slice(1), *wide.within(near.grid.box)[1:]))
-        own = near.grid
+        box = np.vstack([wide.box[:2], scanned.centres(2)[[0, -1]] + along_z])
+        near = reference.part(reference.grid.within(box))
+        own, plane = near.grid, wide.part((slice(1), *wide.within(near.grid.box)[1:]))
         grid = Grid(
-            *((*a[:2], b[2]) for a, b in zip(vars(plane).values(), vars(own).values(), strict=True))
+            (*plane.size[:2], own.size[2]),
+            (*plane.spacing[:2], own.spacing[2]),
+            (*plane.origin[:2], own.origin[2]),
         )
         if not grid.matches(own):
-            matrices = [axis_weights(own, grid, axis) for axis in (1, 0)]
-            pixels = np.empty(grid.shape, np.int16)
-            for old, new in zip(near.pixels, pixels, strict=True):
-                np.rint(separable(matrices, old), out=new, casting="unsafe")
-            near = Stack(pixels, grid, near.table)
+            near = near.filtered([axis_weights(own, grid, axis) for axis in (1, 0)], grid)
         return cls(near, thickness)
 
     def like(self, slices: Stack) -> "Hold":
@@ -75,10 +73,10 @@ class Hold:
         planes = max(self.thickness / grid.spacing[2], 1)
         taps = np.diff(np.minimum(np.arange(math.ceil(planes - 0.05) + 1), planes))
         taps, spare = (taps / taps.sum()).astype(np.float32), len(taps) - 1
-        values = np.full((len(pixels) + spare, *pixels.shape[1:]), AIR, np.float32)
-        for z, plane in enumerate(values):
-            for offset, tap in enumerate(taps):
-                plane += tap * pixels[np.clip(z + offset - spare, 0, len(pixels) - 1)]
+        padded = np.pad(np.eye(len(pixels)), ((spare, spare), (0, 0)), "edge")
+        means = np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=0) @ taps
+        values = along(sparse.csr_array(means), pixels, 0)
+        values += AIR
         bottom = grid.origin[2] + (taps @ np.arange(len(taps)) - spare) * grid.spacing[2]
         size, origin = (*grid.size[:2], len(values)), (*grid.origin[:2], bottom)
         return Reference(values, replace(grid, size=size, origin=origin))

@@ -14,7 +14,7 @@ from fourdct.motion.frames import Stack, any_stack, check_ct, link_to, pyramid, 
 from fourdct.motion.registration import region as boxes
 from fourdct.motion.registration.hold import Hold, for_searching
 from fourdct.motion.registration.lungs import slice_lungs
-from fourdct.motion.registration.search import SET_UP_MM, set_up_shift
+from fourdct.motion.registration.search import BREATH_MM, SET_UP_MM, set_up_shift
 from fourdct.motion.slabs import find_timeline
 from fourdct.progress import log
 from fourdct.threads import in_threads
@@ -80,8 +80,9 @@ def pair(
     near = overlap(near, widened(reference.grid.box, SET_UP_MM))
     levels = boxes.slices_within(scan.grid, near, name, f"the region of {title}")[0]
     coarse = for_searching(whole.part((levels, _WHOLE, _WHOLE)))
-    hold = Hold.near(held, scan.grid.part((levels, _WHOLE, _WHOLE)), thickness)
-    set_up = set_up_shift(coarse, hold.like(coarse))
+    both_ways = np.array([-1, 1])
+    along_z = both_ways * (SET_UP_MM[2] + thickness)
+    set_up = set_up_shift(coarse, Hold.near(held, coarse.grid, thickness, along_z))
     log.info("%s: its skin and bones lie (%.0f, %.0f, %.0f) mm from the slices'", title, *set_up)
 
     covered = reference.grid.box - set_up[:, None]
@@ -92,8 +93,9 @@ def pair(
     where = boxes.slices_within(scan.grid, box, name, f"the region of {title}")
     stack = whole.part(where)
     boxes.check_covered(stack.grid, covered, name, title)
-    if stack is not whole:
-        hold = Hold.near(hold.stack, stack.grid, thickness)
+    # Few slices may have put the set-up wrong along z, so the lung is also sought without it.
+    along_z = np.sort([0, set_up[2]]) + both_ways * (BREATH_MM[2] + thickness)
+    hold = Hold.near(held, stack.grid, thickness, along_z)
     timeline = _timeline(scan, whole)
     part = boxes.timeline_of_levels(timeline, where[0])
     return Pairing(names, link_to(scan, whole), timeline, held, where[0], stack, part, hold, set_up)

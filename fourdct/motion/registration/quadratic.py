@@ -11,6 +11,7 @@ from fourdct.kernels.propagate import Lung, propagate
 from fourdct.motion.frames import Stack
 from fourdct.motion.registration.hold import Hold, for_searching
 from fourdct.motion.registration.search import Search, pixel_places
+from fourdct.threads import in_threads
 
 RADIUS_MM, LEAST_RADIUS_PIXELS = 15.0, 5.5
 """The paper's 20 pixels of 0.74 mm."""
@@ -46,12 +47,16 @@ class Disks:
     def register(self, level: int, index: int, lungs: np.ndarray) -> SliceField | None:
         """`lungs` labels the pixels of the slice `index`. None if no lung could be matched."""
         sums = np.zeros((4, *self.nodes.shape[1:]))
-        for side in range(1, lungs.max() + 1):
-            inside = lungs == side
-            found = self._one_lung(self._lung(level, index, inside), level, index)
+        sides, found = range(1, lungs.max() + 1), {}
+
+        def match(side: int) -> None:
+            found[side] = self._one_lung(self._lung(level, index, lungs == side), level, index)
+
+        in_threads(match, sides)
+        for side in sides:
             # Close to where the lungs meet, each keeps to its own.
-            others = ((lungs > 0) & ~inside)[:: self.stride, :: self.stride]
-            sums += found * ~others
+            others = ((lungs > 0) & (lungs != side))[:: self.stride, :: self.stride]
+            sums += found[side] * ~others
         measured = sums[3] > 0
         if not measured.any():
             return None

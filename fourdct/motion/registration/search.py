@@ -28,11 +28,9 @@ class Search:
         step = max(round(grid.spacing[0] / grid.spacing[2] - 0.2), 1)
         where = (slice(None, None, step), slice(None), slice(None))
         self.grid, values = grid.part(where), hold.blurred.values[where] - np.float32(AIR)
-        self.spare = np.ceil((SET_UP_MM + BREATH_MM) / self.grid.spacing).astype(int) * [
-            1,
-            1,
-            0,
-        ] + 2 * np.array([1, 1, 0])
+        across = np.ceil((SET_UP_MM + BREATH_MM) / self.grid.spacing)[:2] + 2
+        self.spare = np.append(across, 0).astype(int)
+        """Voxels added beside each plane, so that no shift needs a check of its bounds."""
         margins = np.repeat(self.spare[::-1, None], 2, axis=1)
         self.values = np.pad(values.clip(*window) if window else values, margins, "edge")
 
