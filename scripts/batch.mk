@@ -96,6 +96,6 @@ slurm:
 	echo "job $$array cleans $(words $(IDS)) patients, and job $$last then sums up"
 
 # By the list as it was submitted, since patients may be added while the tasks wait.
-MINE = $(if $(SUBMITTED),$(word $(SLURM_ARRAY_TASK_ID),$(SUBMITTED)))
+MINE = $(and $(SUBMITTED),$(SLURM_ARRAY_TASK_ID),$(word $(SLURM_ARRAY_TASK_ID),$(SUBMITTED)))
 task: $(MINE:%=$(RESULTS)/%/report.html)
 	@$(if $(MINE),,$(error task is for the jobs that `make slurm` submits))

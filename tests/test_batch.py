@@ -135,6 +135,9 @@ def test_a_task_of_an_array_does_its_own_patient(clinic):
     assert done.returncode == 0, done.stderr
     assert os.listdir(clinic / "results") == ["p2"]
     assert "/p2/my trace " in (clinic / "results/p2/motion.npz").read_text()
+    # The job that sums up inherits the list, but is no task of the array.
+    make(clinic, "summary", "TRACE=my trace", SUBMITTED="p1 p2")
+    assert "p2,done" in (clinic / "results/summary.csv").read_text()
 
 
 @pytest.mark.parametrize(
