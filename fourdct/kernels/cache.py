@@ -20,6 +20,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 
@@ -64,6 +65,13 @@ class KernelFiles:
             path.unlink(missing_ok=True)
 
 
+class KernelCache(FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba would first import all that it needs to compile, which takes 0.4 s."""
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
+
+
 def _private_folder() -> str:
     """Loading a kernel runs its code, so nobody else may be able to write here."""
     if sys.platform == "win32":
@@ -79,10 +87,10 @@ def _private_folder() -> str:
 def _located(function: Callable[..., Any]) -> FunctionCache:
     # numba tries NUMBA_CACHE_DIR, the install and the home folder, and then gives up.
     with suppress(RuntimeError):
-        return FunctionCache(function)
+        return KernelCache(function)
     chosen, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _private_folder()
     try:
-        return FunctionCache(function)
+        return KernelCache(function)
     finally:
         numba.config.CACHE_DIR = chosen
 

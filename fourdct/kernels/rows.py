@@ -81,7 +81,10 @@ def weigh_rays(sheet: np.ndarray, rays: np.ndarray, redundancy: np.ndarray, wide
     distance, both as seen from above, which is exact for a long cylinder at any tilt.
     """
     middle = F32(len(redundancy) - 2) / F32(2)
-    varies, scale = redundancy.min() != redundancy.max(), middle / F32(widest)
+    varies, scale = False, middle / F32(widest)
+    # With min and max, numba would import SciPy to load this kernel, which takes 0.2 s.
+    for value in redundancy:
+        varies |= value != redundancy[0]
     for column in range(len(sheet)):
         a = rays[0, 0] + F32(column) * rays[1, 0]
         b = rays[0, 1] + F32(column) * rays[1, 1]
