@@ -27,7 +27,7 @@ help:
 	@echo 'make reproduce               every experiment, and a page beside the papers (JOBS=2)'
 	@echo 'make reproduce-NAME          one of them: motion-model, gated-cbct, spiral-binning,'
 	@echo '                             ungated, slice-registration or cbct-motion'
-	@echo 'make benchmark               FDK beside RTK and plastimatch; FBP beside a plain loop'
+	@echo 'make benchmark               FDK and FBP beside their peers, and a full-size 4D CT'
 	@echo 'make clean                   remove $(BUILD)/'
 
 install: $(INSTALLED)

@@ -1,13 +1,17 @@
-# Reconstruction beside its peers. Part of the top Makefile.
+# Speed and memory. Part of the top Makefile.
 
-.PHONY: benchmark benchmark-fdk benchmark-fbp
+.PHONY: benchmark benchmark-fdk benchmark-fbp benchmark-full-size
 
 # One after the other, even under make -j.
 benchmark:
 	$(MAKE) benchmark-fdk
 	$(MAKE) benchmark-fbp
+	$(MAKE) benchmark-full-size
 
 benchmark-fdk benchmark-fbp: benchmark-%: $(INSTALLED)
 	mkdir -p $(BUILD)/benchmark
 	$(BIN)/python scripts/benchmark_$*.py --json $(BUILD)/benchmark/$*.json \
 		| tee $(BUILD)/benchmark/$*.md
+
+benchmark-full-size: $(INSTALLED)
+	$(BIN)/python scripts/benchmark_full_size.py $(BUILD)/benchmark/full-size

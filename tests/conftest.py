@@ -13,6 +13,29 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_NUM_THREADS="1")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread():
+    """Each worker has a core. A test of threads asks for more."""
+    import numba
+
+    numba.set_num_threads(1)
+
+
+@pytest.fixture
+def on_all_threads():
+    """Calls a function with as many threads as there are cores."""
+    import numba
+
+    def call(function):
+        numba.set_num_threads(numba.config.NUMBA_NUM_THREADS)
+        try:
+            return function()
+        finally:
+            numba.set_num_threads(1)
+
+    return call
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A file stays on one worker, for its fixtures; and RTK, which is slow to load, on one too."""
@@ -48,6 +71,7 @@ def fourdct():
 
     def run(*arguments, stdin=b"", code=0, **options):
         command = [sys.executable, "-m", "fourdct", *map(str, arguments)]
+        options.setdefault("env", os.environ | {"NUMBA_NUM_THREADS": "1"})
         done = subprocess.run(command, input=stdin, capture_output=True, check=False, **options)
         done.stderr = done.stderr.decode()
         assert done.returncode == code, done.stderr

@@ -109,7 +109,10 @@ def test_scatter_truncation_and_offsets_are_not_motion(caplog):
     """Not even when a trace says that there is some, and the tube's output follows that trace."""
     scan, trace = case("full", scatter=1, depth=0).scan, case().trace
     scan = with_views(scan, lambda v: v + 0.2 + 0.1 * trace.at(scan.times)[:, None, None])
-    for signal, said in ((None, "shows no breathing"), (trace, "better than a still patient")):
+    for signal, said in (
+        (None, "shows no breathing"),
+        (trace, "no motion found that explains the views"),
+    ):
         caplog.clear()
         motion = fit_motion_model(scan, signal, method=signal and "driven")
         assert said in caplog.text and "taken to be still" in caplog.text

@@ -23,7 +23,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 @pytest.fixture(scope="module")
 def case():
-    return simulate_scan(spacing=(8, 8, 8), slab=4, moments=3, seed=3)
+    return simulate_scan(size=(45, 34, 16), spacing=(8, 8, 8), slab=4, moments=3, seed=3)
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -81,14 +80,10 @@ def test_gradients_match_finite_differences(part):
         assert abs((ahead - behind) / 2 - terms.sum()) < 0.01 * np.linalg.norm(terms)
 
 
-def test_the_thread_count_changes_nothing():
-    _, projector, motion = setting(6)
-    image, most = blob_image(), numba.get_num_threads()
-    views = projector.project(image, motion)
-    together = projector.pull_back(views, image, motion)
-    numba.set_num_threads(1)
-    try:
-        alone = projector.pull_back(projector.project(image, motion), image, motion)
-    finally:
-        numba.set_num_threads(most)
-    assert all(map(np.array_equal, together, alone))
+def test_the_thread_count_changes_nothing(on_all_threads):
+    (_, projector, motion), image = setting(6), blob_image()
+
+    def there_and_back():
+        return projector.pull_back(projector.project(image, motion), image, motion)
+
+    assert all(map(np.array_equal, on_all_threads(there_and_back), there_and_back()))

@@ -4,7 +4,6 @@ import functools
 import logging
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 from cone_beam import BODY, PHANTOM, WATER, binning_of, errors_inside, rms, run_here, true_hu
@@ -179,15 +178,10 @@ def test_bins_use_their_own_views_and_fill_gaps_from_the_nearest():
         assert rms(errors_inside(volume, solids, SLAB)) < 9
 
 
-def test_same_voxels_whatever_the_threads_and_the_blocks(monkeypatch):
+def test_same_voxels_whatever_the_threads_and_the_blocks(monkeypatch, on_all_threads):
     geometry = helix_of(0.5, (40, -40))
     usual = volume_of(geometry)
-    threads = numba.get_num_threads()
-    numba.set_num_threads(1)
-    try:
-        assert np.array_equal(volume_of(geometry), usual)
-    finally:
-        numba.set_num_threads(threads)
+    assert np.array_equal(on_all_threads(lambda: volume_of(geometry)), usual)
     monkeypatch.setattr(planes, "_COMFORTABLE_BYTES", 0)
     assert np.abs(volume_of(geometry) - usual).max() < 0.01
 

@@ -391,6 +391,7 @@ def emulate_avx512():
     lanes._permutes, lanes._permute = lambda e: True, permute
 
 
+@pytest.mark.thorough
 def test_every_instruction_set_gives_the_same_image(tmp_path):
     cpuinfo = Path("/proc/cpuinfo")
     ways = {"portable": ("pass", {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})}

@@ -10,13 +10,13 @@ from fourdct.io import read_as
 from fourdct.io.moments import read_moments
 from fourdct.simulate import simulate_scan
 
-TINY = ("--spacing", "8,8,26", "--slab", 4)
+TINY = ("--size", "45,34,8", "--spacing", "8,8,13", "--slab", 4)
 
 
 def test_the_folder_holds_the_simulation_and_can_be_replaced(fourdct, tmp_path):
     folder = tmp_path / "phantom"
     fourdct("simulate", *TINY, "--moments", 3, "--seed", 2, "-o", f"{folder}/")
-    made = simulate_scan(spacing=(8, 8, 26), slab=4, moments=3, seed=2)
+    made = simulate_scan(size=(45, 34, 8), spacing=(8, 8, 13), slab=4, moments=3, seed=2)
 
     cine = read_as(folder / "cine", SliceScan)
     assert (cine.pixels == made.cine.pixels).all()
@@ -42,7 +42,9 @@ def test_the_scan_goes_to_standard_output_whatever_the_threads(fourdct, tmp_path
     fourdct("simulate", *TINY, "--threads", 3, "-o", tmp_path / "3.npz", env=plain)
     one, three = (read_as(tmp_path / name, SliceScan).pixels for name in ("1.npz", "3.npz"))
     assert (one == three).all()
-    assert (one != simulate_scan(spacing=(8, 8, 26), slab=4, seed=1).cine.pixels).any()
+    assert (
+        one != simulate_scan(size=(45, 34, 8), spacing=(8, 8, 13), slab=4, seed=1).cine.pixels
+    ).any()
 
 
 def test_a_short_trace_is_one_message_and_no_output(fourdct, tmp_path):
