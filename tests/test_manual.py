@@ -46,7 +46,7 @@ def test_a_page(clinic, page):
     for code in blocks(page, "python"):
         clinic.lay_out(re.findall(r'read\("(.*?)"', code))
         exec(code, {})
-    prose = re.sub(r"`[^`]*`\[\w\]", "", page.read_text())
+    prose = re.sub(r"`[^`\n]*`", "", page.read_text())
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
         linked = page.parent / (target or page.name)
         assert linked.exists()

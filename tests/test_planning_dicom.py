@@ -261,3 +261,26 @@ def test_a_real_structure_is_filled_as_plastimatch_fills_it(real_data, tmp_path)
     )
     theirs, ours = read(tmp_path / "LN_c40.mha").voxels > 0, target.mask.voxels > 0
     assert 2 * (theirs & ours).sum() / (theirs.sum() + ours.sum()) > 0.98
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_a_structure_is_as_thick_as_the_slices_that_it_was_drawn_on(home, tmp_path, count, caplog):
+    motion, scan = read(home / "m.npz"), read(home / "4dct")
+    thick = GRID.resized(spacing=(*GRID.spacing[:2], 10))
+    write(mc_recon(motion, scan, state="mid-position", grid=thick), tmp_path / "thick")
+    rod = [circle(MIDDLE, 8, z) for z in thick.centres(2)[2 : 2 + count]]
+    given = drawn_on(tmp_path / "thick", tmp_path / "rs.dcm", {"rod": rod})
+    structure = read_structure(given, study=read_study(tmp_path / "thick", scan))
+    mask = propagate(motion, structure, states=["mid-position"]).mask.voxels
+    disc = np.linalg.norm((PLACES[0] - MIDDLE)[..., :2], axis=-1) < 8
+    assert np.array_equal(mask[0].sum(axis=0) * GRID.spacing[2], 10 * count * disc)
+    assert not caplog.text
+
+
+def test_images_from_another_motion_give_a_warning(home, tmp_path):
+    motion, paths = read(home / "m.npz"), [tmp_path / "a.npz", tmp_path / "b.npz"]
+    for path in paths:
+        write(replace(motion, source=replace(motion.source, history=(path.name,))), path)
+    run("mc-recon", paths[0], "-o", f"{tmp_path}/clean/")
+    rest = "--fixed", "0%", "--moving", "50%", "--ct", tmp_path / "clean", "-o", tmp_path / "r.dcm"
+    assert ["not made from" in run("field", path, *rest) for path in paths] == [False, True]

@@ -229,3 +229,20 @@ def test_what_cannot_be_carried_is_refused():
             itv(MOTION, BALL, drawn_on=state)
     with pytest.raises(OptionError, match="at most 100"):
         itv(MOTION, BALL, percentile=101)
+    for state in ("scan:0.5", "scan:950%"):
+        with pytest.raises(OptionError, match="is no phase"):
+            itv(MOTION, BALL, drawn_on=state)
+    with pytest.raises(OptionError, match="groupwise"):
+        itv(replace(MOTION, method="groupwise"), BALL, percentile=90)
+    soft = np.float32(-outside_ball([DRAWN])).clip(0, 1)
+    with pytest.raises(DataError, match="a soft mask or several labels"):
+        unmoved(Image(soft[None], GRID))
+
+
+def test_a_structure_at_the_end_of_the_scan_is_carried_with_a_warning(caplog):
+    column = Structure("liver", tuple(circle(MIDDLE, 6, level(k)) for k in range(4)), "0%")
+    propagate(MOTION, column, states=["50%"])
+    assert "may go on beyond" in caplog.text
+    column = replace(column, contours=tuple(circle(MIDDLE, 6, level(k)) for k in range(1, 8)))
+    assert propagate(MOTION, replace(column, state="50%"), states=["0%"]).mask.voxels.any()
+    assert "cut off" in caplog.text

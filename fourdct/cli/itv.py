@@ -10,7 +10,7 @@ import click
 
 from fourdct.cli.common import Number, chosen_grid, grid_options, output_option, standard
 from fourdct.cli.study_options import checked_study, read_motion, study_options
-from fourdct.errors import OptionError
+from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 
 if TYPE_CHECKING:
@@ -82,12 +82,16 @@ def command(
 
     inputs = [source, structure, scan, reference, like]
     kind = Path if is_folder(output) else str if is_dicom_file(output) else Image
+    if structure != "-" and not Path(structure).exists():
+        raise DataError(f"{structure}: no such file or folder")
     if kind is not Image and not ct:
         raise OptionError("an RTSTRUCT refers to CT images; give their folder by --ct")
     if kind is not Image and (like or size or spacing):
         raise OptionError("--like, --size and --spacing are for masks; an RTSTRUCT lies on --ct")
     if kind is Image and phases and percentile is not None:
         raise OptionError("a mask holds the phases or the ITV; give --phases or --percentile")
+    if kind is Image and output and output != "-" and not Path(output).suffix:
+        raise OptionError(f"{output}: end it in .dcm or / for an RTSTRUCT, or in .mha for a mask")
     check_target(output, [*inputs, *ct], kind)
     structure_set = None if structure == "-" else find_structure_set(structure)
     if structure_set is None and roi is not None:

@@ -7,6 +7,7 @@ import click
 
 from fourdct.cli.common import command_line, options
 from fourdct.errors import DataError, OptionError
+from fourdct.progress import log
 
 if TYPE_CHECKING:
     from fourdct.data import Motion
@@ -43,6 +44,7 @@ def checked_study(
 ) -> "Study":
     """A motion holds no DICOM tags, so its scan must say which frame of reference it is in."""
     from fourdct.data import ProjectionScan
+    from fourdct.data.structures import REFERENCE
     from fourdct.io.dicom.study import read_study
     from fourdct.io.linked import read_linked_reference, read_linked_scan
     from fourdct.motion.frames import is_linked
@@ -60,4 +62,13 @@ def checked_study(
                 f"{found.source.name}: is not what {motion.source.name} was made from, or has "
                 f"changed since; point {flag} at that"
             )
-    return read_study(ct, scanned, held)
+    study, fitted = read_study(ct, scanned, held), motion.source.history[:-1]
+    for volume in (each for each in study.volumes if each.state != REFERENCE):
+        # Its history and the motion's agree as far as both go, if it is the scan or is made of it.
+        if any(a != b for a, b in zip(volume.history, fitted, strict=False)):
+            log.warning(
+                "%s: was not made from %s, so the result may not fit it",
+                *(study.name, motion.source.name),
+            )
+            break
+    return study

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fourdct.data.grid import Grid
 from fourdct.data.image import Image
 from fourdct.data.source import Source
 
@@ -26,6 +27,8 @@ class Structure:
     """Whether outlines that overlap in part cancel there. Otherwise they add up."""
     description: str = ""
     source: Source = field(default_factory=Source)
+    grid: Grid | None = None
+    """Of the images that it was drawn on, if they are known: it is as thick as their slices."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from scipy import ndimage
 from fourdct.data import Grid, Image
 from fourdct.data.grid import Triple
 from fourdct.errors import DataError
+from fourdct.progress import log
 
 Box = tuple[tuple[float, float], ...]
 """Ranges of x, y and z in mm."""
@@ -66,6 +67,18 @@ def ball_mask(grid: Grid, centre: Triple, radius: float) -> np.ndarray:
     return np.hypot(z[:, None, None], np.hypot(y[:, None], x)) <= radius
 
 
+def mixed_values(mask: Image) -> str:
+    """For a message, if it has more than one positive value."""
+    high = mask.voxels.max()
+    low = mask.voxels.min(initial=high, where=mask.voxels > 0)
+    return f"positive values from {low:g} to {high:g}" if low < high else ""
+
+
+def warn_if_mixed(mask: Image) -> None:
+    if values := mixed_values(mask):
+        log.warning("%s: has %s, and they all count as inside the mask", mask.source.name, values)
+
+
 def mask_places(mask: Image) -> np.ndarray:
     """(voxel, xyz) in mm: where an image of one volume is positive."""
     name = mask.source.name
@@ -73,6 +86,7 @@ def mask_places(mask: Image) -> np.ndarray:
         raise DataError(f"{name}: has {len(mask.voxels)} volumes; give a mask of one")
     if not len(found := mask.grid.places(mask.voxels[0] > 0)):
         raise DataError(f"{name}: the mask is empty; it must be positive inside")
+    warn_if_mixed(mask)
     return found
 
 

@@ -15,7 +15,16 @@ from fourdct.data.scores import Artifact, Measure, Scores, VolumeScore
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.contrast import blur, cnr, snr
 from fourdct.metrics.histogram import entropy_and_positivity
-from fourdct.metrics.masks import Ball, Box, Region, ball_mask, body_mask, box_mask, lung_mask
+from fourdct.metrics.masks import (
+    Ball,
+    Box,
+    Region,
+    ball_mask,
+    body_mask,
+    box_mask,
+    lung_mask,
+    warn_if_mixed,
+)
 from fourdct.metrics.slab_boundary import artifactness, slice_correlations, tears
 from fourdct.metrics.tumour import REACH_MM, dice, find_tumour
 from fourdct.progress import log, progress
@@ -148,6 +157,7 @@ def _region_masks(image: Image, region: Region | None, option: str) -> np.ndarra
         return None
     if isinstance(region, Image):
         _check_fit(region, image, {1, len(image.voxels)})
+        warn_if_mixed(region)
         masks = region.voxels > 0
         if not masks.any(axis=(1, 2, 3)).all():
             raise DataError(f"{region.source.name}: the mask is empty; it must be positive inside")

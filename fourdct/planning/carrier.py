@@ -14,7 +14,7 @@ from fourdct.metrics.masks import spread_evenly
 from fourdct.motion.spline import displacement, displacement_at
 from fourdct.motion.states import choose_states
 from fourdct.planning.inverse import Inverse, jacobian, reach_back
-from fourdct.planning.names import PHASE, State, choices, drawn_state, state_named
+from fourdct.planning.names import State, choices, drawn_state, phase_named, state_named
 from fourdct.planning.solid import drawn_box, solid_of
 from fourdct.planning.sweep import Sweep
 from fourdct.progress import log
@@ -48,6 +48,10 @@ class Carrier:
                 f"{self.name}: lies at {describe_box(box)}, but {motion.source.name} knows only "
                 f"{describe_box(seen)}; check that it was drawn on this scan, and crop it to that"
             )
+        self.cut_off = not in_box(box, widened(seen, -0.75 * np.array(image.spacing))).all()
+        """Whether it was drawn up to the image's last voxels."""
+        if isinstance(drawn, Structure) and drawn.grid:
+            image = drawn.grid
         self.solid = solid_of(drawn, box, image, max(grid.spacing[:2]))
         places = self.solid.places()
         ends = [pick(axis) for axis in places for pick in (np.argmin, np.argmax)]
@@ -67,11 +71,11 @@ class Carrier:
 
     def _as_scanned(self, name: str, z: np.ndarray) -> State:
         """The mean state of the slabs that the structure lies in."""
-        motion, found = self.motion, PHASE.fullmatch(name.removeprefix(SCANNED))
-        if motion.timeline.phases is None or not found:
+        motion, phase = self.motion, phase_named(name.removeprefix(SCANNED))
+        if motion.timeline.phases is None or phase is None:
             raise OptionError(f"{name!r} is no phase of a sorted scan; give {choices(motion)}")
         z = z.clip(*motion.grid.centres(2)[[0, -1]])
-        at = Moments(phases=np.full(len(z), float(found[1])), z=z, name=self.name)
+        at = Moments(phases=np.full(len(z), phase), z=z, name=self.name)
         states = choose_states(motion, at).values
         torn = max(self.sweep.distances(states, state).max() for state in states)
         if torn > TORN_MM:

@@ -77,11 +77,13 @@ def _announce(field: Field, region: np.ndarray) -> None:
             "%s: is known only at %s; the other %.0f%% of the field is zero, or NaN in DICOM",
             *(name, describe_box(region), 100 * (1 - field.known.mean())),
         )
-    if count := np.count_nonzero(field.folded):
+    if count := int(np.count_nonzero(field.folded)):
         places = grid.places(field.folded)
+        inverted = int(np.count_nonzero(field.jacobian <= 0))
+        causes = [f"{inverted} have a Jacobian at or below zero"] * (inverted > 0)
+        causes += [f"{count - inverted} have no one place in {field.moving}"] * (count > inverted)
         log.warning(
-            "%s: the field folds at %d voxels (%.3g ml) within %s: %d have a Jacobian at or below "
-            "zero, and the tissue of the rest has no one place in %s. Do not map dose there",
+            "%s: the field folds at %d voxels (%.3g ml) within %s: %s. Do not map dose there",
             *(name, count, count * np.prod(grid.spacing) / 1000, describe_box(box_of(places.T))),
-            *(np.count_nonzero(field.jacobian <= 0), field.moving),
+            " and ".join(causes),
         )

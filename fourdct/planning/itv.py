@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -103,14 +104,15 @@ class _Result:
     def add(self, label: str, carried: Carried, state: str | None, description: str) -> None:
         inside, name = carried.depths > 0, self.source.name
         doubts = ["lies where the motion folds"] * carried.folded
+        doubts += ["was drawn up to the scan's edge, and may go on beyond"] * self.carrier.cut_off
         if state != REFERENCE and (
             unknown := _share_beyond(inside, carried, self.motion.known_box)
         ):
             where = describe_box(self.motion.known_box)
-            if unknown > 0.5:
+            if unknown > 0.5 and self.motion.registration:
                 raise DataError(
-                    f"{name}: {100 * unknown:.0f}% of {self.title!r} lies beyond {where}, where "
-                    f"{self.motion.source.name} is known; register the slices that show it"
+                    f"{name}: in {label}, {unknown:.0%} of {self.title!r} lies beyond {where}, "
+                    f"where {self.motion.source.name} is known; register the slices that show it"
                 )
             doubts.append(f"leaves {where}, beyond which the motion is a guess")
         kept = carried.grid.within(self.grid.box)
@@ -127,11 +129,8 @@ class _Result:
         contours = traced(carried.depths[kept], part)
         text = "; ".join([description, *doubts])
         # Planning systems cut names short, so what tells them apart comes first.
-        self.structures.append(
-            Structure(
-                f"{label} {self.title}", contours, state, description=text, source=self.source
-            )
-        )
+        about: dict[str, Any] = {"description": text, "source": self.source, "grid": self.grid}
+        self.structures.append(Structure(f"{label} {self.title}", contours, state, **about))
         self.labels.append(label)
 
     def finished(self) -> Target:

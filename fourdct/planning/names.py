@@ -37,18 +37,20 @@ def usual_names(motion: Motion) -> tuple[str, ...]:
     return choose_states(motion).names
 
 
+def phase_named(name: str) -> float | None:
+    """In percent. A phase given as a fraction of the breath must not pass for half a percent."""
+    found, plain = PHASE.fullmatch(name), "%" in name or "." not in name
+    return float(found[1]) % 100 if found and plain and 0 <= float(found[1]) <= 100 else None
+
+
 def find_state(motion: Motion, name: str) -> State | None:
     name = name.strip()
     if len(motion.breath) == 1 and name in (names := usual_names(motion)):
         return State(name, every_moment(motion).values[names.index(name)])
     if name in NAMED_STATES or (name == REFERENCE and motion.registration):
         return State(name, choose_states(motion, state=name).values[0])
-    if (found := PHASE.fullmatch(name)) and len(motion.breath) > 1:
-        # A phase given as a fraction of the breath must not pass for half a percent.
-        phase, plain = float(found[1]), "%" in name or "." not in name
-        if not (plain and 0 <= phase <= 100):
-            return None
-        return State(f"{phase % 100:g}%", breath_at(motion.breath, np.array([phase / 100]))[0])
+    if (phase := phase_named(name)) is not None and len(motion.breath) > 1:
+        return State(f"{phase:g}%", breath_at(motion.breath, np.array([phase / 100]))[0])
     if found := TIME.fullmatch(name):
         if motion.timeline.times is None:
             return None

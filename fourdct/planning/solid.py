@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 from fourdct.data import Grid, Image, Structure
 from fourdct.data.boxes import box_of, covering
 from fourdct.errors import DataError
-from fourdct.metrics.masks import mask_places
+from fourdct.metrics.masks import mask_places, mixed_values
 from fourdct.planning.outlines import filled
 from fourdct.progress import log
 
@@ -56,11 +56,10 @@ class Solid:
 def drawn_box(drawn: Structure | Image) -> np.ndarray:
     if isinstance(drawn, Structure):
         return box_of(np.concatenate(drawn.contours).T)
-    values = drawn.voxels
-    if values.min() < 0 and np.count_nonzero((values > 0) & (values < values.max())):
+    if values := mixed_values(drawn):
         raise DataError(
-            f"{drawn.source.name}: its values run from {values.min():g} to {values.max():g}, so it "
-            "is an image; a mask is positive inside and zero outside"
+            f"{drawn.source.name}: has {values}, so it is an image, a soft mask or several labels; "
+            "threshold it, or keep one label"
         )
     return box_of(mask_places(drawn).T)
 

@@ -37,6 +37,8 @@ class Sweep:
         """(state, course), which begin with those of `mc_recon`'s volumes; and what they cover."""
         motion, name = self.motion, self.motion.source.name
         usual = choose_states(motion).values
+        if percentile is not None and motion.method == "groupwise":
+            raise OptionError(f"{name} is groupwise, so all its breaths are alike; fit it as free")
         if len(motion.breath) == 1:
             if percentile is not None:
                 raise OptionError(f"{name} has too few frames to show a breath, or a percentile")

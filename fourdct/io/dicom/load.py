@@ -42,10 +42,9 @@ def _names(group: Group) -> list[str]:
 def _source(source: Source, first: Slice, orientation: Orientation, notes: list[str]) -> Source:
     if orientation != Orientation():
         notes = [*notes, "turned from the slices' own axes to LPS"]
-    history = parse_annotation(first.annotation).get("history")
     return replace(
         source,
-        history=tuple(map(str, history)) if isinstance(history, list) else (),
+        history=history_of(first),
         notes=tuple(notes),
         dicom=read_context(first.path, orientation),
     )
@@ -160,3 +159,8 @@ def read_dicom_grid(path: Path, name: str) -> Grid:
     if group.cine:
         return cine.arrange(group.slices, name).grid
     return stack_grid(group.volumes, _names(group), name, fill_gaps=False)[0]
+
+
+def history_of(one: Slice) -> tuple[str, ...]:
+    history = parse_annotation(one.annotation).get("history")
+    return tuple(map(str, history)) if isinstance(history, list) else ()

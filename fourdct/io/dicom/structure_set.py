@@ -1,6 +1,7 @@
 """One structure from an RT Structure Set."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -70,14 +71,17 @@ def read_structure(
         items = drawn[chosen.number("ROINumber")].ContourSequence
         contours, exclusive = _contours(items, f"{path}: {name!r}")
         images, series = _references(dataset, items)
-    state = None
+    state = grid = None
     if study is not None:
         volume = _drawn_on(study, images, series)
         _check_frame(chosen.text("ReferencedFrameOfReferenceUID"), volume, study, path)
-        state = volume.state if volume else None
+        if volume:
+            state = volume.state
+            with suppress(DataError):  # Cine slices, for one, lie on no one grid.
+                grid = volume.grid
     if own := OWN_STATE.match(chosen.text("ROIDescription")):
         state = own[1] or "an ITV"
-    return Structure(name, contours, state, exclusive, source=Source(str(path), path))
+    return Structure(name, contours, state, exclusive, source=Source(str(path), path), grid=grid)
 
 
 def _check_whole(dataset: Dataset, path: Path) -> None:

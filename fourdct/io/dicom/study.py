@@ -11,6 +11,7 @@ from fourdct.errors import DataError
 from fourdct.io.dicom.context import read_context
 from fourdct.io.dicom.geometry import stack_grid
 from fourdct.io.dicom.labels import Label, is_summary, series_labels
+from fourdct.io.dicom.load import history_of
 from fourdct.io.dicom.slices import Slice, describe, grouped
 from fourdct.io.dicom.survey import survey
 from fourdct.io.orientation import Orientation
@@ -32,6 +33,10 @@ class Volume:
     @property
     def frame(self) -> str:
         return self.slices[0].frame_of_reference
+
+    @property
+    def history(self) -> tuple[str, ...]:
+        return history_of(self.slices[0])
 
     @property
     def source(self) -> Source:
