@@ -16,6 +16,7 @@ import click
 import numpy as np
 import SimpleITK as sitk
 from measure import FOURDCT, measured
+from tables import markdown_table
 
 from fourdct.data import Binning, Geometry, ProjectionScan, ScanLink
 from fourdct.data.projections import circular_geometry
@@ -152,13 +153,13 @@ def table(results: dict[str, dict[str, float]]) -> str:
     bases = [name for name in ("RTK", "plastimatch") if name in results]
     heads = ["Run", "Seconds", "CPU seconds", "GiB", "Time over fourdct's"]
     heads += [*(f"Times as fast as {name}" for name in bases), "RMS from fourdct, % of water"]
-    rows = [heads, ["---"] * len(heads)]
+    rows = []
     for name, run in results.items():
         ratios = [run["seconds"] / results["fourdct"]["seconds"]]
         ratios += [results[base]["seconds"] / run["seconds"] for base in bases]
         numbers = (f"{n:.2f}" for n in (run["seconds"], run["cpu_seconds"], run["gib"], *ratios))
         rows.append([name, *numbers, f"{run['difference']:.3f}" if "difference" in run else ""])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return markdown_table(heads, rows)
 
 
 @click.command(help=__doc__)

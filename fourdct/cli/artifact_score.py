@@ -1,12 +1,11 @@
 """fourdct artifact-score"""
 
 import os
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from fourdct.cli.common import Number, command_line, output_option, standard
+from fourdct.cli.common import Number, output_option, standard, with_this_run
 from fourdct.cli.places import BoxOrBall, Point
 from fourdct.errors import OptionError
 from fourdct.progress import log
@@ -118,8 +117,7 @@ def command(
         foreground=foreground if foreground_mask is None else read_as(foreground_mask, Image),
         water=water,
     )
-    history = (*scores.source.history, command_line())
-    scores = replace(scores, source=replace(scores.source, history=history))
+    scores = with_this_run(scores)
     write_text(scores_json(scores) if form == "json" else scores_csv(scores), output)
     if breaches := [reason for limit in limits if (reason := limit.breach(scores))]:
         log.error("%s: %s", scores.source.name, "; ".join(breaches))

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -19,9 +19,11 @@ from fourdct.progress import log
 
 if TYPE_CHECKING:
     from fourdct.data import Grid
+    from fourdct.data.scores import Scores
     from fourdct.io.stored_values import Thing
 
 Command = Callable[..., None]
+Result = TypeVar("Result", bound="Thing | Scores")
 THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "OMP_NUM_THREADS",
@@ -91,12 +93,16 @@ def command_line() -> str:
     return f"{shlex.join(['fourdct', *sys.argv[1:]])}  # {__version__}"
 
 
+def with_this_run(result: Result) -> Result:
+    history = (*result.source.history, command_line())
+    return replace(result, source=replace(result.source, history=history))
+
+
 def save(thing: "Thing", output: str | None) -> None:
     """Writes a command's result, with this run added to its history."""
     from fourdct.io import write
 
-    history = (*thing.source.history, command_line())
-    write(replace(thing, source=replace(thing.source, history=history)), output)
+    write(with_this_run(thing), output)
 
 
 def chosen_grid(

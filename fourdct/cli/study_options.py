@@ -1,11 +1,10 @@
 """The options that tie DICOM output to a patient's CT series."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
 
-from fourdct.cli.common import command_line, options
+from fourdct.cli.common import options, with_this_run
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 
@@ -35,8 +34,7 @@ def read_motion(source: str) -> "Motion":
 
     motion = read_as(source, Motion)
     check_has_states(motion)
-    history = (*motion.source.history, command_line())
-    return replace(motion, source=replace(motion.source, history=history))
+    return with_this_run(motion)
 
 
 def checked_study(

@@ -63,5 +63,5 @@ def mc_recon(
         return mc_fbp(motion, scan, grid, **filtering)
     states, grid = choose_states(motion, at, state), grid or motion.grid
     if motion.cone_beam and isinstance(scan, ProjectionScan):
-        return mc_cone_beam(motion, scan, states, grid, **filtering)
+        return mc_cone_beam(motion, scan, states, grid, source, **filtering)
     return mc_slices(motion, scan, states, grid, source, **filtering)

@@ -29,7 +29,12 @@ FLATTENING, STEPS = 7.0, 4
 
 
 def mc_cone_beam(
-    motion: Motion, scan: ProjectionScan, states: States, grid: Grid, **filtering: Any
+    motion: Motion,
+    scan: ProjectionScan,
+    states: States,
+    grid: Grid,
+    source: Source,
+    **filtering: Any,
 ) -> Image:
     """Warped backprojection is no inverse of warped projection: still bones streak the moving lung.
     So it is only the start, unless a filter is asked for, and the source of the finest detail."""
@@ -38,7 +43,6 @@ def mc_cone_beam(
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
         )
-    source = Source(name, history=motion.source.history, dicom=scan.source.dicom)
     if not deformation.fields.any():
         log.warning("%s: holds no motion, so every volume is plain FDK", motion.source.name)
         count = len(states.values)
