@@ -2,13 +2,16 @@
 
 import importlib.util
 import os
+import subprocess
 import sys
 import tempfile
 
 import numba
 import pytest
+from numba.core import caching
 
 from fourdct.kernels import cache
+from fourdct.kernels.compile import inline
 
 SOURCE = "from fourdct.kernels.compile import serial\n\n@serial\ndef twice(x):\n    return x + x\n"
 
@@ -77,3 +80,85 @@ def test_a_folder_that_others_can_write_is_not_used(job, private):
     was_loaded(job())
     private.chmod(0o777)
     assert not was_loaded(job())
+
+
+def test_a_file_with_any_block_zeroed_is_not_loaded(job, tmp_path):
+    was_loaded(job())
+    (path,) = tmp_path.rglob("*.nbc")
+    whole = path.read_bytes()
+    for start in range(0, len(whole) - 512, 2048):
+        damaged = whole[:start] + bytes(512) + whole[start + 512 :]
+        path.write_bytes(damaged)
+        assert was_loaded(job()) == (damaged == whole)
+    assert was_loaded(job())
+
+
+def test_the_edition_follows_files_in_subfolders_and_their_names(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "KERNELS", tmp_path)
+    edition, path = cache._edition.__wrapped__, tmp_path / "warping/rows.py"
+    path.parent.mkdir()
+    path.write_text("STEP = 1")
+    first = edition()
+    path.write_text("STEP = 2")
+    second = edition()
+    path.rename(tmp_path / "rows.py")
+    assert len({first, second, edition()}) == 3
+
+
+def test_modules_of_one_name_in_two_folders_keep_their_own_kernels(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def kernel(factor):
+        path = tmp_path / f"by{factor}/rows.py"
+        path.parent.mkdir(exist_ok=True)
+        # Only a constant differs, which numba's key for a compiled form does not see.
+        path.write_text(SOURCE.replace("x + x", f"x * {factor}.0"))
+        spec = importlib.util.spec_from_file_location(f"by{factor}.rows", path)
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, spec.name, module)
+        spec.loader.exec_module(module)
+        return module.twice
+
+    for hits in (0, 1):
+        for factor in (2, 3):
+            scaled = kernel(factor)
+            assert scaled(5) == 5 * factor and scaled.stats.cache_hits.total() == hits
+
+
+def fail(*args):
+    raise TypeError("takes other arguments now")
+
+
+@pytest.mark.parametrize("name", ["__init__", "load", "save"])
+def test_after_a_failure_numbas_own_cache_serves_until_the_edition_changes(
+    job, tmp_path, monkeypatch, name
+):
+    monkeypatch.setattr(cache.KernelFiles, name, fail)
+    assert not was_loaded(job()) and was_loaded(job())
+    assert list(tmp_path.rglob("*.nbi"))
+    monkeypatch.setattr(cache, "_edition", lambda: bytes(32))
+    assert not was_loaded(job())
+
+
+def test_a_numba_that_renamed_its_way_of_loading_still_caches(job, monkeypatch):
+    load = caching.Cache._load_overload
+    monkeypatch.delattr(caching.Cache, "_load_overload")
+    monkeypatch.setattr(caching.Cache, "load_overload", load)
+    assert not was_loaded(job()) and was_loaded(job())
+
+
+def test_a_numba_without_the_private_names_still_imports_and_caches(job, tmp_path):
+    script = """
+import numba.core.caching, numba.core.cpu
+numba.njit(lambda: 0)()  # numba itself takes these names on its first use.
+del numba.core.caching.FunctionCache, numba.core.caching.NullCache, numba.core.cpu.CPUTargetOptions
+from doubling import twice
+print(twice(3), twice.stats.cache_hits.total())
+"""
+    command = [sys.executable, "-c", script]
+    runs = [subprocess.check_output(command, cwd=tmp_path, text=True).split() for _ in range(2)]
+    assert runs == [["6", "0"], ["6", "1"]]
+
+
+def test_inlined_pieces_count_no_references():
+    assert inline(lambda x: x).targetoptions["_nrt"] is False

@@ -5,26 +5,29 @@ results do not depend on the thread count.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
 
-from fourdct.kernels.cache import cache_for
+from fourdct.kernels.cache import cached_kernel
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-_SHARED = {"fastmath": True, "error_model": "numpy", "nogil": True}
+_SHARED: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "nogil": True}
 
 
-def _cached(**options: Any) -> Decorator:
-    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-        kernel = numba.njit(**_SHARED, **options)(function)
-        kernel._cache = cache_for(function)
-        return kernel
+def _without_reference_counts() -> dict[str, bool]:
+    """Gives numba's private option for that, if it still has it. It only saves time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 
-    return compiled
 
-
-serial: Decorator = _cached()
-parallel: Decorator = _cached(parallel=True)
-inline: Decorator = numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, **_SHARED)
+serial: Decorator = partial(cached_kernel, **_SHARED)
+parallel: Decorator = partial(cached_kernel, parallel=True, **_SHARED)
+inline: Decorator = numba.njit(
+    forceinline=True, no_cpython_wrapper=True, **_without_reference_counts(), **_SHARED
+)
 """For the pieces of hot loops: they allocate nothing, and count no references to arrays."""
