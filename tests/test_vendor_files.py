@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from projection_files import his, hnd, obi, truebeam, xim, xvi
 
+from fourdct import Grid, recon_fdk
 from fourdct.data import ProjectionScan, ScanSettings
 from fourdct.data.projections import circular_geometry
 from fourdct.errors import DataError
@@ -20,7 +21,7 @@ EVERY, ANGLES = np.arange(6), np.array([-170.0, -100, -30.5, 40, 110, 175])
 COUNTS = 1 + RANDOM.integers(0, np.repeat([30, 3000, 139000], 4)[:, None], (6, 12, 16))
 RAW = RANDOM.integers(1, 65000, (6, 16, 16))
 RAW[0, 5, 5:7] = 0, 65535
-HEAD_FIRST_SUPINE = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
+FIRST_ROW_AT_THE_HEAD = np.array([[1, 0, 0], [0, 0, -1], [0, -1, 0]])
 
 pytestmark = pytest.mark.filterwarnings("ignore:builtin type [Ss]wig")
 
@@ -31,7 +32,7 @@ def rtk_projections(itk, paths):
     return reader.GetOutput()
 
 
-def assert_as_rtk(itk, scan, geometry, image, to_lps=HEAD_FIRST_SUPINE):
+def assert_as_rtk(itk, scan, geometry, image, to_lps=FIRST_ROW_AT_THE_HEAD):
     expected = itk.array_from_image(image)
     np.testing.assert_allclose(scan.views(np.arange(len(expected))), expected, atol=2e-5)
     first = image.GetLargestPossibleRegion().GetIndex()
@@ -129,6 +130,39 @@ def test_with_the_head_up_elektas_tube_is_on_the_left_and_varians_on_the_right(t
     varian = read(truebeam(tmp_path / "truebeam", COUNTS[:1], [180])).geometry
     np.testing.assert_allclose([*elekta.sources, *-varian.sources], [[1000, 0, 0]] * 2, atol=1e-6)
     assert elekta.v_axes[0, 2] == -1
+
+
+def varian_view_of_bead(tube, left, front, head):
+    """Counts on a panel of 8 by 6 mm pixels, worked out from the machine with no matrix.
+
+    The patient lies head first and supine. The tube is `tube` degrees from straight above, towards
+    the patient's left. From the tube, a view looks like a portrait: its first row is at the head,
+    and with the tube above, its last column is at the patient's left.
+    """
+    sin, cos = np.sin(np.radians(tube)), np.cos(np.radians(tube))
+    towards_tube, rightwards = left * sin + front * cos, left * cos - front * sin
+    shrink = (1000 - towards_tube) / 1500
+    across = (np.arange(48) - 23.5) * 8 * shrink - rightwards
+    up = (19.5 - np.arange(40)[:, None]) * 6 * shrink - head
+    return np.rint(139000 * np.exp(-np.exp(-(across**2 + up**2) / (2 * 8**2))))
+
+
+@pytest.mark.parametrize("form", ["xim", "hnd"])
+def test_a_bead_in_varians_views_is_reconstructed_where_it_lay(tmp_path, form):
+    tubes, left, front, head = np.arange(0.0, 360, 4), 35, 20, 45
+    views = [varian_view_of_bead(tube, left, front, head) for tube in tubes]
+    if form == "xim":
+        # Varian's scale reads 180 with the treatment head above, and falls as that goes to the
+        # patient's left. The tube is a quarter turn behind it.
+        centred = {f"KVDetector{axis}": [0.0] * len(tubes) for axis in ("Lat", "Lng")}
+        truebeam(tmp_path, views, (180 - (tubes + 90)) % 360, **centred)
+    else:
+        path = obi(tmp_path, views, tubes, "FullFan") / "ProjectionInfo.xml"
+        path.write_text(path.read_text().replace(">1.5<", ">0<").replace(">-2.5<", ">0<"))
+    grid = Grid((25, 25, 25), (5, 5, 5), (-60, -60, -60))
+    (volume,) = recon_fdk(read(tmp_path), grid=grid, units="mu").voxels
+    z, y, x = 5 * np.array(np.unravel_index(volume.argmax(), volume.shape)) - 60
+    assert (x, y, z) == (left, -front, head)
 
 
 @pytest.mark.parametrize("shape", [(2, 4), (5, 7), (9, 6), (33, 64)])

@@ -18,6 +18,8 @@ from fourdct.io.text import decode, read_bytes
 XIM_VIEWS, HND_VIEWS = ("Acquisitions/*/Proj_*.xim", "*.xim"), ("*.hnd", "Scan*/*.hnd")
 NOMINAL_AIR = 139000.0
 """What RTK takes air to read."""
+VARIAN_TO_LPS = np.array([[1.0, 0, 0], [0, 0, -1], [0, -1, 0]])
+"""From RTK's axes, for head first and supine. A view's first row is at the head, not the feet."""
 Air = Callable[[int], np.ndarray]
 
 
@@ -48,7 +50,8 @@ def read_xim_scan(folder: Path, source: Source, needs_air: bool) -> RawScan:
     notes = ["Varian .xim", *clock]
     if len(frames) < len(every):
         notes.append(f"left out: {len(every) - len(frames)} empty views")
-    scan = scan_of(frames, parameters.geometry(name, frames[0].size, pitch), times, source, *notes)
+    geometry = parameters.geometry(name, frames[0].size, pitch, to_lps=VARIAN_TO_LPS)
+    scan = scan_of(frames, geometry, times, source, *notes)
     blanks = [Xim(path) for path in _air_files(folder, settings, gantry)] if needs_air else []
     if not blanks:
         return _with_nominal_air(scan, frames)
@@ -81,7 +84,7 @@ def read_hnd_scan(folder: Path, source: Source) -> RawScan:
         number(root, name, "CalibratedDetectorOffsetX") + lateral,
         number(root, name, "CalibratedDetectorOffsetY"),
     )
-    geometry = parameters.geometry(name, frames[0].size, frames[0].pitch)
+    geometry = parameters.geometry(name, frames[0].size, frames[0].pitch, to_lps=VARIAN_TO_LPS)
     return _with_nominal_air(scan_of(frames, geometry, None, source, "Varian .hnd"), frames)
 
 
