@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from fourdct import ScanSettings, simulate_scan, write
+import fourdct
+from fourdct import Grid, ScanSettings, simulate_scan, write
 from fourdct.cli.main import fourdct as cli
-from fourdct.data.projections import circular_geometry
+from fourdct.data import Deformation, Motion, ScanLink, Timeline
+from fourdct.data.projections import circular_geometry, fan_geometry
 from fourdct.recon.opposed import check_opposed_rays
 from fourdct.simulate.solids import Solid, scan_solids
 
@@ -78,6 +80,74 @@ def test_info_warns_until_the_override_is_given(tmp_path):
     assert "fit with --negate-u-offset" in warnings()
     assert not warnings("--negate-u-offset")
     assert "without --reverse-rotation" in warnings("--negate-u-offset --reverse-rotation")
+
+
+GRID = Grid((8, 8, 2), (20, 20, 6), (-70, -70, -3))
+WARNING = "fit with --reverse-rotation"
+
+
+def reversed_scan(geometry=None):
+    scan = misread(scan_solids(BODY, geometry or orbit()), reverse_rotation=True)
+    return replace(scan, times=np.arange(180) / 6)
+
+
+def test_the_python_functions_warn_once_for_each_scan(caplog):
+    phases = np.arange(180) / 20 % 1
+    steps = [
+        lambda scan: fourdct.sort_projections(scan, phases=phases, bins=2),
+        lambda scan: fourdct.recon_fdk(scan, grid=GRID),
+    ]
+    for first in steps:
+        caplog.clear()
+        first(scan := reversed_scan())
+        assert caplog.text.count(WARNING) == 1
+        for step in steps:
+            step(scan)
+        assert caplog.text.count(WARNING) == 1
+
+
+def test_recon_fbp_warns_of_an_axial_scan(caplog):
+    axial = fan_geometry(np.arange(180) * 2.0, np.zeros(180), (64, 6), (8, 6.4))
+    fourdct.recon_fbp(reversed_scan(axial), grid=GRID)
+    assert caplog.text.count(WARNING) == 1
+
+
+class Stopped(Exception):
+    """In place of the slow part of a job, which comes after the check."""
+
+
+def stop(*args, **named):
+    raise Stopped
+
+
+def test_a_fit_warns_before_it_starts(tmp_path, monkeypatch):
+    monkeypatch.setattr("fourdct.motion.cone_beam.fit._breathing", stop)
+    write(reversed_scan(), tmp_path / "scan")
+    result = CliRunner().invoke(cli, f"fit-motion-model {tmp_path}/scan -o {tmp_path}/motion.npz")
+    assert "Stopped" in result.stderr and result.stderr.count(WARNING) == 1
+
+
+@pytest.mark.parametrize("mm", [0, 5])
+def test_mc_recon_warns_of_the_motions_own_scan(tmp_path, monkeypatch, mm):
+    monkeypatch.setattr("fourdct.compensated.own_motion._iterated", stop)
+    write(reversed_scan(), tmp_path / "scan")
+    scan, knots = fourdct.read(tmp_path / "scan"), Grid((4, 4, 4), (200,) * 3, (-300,) * 3)
+    courses = np.cos(np.arange(180, dtype="f4") * np.pi / 10)[:, None]
+    moved = Deformation(courses, np.full((1, 3, 4, 4, 4), mm, "f4"), np.zeros((1, 4), "f4"), knots)
+    timeline = Timeline(np.array([[0, 2, 0, 180]]), scan.times)
+    states, link = (courses[:20], courses[0], courses[0]), ScanLink.to(scan)
+    motion = Motion(moved, timeline, *states, np.ones(180), 0.9, "free", GRID, link)
+    write(motion, tmp_path / "motion.npz")
+    result = CliRunner().invoke(cli, f"mc-recon {tmp_path}/motion.npz -o {tmp_path}/4d.mha")
+    assert "Stopped" in result.stderr if mm else result.exit_code == 0, result.stderr
+    assert result.stderr.count(WARNING) == 1
+
+
+def test_mc_fdk_warns_before_it_starts(caplog, monkeypatch):
+    monkeypatch.setattr("fourdct.compensated.mc_fdk._placed", stop)
+    with pytest.raises(Stopped):
+        fourdct.mc_fdk(None, reversed_scan(), grid=GRID)
+    assert caplog.text.count(WARNING) == 1
 
 
 @pytest.mark.parametrize("radius", [0, 900])

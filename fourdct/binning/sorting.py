@@ -22,6 +22,7 @@ from fourdct.breathing.view_clock import checked_phases, on_view_clock, view_tim
 from fourdct.data import Binning, ProjectionScan, ScanLink, Signal, Source, ViewRecord
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
+from fourdct.recon.opposed import check_signs
 from fourdct.recon.orbit import WIDE_GAP_DEGREES, classify_orbit
 from fourdct.recon.spiral import Spiral
 
@@ -58,6 +59,7 @@ def sort_projections(
     check_offset(signal, signal_offset)
     if width is None and rule.count > len(scan.geometry):
         raise DataError(f"{name}: its {len(scan.geometry)} views cannot fill {rule.count} bins")
+    check_signs(scan)
     sort = _sort_spiral if scan.geometry.couch_moves else _sort_cone_beam
     return sort(scan, rule, signal, signal_offset, phases)
 

@@ -15,7 +15,7 @@ from fourdct.cli.common import (
     standard,
 )
 from fourdct.cli.places import Point
-from fourdct.cli.recon_fdk import checked_grid
+from fourdct.cli.recon_fdk import cone_beam_grid
 from fourdct.cli.recon_options import filter_options
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
@@ -119,7 +119,7 @@ def command(
             isocentre=isocentre or _planning_scan(motion),
             at=moments,
             state=state,
-            grid=checked_grid(scanned, like, size, spacing),
+            grid=cone_beam_grid(scanned, like, size, spacing),
             **filtering,
         )
     else:

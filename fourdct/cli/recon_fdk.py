@@ -14,23 +14,20 @@ if TYPE_CHECKING:
     from fourdct.data import Grid, ProjectionScan
 
 
-def checked_grid(
+def cone_beam_grid(
     scan: "ProjectionScan",
     like: str | None,
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
 ) -> "Grid | None":
-    """The grid that `grid_options` ask for, once the scan has been described and checked."""
+    """The grid that `grid_options` ask for, once the scan has been described."""
     from fourdct.recon.field import default_grid
-    from fourdct.recon.opposed import check_opposed_rays
     from fourdct.recon.orbit import classify_orbit
 
     if scan.source.notes:
         log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
     field = default_grid(scan.geometry, classify_orbit(scan.geometry, scan.source.name))
-    grid = chosen_grid(field, like, size, spacing)
-    check_opposed_rays(scan)
-    return grid
+    return chosen_grid(field, like, size, spacing)
 
 
 @click.command("recon-fdk")
@@ -72,5 +69,5 @@ def command(
     from fourdct.recon.fdk import recon_fdk
 
     scan, binning = read_scan_or_binning(source, moved, like, output, settings, choices)
-    grid = checked_grid(scan, like, size, spacing)
+    grid = cone_beam_grid(scan, like, size, spacing)
     save(recon_fdk(scan, binning, grid=grid, **choices), output)

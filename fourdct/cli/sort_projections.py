@@ -85,7 +85,6 @@ def command(
     from fourdct.data import Binning, ProjectionScan, Signal
     from fourdct.io import read_as, write_text
     from fourdct.io.gating import format_phases, format_weights, read_phases
-    from fourdct.recon.opposed import check_opposed_rays
 
     Rule(**rule)
     if phases and (signal.path or save_signal or rule["by"] != "phase"):
@@ -99,8 +98,6 @@ def command(
     scan = read_as(source, ProjectionScan, settings=settings)
     log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
     given = read_phases(Path(phases), len(scan.geometry)) if phases else None
-    if not scan.geometry.couch_moves:
-        check_opposed_rays(scan)
     binning = sort_projections(scan, trace, phases=given, signal_offset=signal.offset, **rule)
     record = binning.record
     assert record is not None

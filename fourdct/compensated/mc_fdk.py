@@ -36,6 +36,7 @@ from fourdct.progress import log
 from fourdct.recon.fdk import filtered_views, warn_of_gap
 from fourdct.recon.field import checked_spans, spans_in_view, within
 from fourdct.recon.filtered import FilteredViews
+from fourdct.recon.opposed import check_signs
 from fourdct.recon.projectors import whole_scan
 
 _EDGE_MM = 1.5
@@ -73,6 +74,7 @@ def mc_fdk(
     check_offset(signal, signal_offset)
     views, grid = filtered_views(scan, grid, **filtering)
     warn_of_gap(views.orbit, np.ones(len(geometry)), name, "the scan")
+    check_signs(scan)
     model = _placed(motion, isocentre, views, scan)
     depth = depth_of(model.breath, model.moves)
     _check_end_inhale(model.breath @ depth, motion.source.name)

@@ -21,6 +21,7 @@ from fourdct.progress import log
 from fourdct.recon.fdk import filtered_views, recon_fdk
 from fourdct.recon.field import checked_spans
 from fourdct.recon.filtered import FilteredViews
+from fourdct.recon.opposed import check_signs
 from fourdct.resampling import axis_weights
 
 FINEST_MM, COARSEST_MM = (2.0, 1.5), (6.0, 4.0)
@@ -55,6 +56,7 @@ def mc_cone_beam(
     model, courses = SplineModel(motion, (0, 0, 0)), deformation.courses
     check_room(views, model, states.values, grid, name)
     spans = checked_spans(scan.geometry, views.orbit, grid, name)
+    check_signs(scan)
     if any(filtering.get(option) is not None for option in ("filter", "cutoff", "thickness")):
         reference = moving_fdk(views, scan, model, courses, states.values, grid)
     else:

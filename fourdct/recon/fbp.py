@@ -9,6 +9,7 @@ from fourdct.recon.attenuation import check_units, checked_water, in_units
 from fourdct.recon.field import round_spacing
 from fourdct.recon.helix import Helix, classify_helix
 from fourdct.recon.least_artifacts import with_least_artifacts
+from fourdct.recon.opposed import check_signs
 from fourdct.recon.parallel import ParallelViews
 from fourdct.recon.planes import reconstruct_planes
 from fourdct.recon.ramp import Filter
@@ -50,6 +51,7 @@ def recon_fbp(
     views, grid = parallel_views(
         scan, grid, filter, cutoff, thickness, truncation_correction, water
     )
+    check_signs(scan)
     zs = grid.centres(2)
     if binning is None:
         planes = reconstruct_planes(views, grid, zs)

@@ -13,6 +13,7 @@ from fourdct.progress import log
 from fourdct.recon.attenuation import check_units, check_voxels, checked_water
 from fourdct.recon.field import checked_spans, choose_filter, default_grid, whole_field
 from fourdct.recon.filtered import FilteredViews
+from fourdct.recon.opposed import check_signs
 from fourdct.recon.orbit import Orbit, classify_orbit
 from fourdct.recon.projectors import Backprojector, working_bytes
 from fourdct.recon.result import as_image, check_binning
@@ -52,6 +53,7 @@ def recon_fdk(
     prior_grid = whole_field(geometry, orbit, grid) if method == "mckinnon-bates" else None
     _check_memory(views, grid, len(gates), prior_grid, name)
     spans = checked_spans(geometry, orbit, grid, name)
+    check_signs(scan)
 
     voxels = np.empty((len(gates), *grid.shape), np.float32)
     scale, air = (-AIR_HU / views.water, AIR_HU) if units == "HU" else (1.0, 0.0)

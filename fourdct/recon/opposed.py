@@ -1,6 +1,7 @@
 """A check of a scan's signs: the line between two source positions is measured from both ends."""
 
 from typing import NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
@@ -15,6 +16,7 @@ BAND_MM = 4.0
 CLEARLY_BETTER, AGREEING, UNRELATED = 0.75, 0.35, 0.6
 LEAST_DIFFERENCE = 0.01
 """Of the usual line integral: below this, a wrong sign does no harm."""
+_checked: WeakSet[ProjectionScan] = WeakSet()
 
 
 class Agreement(NamedTuple):
@@ -22,6 +24,13 @@ class Agreement(NamedTuple):
     """The mean, between the two measurements of a line."""
     mismatch: float
     """That, over the difference between unrelated lines: 0 is perfect and 1 is chance."""
+
+
+def check_signs(scan: ProjectionScan) -> None:
+    """Runs `check_opposed_rays` on a scan of one orbit, once, however many steps of a job ask."""
+    if scan not in _checked and not scan.geometry.couch_moves:
+        check_opposed_rays(scan)
+        _checked.add(scan)
 
 
 def check_opposed_rays(scan: ProjectionScan) -> str | None:

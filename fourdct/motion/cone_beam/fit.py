@@ -26,6 +26,7 @@ from fourdct.progress import log
 from fourdct.recon.attenuation import checked_water
 from fourdct.recon.fdk import warn_of_gap
 from fourdct.recon.field import default_grid
+from fourdct.recon.opposed import check_signs
 from fourdct.recon.orbit import classify_orbit
 
 FEWEST_VIEWS, FEWEST_VIEWS_A_BREATH, MOST_VIEWS = 90, 6, 6000
@@ -49,6 +50,7 @@ def fit_cone_beam(
         )
     orbit, times = classify_orbit(geometry, name), _clock(scan)
     log.info("%s: %s", name, orbit)
+    check_signs(scan)
     warn_of_gap(orbit, np.ones(len(geometry)), name, "the scan")
     grid = default_grid(geometry, orbit)
     timeline = Timeline(np.array([[0, grid.size[2], 0, len(geometry)]]), scan.times)
