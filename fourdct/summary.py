@@ -8,6 +8,7 @@ import numpy as np
 
 from fourdct.data import (
     Binning,
+    Field,
     Grid,
     Image,
     Motion,
@@ -16,7 +17,6 @@ from fourdct.data import (
     ScanLink,
     Signal,
     SliceScan,
-    VectorFields,
 )
 from fourdct.errors import DataError
 from fourdct.motion.quality import unexplained_slabs
@@ -178,12 +178,17 @@ def _registration(found: Registration) -> Facts:
     }
 
 
-def _vector_fields(fields: VectorFields) -> Facts:
+def _field(field: Field) -> Facts:
     return {
         "kind": "fields",
-        "grid": asdict(fields.grid),
-        "fields": len(fields.vectors),
-        "longest_vector_mm": max(np.linalg.norm(v, axis=0).max().item() for v in fields.vectors),
+        "grid": asdict(field.grid),
+        "fields": len(field.stack),
+        "fixed": field.fixed,
+        "moving": field.moving,
+        "longest_vector_mm": max(np.linalg.norm(v, axis=0).max().item() for v in field.stack),
+        "jacobian_range": None if field.jacobian is None else _range(field.jacobian),
+        "folded_voxels": field.folded_voxels,
+        "unknown_voxels": field.unknown_voxels,
     }
 
 
@@ -194,11 +199,14 @@ SUMMARIES: dict[type, Callable[[Any], Facts]] = {
     Signal: _signal,
     Binning: _binning,
     Motion: _motion,
-    VectorFields: _vector_fields,
+    Field: _field,
 }
 
 
 def summarise(thing: Any) -> Facts:
+    if type(thing) not in SUMMARIES:
+        names = ", ".join(sorted(kind.__name__ for kind in SUMMARIES))
+        raise DataError(f"there is no summary of {type(thing).__name__}; give one of {names}")
     source = thing.source
     return SUMMARIES[type(thing)](thing) | {"notes": source.notes, "history": source.history}
 

@@ -126,7 +126,8 @@ def test_the_command_writes_npz_and_refuses_what_it_would_ignore(tmp_path):
     found = read(tmp_path / "f.npz")
     places = places_of(found.grid)
     true = to_reference(places, state_at(0)) - places
-    assert np.moveaxis(found.vectors[0], 0, -1) == pytest.approx(true, abs=1e-3)
+    assert np.moveaxis(found.vectors, 0, -1) == pytest.approx(true, abs=1e-3)
+    assert (found.fixed, found.moving) == ("0%", "mid-position") and found.known.all()
     assert "--ct" in run(*start, "-o", tmp_path / "f.dcm", code=2)
     assert "--ct" in run(*start, "--ct", tmp_path, "-o", tmp_path / "f.mha", code=2)
     assert "ending" in run(*start, "-o", tmp_path / "f.nrrd", code=2)

@@ -54,7 +54,7 @@ def command(
     trace: TraceOptions,
     settings: ScanSettings,
 ) -> None:
-    """Write an image, scan, trace or binning in another format.
+    """Write an image, scan, trace, binning or field in another format.
 
     An image can also be put on another grid. INPUT may be - for standard input.
 

@@ -24,7 +24,7 @@ from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 if TYPE_CHECKING:
-    from fourdct.data import Grid, Image, Motion, ProjectionScan, SliceScan, VectorFields
+    from fourdct.data import Field, Grid, Image, Motion, ProjectionScan, SliceScan
 
 
 @click.command("mc-recon")
@@ -84,7 +84,7 @@ def command(
       fourdct mc-recon motion.npz --scan cbct/ --signal trace.csv -o today.mha
       fourdct mc-recon dvf.mha --scan cbct/ --phases phases.txt --state reference -o ref.mha
     """
-    from fourdct.data import Image, Motion, ProjectionScan, VectorFields
+    from fourdct.data import Field, Image, Motion, ProjectionScan
     from fourdct.io import check_target, read_as
     from fourdct.io.gating import read_phases
     from fourdct.io.linked import read_linked_reference
@@ -95,7 +95,9 @@ def command(
         raise OptionError("give --at or --state, not both")
     check_target(output, [*inputs, *calibration_files(settings)], Image)
     moments = None if at is None else read_moments(bytes_or_path(at))
-    motion = read_as(source, Motion, VectorFields)
+    motion = read_as(source, Motion, Field)
+    if isinstance(motion, Field):
+        motion.check_is_cycle()
     registration = motion.registration if isinstance(motion, Motion) else None
     check_target(output, motion.linked_paths if isinstance(motion, Motion) else (), Image)
     scanned = _scan_for(motion, scan, settings)
@@ -135,7 +137,7 @@ def command(
 
 
 def _scan_for(
-    motion: "Motion | VectorFields", place: str | None, settings: ScanSettings
+    motion: "Motion | Field", place: str | None, settings: ScanSettings
 ) -> "Image | SliceScan | ProjectionScan":
     from fourdct.data import Motion, ProjectionScan
     from fourdct.io import read_as
@@ -148,7 +150,7 @@ def _scan_for(
     return read_as(place, ProjectionScan, settings=settings)
 
 
-def _planning_scan(motion: "Motion | VectorFields") -> "Image | SliceScan | None":
+def _planning_scan(motion: "Motion | Field") -> "Image | SliceScan | None":
     """In which to find the isocentre. RTK's fields lie about it already."""
     from fourdct.data import Image, Motion, SliceScan
     from fourdct.io.linked import read_linked_scan

@@ -15,6 +15,7 @@ from fourdct.compensated.models import FieldModel, Model, SplineModel
 from fourdct.compensated.moving_fdk import check_room, drawn, moving_fdk
 from fourdct.compensated.view_states import depth_of, states_from_trace, wanted_states
 from fourdct.data import (
+    Field,
     Grid,
     Image,
     Moments,
@@ -24,7 +25,6 @@ from fourdct.data import (
     SliceScan,
     SliceTags,
     Source,
-    VectorFields,
 )
 from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
@@ -46,7 +46,7 @@ _MOST_MISS, _HARMLESS_MISS_MM = 0.5, 2.0
 
 
 def mc_fdk(
-    motion: Motion | VectorFields,
+    motion: Motion | Field,
     scan: ProjectionScan,
     signal: Signal | None = None,
     *,
@@ -66,6 +66,8 @@ def mc_fdk(
     are as in `mc_recon`. `grid`, `filter`, `cutoff`, `thickness`, `truncation_correction` and
     `water` are as in `recon_fdk`.
     """
+    if isinstance(motion, Field):
+        motion.check_is_cycle()
     if isinstance(motion, Motion) and motion.ungated:
         raise DataError(f"{motion.source.name}: is of an ungated scan, so it holds no breath")
     name, geometry = scan.source.name, scan.geometry
@@ -96,7 +98,7 @@ def mc_fdk(
 
 
 def _placed(
-    motion: Motion | VectorFields,
+    motion: Motion | Field,
     isocentre: Triple | Image | SliceScan | None,
     views: FilteredViews,
     scan: ProjectionScan,
@@ -108,7 +110,7 @@ def _placed(
                 "isocentre cannot be found in it; give --isocentre"
             )
         isocentre = find_isocentre(views, scan, isocentre, "give --isocentre")
-    if isinstance(motion, VectorFields):
+    if isinstance(motion, Field):
         return FieldModel(motion, (0, 0, 0) if isocentre is None else isocentre)
     if isocentre is None:
         raise OptionError(f"{motion.source.name} has coordinates of its own; give the isocentre")

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
 
-from fourdct.data import Deformation, Grid, Motion, VectorFields
+from fourdct.data import Deformation, Field, Grid, Motion
 from fourdct.data.grid import Triple
 from fourdct.kernels.invert import invert_field
 from fourdct.kernels.separable import separable
@@ -58,7 +58,7 @@ class SplineModel:
 class FieldModel:
     """RTK's fields, each as a course of its own."""
 
-    def __init__(self, fields: VectorFields, isocentre: Triple) -> None:
+    def __init__(self, fields: Field, isocentre: Triple) -> None:
         self.breath, self.grid = np.eye(len(fields.vectors)), _about(fields.grid, isocentre)
         self.moves, self.field_count = fields.vectors, len(fields.vectors)
 

@@ -12,7 +12,6 @@ from fourdct.data.scan import SliceScan
 from fourdct.data.signal import Signal
 from fourdct.data.source import Source
 from fourdct.data.structures import Structure, Target
-from fourdct.data.vector_fields import VectorFields
 from fourdct.scan_settings import ScanSettings
 
 __all__ = [
@@ -39,7 +38,6 @@ __all__ = [
     "Structure",
     "Target",
     "Timeline",
-    "VectorFields",
     "ViewRecord",
     "fan_geometry",
 ]

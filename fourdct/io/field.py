@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from fourdct.data import Field, VectorFields
-from fourdct.errors import OptionError
+from fourdct.data import Field
+from fourdct.data.field import VOXEL_MAPS
+from fourdct.errors import DataError, OptionError
 from fourdct.io import atomic
-from fourdct.io.metaimage import metaimage_header
+from fourdct.io.vector_fields import field_annotation
 from fourdct.io.writing import NPZ, check_target, is_dicom_file, write
 
 if TYPE_CHECKING:
@@ -25,32 +24,23 @@ def check_field_target(target: str | Path | None, inputs: Iterable[str | Path | 
         raise OptionError(
             f"{target}: a field cannot be written with this ending; use .mha, .dcm, .npz"
         )
-    check_target(target, inputs, VectorFields if _is_npz(target) else str)
+    check_target(target, inputs, str if is_dicom_file(target) else Field)
 
 
 def write_field(field: Field, target: str | Path | None, study: "Study | None" = None) -> None:
     """By the ending of `target`. A .dcm file refers to the two states' series in `study`."""
+    if not isinstance(field, Field):
+        raise DataError(f"write_field takes a Field, not the {type(field).__name__} it was given")
     check_field_target(target)
     if is_dicom_file(target) != (study is not None):
         raise OptionError("a .dcm file, and no other, needs the study that it refers to")
-    if target is None or _is_npz(target):
-        return write(VectorFields(field.vectors[None], field.grid, field.source), target)
-    annotation = {
-        "units": "mm",
-        "fixed": field.fixed,
-        "moving": field.moving,
-        "least_jacobian": round(float(field.jacobian.min()), 4),
-        "folded_voxels": int(np.count_nonzero(field.folded)),
-        "unknown_voxels": int(np.count_nonzero(~field.known)),
-        "history": field.source.history,
-    }
-    if study is not None:
-        from fourdct.io.dicom.registration import write_registration
+    if target is None or study is None:
+        return write(field, target)
+    if any(getattr(field, name) is None for name in ("fixed", "moving", *VOXEL_MAPS)):
+        raise DataError(
+            f"{field.source.name}: a .dcm file needs the two states, the Jacobian, and where the "
+            "field is folded and known; take it from displacement_field, or from its .npz"
+        )
+    from fourdct.io.dicom.registration import write_registration
 
-        return write_registration(field, annotation, target, study)
-    header = metaimage_header(field.grid, 1, np.float32, annotation)
-    before, key, after = header.rpartition(b"ElementType")
-    with atomic.file(target) as stream:
-        stream.write(before + b"ElementNumberOfChannels = 3\n" + key + after)
-        for plane in np.moveaxis(field.vectors, 0, -1):
-            stream.write(plane.astype("<f4").tobytes())
+    return write_registration(field, field_annotation(field), target, study)

@@ -43,7 +43,9 @@ def write_metaimage(image: Image, annotation: Fields, stream: BinaryIO) -> None:
     stream.write(image.voxels.data)
 
 
-def metaimage_header(grid: Grid, volumes: int, dtype: DTypeLike, annotation: Fields) -> bytes:
+def metaimage_header(
+    grid: Grid, volumes: int, dtype: DTypeLike, annotation: Fields, channels: int = 1
+) -> bytes:
     count = 3 if volumes == 1 else 4
 
     def row(*values: float) -> str:
@@ -60,6 +62,7 @@ def metaimage_header(grid: Grid, volumes: int, dtype: DTypeLike, annotation: Fie
         f"ElementSpacing = {row(*grid.spacing, 1)}",
         *annotation_lines(annotation),
         f"DimSize = {row(*grid.size, volumes)}",
+        *([f"ElementNumberOfChannels = {channels}"] if channels > 1 else []),
         f"ElementType = {'MET_SHORT' if dtype == np.int16 else 'MET_FLOAT'}",
         "ElementDataFile = LOCAL\n",
     ]

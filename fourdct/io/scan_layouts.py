@@ -1,4 +1,4 @@
-"""How NPZ stores the things that stand alone: images, scans, traces and vector fields."""
+"""How NPZ stores the things that stand alone: images, scans, traces and displacement fields."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fourdct.data import (
+    Field,
     Geometry,
     Grid,
     Image,
@@ -14,8 +15,8 @@ from fourdct.data import (
     SliceScan,
     SliceTags,
     Source,
-    VectorFields,
 )
+from fourdct.data.field import VOXEL_MAPS, unstacked
 from fourdct.io.projections.stored import LARGEST_MM, StoredViews, check_scale
 from fourdct.io.stored_values import (
     Fields,
@@ -114,16 +115,35 @@ def _decode_signal(fields: Fields, source: Source) -> Signal:
     )
 
 
-def _encode_vectors(fields: VectorFields, folder: Path | None) -> Fields:
-    meaning = {"units": "mm", "direction": "from the reference to each phase"}
-    return meaning | {"vectors": fields.vectors, "grid": asdict(fields.grid)}
+def _encode_field(field: Field, folder: Path | None) -> Fields:
+    ends = "the reference to each phase" if field.is_cycle else "the fixed state to the moving one"
+    return {
+        "units": "mm",
+        "direction": f"from {ends}",
+        "vectors": field.stack,
+        "grid": asdict(field.grid),
+        **{name: getattr(field, name) for name in ("fixed", "moving", *VOXEL_MAPS)},
+    }
 
 
-def _decode_vectors(fields: Fields, source: Source) -> VectorFields:
-    vectors = np.asarray_chkfinite(fields["vectors"], np.float32)
-    if max(vectors.max(), -vectors.min()) > LARGEST_MM:
+def _decode_field(fields: Fields, source: Source) -> Field:
+    if fields["version"] == 1:
+        fields = fields | dict.fromkeys(("fixed", "moving", *VOXEL_MAPS))
+    stack = np.asarray_chkfinite(fields["vectors"], np.float32)
+    if stack.ndim != 5:
+        raise ValueError(f"its vectors have the shape {stack.shape}")
+    if max(stack.max(), -stack.min()) > LARGEST_MM:
         raise ValueError("its vectors are longer than any patient")
-    return VectorFields(vectors, Grid(**fields["grid"]), source)
+    return Field(
+        unstacked(stack),
+        Grid(**fields["grid"]),
+        optional(str, fields["fixed"]),
+        optional(str, fields["moving"]),
+        optional(lambda values: np.asarray_chkfinite(values, np.float32), fields["jacobian"]),
+        optional(lambda mask: np.asarray(mask, bool), fields["folded"]),
+        optional(lambda mask: np.asarray(mask, bool), fields["known"]),
+        source,
+    )
 
 
 STANDING_ALONE: dict[type, Kind] = {
@@ -133,5 +153,5 @@ STANDING_ALONE: dict[type, Kind] = {
         "projections", "a projection scan", 1, _encode_projections, _decode_projections
     ),
     Signal: Kind("signal", "a breathing trace", 1, _encode_signal, _decode_signal),
-    VectorFields: Kind("fields", "a 4D vector field", 1, _encode_vectors, _decode_vectors),
+    Field: Kind("fields", "a displacement field", 2, _encode_field, _decode_field),
 }

@@ -9,16 +9,16 @@ import numpy as np
 
 from fourdct.data import (
     Binning,
+    Field,
     Image,
     Motion,
     ProjectionScan,
     Signal,
     SliceScan,
     Source,
-    VectorFields,
 )
 
-Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion | VectorFields
+Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion | Field
 Fields = dict[str, Any]
 """Arrays, which become members of the NPZ file, and plain values, which go into its header."""
 

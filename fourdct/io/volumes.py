@@ -9,13 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-from fourdct.data import Image, Source, VectorFields
+from fourdct.data import Field, Image, Source
 from fourdct.io import metaimage, nifti, nrrd
 from fourdct.io.annotation import parse_annotation
 from fourdct.io.itk import ItkFile
 from fourdct.io.orientation import Orientation
 from fourdct.io.stored_values import checked_volume_fields, volume_fields
-from fourdct.io.vector_fields import holds_vector_fields, read_vector_fields
+from fourdct.io.vector_fields import holds_field, read_field
 from fourdct.io.voxels import as_voxels
 
 WRITERS = {
@@ -39,10 +39,10 @@ def volume_format(head: bytes) -> str | None:
     return "NIfTI" if nifti.is_nifti(head) else None
 
 
-def read_volumes(path: Path, form: str, source: Source) -> Image | VectorFields:
+def read_volumes(path: Path, form: str, source: Source) -> Image | Field:
     file = READERS[form](path, source.name)
-    if holds_vector_fields(file):
-        return read_vector_fields(file, source)
+    if holds_field(file):
+        return read_field(file, source)
     grid, orientation = file.geometry()
     stored = file.values()
     voxels = as_voxels(orientation.to_lps(stored.reshape(-1, *stored.shape[-3:])), source.name)

@@ -7,13 +7,16 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from fourdct.data import Binning, Image, ProjectionScan, Signal, SliceScan
+import numpy as np
+
+from fourdct.data import Binning, Field, Image, ProjectionScan, Signal, SliceScan, Structure, Target
 from fourdct.errors import DataError, OptionError
 from fourdct.io import atomic, volumes
 from fourdct.io.kinds import KINDS
 from fourdct.io.npz import write_npz
 from fourdct.io.stored_values import Thing
-from fourdct.io.voxels import as_voxels
+from fourdct.io.vector_fields import write_field_metaimage
+from fourdct.io.voxels import as_voxels, check_finite
 
 FOLDER, NPZ, CSV = "/", ".npz", ".csv"
 OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
@@ -22,8 +25,15 @@ OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
     ProjectionScan: (FOLDER,),
     Signal: (CSV,),
     Binning: (CSV,),
+    Field: (".mha",),
 }
 """What each kind can be written as, besides NPZ."""
+OTHER_WAYS: dict[type, str] = {
+    Structure: "use write_structures",
+    Target: "write its mask, or give its structures to write_structures",
+    np.ndarray: "put it in an Image, with its Grid",
+}
+"""How to save some things that are of no kind."""
 
 
 def _ending(target: str | Path, kind: type | None) -> str:
@@ -122,13 +132,27 @@ def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
     return write_rtk(scan, target)
 
 
+def _check_has_kind(thing: object, target: str | Path | None) -> None:
+    if type(thing) not in KINDS:
+        names = ", ".join(sorted(kind.__name__ for kind in KINDS))
+        way = OTHER_WAYS.get(type(thing), f"it takes one of {names}")
+        raise DataError(
+            f"{target or 'standard output'}: write has no format for {type(thing).__name__}; {way}"
+        )
+
+
 def write(thing: Thing, target: str | Path | None) -> None:
     """Writes by the ending of `target`, whole or not at all. None is NPZ on standard output."""
+    _check_has_kind(thing, target)
     check_target(target, kind=type(thing))
     if isinstance(thing, Image):
         thing = replace(thing, voxels=as_voxels(thing.voxels, "the result"))
     elif isinstance(thing, SliceScan):
         thing = replace(thing, pixels=as_voxels(thing.pixels, "the result"))
+    elif isinstance(thing, Field):
+        for values in (thing.vectors, thing.jacobian):
+            if values is not None:
+                check_finite(values, "the result")
     if target is None or atomic.is_standard_output(target):
         with atomic.file(None) as stream:
             write_npz(thing, stream, None)
@@ -145,6 +169,9 @@ def write(thing: Thing, target: str | Path | None) -> None:
         from fourdct.io.gating import format_weights
 
         atomic.write_text(format_weights(thing), target)
+    elif isinstance(thing, Field):
+        with atomic.file(target) as stream:
+            write_field_metaimage(thing, stream)
     elif isinstance(thing, ProjectionScan):
         _write_projections(thing, target)
     elif ending == FOLDER and isinstance(thing, Image | SliceScan):

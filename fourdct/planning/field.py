@@ -65,6 +65,7 @@ def field_grid(motion: Motion, fixed: str) -> Grid:
 
 
 def _announce(field: Field, region: np.ndarray) -> None:
+    assert field.jacobian is not None and field.folded is not None and field.known is not None
     name, grid = field.source.name, field.grid
     longest = max(np.linalg.norm(plane, axis=0).max() for plane in field.vectors.swapaxes(0, 1))
     log.info(

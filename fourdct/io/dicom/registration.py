@@ -34,11 +34,13 @@ def volume_in(study: Study, state: str) -> Volume:
 
 
 def write_registration(field: Field, annotation: Fields, target: str | Path, study: Study) -> None:
+    assert field.fixed is not None and field.moving is not None
+    assert field.jacobian is not None and field.known is not None
     if field.known.size > MOST_VOXELS:
         raise DataError(f"{target}: {field.grid} are too many for DICOM; choose a larger --spacing")
     fixed, moving = volume_in(study, field.fixed), volume_in(study, field.moving)
     warn_if_scanned([fixed, moving], study.name)
-    now, folds = datetime.now(), "FOLDS; " * bool(field.folded.any())
+    now, folds = datetime.now(), "FOLDS; " * bool(field.folded_voxels)
     tags = {
         "Modality": "REG",
         "SeriesNumber": SERIES_NUMBER,
@@ -71,6 +73,7 @@ def _item(volume: Volume) -> Elements:
 
 
 def _deformation(field: Field) -> Elements:
+    assert field.known is not None
     grid = field.grid
     vectors = np.moveaxis(field.vectors, 0, -1).astype("<f4", order="C")
     vectors[~field.known] = np.nan
