@@ -59,7 +59,7 @@ check-wheel: $(INSTALLED)
 SEED := 1
 COUNT := 5000
 fuzz: $(INSTALLED)
-	$(BIN)/python tests/fuzz.py --seed $(SEED) --count $(COUNT) --keep $(BUILD)/fuzz
+	$(BIN)/python tests/support/fuzz.py --seed $(SEED) --count $(COUNT) --keep $(BUILD)/fuzz
 
 commands: $(INSTALLED)
 	$(BIN)/python scripts/command_reference.py docs/commands.md

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fourdct.binning.reference_binning import bin_reference
     from fourdct.binning.sorting import sort_projections
-    from fourdct.compensated.mc_fdk import mc_fdk
-    from fourdct.compensated.mc_recon import mc_recon
     from fourdct.data import (
         Binning,
         Field,
@@ -31,16 +29,18 @@ if TYPE_CHECKING:
     from fourdct.io.dicom.structure_export import write_structures
     from fourdct.io.dicom.structure_set import read_structure
     from fourdct.io.dicom.study import read_study
-    from fourdct.io.field import write_field
+    from fourdct.io.volumes.fields import write_field
     from fourdct.metrics.score import artifact_score
-    from fourdct.motion.fit import fit_motion_model
-    from fourdct.motion.registration.register import register_2d3d
+    from fourdct.motion.cone_beam.mc_fdk import mc_fdk
+    from fourdct.motion.methods import mc_recon
+    from fourdct.motion.registration.fit import register_2d3d
+    from fourdct.motion.slices.fit import fit_motion_model
     from fourdct.motion.track import track
     from fourdct.planning.combine import combine_phases
     from fourdct.planning.field import displacement_field
     from fourdct.planning.itv import itv, propagate
-    from fourdct.recon.fbp import recon_fbp
-    from fourdct.recon.fdk import recon_fdk
+    from fourdct.recon.cone_beam.fdk import recon_fdk
+    from fourdct.recon.fan_beam.fbp import recon_fbp
     from fourdct.resampling import resample
     from fourdct.simulate import simulate_scan
     from fourdct.summary import summarise
@@ -87,10 +87,10 @@ __all__ = [
     "write_structures",
 ]  # fmt: skip
 _HOMES = (
-    "errors", "data", "io", "summary", "metrics.score", "resampling", "compensated.mc_recon",
-    "binning.sorting", "binning.reference_binning", "recon.fbp", "recon.fdk", "compensated.mc_fdk",
-    "motion.fit", "motion.registration.register", "motion.track", "simulate",
-    "planning.combine", "planning.field", "planning.itv", "io.field", "io.dicom.study",
+    "errors", "data", "io", "summary", "metrics.score", "resampling", "motion.methods",
+    "binning.sorting", "binning.reference_binning", "recon.fan_beam.fbp", "recon.cone_beam.fdk", "motion.cone_beam.mc_fdk",
+    "motion.slices.fit", "motion.registration.fit", "motion.track", "simulate",
+    "planning.combine", "planning.field", "planning.itv", "io.volumes.fields", "io.dicom.study",
     "io.dicom.structure_set", "io.dicom.structure_export",
 )  # fmt: skip
 

@@ -19,9 +19,9 @@ from fourdct.data import (
     SliceScan,
 )
 from fourdct.errors import DataError
-from fourdct.motion.quality import unexplained_slabs
-from fourdct.recon.helix import classify_helix
-from fourdct.recon.orbit import classify_orbit
+from fourdct.motion.outliers import unexplained_slabs
+from fourdct.recon.cone_beam.orbit import classify_orbit
+from fourdct.recon.fan_beam.helix import classify_helix
 
 Facts = dict[str, Any]
 """A key that ends in _mm, _s or _degrees holds that unit. None is unknown."""

@@ -16,7 +16,7 @@ from batch_patients import patients_in
 
 from fourdct import DataError
 from fourdct.io import write_text
-from fourdct.io.csv_output import format_csv
+from fourdct.io.tables.csv_output import format_csv
 
 STEPS = (
     "scan.json", "before.json", "motion.npz", "motion.json", "clean", "after.json", "report.html",

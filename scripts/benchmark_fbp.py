@@ -15,11 +15,11 @@ import numba
 import numpy as np
 from benchmark_fdk import PHANTOM, WATER
 
-from fourdct.compensated.mc_fbp import backproject_moving
 from fourdct.data import Deformation, Grid, fan_geometry
 from fourdct.motion.spline import knots_over
-from fourdct.recon.fbp import parallel_views
-from fourdct.recon.planes import PlaneProjector
+from fourdct.motion.ungated.reconstruct import backproject_moving
+from fourdct.recon.fan_beam.fbp import parallel_views
+from fourdct.recon.fan_beam.planes import PlaneProjector
 from fourdct.simulate.solids import scan_solids
 
 F32 = np.float32

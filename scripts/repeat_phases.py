@@ -7,7 +7,7 @@ import click
 
 from fourdct.data import Image, SliceTags
 from fourdct.io import read_as, write
-from fourdct.io.moments import read_moments
+from fourdct.io.tables.moments import read_moments
 
 
 @click.command(help=__doc__)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fourdct.progress import log
-from fourdct.recon.spiral import Range, Spiral, describe, passed_range
+from fourdct.recon.fan_beam.spiral import Range, Spiral, describe, passed_range
 
 FAR_FROM_STATE = 0.25
 """Of a breath's depth: about 4 mm at the diaphragm."""

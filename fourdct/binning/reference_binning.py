@@ -22,7 +22,7 @@ from fourdct.data import (
 )
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
-from fourdct.recon.spiral import Spiral
+from fourdct.recon.fan_beam.spiral import Spiral
 
 USUAL_TOLERANCE, USUAL_CANDIDATES = 0.05, 7
 """The paper's."""

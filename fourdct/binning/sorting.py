@@ -22,9 +22,9 @@ from fourdct.breathing.view_clock import checked_phases, on_view_clock, view_tim
 from fourdct.data import Binning, ProjectionScan, ScanLink, Signal, Source, ViewRecord
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
-from fourdct.recon.opposed import check_signs
-from fourdct.recon.orbit import WIDE_GAP_DEGREES, classify_orbit
-from fourdct.recon.spiral import Spiral
+from fourdct.recon.cone_beam.opposed import check_signs
+from fourdct.recon.cone_beam.orbit import WIDE_GAP_DEGREES, classify_orbit
+from fourdct.recon.fan_beam.spiral import Spiral
 
 EDGE = 1e-9
 """A view on the edge between two bins goes to the upper one, whatever the rounding."""

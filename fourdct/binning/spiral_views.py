@@ -1,13 +1,13 @@
 """Whether a trace agrees with the breathing that a spiral scan's own views show."""
 
 from fourdct.data import ProjectionScan, Signal
-from fourdct.motion.frames import stack_of
-from fourdct.motion.guess import breathing_guess
-from fourdct.motion.spiral_frames import spiral_frames
-from fourdct.motion.verdict import check_signal
+from fourdct.motion.diagnostics import check_signal
+from fourdct.motion.slices.initial import breathing_guess
+from fourdct.motion.spiral.frames import spiral_frames
+from fourdct.motion.stack import stack_of
 from fourdct.progress import quietly
-from fourdct.recon.fbp import default_grid
-from fourdct.recon.spiral import Spiral
+from fourdct.recon.fan_beam.fbp import default_grid
+from fourdct.recon.fan_beam.spiral import Spiral
 
 PIXEL_MM, SLICES_IN_BEAM = 6.0, 5
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from fourdct.data import Geometry, ProjectionScan
 from fourdct.progress import progress
-from fourdct.recon.orbit import detector_corners, fan_angles
+from fourdct.recon.cone_beam.orbit import detector_corners, fan_angles
 
 STEP_MM = 3.0
 """Of the samples, at the axis. Views are blurred as much, so that such a shift is still linear."""

@@ -6,7 +6,7 @@ from fourdct.breathing.align import align
 from fourdct.breathing.cycles import whole_breaths
 from fourdct.data import ProjectionScan, Signal
 from fourdct.errors import DataError
-from fourdct.recon.spiral import Spiral
+from fourdct.recon.fan_beam.spiral import Spiral
 
 USUAL_BREATH_S = 4.0
 LEAST_SHARE = 0.5

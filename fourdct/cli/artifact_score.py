@@ -94,7 +94,7 @@ def command(
     """
     from fourdct.data import Image
     from fourdct.io import check_target, read_as, write_text
-    from fourdct.io.scores import scores_csv, scores_json
+    from fourdct.io.tables.scores import scores_csv, scores_json
     from fourdct.metrics.limits import Limit
     from fourdct.metrics.score import artifact_score, measures
 

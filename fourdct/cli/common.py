@@ -20,7 +20,7 @@ from fourdct.progress import log
 if TYPE_CHECKING:
     from fourdct.data import Grid
     from fourdct.data.scores import Scores
-    from fourdct.io.stored_values import Thing
+    from fourdct.io.npz.stored_values import Thing
 
 Command = Callable[..., None]
 Result = TypeVar("Result", bound="Thing | Scores")

@@ -68,7 +68,7 @@ def command(
     """
     from fourdct.data import Image, ProjectionScan
     from fourdct.io import check_target, read
-    from fourdct.recon.opposed import check_opposed_rays
+    from fourdct.recon.cone_beam.opposed import check_opposed_rays
 
     if volume is not None and combine:
         raise OptionError("give --volume or --combine, not both")

@@ -46,7 +46,7 @@ def command(
     """
     from fourdct.data import Image, Motion, ProjectionScan, SliceScan
     from fourdct.io import check_target, read_as
-    from fourdct.motion.fit import choose_method, fit_motion_model
+    from fourdct.motion.slices.fit import choose_method, fit_motion_model
 
     inputs = [source, signal.path, reference]
     choose_method(method, signal.path is not None)

@@ -31,7 +31,7 @@ def command(
     """
     from fourdct.data import ProjectionScan
     from fourdct.io import check_target, read, write_text
-    from fourdct.recon.opposed import check_opposed_rays
+    from fourdct.recon.cone_beam.opposed import check_opposed_rays
     from fourdct.summary import format_summary, summarise
 
     check_target(output, [source, *calibration_files(settings)], str)

@@ -86,9 +86,9 @@ def command(
     """
     from fourdct.data import Field, Image, Motion, ProjectionScan
     from fourdct.io import check_target, read_as
-    from fourdct.io.gating import read_phases
     from fourdct.io.linked import read_linked_reference
-    from fourdct.io.moments import read_moments
+    from fourdct.io.tables.gating import read_phases
+    from fourdct.io.tables.moments import read_moments
 
     inputs = [source, at, scan, reference, like, signal.path, phases]
     if at and state:
@@ -104,13 +104,13 @@ def command(
     if reference is not None and (registration is None or isinstance(scanned, ProjectionScan)):
         raise OptionError("--reference is for moving the reference of a motion from register-2d3d")
     if isinstance(motion, Motion) and motion.scan.has_views:
-        from fourdct.compensated.mc_recon import mc_recon
+        from fourdct.motion.methods import mc_recon
 
         _refuse(["isocentre", "phases", "signal"], f"{scanned.source.name} is the motion's own")
         grid = chosen_grid(_usual_grid(motion, scanned), like, size, spacing)
         image = mc_recon(motion, scanned, at=moments, state=state, grid=grid, **filtering)
     elif isinstance(scanned, ProjectionScan):
-        from fourdct.compensated.mc_fdk import mc_fdk
+        from fourdct.motion.cone_beam.mc_fdk import mc_fdk
 
         image = mc_fdk(
             motion,
@@ -125,7 +125,7 @@ def command(
             **filtering,
         )
     else:
-        from fourdct.compensated.mc_recon import mc_recon
+        from fourdct.motion.methods import mc_recon
 
         assert isinstance(motion, Motion)
         _refuse(["isocentre", "phases", "signal", *filtering], f"{scanned.source.name} has slices")
@@ -168,8 +168,8 @@ def _planning_scan(motion: "Motion | Field") -> "Image | SliceScan | None":
 
 def _usual_grid(motion: "Motion", scan: "Image | SliceScan | ProjectionScan") -> "Grid":
     from fourdct.data import ProjectionScan
-    from fourdct.recon.fbp import default_grid
-    from fourdct.recon.helix import classify_helix
+    from fourdct.recon.fan_beam.fbp import default_grid
+    from fourdct.recon.fan_beam.helix import classify_helix
 
     if motion.ungated and isinstance(scan, ProjectionScan):
         return default_grid(classify_helix(scan.geometry, scan.source.name))

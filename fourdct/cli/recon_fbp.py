@@ -45,8 +45,8 @@ def command(
       fourdct recon-fbp raw/ --spacing 2 -o ct/
       fourdct sort-projections raw/ --signal rpm.vxp | fourdct recon-fbp - -o 4d.mha
     """
-    from fourdct.recon.fbp import default_grid, recon_fbp
-    from fourdct.recon.helix import classify_helix
+    from fourdct.recon.fan_beam.fbp import default_grid, recon_fbp
+    from fourdct.recon.fan_beam.helix import classify_helix
 
     scan, binning = read_scan_or_binning(source, moved, like, output, settings, choices)
     if scan.source.notes:

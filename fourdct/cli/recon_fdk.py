@@ -21,8 +21,8 @@ def cone_beam_grid(
     spacing: tuple[float, float, float] | None,
 ) -> "Grid | None":
     """The grid that `grid_options` ask for, once the scan has been described."""
-    from fourdct.recon.field import default_grid
-    from fourdct.recon.orbit import classify_orbit
+    from fourdct.recon.cone_beam.field_of_view import default_grid
+    from fourdct.recon.cone_beam.orbit import classify_orbit
 
     if scan.source.notes:
         log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
@@ -66,7 +66,7 @@ def command(
       fourdct recon-fdk cbct/ --spacing 2 -o static.mha
       fourdct sort-projections cbct/ | fourdct recon-fdk - --method mckinnon-bates -o 4d.mha
     """
-    from fourdct.recon.fdk import recon_fdk
+    from fourdct.recon.cone_beam.fdk import recon_fdk
 
     scan, binning = read_scan_or_binning(source, moved, like, output, settings, choices)
     grid = cone_beam_grid(scan, like, size, spacing)

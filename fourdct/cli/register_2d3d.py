@@ -59,9 +59,9 @@ def command(
     """
     from fourdct.data import Image, Motion, SliceScan
     from fourdct.io import check_target, read_as, write_text
-    from fourdct.io.residuals import residuals_csv
+    from fourdct.io.tables.residuals import residuals_csv
     from fourdct.io.writing import check_second_target
-    from fourdct.motion.registration.register import register_2d3d
+    from fourdct.motion.registration.fit import register_2d3d
 
     inputs = [source, reference, mask, signal.path]
     if roi is not None and mask is not None:

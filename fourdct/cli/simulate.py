@@ -147,8 +147,8 @@ def _refuse(names: tuple[str, ...], reason: str) -> None:
 
 def _save_with_truth(simulation: "AnySimulation", output: str) -> None:
     from fourdct.io import atomic, write_text
-    from fourdct.io.csv_output import format_csv
-    from fourdct.io.moments import write_moments
+    from fourdct.io.tables.csv_output import format_csv
+    from fourdct.io.tables.moments import write_moments
     from fourdct.simulate.helical import UngatedSimulation
     from fourdct.simulate.slices import SliceSimulation
 

@@ -84,7 +84,7 @@ def command(
     from fourdct.breathing.view_clock import view_times
     from fourdct.data import Binning, ProjectionScan, Signal
     from fourdct.io import read_as, write_text
-    from fourdct.io.gating import format_phases, format_weights, read_phases
+    from fourdct.io.tables.gating import format_phases, format_weights, read_phases
 
     Rule(**rule)
     if phases and (signal.path or save_signal or rule["by"] != "phase"):

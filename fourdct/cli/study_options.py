@@ -45,7 +45,7 @@ def checked_study(
     from fourdct.data.structures import REFERENCE
     from fourdct.io.dicom.study import read_study
     from fourdct.io.linked import read_linked_reference, read_linked_scan
-    from fourdct.motion.frames import is_linked
+    from fourdct.motion.stack import is_linked
 
     if reference is not None and motion.registration is None:
         raise OptionError("--reference is for a motion from register-2d3d")

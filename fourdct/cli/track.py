@@ -42,8 +42,8 @@ def command(
     """
     from fourdct.data import Image, Motion, Points
     from fourdct.io import check_target, read_as, write_text
-    from fourdct.io.moments import read_moments
-    from fourdct.io.paths import paths_csv, read_points
+    from fourdct.io.tables.moments import read_moments
+    from fourdct.io.tables.paths import paths_csv, read_points
     from fourdct.motion.track import track
 
     inputs = [source, points, mask, at]

@@ -12,14 +12,15 @@ from typing import Any, TypeVar, overload
 
 from fourdct.data import Grid, ProjectionScan, ScanSettings, Source
 from fourdct.errors import DataError, OptionError
-from fourdct.io import ctpd, npz
+from fourdct.io import ctpd
 from fourdct.io.dicom import looks_like_dicom
-from fourdct.io.kinds import KINDS
-from fourdct.io.projections.folders import is_part_of_scan, read_projections, scan_format
-from fourdct.io.projections.stored import check_scale
-from fourdct.io.stored_values import Thing
+from fourdct.io.linac.folders import is_part_of_scan, read_projections, scan_format
+from fourdct.io.linac.stored import check_scale
+from fourdct.io.npz import archive as npz
+from fourdct.io.npz.kinds import KINDS
+from fourdct.io.npz.stored_values import Thing
 from fourdct.io.text import MAX_BYTES, read_bytes
-from fourdct.io.volumes import READERS, read_volumes, volume_format
+from fourdct.io.volumes.images import READERS, read_volumes, volume_format
 
 HEAD_BYTES = 4096
 MOST_PIPED_BYTES_IN_MEMORY = 16 << 20
@@ -167,7 +168,7 @@ def _read_form(
         check_scale(scan.geometry, source.name)
         return scan
     if form == "trace":
-        from fourdct.io.traces import read_trace
+        from fourdct.io.traces.load import read_trace
 
         trace = source.path or read_bytes(content, source.name)
         return read_trace(trace, source.name, **trace_options)

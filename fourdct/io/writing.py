@@ -11,11 +11,12 @@ import numpy as np
 
 from fourdct.data import Binning, Field, Image, ProjectionScan, Signal, SliceScan, Structure, Target
 from fourdct.errors import DataError, OptionError
-from fourdct.io import atomic, volumes
-from fourdct.io.kinds import KINDS
-from fourdct.io.npz import write_npz
-from fourdct.io.stored_values import Thing
-from fourdct.io.vector_fields import write_field_metaimage
+from fourdct.io import atomic
+from fourdct.io.npz.archive import write_npz
+from fourdct.io.npz.kinds import KINDS
+from fourdct.io.npz.stored_values import Thing
+from fourdct.io.volumes import images as volumes
+from fourdct.io.volumes.vector_fields import write_field_metaimage
 from fourdct.io.voxels import as_voxels, check_finite
 
 FOLDER, NPZ, CSV = "/", ".npz", ".csv"
@@ -127,7 +128,7 @@ def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
 
         if gantry := gantry_for(scan):
             return write_ctpd(scan, gantry, target)
-    from fourdct.io.projections.rtk import write_rtk
+    from fourdct.io.linac.rtk import write_rtk
 
     return write_rtk(scan, target)
 
@@ -162,11 +163,11 @@ def write(thing: Thing, target: str | Path | None) -> None:
         with atomic.file(target) as stream:
             write_npz(thing, stream, Path(target).resolve().parent)
     elif isinstance(thing, Signal):
-        from fourdct.io.traces import format_trace
+        from fourdct.io.traces.load import format_trace
 
         atomic.write_text(format_trace(thing), target)
     elif isinstance(thing, Binning):
-        from fourdct.io.gating import format_weights
+        from fourdct.io.tables.gating import format_weights
 
         atomic.write_text(format_weights(thing), target)
     elif isinstance(thing, Field):

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.stats import rankdata
 
 from fourdct.data import Deformation, Grid, Timeline
-from fourdct.motion.courses import visibility
-from fourdct.motion.frames import Stack
 from fourdct.motion.rate import rate_matrix
 from fourdct.motion.spline import displacement
+from fourdct.motion.stack import Stack
+from fourdct.motion.surrogates import visibility
 
 STEPS, MOST_HARMONICS = 100, 5
 

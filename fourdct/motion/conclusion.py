@@ -4,8 +4,8 @@ import numpy as np
 
 from fourdct.data import Grid, Motion, ScanLink, Source, Timeline
 from fourdct.motion.breath import extreme_inhales, representative_breath
-from fourdct.motion.courses import LEFTOVER, regauged
-from fourdct.motion.solver import Fit
+from fourdct.motion.slices.solver import Fit
+from fourdct.motion.surrogates import LEFTOVER, regauged
 
 
 def concluded(

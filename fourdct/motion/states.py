@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from fourdct.data import Moments, Motion
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.quality import unexplained_moments
+from fourdct.motion.outliers import unexplained_moments
 from fourdct.progress import log
 
 NAMED_STATES = ("mid-position", "deepest", "shallowest")

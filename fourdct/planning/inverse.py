@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from fourdct.data import Deformation, Grid
 from fourdct.data.boxes import box_of, covering, indices_in
-from fourdct.kernels.invert import invert_field
+from fourdct.kernels.motion.invert import invert_field
 from fourdct.memory import check_room
 from fourdct.motion.inverse import LOST_MM, inverse_at
 from fourdct.motion.spline import displacement

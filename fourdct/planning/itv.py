@@ -11,9 +11,9 @@ from fourdct.data.boxes import box_of, describe_box
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
 from fourdct.memory import check_room
-from fourdct.planning.carrier import Carried, Carrier
 from fourdct.planning.names import PHASE, check_has_states, state_named, usual_names
 from fourdct.planning.outlines import traced
+from fourdct.planning.propagator import Carried, Carrier
 from fourdct.progress import log, progress
 
 MASK_UNITS = "mask"

@@ -8,7 +8,7 @@ import numpy as np
 from fourdct.breathing.cycles import end_inhales
 from fourdct.data import Motion, Signal
 from fourdct.errors import OptionError
-from fourdct.motion.quality import unexplained_moments
+from fourdct.motion.outliers import unexplained_moments
 from fourdct.motion.spline import displacement_at
 from fourdct.motion.states import choose_states
 from fourdct.progress import log

@@ -13,7 +13,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from fourdct.data import Motion, Paths, Registration
-from fourdct.motion.quality import unexplained_moments
+from fourdct.motion.outliers import unexplained_moments
 from fourdct.report.scene import Scene
 from fourdct.report.trace import Breathing
 from fourdct.report.tumour import TumourPaths

@@ -16,8 +16,8 @@ from fourdct import __version__
 from fourdct.data import Motion
 from fourdct.data.scores import VolumeScore
 from fourdct.metrics.score import ARTIFACT_COUNT, ENTROPY, POSITIVITY, SLAB_BOUNDARY
-from fourdct.motion.quality import unexplained_slabs
-from fourdct.motion.verdict import POOR_FIT
+from fourdct.motion.diagnostics import POOR_FIT
+from fourdct.motion.outliers import unexplained_slabs
 from fourdct.report import charts
 from fourdct.report.cuts import grey_levels, pack_views
 from fourdct.report.findings import RESEARCH_ONLY, Findings

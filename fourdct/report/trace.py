@@ -8,9 +8,9 @@ from fourdct.breathing.align import align
 from fourdct.breathing.cycles import end_inhales, phase_at
 from fourdct.data import Image, Motion, ProjectionScan, Signal, SliceScan
 from fourdct.errors import OptionError
-from fourdct.motion.quality import unexplained_moments
+from fourdct.motion.diagnostics import check_signal
+from fourdct.motion.outliers import unexplained_moments
 from fourdct.motion.states import PHASES
-from fourdct.motion.verdict import check_signal
 from fourdct.progress import log
 
 Scan = Image | SliceScan | ProjectionScan

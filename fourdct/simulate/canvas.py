@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fourdct.data import Grid
 from fourdct.data.grid import Triple
-from fourdct.kernels.phantom import blend_tubes
+from fourdct.kernels.simulate.phantom import blend_tubes
 
 EDGE_VOXELS = 1.7
 """Wide enough that an edge looks the same wherever it falls between voxels."""

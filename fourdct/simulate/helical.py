@@ -11,7 +11,7 @@ from fourdct.data import Geometry, Grid, Image, ProjectionScan, fan_geometry
 from fourdct.data.image import AIR_HU, USUAL_WATER
 from fourdct.errors import OptionError
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
-from fourdct.kernels.thin_beam import add_thin_beam
+from fourdct.kernels.simulate.thin_beam import add_thin_beam
 from fourdct.progress import progress
 from fourdct.simulate import breaths
 from fourdct.simulate.patient import breathing_thorax, random_streams

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from fourdct.data import Geometry, Grid
 from fourdct.data.image import AIR_HU
-from fourdct.kernels.phantom import cast_rays, cut_slices
+from fourdct.kernels.simulate.phantom import cast_rays, cut_slices
 from fourdct.simulate.canvas import Canvas
 from fourdct.simulate.chest_wall import paint_chest_wall
 from fourdct.simulate.motion import PhantomMotion, Points

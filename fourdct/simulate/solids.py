@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from fourdct.data import Geometry, Grid, ProjectionScan
 from fourdct.data.grid import Triple
-from fourdct.kernels.chords import add_chords
+from fourdct.kernels.simulate.chords import add_chords
 from fourdct.simulate.views import computed_scan
 
 

@@ -11,7 +11,7 @@ from fourdct.io.ctpd import dictionary as tag
 from fourdct.io.ctpd.gantry import Gantry, gantry_of, reversed_sides
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
 from fourdct.io.dicom.export import FIRST_SERIES_NUMBER, series_elements, study_elements
-from fourdct.io.projections.stored import checked_views
+from fourdct.io.linac.stored import checked_views
 
 # The format's other readers take private values as bytes, which they are only in implicit VR.
 RAW_DATA = Encoder(ctpd.RAW_DATA_CLASS, implicit=True)

@@ -12,16 +12,16 @@ from fourdct.data import ProjectionScan, Source
 from fourdct.data.projections import BATCH_PIXELS
 from fourdct.errors import DataError
 from fourdct.io import ctpd
-from fourdct.io.annotation import parse_annotation
 from fourdct.io.ctpd import dictionary as tag
 from fourdct.io.ctpd.gantry import POSITIONS, Gantry, reversed_sides
 from fourdct.io.ctpd.headers import Header, lacking, read_headers
 from fourdct.io.dicom.context import Context, read_context
 from fourdct.io.dicom.header import ANNOTATION, cut_short
 from fourdct.io.dicom.listing import files_under
-from fourdct.io.orientation import Orientation
-from fourdct.io.projections.raw import scan_clock
-from fourdct.io.projections.stored import check_size
+from fourdct.io.linac.raw import scan_clock
+from fourdct.io.linac.stored import check_size
+from fourdct.io.volumes.annotation import parse_annotation
+from fourdct.io.volumes.orientation import Orientation
 
 LARGEST_RESCALE = 1e20
 DAY_S = 86400.0

@@ -9,7 +9,7 @@ from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.io.dicom import geometry, timing
 from fourdct.io.dicom.slices import Slice
-from fourdct.io.orientation import Orientation
+from fourdct.io.volumes.orientation import Orientation
 
 ADVICE = "export the cine series again"
 

@@ -10,7 +10,7 @@ from pydicom.charset import python_encoding
 from pydicom.datadict import dictionary_VM, dictionary_VR
 
 from fourdct.io.dicom.header import parsing, read_header
-from fourdct.io.orientation import Orientation
+from fourdct.io.volumes.orientation import Orientation
 
 ALWAYS_PRESENT = (
     "PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber "

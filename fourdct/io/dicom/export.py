@@ -14,10 +14,10 @@ from fourdct import __version__
 from fourdct.data import Grid, Image, SliceScan, Source
 from fourdct.errors import DataError
 from fourdct.io import atomic
-from fourdct.io.annotation import annotation_lines
 from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
 from fourdct.io.dicom.header import ANNOTATION
+from fourdct.io.volumes.annotation import annotation_lines
 from fourdct.io.voxels import INT16, fits_int16
 from fourdct.progress import log, progress
 

@@ -9,7 +9,7 @@ import numpy as np
 from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.io.dicom.slices import Slice
-from fourdct.io.orientation import STRAIGHT_COSINE, Orientation, degrees_off_axis
+from fourdct.io.volumes.orientation import STRAIGHT_COSINE, Orientation, degrees_off_axis
 
 ROUNDING_MM = 0.06
 """Positions are often stored to 0.1 mm."""

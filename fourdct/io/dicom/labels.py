@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
-from fourdct.io.annotation import parse_annotation
 from fourdct.io.dicom.slices import Slice
+from fourdct.io.volumes.annotation import parse_annotation
 
 # A comma is decimal in "12,5%", but not in "S300,50%" or "2.0,50%".
 PERCENT = r"((?<![A-Za-z\d.])\d{1,2},\d{1,2}|\d+(?:\.\d+)?)\s*%"

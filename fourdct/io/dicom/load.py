@@ -9,7 +9,6 @@ import numpy as np
 from fourdct.data import Grid, Image, SliceScan, SliceTags, Source
 from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.errors import DataError, OptionError
-from fourdct.io.annotation import parse_annotation
 from fourdct.io.dicom import cine, timing
 from fourdct.io.dicom.context import read_context
 from fourdct.io.dicom.geometry import stack_grid
@@ -17,7 +16,8 @@ from fourdct.io.dicom.grouping import Group, choose
 from fourdct.io.dicom.pixels import read_pixels
 from fourdct.io.dicom.slices import Slice
 from fourdct.io.dicom.survey import survey
-from fourdct.io.orientation import Orientation
+from fourdct.io.volumes.annotation import parse_annotation
+from fourdct.io.volumes.orientation import Orientation
 from fourdct.progress import log
 
 

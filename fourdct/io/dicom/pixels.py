@@ -10,9 +10,9 @@ from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError
 from fourdct.io.dicom.header import cut_short, parsing
 from fourdct.io.dicom.slices import Slice, grouped
-from fourdct.io.itk import ItkFile, silenced
-from fourdct.io.orientation import Orientation
-from fourdct.io.projections.stored import check_size
+from fourdct.io.linac.stored import check_size
+from fourdct.io.volumes.itk import ItkFile, silenced
+from fourdct.io.volumes.orientation import Orientation
 from fourdct.io.voxels import check_count, fits_int16
 from fourdct.progress import progress
 

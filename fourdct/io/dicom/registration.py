@@ -15,7 +15,7 @@ from fourdct.io.dicom.export import series_elements
 from fourdct.io.dicom.referring import image_references, inherited, warn_if_scanned
 from fourdct.io.dicom.slices import grouped
 from fourdct.io.dicom.study import Study, Volume
-from fourdct.io.stored_values import Fields
+from fourdct.io.npz.stored_values import Fields
 
 REG = Encoder(DeformableSpatialRegistrationStorage)
 SERIES_NUMBER = 9850

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fourdct.io.annotation import parse_annotation
 from fourdct.io.dicom import timing
 from fourdct.io.dicom.slices import Slice, grouped
+from fourdct.io.volumes.annotation import parse_annotation
 
 SPLITTERS: dict[str, Callable[[Slice], Any]] = {
     "temporal position": lambda one: one.temporal_position,

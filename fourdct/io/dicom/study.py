@@ -14,7 +14,7 @@ from fourdct.io.dicom.labels import Label, is_summary, series_labels
 from fourdct.io.dicom.load import history_of
 from fourdct.io.dicom.slices import Slice, describe, grouped
 from fourdct.io.dicom.survey import survey
-from fourdct.io.orientation import Orientation
+from fourdct.io.volumes.orientation import Orientation
 from fourdct.progress import log
 
 

@@ -10,10 +10,10 @@ from fourdct.data import Grid, ProjectionScan
 from fourdct.errors import DataError
 from fourdct.kernels.lanes import WIDTH
 from fourdct.motion.cone_beam.measure import binned
-from fourdct.recon.field import spans_in_view
-from fourdct.recon.filtered import FilteredViews
-from fourdct.recon.orbit import Orbit, detector_corners
-from fourdct.recon.projectors import Shifts, whole_scan
+from fourdct.recon.cone_beam.field_of_view import spans_in_view
+from fourdct.recon.cone_beam.filtered import FilteredViews
+from fourdct.recon.cone_beam.orbit import Orbit, detector_corners
+from fourdct.recon.cone_beam.projectors import Shifts, whole_scan
 from fourdct.recon.ramp import Filter
 from fourdct.recon.truncation import is_cut
 

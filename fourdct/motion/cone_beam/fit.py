@@ -19,15 +19,15 @@ from fourdct.motion.conclusion import concluded
 from fourdct.motion.cone_beam.extent import extent_of
 from fourdct.motion.cone_beam.measure import binned
 from fourdct.motion.cone_beam.solver import ViewSolver
-from fourdct.motion.courses import signal_and_rate, whitened
-from fourdct.motion.frames import TISSUE_HU
-from fourdct.motion.verdict import announce
+from fourdct.motion.diagnostics import announce
+from fourdct.motion.stack import TISSUE_HU
+from fourdct.motion.surrogates import signal_and_rate, whitened
 from fourdct.progress import log
 from fourdct.recon.attenuation import checked_water
-from fourdct.recon.fdk import warn_of_gap
-from fourdct.recon.field import default_grid
-from fourdct.recon.opposed import check_signs
-from fourdct.recon.orbit import classify_orbit
+from fourdct.recon.cone_beam.fdk import warn_of_gap
+from fourdct.recon.cone_beam.field_of_view import default_grid
+from fourdct.recon.cone_beam.opposed import check_signs
+from fourdct.recon.cone_beam.orbit import classify_orbit
 
 FEWEST_VIEWS, FEWEST_VIEWS_A_BREATH, MOST_VIEWS = 90, 6, 6000
 KEPT_PIXEL_MM = 1.0, 1.0
@@ -60,7 +60,7 @@ def fit_cone_beam(
     extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
     plan = None
     if reference:
-        from fourdct.motion.cone_beam.plan import Plan  # SimpleITK is slow to import.
+        from fourdct.motion.cone_beam.prior_image import Plan  # SimpleITK is slow to import.
 
         plan = Plan(reference, small, orbit, extent)
     trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None

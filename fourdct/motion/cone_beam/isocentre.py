@@ -7,11 +7,11 @@ from fourdct.data import Image, ProjectionScan, SliceScan
 from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError
-from fourdct.motion.frames import any_stack
+from fourdct.motion.stack import any_stack
 from fourdct.progress import log
-from fourdct.recon.field import default_grid, spans_in_view, within
-from fourdct.recon.filtered import FilteredViews
-from fourdct.recon.projectors import whole_scan
+from fourdct.recon.cone_beam.field_of_view import default_grid, spans_in_view, within
+from fourdct.recon.cone_beam.filtered import FilteredViews
+from fourdct.recon.cone_beam.projectors import whole_scan
 from fourdct.resampling import resample
 
 _VOXELS = (4.0, 4.0, 4.0)

@@ -7,8 +7,8 @@ from scipy import fft, sparse
 
 from fourdct.data import Grid, ProjectionScan
 from fourdct.kernels.separable import separable
-from fourdct.recon.orbit import classify_orbit, fan_angles
-from fourdct.recon.panel import facing_the_source, flat_upright, pixel_at_axis
+from fourdct.recon.cone_beam.orbit import classify_orbit, fan_angles
+from fourdct.recon.cone_beam.panel import facing_the_source, flat_upright, pixel_at_axis
 from fourdct.threads import in_threads
 
 F32 = np.float32

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fourdct.data import Deformation, Geometry, Grid
+from fourdct.kernels.cone_beam.moving_projector import Beams, cast_shadows, lift_shadows
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
+from fourdct.kernels.motion.warp import Rays
 from fourdct.kernels.separable import along
-from fourdct.kernels.shadows import Beams, cast_shadows, lift_shadows
-from fourdct.kernels.warp import Rays
-from fourdct.motion.rays import rays_of
 from fourdct.motion.spline import basis
-from fourdct.recon.panel import projection_matrices, snapped
+from fourdct.motion.warp import rays_of
+from fourdct.recon.cone_beam.panel import projection_matrices, snapped
 from fourdct.threads import in_threads, thread_count
 
 _BATCH_VIEWS, _PARTS = 16, 8

@@ -8,27 +8,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
-from fourdct.motion.cone_beam.courses import (
+from fourdct.motion.cone_beam.data_term import Resolution, ViewLevel, Volume
+from fourdct.motion.cone_beam.extent import Extent
+from fourdct.motion.cone_beam.linearisation import ViewMisfit
+from fourdct.motion.cone_beam.surrogates import (
     ViewCourses,
     at_times,
     tie_change,
     tie_descent,
     tie_force,
 )
-from fourdct.motion.cone_beam.extent import Extent
-from fourdct.motion.cone_beam.level import Resolution, ViewLevel, Volume
-from fourdct.motion.cone_beam.misfit import ViewMisfit
-from fourdct.motion.cone_beam.quasi_newton import QuasiNewton, Vector
-from fourdct.motion.newton import Newton, changed
-from fourdct.motion.quality import trust_in
-from fourdct.motion.smoothness import Smoothness
-from fourdct.motion.solver import LEAST_EXPLAINED, Fit, still
+from fourdct.motion.optimise.gauss_newton import Newton, changed
+from fourdct.motion.optimise.lbfgs import QuasiNewton, Vector
+from fourdct.motion.optimise.regulariser import Smoothness
+from fourdct.motion.outliers import trust_in
+from fourdct.motion.slices.solver import LEAST_EXPLAINED, Fit, still
 from fourdct.motion.spline import knots_over, on_knots
 from fourdct.progress import log, progress
-from fourdct.recon.panel import pixel_at_axis
+from fourdct.recon.cone_beam.panel import pixel_at_axis
 
 if TYPE_CHECKING:
-    from fourdct.motion.cone_beam.plan import Plan
+    from fourdct.motion.cone_beam.prior_image import Plan
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from fourdct.data.boxes import overlap, widened
 from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Region
-from fourdct.motion.frames import Stack, any_stack, check_ct, link_to, pyramid, timeline_over
 from fourdct.motion.registration import region as boxes
-from fourdct.motion.registration.hold import Hold, for_searching
 from fourdct.motion.registration.lungs import slice_lungs
+from fourdct.motion.registration.reference import Hold, for_searching
 from fourdct.motion.registration.search import BREATH_MM, SET_UP_MM, set_up_shift
-from fourdct.motion.slabs import find_timeline
+from fourdct.motion.slices.timeline import find_timeline
+from fourdct.motion.stack import Stack, any_stack, check_ct, link_to, pyramid, timeline_over
 from fourdct.progress import log
 from fourdct.threads import in_threads
 

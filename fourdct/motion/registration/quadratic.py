@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Grid
-from fourdct.kernels.propagate import Lung, propagate
-from fourdct.motion.frames import Stack
-from fourdct.motion.registration.hold import Hold, for_searching
+from fourdct.kernels.registration.propagate import Lung, propagate
+from fourdct.motion.registration.reference import Hold, for_searching
 from fourdct.motion.registration.search import Search, pixel_places
+from fourdct.motion.stack import Stack
 from fourdct.threads import in_threads
 
 RADIUS_MM, LEAST_RADIUS_PIXELS = 15.0, 5.5

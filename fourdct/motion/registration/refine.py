@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from fourdct.data import Deformation, Timeline
-from fourdct.motion.courses import LAG, FreeCourses
-from fourdct.motion.frames import Stack, pyramid
-from fourdct.motion.level import Level
-from fourdct.motion.newton import CoursePrior, step
-from fourdct.motion.registration.hold import Hold
-from fourdct.motion.slice_misfit import SliceMisfit
-from fourdct.motion.smoothness import Smoothness
-from fourdct.motion.solver import Solver, Stage
+from fourdct.motion.optimise.gauss_newton import CoursePrior, step
+from fourdct.motion.optimise.regulariser import Smoothness
+from fourdct.motion.registration.reference import Hold
+from fourdct.motion.slices.data_term import Level
+from fourdct.motion.slices.linearisation import SliceMisfit
+from fourdct.motion.slices.solver import Solver, Stage
+from fourdct.motion.stack import Stack, pyramid
+from fourdct.motion.surrogates import LAG, FreeCourses
 from fourdct.progress import progress
 
 

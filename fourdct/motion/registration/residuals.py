@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Deformation, Timeline
-from fourdct.motion.frames import TISSUE_HU, Stack
-from fourdct.motion.reference import render
-from fourdct.motion.registration.hold import Hold, for_searching
 from fourdct.motion.registration.quadratic import on_grid
+from fourdct.motion.registration.reference import Hold, for_searching
+from fourdct.motion.slices.reference import render
+from fourdct.motion.stack import TISSUE_HU, Stack
 from fourdct.threads import in_threads
 
 SMALLEST_LUNG_MM2 = 1000.0

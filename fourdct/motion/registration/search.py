@@ -4,11 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Grid
-from fourdct.kernels.disks import shifted_misfits
-from fourdct.kernels.warp import AIR
+from fourdct.kernels.motion.warp import AIR
+from fourdct.kernels.registration.disks import shifted_misfits
 from fourdct.metrics.masks import spread_evenly
-from fourdct.motion.frames import TISSUE_HU, Stack
-from fourdct.motion.registration.hold import Hold
+from fourdct.motion.registration.reference import Hold
+from fourdct.motion.stack import TISSUE_HU, Stack
 
 SET_UP_MM = np.array([30.0, 30.0, 30.0])
 BREATH_MM = np.array([14.0, 22.0, 50.0])

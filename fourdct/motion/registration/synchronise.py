@@ -4,8 +4,8 @@ import numpy as np
 
 from fourdct.data import Timeline
 from fourdct.motion.breath import STEPS, waves
-from fourdct.motion.frames import Stack
-from fourdct.motion.guess import breathing_guess, cosine
+from fourdct.motion.slices.initial import breathing_guess, cosine
+from fourdct.motion.stack import Stack
 
 LEAST_MEASURED, LEAST_SWING_MM = 0.6, 0.5
 """Of a position's frames, and of its gross motion, for that to tell its breathing."""

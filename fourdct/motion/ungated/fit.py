@@ -17,13 +17,13 @@ from fourdct.data.motion import UNGATED_METHOD
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
 from fourdct.motion.spline import basis, displacement, knots_over, on_knots
-from fourdct.motion.ungated.misfit import PairLevel
+from fourdct.motion.ungated.data_term import PairLevel
 from fourdct.motion.ungated.partial_angles import SECTORS, coarser, conjugate_pairs
 from fourdct.progress import log, progress
-from fourdct.recon.fbp import default_grid, parallel_views
-from fourdct.recon.helix import Helix
-from fourdct.recon.lags import lags_of
-from fourdct.recon.outline import cropped_to_shadow
+from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
+from fourdct.recon.fan_beam.helix import Helix
+from fourdct.recon.fan_beam.lags import lags_of
+from fourdct.recon.fan_beam.outline import cropped_to_shadow
 
 F32 = np.float32
 

@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from fourdct.data import Grid
 from fourdct.data.image import AIR_HU
-from fourdct.kernels.planes import PLANES
+from fourdct.kernels.fan_beam.backproject import PLANES
 from fourdct.memory import check_memory
 from fourdct.progress import progress
-from fourdct.recon.lags import lags_of
-from fourdct.recon.parallel import ParallelViews
-from fourdct.recon.planes import PlaneProjector
+from fourdct.recon.fan_beam.lags import lags_of
+from fourdct.recon.fan_beam.parallel import ParallelViews
+from fourdct.recon.fan_beam.planes import PlaneProjector
 
 SECTORS = 12
 """In half a turn."""

@@ -1,1 +1,0 @@
-"""Images rebuilt through a motion."""

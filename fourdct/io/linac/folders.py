@@ -1,0 +1,62 @@
+"""Which kind of cone-beam scan a folder holds."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fourdct.data import ProjectionScan, ScanSettings, Source
+from fourdct.errors import DataError
+from fourdct.io.linac import elekta, rtk, rtk_geometry, varian
+from fourdct.io.linac.calibration import as_line_integrals
+from fourdct.io.linac.frames import Frame, files_like
+from fourdct.io.linac.metaimage import read_view_stack
+from fourdct.io.linac.varian_frames import HND_MAGIC, XIM_MAGIC, Hnd, Xim
+from fourdct.io.volumes import metaimage
+
+SIGNS = {
+    "RTK": (rtk.STACK, rtk.GEOMETRY),
+    "Elekta": (elekta.VIEWS, elekta.FRAMES),
+    "Varian .xim": varian.XIM_VIEWS,
+    "Varian .hnd": varian.HND_VIEWS,
+}
+FRAME_ENDINGS: dict[str, type[Frame]] = {".his": elekta.His, ".xim": Xim, ".hnd": Hnd}
+
+
+def scan_format(folder: Path) -> str | None:
+    """The first that fits, so that a conversion to RTK's files counts before its original."""
+    fitting = [form for form, patterns in SIGNS.items() if files_like(folder, *patterns)]
+    if len(fitting) > 1 and not files_like(folder, rtk.STACK):
+        fitting = [form for form in fitting if form != "RTK"]
+    return fitting[0] if fitting else None
+
+
+def is_part_of_scan(head: bytes) -> bool:
+    roots = f"<{rtk_geometry.ROOT}".encode(), b"<ProjectionSet"
+    return head.startswith((elekta.MAGIC, XIM_MAGIC, HND_MAGIC)) or any(r in head for r in roots)
+
+
+def read_projections(folder: Path, source: Source, settings: ScanSettings) -> ProjectionScan:
+    match scan_format(folder):
+        case "Elekta":
+            raw = elekta.read_elekta(folder, source)
+        case "Varian .xim":
+            raw = varian.read_xim_scan(folder, source, needs_air=settings.air is None)
+        case "Varian .hnd":
+            raw = varian.read_hnd_scan(folder, source)
+        case _:
+            raw = rtk.read_rtk(folder, source)
+    return as_line_integrals(raw, settings, _read_frame)
+
+
+def _read_frame(path: Path) -> tuple[np.ndarray, float | None]:
+    if not path.is_file():
+        raise DataError(f"{path}: no such file")
+    if kind := FRAME_ENDINGS.get(path.suffix.lower()):
+        frame = kind(path)
+        return frame.intensities().astype(np.float32), frame.output
+    with path.open("rb") as stream:
+        if not metaimage.START.match(stream.read(4096)):
+            raise DataError(f"{path}: an air or dark image must be MetaImage, .his, .xim or .hnd")
+    views = read_view_stack(path, str(path)).views
+    total = sum(views.read(np.array([index]))[0].astype(float) for index in range(views.shape[0]))
+    return np.asarray(total / views.shape[0], np.float32), None

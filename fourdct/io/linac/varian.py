@@ -1,0 +1,165 @@
+"""Varian's folders: .xim views with Scan.xml and air calibrations, or .hnd views with their XML."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from fourdct.data import ProjectionScan, Source
+from fourdct.errors import DataError
+from fourdct.io.linac.frames import Frame, files_like, in_unbroken_order, scan_of
+from fourdct.io.linac.markup import number, read_xml
+from fourdct.io.linac.parameters import Parameters
+from fourdct.io.linac.raw import LONGEST_SCAN_S, RawScan, scan_clock
+from fourdct.io.linac.varian_frames import MM_PER_CM, Hnd, Xim
+from fourdct.io.text import decode, read_bytes
+
+XIM_VIEWS, HND_VIEWS = ("Acquisitions/*/Proj_*.xim", "*.xim"), ("*.hnd", "Scan*/*.hnd")
+NOMINAL_AIR = 139000.0
+"""What RTK takes air to read."""
+VARIAN_TO_LPS = np.array([[1.0, 0, 0], [0, 0, -1], [0, -1, 0]])
+"""From RTK's axes, for head first and supine. A view's first row is at the head, not the feet."""
+Air = Callable[[int], np.ndarray]
+
+
+def read_xim_scan(folder: Path, source: Source, needs_air: bool) -> RawScan:
+    if not (found := files_like(folder, "Scan.xml")):
+        raise DataError(
+            f"{source.name}: has .xim views but no Scan.xml; give the scan's top folder"
+        )
+    name = str(found[0])
+    root = read_xml(found[0], name)
+    settings = next(root.iter("Acquisitions"), root)
+    every = [Xim(path) for path in in_unbroken_order(files_like(folder, *XIM_VIEWS))]
+    if not (frames := [frame for frame in every if not frame.is_empty]):
+        raise DataError(f"{source.name}: none of its .xim files holds pixels")
+    gantry = _gantry_angles(frames)
+    lateral, lengthwise = (_property(frames, f"KVDetector{axis}") for axis in ("Lat", "Lng"))
+    parameters = Parameters(
+        90 - gantry,
+        number(settings, name, "SAD"),
+        number(settings, name, "SID"),
+        number(settings, name, "ImagerLat") if lateral is None else MM_PER_CM * lateral,
+        0.0 if lengthwise is None else MM_PER_CM * lengthwise,
+    )
+    pitch = frames[0].pitch
+    if not min(pitch) > 0:
+        pitch = number(settings, name, "ImagerResX"), number(settings, name, "ImagerResY")
+    times, clock = _times(every, number(settings, name, "FrameRate", default=0), source.name)
+    notes = ["Varian .xim", *clock]
+    if len(frames) < len(every):
+        notes.append(f"left out: {len(every) - len(frames)} empty views")
+    geometry = parameters.geometry(name, frames[0].size, pitch, to_lps=VARIAN_TO_LPS)
+    scan = scan_of(frames, geometry, times, source, *notes)
+    blanks = [Xim(path) for path in _air_files(folder, settings, gantry)] if needs_air else []
+    if not blanks:
+        return _with_nominal_air(scan, frames)
+    origin = f"from {blanks[0].path.parent.relative_to(folder)}"
+    return RawScan(scan, _calibrated_air(blanks, frames, gantry), origin, True, _outputs(frames))
+
+
+def read_hnd_scan(folder: Path, source: Source) -> RawScan:
+    found = [
+        path
+        for path in files_like(folder, "*.xml")
+        if "CalibratedSAD" in decode(read_bytes(path, str(path)))
+    ]
+    if len(found) != 1:
+        raise DataError(
+            f"{source.name}: has .hnd views, and {len(found)} XML files with <CalibratedSAD>; "
+            "give the folder that holds the scan's one such file"
+        )
+    name = str(found[0])
+    root = read_xml(found[0], name)
+    frames = [Hnd(path) for path in in_unbroken_order(files_like(folder, *HND_VIEWS))]
+    fan = root.findtext(".//FanType", "").strip()
+    if fan.lower() not in ("fullfan", "halffan"):
+        raise DataError(f"{name}: <FanType> must be FullFan or HalfFan, not {fan[:40]!r}")
+    lateral = number(root, name, "DetectorPosLat") if fan.lower() == "halffan" else 0
+    parameters = Parameters(
+        [frame.angle for frame in frames],
+        number(root, name, "CalibratedSAD"),
+        number(root, name, "CalibratedSID"),
+        number(root, name, "CalibratedDetectorOffsetX") + lateral,
+        number(root, name, "CalibratedDetectorOffsetY"),
+    )
+    geometry = parameters.geometry(name, frames[0].size, frames[0].pitch, to_lps=VARIAN_TO_LPS)
+    return _with_nominal_air(scan_of(frames, geometry, None, source, "Varian .hnd"), frames)
+
+
+def _with_nominal_air(scan: ProjectionScan, frames: Sequence[Frame]) -> RawScan:
+    origin = f"taken as {NOMINAL_AIR:g}, for want of a calibration"
+    return RawScan(scan, lambda view: NOMINAL_AIR, origin, output=_outputs(frames))
+
+
+def _outputs(frames: Sequence[Frame]) -> np.ndarray | None:
+    """The monitor chamber's readings, if it worked."""
+    outputs = np.array([frame.output or 0 for frame in frames], float)
+    if outputs.any() and outputs.min() <= 0:
+        path = frames[int(outputs.argmin())].path
+        raise DataError(f"{path}: has no monitor chamber reading, unlike the other views")
+    return outputs if outputs.any() else None
+
+
+def _property(frames: Sequence[Xim], name: str) -> np.ndarray | None:
+    """None if no view has it."""
+    lacking = [frame for frame in frames if name not in frame.properties]
+    if 0 < len(lacking) < len(frames):
+        raise DataError(f"{lacking[0].path}: has no {name}, unlike the other views")
+    return None if lacking else np.array([frame.properties[name] for frame in frames], float)
+
+
+def _gantry_angles(frames: Sequence[Xim]) -> np.ndarray:
+    """On Varian's scale, which runs against IEC's. KVSourceRtn has been seen stuck at 0."""
+    tube, gantry = _property(frames, "KVSourceRtn"), _property(frames, "GantryRtn")
+    if tube is not None and (gantry is None or np.ptp(tube) > 0):
+        return tube - 90
+    if gantry is None:
+        raise DataError(f"{frames[0].path}: has neither KVSourceRtn nor GantryRtn")
+    return gantry
+
+
+def _times(every: Sequence[Xim], rate: float, name: str) -> tuple[np.ndarray | None, list[str]]:
+    kept = np.flatnonzero([not frame.is_empty for frame in every])
+    frames = [every[index] for index in kept.tolist()]
+    seconds, rest = _property(frames, "StartTime"), _property(frames, "StartTimeRemainder")
+    if seconds is not None and rest is not None and np.ptp(seconds) + np.ptp(rest) > 0:
+        return scan_clock(seconds - seconds[0] + rest / 1e9, name), []
+    if rate > 1 / LONGEST_SCAN_S:
+        return scan_clock(kept / rate, name), ["times from the frame rate"]
+    return None, []
+
+
+def _air_files(folder: Path, settings: Element, gantry: np.ndarray) -> list[Path]:
+    if settings.findtext(".//Bowtie", "").strip().lower() in ("", "none"):
+        names = ["Filter.xim"]
+    else:
+        rising = np.unwrap(gantry, period=360)[-1] > gantry[0]
+        names = [f"FilterBowtie_{'CC' if rising else 'CW'}*.xim", "FilterBowtie.xim"]
+    paths = files_like(folder, *(f"Calibrations/AIR-*/**/{name}" for name in names))
+    if len({path.parent for path in paths}) > 1:
+        raise DataError(
+            f"{folder}: has more than one air calibration, such as {paths[0]} and {paths[-1]}; "
+            "choose one with --air"
+        )
+    return paths
+
+
+def _calibrated_air(blanks: Sequence[Xim], frames: Sequence[Xim], gantry: np.ndarray) -> Air:
+    """The bowtie sags as the gantry turns, so air is interpolated between its calibrations."""
+    for blank in blanks:
+        if blank.size != frames[0].size:
+            raise DataError(f"{blank.path}: differs in size from the scan's views; give --air")
+    images = np.array([blank.intensities() for blank in blanks], np.float32)
+    angles = _gantry_angles(blanks) if len(blanks) > 1 else [0]
+    shares = np.array([np.interp(gantry, angles, one, period=360) for one in np.eye(len(blanks))])
+    during, before = _outputs(frames), _outputs(blanks)
+    if during is not None and before is not None:
+        shares *= during / before[:, None]
+
+    def air(view: int) -> np.ndarray:
+        first, *others = (float(s) * images[n] for n, s in enumerate(shares[:, view]) if s)
+        return sum(others, first)
+
+    return air

@@ -1,0 +1,204 @@
+"""How NPZ stores the things that name a scan: binnings and motions."""
+
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fourdct.data import (
+    Binning,
+    Candidates,
+    Deformation,
+    Grid,
+    Image,
+    Motion,
+    ProjectionScan,
+    ReferenceCycle,
+    Registration,
+    ScanLink,
+    ScanSettings,
+    SliceScan,
+    Source,
+    Timeline,
+    ViewRecord,
+)
+from fourdct.io.npz.scan_layouts import (
+    STANDING_ALONE,
+)
+from fourdct.io.npz.stored_values import (
+    Fields,
+    Kind,
+    as_number,
+    as_numbers,
+    finite,
+    optional,
+    under,
+    whole,
+)
+
+HELD = "held_"
+"""Before the fields of a scan that travels inside a result."""
+REFERENCE, SLICE = "reference_", "slice_"
+"""Before the fields that name a registration's image, and those that it has for each slice."""
+SLICE_FACTS = ("moments", "z", "before", "after", "in_lung", "failed")
+
+
+def _encode_path(path: Path, folder: Path | None) -> Fields:
+    relative = None if folder is None else os.path.relpath(path, folder)
+    return {"path": str(path), "relative_path": relative}
+
+
+def _decode_path(fields: Fields, source: Source, prefix: str = "") -> tuple[Path, ...]:
+    paths, relative = [Path(fields[f"{prefix}path"])], fields[f"{prefix}relative_path"]
+    if source.path and relative:
+        # First, so that a folder copied with its scan does not depend on the original.
+        paths.insert(0, (source.path.resolve().parent / relative).resolve())
+    return tuple(dict.fromkeys(paths))
+
+
+def _first_existing(paths: tuple[Path, ...]) -> Path:
+    return next((path for path in paths if path.exists()), paths[0])
+
+
+def _encode_link(link: ScanLink, folder: Path | None) -> Fields:
+    fields: Fields = {"scan_fingerprint": link.fingerprint}
+    if link.held is not None:
+        kind = STANDING_ALONE[type(link.held)]
+        inner = kind.encode(link.held, folder) | {"kind": kind.name, "version": kind.version}
+        return fields | {HELD + name: value for name, value in inner.items()}
+    if link.settings is not None:
+        fields["scan_settings"] = {
+            name: _encode_path(value.resolve(), folder) if isinstance(value, Path) else value
+            for name, value in link.settings.given().items()
+        }
+    place = _encode_path(_first_existing(link.paths), folder)
+    return fields | {f"scan_{name}": value for name, value in place.items()}
+
+
+def _decode_link(fields: Fields, source: Source) -> ScanLink:
+    def setting(value: Any) -> Any:
+        if isinstance(value, dict):
+            return _first_existing(_decode_path(value, source))
+        return value if isinstance(value, bool) else as_number(value)
+
+    fingerprint = str(fields["scan_fingerprint"])
+    if inner := under(HELD, fields):
+        kinds = {kind.name: kind for kind in STANDING_ALONE.values()}
+        held = kinds[inner["kind"]].decode(inner, replace(source, path=None))
+        if not isinstance(held, Image | SliceScan | ProjectionScan):
+            raise ValueError("what it holds is no scan")
+        return ScanLink(fingerprint, held=held)
+    settings = optional(
+        lambda given: ScanSettings(**{name: setting(v) for name, v in dict(given).items()}),
+        fields.get("scan_settings"),
+    )
+    return ScanLink(fingerprint, _decode_path(fields, source, "scan_"), settings=settings)
+
+
+def _encode_binning(binning: Binning, folder: Path | None) -> Fields:
+    kept = ("weights", "labels", "phases", "rule", "gaps")
+    parts = {"view": binning.record, "cycle": binning.cycle, "candidate": binning.candidates}
+    return {
+        **{name: getattr(binning, name) for name in kept},
+        **{
+            f"{prefix}_{name}": values
+            for prefix, part in parts.items()
+            for name, values in (vars(part) if part else {}).items()
+        },
+        **_encode_link(binning.scan, folder),
+    }
+
+
+def _decode_binning(fields: Fields, source: Source) -> Binning:
+    angles, *others = (
+        optional(finite, fields.get(f"view_{name}")) for name in ViewRecord.__annotations__
+    )
+    cycle = candidates = None
+    if "cycle_amplitudes" in fields:
+        cycle = ReferenceCycle(
+            finite(fields["cycle_amplitudes"]), as_number(fields["cycle_period"])
+        )
+    if "candidate_views" in fields:
+        candidates = Candidates(whole(fields["candidate_bins"]), whole(fields["candidate_views"]))
+    return Binning(
+        np.asarray_chkfinite(fields["weights"], np.float32),
+        tuple(map(str, fields["labels"])),
+        optional(as_numbers, fields["phases"]),
+        str(fields["rule"]),
+        _decode_link(fields, source),
+        source,
+        optional(as_numbers, fields.get("gaps")),
+        None if angles is None else ViewRecord(angles, *others),
+        cycle,
+        candidates,
+    )
+
+
+def _encode_registration(registration: Registration, folder: Path | None) -> Fields:
+    image = _encode_link(registration.reference, folder) | {"grid": asdict(registration.grid)}
+    return {
+        "region": registration.region,
+        **{REFERENCE + name: value for name, value in image.items()},
+        **{SLICE + name: getattr(registration, name) for name in SLICE_FACTS},
+    }
+
+
+def _decode_registration(fields: Fields, source: Source) -> Registration:
+    image, (moments, *numbers) = under(REFERENCE, fields), (fields[SLICE + n] for n in SLICE_FACTS)
+    z, before, after, in_lung, failed = map(finite, numbers)
+    link, grid, region = _decode_link(image, source), Grid(**image["grid"]), fields["region"]
+    return Registration(
+        link, grid, finite(region), whole(moments), z, before, after, in_lung > 0, failed > 0
+    )
+
+
+def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
+    forward = "from each slice as the source passed it, to so many turns later"
+    kept = ("breath", "deepest", "shallowest", "misfit", "explained", "method")
+    return {
+        "units": "mm",
+        "direction": forward if motion.ungated else "from each moment to the reference",
+        **vars(motion.deformation),
+        "knots": asdict(motion.deformation.knots),
+        **vars(motion.timeline),
+        **{name: getattr(motion, name) for name in kept},
+        "grid": asdict(motion.grid),
+        **_encode_link(motion.scan, folder),
+        **(_encode_registration(motion.registration, folder) if motion.registration else {}),
+    }
+
+
+def _decode_motion(fields: Fields, source: Source) -> Motion:
+    def single(name: str) -> np.ndarray:
+        return np.ascontiguousarray(np.asarray_chkfinite(fields[name], np.float32))
+
+    return Motion(
+        Deformation(
+            single("courses"), single("fields"), single("density"), Grid(**fields["knots"])
+        ),
+        Timeline(
+            whole(fields["positions"]),
+            optional(finite, fields.get("times")),
+            optional(finite, fields.get("phases")),
+            bool(fields["helical"]),
+            optional(whole, fields.get("seen")),
+        ),
+        single("breath"),
+        single("deepest"),
+        single("shallowest"),
+        finite(fields["misfit"]),
+        as_number(fields["explained"]),
+        str(fields["method"]),
+        Grid(**fields["grid"]),
+        _decode_link(fields, source),
+        source,
+        _decode_registration(fields, source) if "region" in fields else None,
+    )
+
+
+NAMING_A_SCAN: dict[type, Kind] = {
+    Binning: Kind("binning", "a binning", 2, _encode_binning, _decode_binning),
+    Motion: Kind("motion", "a motion model", 3, _encode_motion, _decode_motion),
+}

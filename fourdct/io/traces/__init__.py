@@ -1,0 +1,1 @@
+"""Breathing traces, as each device stores them."""

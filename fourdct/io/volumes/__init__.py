@@ -1,0 +1,1 @@
+"""Images and displacement fields in MetaImage, NIfTI and NRRD files."""

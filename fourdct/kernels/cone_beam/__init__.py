@@ -1,0 +1,1 @@
+"""Projection and backprojection on a flat panel."""

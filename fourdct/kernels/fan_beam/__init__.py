@@ -1,0 +1,1 @@
+"""Rebinning and backprojection for multi-row CT scanners."""

@@ -1,0 +1,1 @@
+"""Warping through a motion model, its derivatives, and its inverse."""

@@ -1,0 +1,1 @@
+"""The local registration of Xu et al. 2006."""

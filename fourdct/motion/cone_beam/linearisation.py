@@ -1,0 +1,76 @@
+"""The Gauss-Newton model of the misfit between a deformation and cone-beam views."""
+
+import numpy as np
+
+from fourdct.data import Deformation, Grid
+from fourdct.kernels.separable import separable
+from fourdct.motion.cone_beam.data_term import Volume
+from fourdct.motion.cone_beam.projector import Gradients
+from fourdct.motion.optimise.gauss_newton import Misfit, Pair
+from fourdct.motion.optimise.regulariser import by_plane, mixed
+from fourdct.resampling import axis_weights
+
+F32 = np.float32
+CELLS_A_KNOT = 1.5
+KEPT = 0.5
+"""The share of the curvature that is left after the blur of projecting and measuring."""
+ALONG_EDGES, EVERYWHERE = 0.01, 0.02
+"""Damping, in shares of a cell's own curvature and of the knots' mean."""
+
+
+class ViewMisfit(Misfit):
+    """The gradient is exact, but the curvature needs no projection.
+
+    Views are weighted so that their distance is that of the images. As breathing bears no relation
+    to the gantry's angle, the fields' curvature is then about the reference's structure tensor
+    times the courses' covariance, and the prior's pins leave no term between fields and courses.
+    """
+
+    def __init__(
+        self, reference: Volume, deformation: Deformation, descent: Gradients, blocks: np.ndarray
+    ) -> None:
+        grid, knots = reference.grid, deformation.knots
+        cells = grid.resized(
+            grid.resized(spacing=tuple(np.divide(knots.spacing, CELLS_A_KNOT))).size
+        )
+        super().__init__(deformation, [cells.centres(axis) for axis in range(3)])
+        self.course_blocks, self.visits, self._descent = blocks, [], descent
+        self._tensor = _structure(reference, cells)
+        self._firmness = self._at_knots(np.einsum("zaayx->zayx", self._tensor))
+        self._damping = F32(EVERYWHERE * self._firmness.mean())
+        courses = deformation.courses.astype(float)
+        self._covariance = np.tile(courses.T @ courses / len(courses), (knots.size[2], 1, 1))
+
+    def descent(self) -> Pair:
+        return by_plane(self._descent.fields), self._descent.courses
+
+    def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> Pair:
+        weighted = mixed(self._covariance, d_fields)
+        moves = self._at_cells(weighted)
+        by_axis = moves.reshape(len(moves), -1, 3, *moves.shape[2:])
+        forces = np.einsum("zabyx,zkbyx->zkayx", self._tensor, by_axis).reshape(moves.shape)
+        on_fields = self._at_knots(forces) + self._damping * weighted
+        return on_fields, np.einsum("tkl,tl->tk", self.course_blocks, d_courses)
+
+    def firmness(self) -> np.ndarray:
+        return self._firmness + self._damping
+
+
+def _structure(reference: Volume, cells: Grid) -> np.ndarray:
+    """(z, axis, axis, y, x): the products of the slopes, summed in cells."""
+    values, grid = reference
+    means = [axis_weights(grid, cells, axis) for axis in (1, 0, 2)]
+    slopes, bends = [], []
+    for step, place in zip(np.array(grid.spacing, F32), (1, 0, 2), strict=True):
+        slopes.append(np.gradient(values, step, axis=place))
+        ends = [(1, 1) if each == place else (0, 0) for each in range(3)]
+        bends.append(np.pad(np.diff(values, 2, place) / (2 * step), ends))
+    tensor = np.empty((cells.size[2], 3, 3, *cells.shape[1:]), F32)
+    for a, b in zip(*np.triu_indices(3), strict=True):
+        # Interpolation has the slopes between neighbours, which are steeper at a thin edge.
+        products = slopes[a] * slopes[b] + (bends[a] ** 2 if a == b else 0)
+        tensor[:, a, b] = tensor[:, b, a] = separable(means, products).transpose(2, 0, 1)
+    total = np.einsum("zaayx->zyx", tensor)
+    for axis in range(3):
+        tensor[:, axis, axis] += ALONG_EDGES * total
+    return tensor * F32(KEPT * np.prod(cells.spacing) / np.prod(grid.spacing))

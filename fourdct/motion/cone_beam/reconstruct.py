@@ -1,0 +1,101 @@
+"""A cone-beam scan, rebuilt through the motion that was fitted to it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags, Source
+from fourdct.errors import DataError
+from fourdct.kernels.separable import separable
+from fourdct.memory import check_memory
+from fourdct.motion.cone_beam.data_term import Resolution, ViewLevel
+from fourdct.motion.cone_beam.extent import extent_of, whole_fdk
+from fourdct.motion.cone_beam.models import SplineModel
+from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
+from fourdct.motion.outliers import trust_in
+from fourdct.motion.slices.reference import Reference
+from fourdct.motion.states import States
+from fourdct.progress import log
+from fourdct.recon.cone_beam.fdk import filtered_views, recon_fdk
+from fourdct.recon.cone_beam.field_of_view import checked_spans
+from fourdct.recon.cone_beam.filtered import FilteredViews
+from fourdct.recon.cone_beam.opposed import check_signs
+from fourdct.resampling import axis_weights
+
+FINEST_MM, COARSEST_MM = (2.0, 1.5), (6.0, 4.0)
+"""The width and the height of the voxels that are iterated on."""
+FLATTENING, STEPS = 7.0, 4
+
+
+def mc_cone_beam(
+    motion: Motion,
+    scan: ProjectionScan,
+    states: States,
+    grid: Grid,
+    source: Source,
+    **filtering: Any,
+) -> Image:
+    """Warped backprojection is no inverse of warped projection: still bones streak the moving lung.
+    So it is only the start, unless a filter is asked for, and the source of the finest detail."""
+    name, deformation = scan.source.name, motion.deformation
+    if len(deformation.courses) != len(scan.geometry):
+        raise DataError(
+            f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
+        )
+    if not deformation.fields.any():
+        log.warning("%s: holds no motion, so every volume is plain FDK", motion.source.name)
+        count = len(states.values)
+        check_memory((2 * count + 8) * math.prod(grid.size), name, f"{count} volumes of {grid}")
+        plain = recon_fdk(scan, grid=grid, **filtering)
+        whole = np.rint(plain.voxels).clip(-32768, 32767).astype(np.int16)
+        voxels = whole.repeat(count, axis=0)
+        return Image(voxels, grid, states.phases, states.labels, tags=plain.tags, source=source)
+    views, _ = filtered_views(scan, grid, **filtering)
+    model, courses = SplineModel(motion, (0, 0, 0)), deformation.courses
+    check_room(views, model, states.values, grid, name)
+    spans = checked_spans(scan.geometry, views.orbit, grid, name)
+    check_signs(scan)
+    if any(filtering.get(option) is not None for option in ("filter", "cutoff", "thickness")):
+        reference = moving_fdk(views, scan, model, courses, states.values, grid)
+    else:
+        reference = _iterated(scan, views, model, deformation, trust_in(motion.misfit), grid)
+        if (np.divide(grid.spacing, reference.grid.spacing) < 0.8).any():
+            fine = moving_fdk(views, scan, model, courses, states.values, grid)
+            reference = _with_detail(reference, fine)
+    voxels = drawn(reference, model, states.values, grid, spans)
+    tags = SliceTags(views.filter.thickness or None)
+    return Image(voxels, grid, states.phases, states.labels, tags=tags, source=source)
+
+
+def _iterated(
+    scan: ProjectionScan,
+    views: FilteredViews,
+    model: SplineModel,
+    deformation: Deformation,
+    trust: np.ndarray,
+    grid: Grid,
+) -> Reference:
+    extent = extent_of(scan, views.orbit, views.water)
+    width, height = np.clip((min(grid.spacing[:2]), grid.spacing[2]), FINEST_MM, COARSEST_MM)
+    level = ViewLevel(scan, extent, Resolution(width, height, FLATTENING, sharp=True))
+    shifts = model.from_reference(deformation.courses, level.grid)
+    start = whole_fdk(level.scan, extent.orbit, level.grid, views.water, shifts)
+    level.reference[:], level.trust = start.transpose(1, 2, 0), trust
+    level.settle(deformation, STEPS, "removing streaks")
+    # With air around it, or rendering would repeat its edges.
+    values = np.pad(level.reference.clip(0).transpose(2, 0, 1), ((0, 0), (1, 1), (1, 1)))
+    padded = level.grid.resized(values.shape[::-1], level.grid.spacing)
+    # A larger voxel is to be the mean over its own width.
+    ratios = np.divide(grid.spacing, (width, width, height))[::-1]
+    return Reference(ndimage.gaussian_filter(values, np.sqrt((ratios**2 - 1).clip(0) / 12)), padded)
+
+
+def _with_detail(coarse: Reference, fine: Reference) -> Reference:
+    """Of `fine`, only what the voxels of `coarse` cannot hold."""
+    up = [axis_weights(coarse.grid, fine.grid, axis) for axis in (2, 1, 0)]
+    inverses = (np.linalg.pinv(matrix.toarray(), 1e-2) for matrix in up)
+    down = [sparse.csr_array(np.where(np.abs(matrix) > 1e-4, matrix, 0)) for matrix in inverses]
+    values = fine.values + separable(up, coarse.values - separable(down, fine.values))
+    return Reference(values, fine.grid)

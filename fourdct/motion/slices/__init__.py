@@ -1,0 +1,1 @@
+"""The main job: a motion model of a sorted 4D CT or of cine slices (Huang et al. 2024)."""

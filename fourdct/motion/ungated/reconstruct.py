@@ -1,0 +1,90 @@
+"""Motion-compensated FBP of an ungated scan (Kim et al., Sci Rep 11:3695, 2021)."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags, Source
+from fourdct.kernels.fan_beam.backproject_moving import add_moving_views
+from fourdct.kernels.lanes import WIDTH, aligned_zeros
+from fourdct.motion.spline import displacement
+from fourdct.recon.attenuation import in_units
+from fourdct.recon.fan_beam.fbp import parallel_views
+from fourdct.recon.fan_beam.lags import lags_of
+from fourdct.recon.fan_beam.parallel import ParallelViews
+from fourdct.recon.fan_beam.planes import PLANES, PlaneProjector, sweep
+
+_DIRECTIONS = 8
+_NOT_AIR, _MARGIN_MM = 0.1, 8.0
+_ROOM_TO_MOVE = 0.25
+"""In half-heights of the detector."""
+
+
+def mc_fbp(motion: Motion, scan: ProjectionScan, grid: Grid | None, **filtering: Any) -> Image:
+    """Each slice as it was when the source passed it. `filtering` is for `parallel_views`."""
+    name = scan.source.name
+    views, grid = parallel_views(scan, grid, **filtering)
+    zs, projector = grid.centres(2), PlaneProjector(views, grid)
+    needed = projector.working_bytes + 4 * math.prod(grid.size[:2]) * (len(zs) + 14 * PLANES)
+    steps = sweep(views, zs, needed, f"a volume of {grid}")
+    voxels = np.zeros((1, *grid.shape), np.float32)
+    for block, ring, held in steps:
+        low, end = min(block), max(block) + 1
+        slab = Grid((*grid.size[:2], end - low), grid.spacing, (*grid.origin[:2], zs[low]))
+        # The air round the patient is left as plain FBP gives it, which is ten times quicker.
+        plain = projector.backproject(ring, held, zs[block])
+        near = _near_patient(plain / views.water, grid, views.helix.radius)
+        sums = backproject_moving(views, ring, held, slab, motion.deformation, near)
+        voxels[0, block] = np.where(near, sums[np.subtract(block, low)], plain)
+    return Image(
+        in_units(voxels, "HU", views.water, name),
+        grid,
+        tags=SliceTags(views.thickness),
+        source=Source(name, history=motion.source.history, dicom=scan.source.dicom),
+    )
+
+
+def _near_patient(densities: np.ndarray, grid: Grid, radius: float) -> np.ndarray:
+    """(y, x), for slices in units of water. Lung counts as patient."""
+    solid = densities.max(axis=0) > _NOT_AIR
+    near = ndimage.maximum_filter(solid, 2 * math.ceil(_MARGIN_MM / min(grid.spacing[:2])) + 1)
+    inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= radius
+    return inside & ndimage.binary_fill_holes(near)
+
+
+def backproject_moving(
+    views: ParallelViews,
+    ring: np.ndarray,
+    held: np.ndarray,
+    slab: Grid,
+    deformation: Deformation,
+    inside: np.ndarray,
+) -> np.ndarray:
+    helix, lags, (nx, ny, nz) = views.helix, lags_of(views), slab.size
+    padded = replace(slab, size=(nx + -nx % WIDTH, ny, nz))
+    fields = np.array([displacement(deformation, unit, padded) for unit in np.eye(2)])
+    used = np.pad(inside, ((0, 0), (0, -nx % WIDTH))).reshape(ny, -1, WIDTH).any(axis=2)
+    places = tuple(padded.centres(axis).astype(np.float32) for axis in range(3))
+    facts = np.column_stack([views.sides, views.heights, lags.starts, lags.wraps])
+    # The nearest view of a direction is never further than this, even at the rim.
+    nearest = (helix.pitch / 2 if helix.feed else 1) / (1 - views.radius / helix.distance)
+    table, sums = views.by_direction(held), aligned_zeros(padded.shape)
+    for first in range(0, len(table), _DIRECTIONS):
+        some, angles = table[first:][:_DIRECTIONS], views.angles[first:][:_DIRECTIONS]
+        add_moving_views(
+            ring,
+            np.where(some < 0, -1, some % len(ring)),
+            facts[some].astype(np.float32),
+            np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32),
+            views.beam,
+            (lags.per_z, lags.per_fan),
+            max(nearest + _ROOM_TO_MOVE, 1.05),
+            places,
+            fields,
+            used,
+            sums,
+        )
+    return sums[..., :nx]

@@ -1,0 +1,1 @@
+"""FDK for a linac's cone beam, static or gated."""

@@ -1,0 +1,1 @@
+"""Weighted FBP for axial and helical scans."""

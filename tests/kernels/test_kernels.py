@@ -1,0 +1,222 @@
+"""The splines and warps, against SciPy, SimpleITK, adjoints and finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from scipy import ndimage, sparse
+
+from fourdct.data import Deformation, Grid
+from fourdct.kernels.motion import warp
+from fourdct.kernels.motion.columns import relax
+from fourdct.kernels.separable import separable
+from fourdct.motion.optimise.regulariser import Smoothness, by_plane
+from fourdct.motion.slices.data_term import Level
+from fourdct.motion.slices.linearisation import SliceMisfit
+from fourdct.motion.slices.reference import Reference, reconstruct, render, slices_of
+from fourdct.motion.spline import displacement, knots_over, on_knots
+from fourdct.motion.stack import Stack, timeline_over
+from fourdct.motion.warp import rays_of
+
+GRID = Grid((37, 22, 12), (2, 2.5, 3), (-30, 11, 70))
+FRAMES = 5
+seeds = pytest.mark.parametrize("seed", range(3))
+
+
+def random_deformation(rng, moments=FRAMES, size=2.0, grid=GRID):
+    knots = knots_over(grid, (17, 14, 15))
+    courses, fields = rng.normal(size=(moments, 2)), rng.normal(0, size, (2, 3, *knots.shape))
+    density = np.zeros((2, knots.size[2]))
+    return Deformation(*(v.astype(np.float32) for v in (courses, fields, density)), knots)
+
+
+def texture(rng):
+    values = ndimage.gaussian_filter(rng.normal(size=GRID.shape), 2)
+    return (1000 + 250 * values / values.std()).astype(np.float32)
+
+
+def scan_of(volumes, starts=(0,)):
+    """The volumes as the repeats of a scan."""
+    table = np.arange(volumes[..., 0, 0].size).reshape(len(volumes), -1).T.copy()
+    stack = Stack(volumes.reshape(-1, *GRID.shape[1:]), GRID, table)
+    return stack, timeline_over(np.array(starts), stack)
+
+
+@seeds
+def test_separable_matrices_act_like_dense_ones(seed):
+    rng = np.random.default_rng(seed)
+    array = rng.normal(size=(2, *rng.integers(1, 9, 3)))
+    dense = [rng.normal(size=(rng.integers(1, 12), n)).clip(0) for n in array.shape[1:]]
+    got = separable([sparse.csr_array(matrix) for matrix in dense], array)
+    assert got == pytest.approx(np.einsum("az,by,cx,nzyx->nabc", *dense, array), abs=1e-4)
+
+
+@seeds
+def test_splines_and_warps_match_simpleitk(seed):
+    rng = np.random.default_rng(seed)
+    deformation, values = random_deformation(rng), texture(rng)
+
+    def itk(array, grid):
+        image = sitk.GetImageFromArray(array.astype(float))
+        image.SetSpacing(grid.spacing)
+        image.SetOrigin(grid.origin)
+        return image
+
+    state = deformation.courses[0]
+    coefficients = np.tensordot(state, deformation.fields, 1)
+    transform = sitk.BSplineTransform([itk(c, deformation.knots) for c in coefficients], 3)
+    inner = GRID.resized((19, 7, 5), (2.3, 3.1, 2.2))
+    like = itk(np.zeros(inner.shape), inner)
+    field = sitk.TransformToDisplacementField(
+        transform, sitk.sitkVectorFloat64, inner.size, inner.origin, inner.spacing
+    )
+    ours = np.moveaxis(displacement(deformation, state, inner), 0, -1)
+    assert ours == pytest.approx(sitk.GetArrayFromImage(field), abs=1e-4)
+    expected = sitk.GetArrayFromImage(sitk.Resample(itk(values, GRID), like, transform))
+    got = render(Reference(values, GRID), deformation, state[None], inner)[0]
+    assert got + 1000 == pytest.approx(expected, abs=0.51)
+
+
+def test_finer_knots_hold_the_same_spline():
+    deformation = random_deformation(np.random.default_rng(0))
+    finer = on_knots(deformation, knots_over(GRID, (4, 4, 4)))
+    old, new = (displacement(d, d.courses[0], GRID) for d in (deformation, finer))
+    assert new == pytest.approx(old, abs=0.01)
+
+
+def test_density_changes_lung_but_not_air_or_tissue():
+    deformation = random_deformation(np.random.default_rng(0), size=0)
+    deformation.density[0] = 0.1
+    values = np.zeros(GRID.shape, np.float32)
+    values[..., 1], values[..., 2] = 150, 1040
+    got = render(Reference(values, GRID), deformation, np.array([[1, 0]]), GRID)
+    assert got[0, 5, 5, :3].tolist() == [-1000, -835, 40]
+
+
+@seeds
+def test_backprojection_is_the_adjoint_of_rendering(seed):
+    rng = np.random.default_rng(seed)
+    deformation, values = random_deformation(rng, size=8), 8 * texture(rng)
+    measured = rng.integers(-1000, 1000, (FRAMES, *GRID.shape), np.int16)
+    stack, timeline = scan_of(measured)
+    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES))
+    weights, back = np.zeros((2, *GRID.shape), np.float32)
+    whole = np.array([[0, GRID.size[2], 0, GRID.size[1]]])
+    warp.backproject(weights, rays_of(deformation, GRID, GRID), slices, whole, True, back)
+    forward = render(Reference(values, GRID), deformation, deformation.courses, GRID) + 1000.0
+    assert (back * values.astype(float)).sum() == pytest.approx(
+        (forward * (measured + 1000.0)).sum(), rel=1e-5
+    )
+    assert weights.sum() == pytest.approx(measured.size, rel=1e-5)
+
+
+def test_columns_are_solved_exactly():
+    rng = np.random.default_rng(0)
+    weights, forces, old = rng.uniform(0, 2, (3, 9, 2, 5)).astype(np.float32)
+    bends = np.diff(np.eye(9), 2, axis=0)
+    penalty = bends.T @ bends
+    bands = np.array([np.pad(row, 2)[z : z + 5] for z, row in enumerate(penalty)])
+    new = old.copy()
+    relax(weights, forces, bands, 0.5, new)
+    w, f, x = (v[:, 1, 3] for v in (weights, forces, old))
+    expected = x + 0.5 * np.linalg.solve(np.diag(w) + penalty, f - penalty @ x)
+    assert new[:, 1, 3] == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_reference_of_warped_slices_is_what_was_warped():
+    rng = np.random.default_rng(0)
+    deformation, values = random_deformation(rng), texture(rng)
+    measured = render(Reference(values, GRID), deformation, deformation.courses, GRID)
+    stack, timeline = scan_of(measured)
+    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES))
+    reference = reconstruct(slices, GRID, timeline, deformation)
+    found = render(reference, deformation, np.zeros((1, 2)), GRID)[0] + 1000
+    inner = np.s_[2:-2, 2:-2, 2:-2]
+    assert (found - values)[inner].std() < 0.1 * (measured + 1000 - values).std()
+
+
+def test_a_change_that_no_motion_makes_is_kept_and_noise_is_not():
+    rng = np.random.default_rng(0)
+    deformation, recess = random_deformation(rng, size=0), np.s_[:, 8:14, 10:20]
+    deformation.courses[:, 0] = np.linspace(-1.4, 1.4, FRAMES)
+    truth = np.zeros((FRAMES, *GRID.shape))
+    truth[:, *recess] = -200 * deformation.courses[:, 0, None, None, None]
+    stack, timeline = scan_of(rng.normal(truth, 20).astype(np.int16))
+    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES))
+    reference = reconstruct(slices, GRID, timeline, deformation, with_trend=True)
+    low, high = render(reference, deformation, deformation.courses[[0, -1]], GRID)
+    assert (high - low)[recess].mean() == pytest.approx(-560, rel=0.05)
+    assert (high - low)[..., 24:].std() < 0.5 * 20 * np.sqrt(2)
+
+
+@pytest.mark.parametrize("cell", [2, 4, 8])
+def test_cell_sums_are_the_gradient_of_the_misfit(cell):
+    rng = np.random.default_rng(cell)
+    deformation, values = random_deformation(rng, size=1), 8 * texture(rng)
+    reference, moved = (
+        Reference(values, GRID),
+        replace(deformation, courses=deformation.courses / 2),
+    )
+    measured = render(reference, deformation, moved.courses, GRID)
+    stack, timeline = scan_of(measured)
+    level = Level(stack, timeline, cell * GRID.spacing[0], fine=False)
+    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES), level.spans)
+    per_mm = 1 / np.array(GRID.spacing, np.float32)
+    rays = rays_of(deformation, GRID, GRID)
+    warp.linearise(values, rays, slices, level.layers, cell, per_mm, 1e6, level.sums)
+    inner = np.s_[:, 2:-2]  # Slopes are not derivatives where samples fall off the volume.
+
+    def cost(dz):
+        shifted = replace(GRID, origin=np.add(GRID.origin, (0, 0, -dz)))
+        model = render(Reference(values, shifted), deformation, deformation.courses, GRID)
+        return ((measured - model.astype(float))[inner] ** 2).sum() / 2
+
+    kept = (level.layer_of > 0) & (level.layer_of < len(level.layers) - 1)
+    assert level.totals(5)[kept].sum() / 2 == pytest.approx(cost(0), rel=1e-3)
+    assert level.totals(2)[kept].sum() == pytest.approx((cost(-0.02) - cost(0.02)) / 0.04, rel=0.03)
+
+
+@pytest.fixture
+def linearised():
+    rng = np.random.default_rng(0)
+    deformation = random_deformation(rng, 2 * FRAMES)
+    measured = render(
+        Reference(texture(rng), GRID), deformation, deformation.courses[:FRAMES], GRID
+    )
+    stack, timeline = scan_of(measured, (0, 6))
+    level = Level(stack, timeline, 4, fine=True)
+    level.measure(deformation, np.ones(timeline.count), 50.0)
+    return level, deformation, rng
+
+
+def inner_product(a, b):
+    return sum(float((x.astype(float) * y).sum()) for x, y in zip(a, b, strict=True))
+
+
+def test_gauss_newton_matrices_are_symmetric_and_positive(linearised):
+    level, deformation, rng = linearised
+    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, rng.uniform(size=(2, 3)))
+    changes = (random_deformation(rng, 2 * FRAMES) for _ in range(2))
+    u, v = ((by_plane(change.fields), change.courses.astype(float)) for change in changes)
+    for term in (SliceMisfit(level, deformation), smoothness):
+        size = inner_product(u, term.product(*u))
+        assert size > 0
+        assert inner_product(u, term.product(*v)) == pytest.approx(
+            inner_product(v, term.product(*u)), abs=1e-4 * size
+        )
+
+
+def test_trading_fields_for_courses_costs_nothing(linearised):
+    level, deformation, rng = linearised
+    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, np.zeros((2, 3)))
+    trade = rng.normal(size=(2, 2)).astype(np.float32)
+    fields = by_plane(-np.tensordot(trade, deformation.fields, 1))
+    courses = deformation.courses @ trade
+    for term in (SliceMisfit(level, deformation), smoothness):
+        one_side = inner_product((fields, 0 * courses), term.product(fields, 0 * courses))
+        assert (
+            abs(inner_product((fields, courses), term.product(fields, courses))) < 1e-4 * one_side
+        )
+    on_fields, on_courses = smoothness.gradient()
+    assert (on_fields * fields).sum() == pytest.approx(-(on_courses * courses).sum(), rel=1e-3)

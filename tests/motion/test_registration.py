@@ -1,0 +1,317 @@
+"""register-2d3d, against a known deformation and against the phantom's own breathing."""
+
+import csv
+import io
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from known_deformation import KnownBreath, slice_grid
+from scipy import ndimage
+
+from fourdct import (
+    DataError,
+    Grid,
+    Image,
+    Moments,
+    OptionError,
+    SliceScan,
+    mc_recon,
+    read,
+    register_2d3d,
+    simulate_scan,
+    summarise,
+    track,
+    write,
+)
+from fourdct.data import Timeline
+from fourdct.kernels.registration import disks
+from fourdct.metrics.masks import ball_mask, body_mask
+from fourdct.motion.registration.lungs import slice_lungs
+from fourdct.motion.registration.synchronise import synchronised
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+WHOLE = slice(None)
+SCANNED = Grid((90, 66, 20), (4, 4, 5), (-178, -130, -75))
+HELD = Grid((112, 86, 64), (3.3, 3.3, 3), (-183, -140, -125))
+HALF_A_SLICE = SCANNED.spacing[2] / 2
+SET_UP = np.array([5.0, -7.0, 6.0])
+
+
+@pytest.fixture(scope="module")
+def case():
+    return simulate_scan(grid=SCANNED, slab=5, seed=10, moments=8)
+
+
+def held_at(case, time):
+    """On another grid, with other noise, and in shifted coordinates."""
+    voxels = np.random.default_rng(0).normal(case.phantom.volume(HELD, time), 20)
+    return Image(voxels[None].astype(np.float32), replace(HELD, origin=tuple(HELD.origin + SET_UP)))
+
+
+@pytest.fixture(scope="module")
+def heights(case):
+    times = np.arange(0, case.duration, 0.1)
+    return times, case.phantom.tumour_centres(times)
+
+
+@pytest.fixture(scope="module")
+def hold(case, heights):
+    return held_at(case, heights[0][heights[1][:, 2].argmax()])
+
+
+@pytest.fixture(scope="module")
+def tumour(heights):
+    return heights[1][heights[1][:, 2].argmax()] + SET_UP
+
+
+@pytest.fixture(scope="module")
+def motion(case, hold):
+    return register_2d3d(case.cine, hold)
+
+
+def levels_of(scan, levels, frames=WHOLE):
+    count = len(scan.pixels) // scan.grid.size[2]
+    kept = np.arange(len(scan.pixels)).reshape(-1, count)[levels, frames]
+    return SliceScan(
+        scan.pixels[kept.ravel()],
+        scan.grid.part((levels, WHOLE, WHOLE)),
+        np.repeat(np.arange(len(kept)), kept.shape[1]),
+        scan.times[kept.ravel()],
+        scan.thickness,
+    )
+
+
+def tumour_errors(motion, case, tumour):
+    paths = track(motion, [tumour])
+    return np.linalg.norm(paths.places[0] - case.phantom.tumour_centres(paths.times), axis=1)
+
+
+def rmse(voxels, case):
+    pairs = zip(voxels, case.truth.voxels, strict=True)
+    return np.mean([np.sqrt(np.mean((a - b.astype(float))[body_mask(b)] ** 2)) for a, b in pairs])
+
+
+def test_a_disk_finds_a_quadratic_transform():
+    rng = np.random.default_rng(0)
+    values = 5000 * ndimage.gaussian_filter(rng.normal(size=(30, 50, 56)), 2)
+    u, v = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-0.7, 0.7, 24)] * 2))
+    true = np.zeros((3, disks.QUADRATIC))
+    true[:, [0, 1, 2, 4, 5, 6]] = rng.normal(size=(3, 6)) * [1, 0.6, 0.6, 0.3, 0.3, 0.3]
+    shifts = true[:, [0, 1, 2, 4, 5, 6]] @ [1 + 0 * u, u, v, u * u, u * v, v * v]
+    centre, spacing, planes = np.array([27, 30, 22.0]), np.array([1, 1.2, 1.5]), [-0.5, 0.5]
+    places = [centre[:, None] + [15 * u, 15 * v, 2 * w + 0 * u] + shifts for w in planes]
+    seen = [ndimage.map_coordinates(values, (p / spacing[:, None])[::-1], order=1) for p in places]
+    volume = disks.Volume(
+        values.round().astype(np.int16), np.float32(1 / spacing), np.float32(planes), 2.0
+    )
+    disk = disks.Disk(np.float32([u, v, np.mean(seen, axis=0) + 80]), centre, 15.0)
+    found = np.zeros((3, disks.QUADRATIC), np.float32)
+    affine, quadratic = (disks.fit(volume, disk, found, n) for n in (disks.AFFINE, disks.QUADRATIC))
+    assert quadratic < 0.05 * affine
+    assert np.abs(found - true).max() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_series_of_different_pace_are_put_in_step(seed):
+    rng, times = np.random.default_rng(seed), np.arange(16) * 0.4
+    turns = np.concatenate([times / rng.uniform(3.3, 5) + rng.uniform() for _ in range(5)])
+    depth = np.cos(np.pi * turns) ** 4 * np.repeat(rng.uniform(3, 12, 5), 16)
+    swings = np.outer(depth, [0.1, 0.3, 1]).reshape(5, 16, 3) + rng.normal(0, 0.05, (5, 16, 3))
+    swings = (swings - swings.mean(axis=1, keepdims=True)).reshape(-1, 3)
+    positions = np.array([(p, p + 1, 16 * p, 16 * p + 16) for p in range(5)])
+    found = synchronised(swings, Timeline(positions, np.tile(times, 5)))
+    assert np.abs((found - turns + 0.5) % 1 - 0.5).max() < 0.04
+
+
+def test_lungs_are_told_apart_also_in_a_small_field_of_view(case, tumour):
+    level = round((tumour[2] - SET_UP[2] - SCANNED.origin[2]) / 5)
+    pixels = case.cine.pixels[14 * level]
+    labels = slice_lungs(pixels, SCANNED)
+    right = SCANNED.centres(0) < 0
+    assert set(labels[:, right].ravel()) == {0, 1} and set(labels[:, ~right].ravel()) == {0, 2}
+    column, row = np.rint((tumour - SET_UP - SCANNED.origin)[:2] / 4).astype(int)
+    assert labels[row, column] == 1
+    zoomed = (WHOLE, slice(row - 9, row + 9), slice(column - 12, column + 6))
+    assert slice_lungs(pixels[zoomed[1:]], SCANNED.part(zoomed))[9, 12]
+
+
+def test_a_known_deformation_of_a_real_lung(real_data):
+    volume = read(real_data / "anatomy" / "thorax.mha")
+    known, phases = KnownBreath(volume), [0.2, 0.5]
+    scan = known.scan(slice_grid(volume.grid, known.level(0.35), size=400), phases, noise=15)
+    motion = register_2d3d(scan, volume, method="quadratic")
+    errors, moved = known.errors(motion, phases)
+    assert moved.max() > 10 and errors.max() < 0.3
+    with pytest.raises(DataError, match="one patient"):
+        register_2d3d(replace(scan, pixels=scan.pixels[..., ::-1]), volume)
+
+
+def test_a_cine_scan_gives_the_patient_at_any_moment(case, hold, tumour, motion):
+    result = mc_recon(motion, case.cine, reference=hold, at=case.moments, grid=SCANNED)
+    sorting = case.sorted.voxels[(case.slice_moments.phases // 10).astype(int)]
+    assert rmse(result.voxels, case) < 0.7 * rmse(sorting, case)
+    assert tumour_errors(motion, case, tumour).mean() < 1
+    before, after = motion.registration.mean_residuals
+    assert after < 0.54 * before
+    # Only in the recess at the foot of the lungs, which opens as no smooth field can.
+    assert (motion.registration.z[motion.registration.failed] <= -70).all()
+
+
+def test_phases_lie_on_the_references_voxels_and_start_at_inhale(case, hold, tumour, motion):
+    result = mc_recon(motion, case.cine, reference=hold)
+    assert result.phases == tuple(range(0, 100, 10)) and result.grid.spacing == HELD.spacing
+    assert track(motion, [tumour], breath=True).places[0, :, 2].argmin() == 0
+    unmoved = mc_recon(motion, case.cine, reference=hold, state="reference")
+    where = hold.grid.within(motion.registration.region)
+    same = unmoved.voxels[0][unmoved.grid.within(hold.grid.box)]
+    assert np.abs(same - hold.voxels[0][where]).max() < 1.5
+
+
+def test_the_published_method_finds_the_phases_without_a_trace(case, hold, tumour):
+    motion = register_2d3d(case.cine, hold, method="quadratic")
+    path = track(motion, [tumour], breath=True).places[0, :, 2]
+    assert path.argmin() in (9, 0, 1) and np.ptp(path) > 8
+    assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
+    before, after = motion.registration.mean_residuals
+    assert after < 0.54 * before
+
+
+def test_one_slice_a_slab_with_a_trace(case, hold, tumour, caplog):
+    motion = register_2d3d(levels_of(case.cine, slice(2, None, 5)), hold, case.trace)
+    assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
+    assert "disagree" not in caplog.text
+
+
+def test_a_deep_inhale_reference_and_one_couch_position(case):
+    deep = simulate_scan(grid=SCANNED, slab=5, seed=10, moments=8, depth=1.8)
+    times = np.arange(0, deep.duration, 0.1)
+    centres = deep.phantom.tumour_centres(times)
+    deepest = centres[:, 2].argmin()
+    assert case.tumour_centres[:, 2].max() - centres[deepest, 2] > 25
+    motion = register_2d3d(levels_of(case.cine, slice(5, 10)), held_at(deep, times[deepest]))
+    assert tumour_errors(motion, case, centres[deepest] + SET_UP).mean() < 1.5
+
+
+@pytest.mark.parametrize("method", ["refined", "quadratic"])
+@pytest.mark.parametrize("frames", [WHOLE, slice(3), slice(1)])
+def test_a_series_or_a_single_slice(case, hold, tumour, method, frames):
+    scan = levels_of(case.cine, slice(5, 6), frames)
+    motion = register_2d3d(scan, hold, method=method)
+    assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
+    volumes = len(mc_recon(motion, scan, reference=hold).voxels)
+    assert volumes == (10 if frames == WHOLE else frames.stop)
+
+
+def test_a_mask_limits_the_work_and_the_result(case, hold, tumour):
+    mask = Image(ball_mask(hold.grid, tumour, 9)[None].astype(np.int16), hold.grid)
+    motion = register_2d3d(case.cine, hold, region=mask)
+    assert np.diff(motion.registration.region).max() < 75
+    assert tumour_errors(motion, case, tumour).mean() < 1.5
+    result = mc_recon(motion, case.cine, reference=hold, state="deepest", grid=SCANNED)
+    assert (result.voxels[..., 45:] == -1000).all() and result.voxels.max() > 0
+    with pytest.raises(DataError, match="known only at"):
+        track(motion, [(80, 0, -30)])
+
+
+def test_a_foreign_frame_is_flagged_everywhere(case, hold, tumour, caplog):
+    scan = levels_of(case.cine, slice(5, 6))
+    scan.pixels[5] = scan.pixels[5, :, ::-1]
+    motion = register_2d3d(scan, hold)
+    assert np.flatnonzero(motion.registration.failed).tolist() == [5]
+    assert f"{scan.times[5]:.2f} s" in caplog.text
+    assert np.flatnonzero(track(motion, [tumour]).doubtful[0]).tolist() == [5]
+    mc_recon(motion, scan, reference=hold, at=Moments(scan.times[5:6]))
+    assert "distrust" in caplog.text
+
+
+def test_a_still_patient_does_not_move():
+    still = simulate_scan(
+        grid=SCANNED.part((slice(5, 15), WHOLE, WHOLE)), slab=5, depth=0, moments=1
+    )
+    motion = register_2d3d(still.cine, held_at(still, 0))
+    places = np.array([(-85, 0, -25), (80, 20, -20), (0, -90, -30)])
+    paths = track(motion, places + SET_UP)
+    assert paths.travel.max() < 0.5 and np.abs(paths.places - places[:, None]).max() < 1
+
+
+def shifted(image, by):
+    return replace(image, grid=replace(image.grid, origin=tuple(np.add(image.grid.origin, by))))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda h: {"reference": shifted(h, (0, 0, 400))}, "lie outside"),
+        (lambda h: {"reference": shifted(h, (900, 0, 0))}, "lie outside"),
+        (
+            lambda h: {
+                "reference": replace(
+                    h, voxels=h.voxels[:, 36:], grid=h.grid.part((slice(36, None), WHOLE, WHOLE))
+                )
+            },
+            "--roi=",
+        ),
+        (
+            lambda h: {
+                "reference": replace(h, voxels=np.where(body_mask(h.voxels[0]), 0, h.voxels))
+            },
+            "no lung",
+        ),
+        (lambda h: {"reference": replace(h, voxels=h.voxels.repeat(2, 0))}, "2 volumes"),
+        (lambda h: {"reference": replace(h, voxels=h.voxels + 1024)}, "not a CT in HU"),
+        (lambda h: {"reference": replace(h, voxels=h.voxels[..., ::-1, ::-1])}, "one patient"),
+        (lambda h: {"region": replace(h, voxels=0 * h.voxels)}, "empty"),
+        (lambda h: {"region": (0, 0, 900, 10)}, "lies outside"),
+        (lambda h: {"region": (0, 0, 66, 1)}, "lie outside"),
+    ],
+)
+def test_bad_input_is_refused(case, hold, spoil, message):
+    with pytest.raises(DataError, match=message):
+        register_2d3d(
+            levels_of(case.cine, slice(2, None, 5), slice(2)), **{"reference": hold} | spoil(hold)
+        )
+
+
+def test_another_reference_is_refused(case, hold, motion):
+    for other in (replace(hold, voxels=hold.voxels + 5), shifted(hold, (0, 0, 3))):
+        with pytest.raises(DataError, match="not the reference"):
+            mc_recon(motion, case.cine, reference=other)
+    with pytest.raises(OptionError, match="--signal"):
+        register_2d3d(case.cine, hold, signal_offset=1)
+
+
+def test_the_commands_chain_from_one_dicom_file(fourdct, case, hold, tumour, tmp_path):
+    write(levels_of(case.cine, slice(5, 6), slice(1)), tmp_path / "slices")
+    write(hold, tmp_path / "hold.mha")
+    (one,) = (tmp_path / "slices").rglob("*.dcm")
+    made = fourdct(
+        "register-2d3d", one, "--reference", "hold.mha", "--report", "r.csv", cwd=tmp_path
+    )
+    (row,) = csv.DictReader((tmp_path / "r.csv").open())
+    assert float(row["after_hu"]) < 0.54 * float(row["before_hu"]) and row["failed"] == "0"
+    path = fourdct("track", "-", f"--point={','.join(map(str, tumour))}", stdin=made.stdout)
+    (row,) = csv.DictReader(io.StringIO(path.stdout.decode()))
+    true = case.phantom.tumour_centres(case.cine.times[70:71])[0]
+    assert np.linalg.norm([float(row[axis]) for axis in "xyz"] - true) < HALF_A_SLICE
+    kept = fourdct("mc-recon", "-", "-o", tmp_path / "hold.mha", stdin=made.stdout, code=1)
+    assert "never overwritten" in kept.stderr
+    (tmp_path / "hold.mha").rename(tmp_path / "moved.mha")
+    fourdct(
+        "mc-recon", "-", "--reference", "moved.mha", "-o", "4d.mha", stdin=made.stdout, cwd=tmp_path
+    )
+    assert read(tmp_path / "4d.mha").grid.spacing == pytest.approx(HELD.spacing)
+
+
+def test_slices_with_gaps_keep_their_thickness_in_dicom(case, tmp_path):
+    write(levels_of(case.cine, slice(2, None, 5), slice(3)), tmp_path / "sparse")
+    assert read(tmp_path / "sparse").thickness == 5
+
+
+def test_version_3_still_opens():
+    motion = read(FIXTURES / "motion-v3.npz")
+    assert summarise(motion)["failed_slices"] == 1
+    # Its second moment shows the reference from one plane higher.
+    moved = mc_recon(motion, motion.scan.held, grid=motion.registration.grid).voxels[1]
+    assert np.array_equal(moved[:-1], motion.registration.reference.held.voxels[0, 1:])

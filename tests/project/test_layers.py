@@ -1,0 +1,57 @@
+"""Imports run one way, in the order that docs/architecture.md gives."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import fourdct
+
+ROOT = Path(fourdct.__file__).parent
+BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels"]
+METHODS = [
+    *("threads", "memory", "resampling", "metrics", "recon", "breathing", "motion", "binning"),
+    *("planning", "simulate", "summary", "report"),
+]
+MAY_IMPORT = {
+    **{name: (BASE + METHODS)[:index] for index, name in enumerate(BASE + METHODS)},
+    "kernels": [],
+    "io": BASE,
+    "cli": [*BASE, *METHODS, "io"],
+}
+
+
+def layer(module):
+    return module.split(".")[1]
+
+
+def imported(source, package):
+    """Also inside functions, and for type checking."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            home = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{home}.{alias.name}" for alias in node.names)
+
+
+def wrong_way(module, source):
+    allowed = {layer(module), *MAY_IMPORT[layer(module)]}
+    return [
+        f"{module} imports {name}"
+        for name in imported(source, module.rpartition(".")[0])
+        if name == "fourdct" or (name.startswith("fourdct.") and layer(name) not in allowed)
+    ]
+
+
+def test_imports_run_one_way():
+    paths = set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}
+    modules = {".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in paths}
+    assert {layer(module) for module in modules} == set(MAY_IMPORT) - {"__version__"}
+    assert [line for m, path in modules.items() for line in wrong_way(m, path.read_bytes())] == []
+
+
+def test_the_check_sees_every_form_of_import():
+    for source in ("import fourdct.io", "def f():\n from ..cli import main", "import fourdct"):
+        assert wrong_way("fourdct.recon.cone_beam.fdk", source)
+    assert wrong_way("fourdct.io.npz.archive", "from fourdct import motion")
+    assert wrong_way("fourdct.recon.cone_beam.fdk", "from fourdct.motion.spline import basis")

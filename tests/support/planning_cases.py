@@ -1,0 +1,157 @@
+"""Small motions whose effect is known, and a patient to go with them."""
+
+from dataclasses import replace
+
+import numpy as np
+from click.testing import CliRunner
+from dicom_files import save, slice_dataset, tool
+from pydicom import Dataset, FileMetaDataset, uid
+
+from fourdct import Grid, Image, Motion, read
+from fourdct.cli.main import fourdct
+from fourdct.data import Deformation, Registration, ScanLink, Timeline
+from fourdct.motion.spline import knots_over
+from fourdct.motion.stack import any_stack, link_to
+
+GRID = Grid((44, 36, 28), (1.5, 1.75, 2.5), (-30.0, 10.0, -140.0))
+KNOTS = knots_over(GRID, (12, 12, 15))
+MIDDLE = GRID.box.mean(axis=1)
+SLOPES = np.array([[0.02, 0.05, 0], [0, -0.06, 0.03], [0.04, 0, -0.08]])
+SHIFTS = np.array([[1.0, 2.0, 7.0], [4.0, -1.0, 0.5]])
+"""Of a course for the depth of the breath, and of one for its rate."""
+
+
+def places_of(grid):
+    return np.stack(np.meshgrid(*map(grid.centres, (2, 1, 0)), indexing="ij")[::-1], axis=-1)
+
+
+def state_at(percent, depth=1.0):
+    angle = 2 * np.pi * np.asarray(percent) / 100
+    return np.stack([depth * np.cos(angle), np.sin(angle)], axis=-1)
+
+
+def to_reference(places, state):
+    return places + state[0] * (places - MIDDLE) @ SLOPES.T + state @ SHIFTS
+
+
+def from_reference(places, state):
+    matrix = np.linalg.inv(np.eye(3) + state[0] * SLOPES)
+    return MIDDLE + (places - MIDDLE - state @ SHIFTS) @ matrix.T
+
+
+def affine_motion(courses=None, timeline=None):
+    """Splines reproduce an affine field. Unless told, a sorted scan of two slabs."""
+    if courses is None:
+        courses = np.vstack([state_at([0, 50]), state_at([0, 50], 1.6)])
+        timeline = Timeline(np.array([[0, 14, 0, 2], [14, 28, 2, 4]]), phases=np.tile([0.0, 50], 2))
+    knots = places_of(KNOTS)
+    fields = np.float32([np.moveaxis(to_reference(knots, s) - knots, -1, 0) for s in np.eye(2)])
+    breath = np.float32(state_at(np.arange(100)))
+    return Motion(
+        Deformation(np.float32(courses), fields, np.zeros((2, KNOTS.size[2]), np.float32), KNOTS),
+        *(timeline, breath, 1.6 * breath[0], breath[0], np.ones(len(courses)), 0.9, "free", GRID),
+        ScanLink("", held=Image(np.zeros((1, *GRID.shape), np.int16), GRID)),
+    )
+
+
+def with_fields(motion, fields):
+    return replace(motion, deformation=replace(motion.deformation, fields=np.float32(fields)))
+
+
+def bent_motion(mm=2.5):
+    motion = affine_motion()
+    fields = motion.deformation.fields
+    return with_fields(motion, fields + np.random.default_rng(0).normal(0, mm, fields.shape))
+
+
+def as_registration(motion, reference, region):
+    """Its second course becomes a set-up shift, which is always 1."""
+    old, breath = motion.deformation, motion.breath.copy()
+    courses = old.courses.copy()
+    courses[:, 1] = breath[:, 1] = 1
+    facts = (
+        np.zeros(1, int),
+        np.zeros(1),
+        np.ones(1),
+        np.ones(1),
+        np.ones(1, bool),
+        np.zeros(1, bool),
+    )
+    found = Registration(link_to(reference, any_stack(reference)), reference.grid, region, *facts)
+    deformation = replace(old, courses=courses)
+    return replace(motion, deformation=deformation, breath=breath, registration=found)
+
+
+def scan_in(folder, percents=(0, 50), **tags):
+    """An ellipsoid in the lung, in DICOM that fourdct did not write."""
+    slices = []
+    for percent in percents:
+        tissue = to_reference(places_of(GRID), state_at(percent)) - MIDDLE
+        volume = np.where(np.linalg.norm(tissue / (12, 8, 10), axis=-1) < 1, 40, -800)
+        for pixels, z in zip(volume, GRID.centres(2), strict=True):
+            plane = {"ImagePositionPatient": [*GRID.origin[:2], z], "PixelSpacing": [1.75, 1.5]}
+            name = f"{folder.name}, Gated, {percent}.0%" if len(percents) > 1 else folder.name
+            slices.append(slice_dataset(pixels, z, name, **plane, **tags))
+    save(folder, slices)
+    return read(folder)
+
+
+def linked(motion, scan):
+    return replace(motion, scan=link_to(scan, any_stack(scan)))
+
+
+def circle(centre, radius, z, count=48):
+    angles = 2 * np.pi * np.arange(count) / count
+    x, y = centre[0] + radius * np.cos(angles), centre[1] + radius * np.sin(angles)
+    return np.column_stack([x, y, np.full(count, z)])
+
+
+def ball_contours(centre, radius, levels=None):
+    levels = GRID.centres(2) if levels is None else levels
+    heights = levels[abs(levels - centre[2]) < radius]
+    return tuple(circle(centre, np.sqrt(radius**2 - (z - centre[2]) ** 2), z) for z in heights)
+
+
+def item(**tags):
+    dataset = Dataset()
+    dataset.update(tags)
+    return dataset
+
+
+def save_structure_set(path, rois, series="1.2.3.9", frame="1.2.3.2", kind="CLOSED_PLANAR"):
+    """`rois` has the contours of each name. Written with pydicom alone."""
+    ds = item(SOPClassUID=uid.RTStructureSetStorage, SOPInstanceUID=uid.generate_uid())
+    ds.SpecificCharacterSet, ds.file_meta = "ISO_IR 192", FileMetaDataset()
+    ds.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    study = item(RTReferencedSeriesSequence=[item(SeriesInstanceUID=series)])
+    ds.ReferencedFrameOfReferenceSequence = [item(RTReferencedStudySequence=[study])]
+    ds.StructureSetROISequence, ds.ROIContourSequence = [], []
+    for number, (name, contours) in enumerate(rois.items(), start=3):
+        ds.StructureSetROISequence.append(
+            item(ROINumber=number, ROIName=name, ReferencedFrameOfReferenceUID=frame)
+        )
+        items = [
+            item(
+                ContourGeometricType=kind,
+                NumberOfContourPoints=len(points),
+                ContourData=points.round(3).ravel().tolist(),
+            )
+            for points in contours
+        ]
+        ds.ROIContourSequence.insert(0, item(ReferencedROINumber=number, ContourSequence=items))
+    ds.save_as(path, enforce_file_format=True)
+    return path
+
+
+def run(*arguments, code=0):
+    """The command in this process; returns its messages."""
+    result = CliRunner().invoke(fourdct, list(map(str, arguments)))
+    assert result.exit_code == code, result.stderr
+    assert "unexpected" not in result.stderr
+    return result.stderr
+
+
+def assert_valid(path, kind):
+    report = tool("dciodvfy", path, check=False).stderr
+    assert kind in report
+    assert "Error" not in report, report
