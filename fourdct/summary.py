@@ -154,7 +154,7 @@ def _motion(motion: Motion) -> Facts:
         "moments": None if motion.ungated else timeline.count,
         "duration_s": None if timeline.times is None else float(np.ptp(timeline.times)),
         "time_courses": motion.breath.shape[1],
-        "knot_spacing_mm": motion.deformation.knots.spacing,
+        "knot_spacing_mm": motion.deformation.control_grid.spacing,
         "explained": motion.explained,
         "median_misfit_hu": float(np.median(motion.misfit)),
         "worst_misfit_hu": float(motion.misfit.max()),

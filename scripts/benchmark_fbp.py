@@ -16,7 +16,7 @@ import numpy as np
 from benchmark_fdk import PHANTOM, WATER
 
 from fourdct.data import Deformation, Grid, fan_geometry
-from fourdct.motion.spline import knots_over
+from fourdct.motion.spline import control_grid_over
 from fourdct.motion.ungated.reconstruct import backproject_moving
 from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.planes import PlaneProjector
@@ -105,9 +105,9 @@ def compare(scanner: tuple[float, int, float, int], grid: Grid, repeats: int) ->
     held = views.seeing(zs[0], zs[-1])
     ring = views.stream(len(held))
     ring.cover(held[0], held[-1] + 1)
-    projector, knots = PlaneProjector(views, grid), knots_over(grid, (12, 12, 12))
-    fields = np.zeros((2, 3, *knots.shape), np.float32)
-    still = Deformation(np.zeros((1, 2)), fields, np.zeros((2, knots.size[2])), knots)
+    projector, control_grid = PlaneProjector(views, grid), control_grid_over(grid, (12, 12, 12))
+    fields = np.zeros((2, 3, *control_grid.shape), np.float32)
+    still = Deformation(np.zeros((1, 2)), fields, np.zeros((2, control_grid.size[2])), control_grid)
     updates, by_channel = [], np.ascontiguousarray(ring.items.swapaxes(1, 2))
 
     def plain(lines: np.ndarray = ys) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Time and memory of the main job, as whole processes, beside plastimatch in the same run.
 
 The peer does the usual job with a 4D CT: it registers every other phase to the first with
-B-splines on the same knots and pixel sizes, and warps it. That mends no artifacts.
+B-splines on the same control points and pixel sizes, and warps it. That mends no artifacts.
 """
 
 import json
@@ -13,7 +13,7 @@ import click
 from measure import FOURDCT, measured
 
 PEER_STAGES = ((8, 32), (4, 16), (2, 8))
-"""Pixel size and knot spacing in mm."""
+"""Pixel size and control point spacing in mm."""
 
 
 def main_job(scan: Path, work: Path) -> dict[str, float]:
@@ -27,8 +27,8 @@ def peer(scan: Path, work: Path) -> dict[str, float]:
     facts = json.loads(subprocess.check_output([*FOURDCT, "info", scan, "--json"]))
     stages = "".join(
         "[STAGE]\nxform=bspline\nimpl=plastimatch\nmax_its=30\nregularization_lambda=0.1\n"
-        f"res_mm={pixel} {pixel} {facts['grid']['spacing'][2]}\ngrid_spac={knot} {knot} 24\n"
-        for pixel, knot in PEER_STAGES
+        f"res_mm={pixel} {pixel} {facts['grid']['spacing'][2]}\ngrid_spac={point} {point} 24\n"
+        for pixel, point in PEER_STAGES
     )
     commands: list[list[str | Path]] = []
     for index in range(facts["volumes"]):

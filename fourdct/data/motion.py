@@ -1,4 +1,4 @@
-"""Motion: time courses times B-spline fields."""
+"""Motion: surrogates times B-spline fields."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,22 +19,22 @@ UNGATED_METHOD = "conjugate"
 class Deformation:
     """Huang 2024, eq. 3. At moment t, the point x shows the tissue that the reference has at
 
-    x + sum over k of courses[t, k] * spline(fields[k])(x).
+    x + sum over k of surrogates[t, k] * spline(fields[k])(x).
     """
 
-    courses: np.ndarray
-    """(moment, course), float32. A row is a state; the state of all zeros is the reference."""
+    surrogates: np.ndarray
+    """(moment, surrogate), float32. A row is a state; the state of all zeros is the reference."""
     fields: np.ndarray
-    """(course, axis, z, y, x): cubic B-spline coefficients in mm along L, P and S; float32."""
+    """(surrogate, axis, z, y, x): cubic B-spline coefficients in mm along L, P and S; float32."""
     density: np.ndarray
-    """(course, z): a spline along z for the relative change of lung density; float32."""
-    knots: Grid
+    """(surrogate, z): a spline along z for the relative change of lung density; float32."""
+    control_grid: Grid
 
     def __post_init__(self) -> None:
-        _, count = self.courses.shape
-        shapes = (count, 3, *self.knots.shape), (count, self.knots.size[2])
-        if (self.fields.shape, self.density.shape) != shapes or min(self.knots.size) < 4:
-            raise ValueError(f"the splines do not suit {count} time courses on {self.knots}")
+        _, count = self.surrogates.shape
+        shapes = (count, 3, *self.control_grid.shape), (count, self.control_grid.size[2])
+        if (self.fields.shape, self.density.shape) != shapes or min(self.control_grid.size) < 4:
+            raise ValueError(f"the splines do not suit {count} time courses on {self.control_grid}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Timeline:
         return int(self.positions[-1, 3])
 
     @property
-    def visits(self) -> list[slice]:
+    def moments_by_position(self) -> list[slice]:
         """The moments of each couch position."""
         return [slice(first, last) for first, last in self.positions[:, 2:]]
 
@@ -155,17 +155,17 @@ class Motion:
     """How a patient moved during a scan.
 
     The reference is the mid-position of `breath`, unless there is a `registration`. Then it is
-    that one's image, and the last course is 1 throughout the scan.
+    that one's image, and the last surrogate is 1 throughout the scan.
     """
 
     deformation: Deformation
     timeline: Timeline
     breath: np.ndarray
-    """(step, course): a representative breath from end-inhale, in equal steps of time. There is
+    """(step, surrogate): a representative breath from end-inhale, in equal steps of time. There is
     one step only, if the scan is too short to show a breath."""
     deepest: np.ndarray
     shallowest: np.ndarray
-    """(course): the states at the ends of the deepest and the shallowest inhalation."""
+    """(surrogate): the states at the ends of the deepest and the shallowest inhalation."""
     misfit: np.ndarray
     """(moment): how far its slices are from the model's, in HU."""
     explained: float
@@ -178,7 +178,7 @@ class Motion:
     registration: Registration | None = None
 
     def __post_init__(self) -> None:
-        moments, count = self.deformation.courses.shape
+        moments, count = self.deformation.surrogates.shape
         if (
             (self.timeline.count, self.timeline.positions[-1, 1]) != (moments, self.grid.size[2])
             or self.misfit.shape != (moments,)
@@ -214,7 +214,7 @@ class Motion:
 
     @property
     def ungated(self) -> bool:
-        """Then each slice's reference is its state when the source passed it, and the courses are
+        """Then each slice's reference is its state when the source passed it, and the surrogates are
         the turns since then and their square. The fields lead from the reference, not to it."""
         return self.method == UNGATED_METHOD
 

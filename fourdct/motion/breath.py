@@ -1,4 +1,4 @@
-"""The breaths of a scan, from its time courses: a representative one, and the extremes."""
+"""The breaths of a scan, from its surrogates: a representative one, and the extremes."""
 
 import numpy as np
 from scipy.stats import rankdata
@@ -13,9 +13,9 @@ STEPS, MOST_HARMONICS = 100, 5
 
 
 def representative_breath(
-    courses: np.ndarray, depth: np.ndarray, timeline: Timeline, weights: np.ndarray
+    surrogates: np.ndarray, depth: np.ndarray, timeline: Timeline, weights: np.ndarray
 ) -> np.ndarray:
-    """(step, course): the usual state at each hundredth of a breath.
+    """(step, surrogate): the usual state at each hundredth of a breath.
 
     `depth` (moment) rises on inhaling. A sorted scan keeps the scanner's phases; otherwise the
     breath starts at end-inhale.
@@ -30,7 +30,7 @@ def representative_breath(
             timeline.phases / 100,
             min(len(np.unique(timeline.phases)) // 2, MOST_HARMONICS),
         )
-    values, design = np.column_stack([depth, courses]), waves(turns, harmonics)
+    values, design = np.column_stack([depth, surrogates]), waves(turns, harmonics)
     # The slight penalty decides what the phases leave open, such as the shape within a gap.
     penalty = 1e-6 * weights.sum() * np.diag(np.abs(np.arange(-harmonics, harmonics + 1)) ** 4.0)
     robust = weights
@@ -49,7 +49,7 @@ def representative_breath(
 def extreme_inhales(depth: np.ndarray, timeline: Timeline) -> tuple[int, int]:
     """The moments of the deepest and of the shallowest end-inhale (Huang 2024, fig. 3)."""
     peaks = []
-    for visit in timeline.visits:
+    for visit in timeline.moments_by_position:
         own = depth[visit]
         tops = [own.argmax()]
         if timeline.phases is None:
@@ -74,7 +74,7 @@ def _turns(depth: np.ndarray, timeline: Timeline) -> np.ndarray:
     come at a steady pace, so their ranks are in proportion to time.
     """
     rate, angles = rate_matrix(timeline) @ depth, np.empty(len(depth))
-    for visit in timeline.visits:
+    for visit in timeline.moments_by_position:
         height, slope = (
             depth[visit] - np.median(depth[visit]) / 2 - depth[visit].max() / 2,
             rate[visit],
@@ -88,16 +88,16 @@ def breathing_depth(deformation: Deformation, grid: Grid, tissue: np.ndarray) ->
 
     On inhaling, the organs move towards the feet and the body swells.
     """
-    count = deformation.courses.shape[1]
+    count = deformation.surrogates.shape[1]
     if not (
-        deformation.fields.any() and tissue.any() and np.ptp(deformation.courses, axis=0).any()
+        deformation.fields.any() and tissue.any() and np.ptp(deformation.surrogates, axis=0).any()
     ):
-        return np.zeros(len(deformation.courses))
+        return np.zeros(len(deformation.surrogates))
     fields = np.array(
         [displacement(deformation, unit, grid)[:, tissue] for unit in np.eye(count)], float
     )
     gram = np.einsum("kai,lai->kl", fields, fields) / tissue.sum()
-    swings = deformation.courses - deformation.courses.mean(axis=0)
+    swings = deformation.surrogates - deformation.surrogates.mean(axis=0)
     power, modes = np.linalg.eig(np.atleast_2d(np.cov(swings.T)) @ gram)
     mode = modes[:, power.real.argmax()].real
     shape = np.tensordot(mode, fields, 1)
@@ -111,6 +111,6 @@ def say_in_the_breath(deformation: Deformation, timeline: Timeline, coarse: Stac
     """(position): one in which little moves says little about the breath that it saw."""
     if not timeline.helical:
         return visibility(deformation, timeline)
-    # Single slices can trade the size of their courses against the fields', so the breath is
+    # Single slices can trade the size of their surrogates against the fields', so the breath is
     # sized where an error would show most.
     return np.array([coarse.level(z).var(axis=0).mean() + 1 for z in timeline.positions[:, 0]])

@@ -22,13 +22,13 @@ def concluded(
 
     `depth` (moment) rises on inhaling, and `weights` (position) are each one's say in that breath.
     """
-    courses = fit.deformation.courses
-    breath = representative_breath(courses, depth, timeline, weights[timeline.position_of])
+    surrogates = fit.deformation.surrogates
+    breath = representative_breath(surrogates, depth, timeline, weights[timeline.position_of])
     if method != "groupwise":
         breath[:, LEFTOVER:] = 0
     centre = breath.mean(axis=0)
     deformation = regauged(fit.deformation, centre, np.eye(len(centre)))
-    deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
+    deepest, shallowest = deformation.surrogates[list(extreme_inhales(depth, timeline))]
     states, quality = (breath - centre, deepest, shallowest), (fit.misfit, fit.explained)
     source = Source(f"the motion of {scan.name}", history=scan.history)
     return Motion(deformation, timeline, *states, *quality, method, grid, link, source)

@@ -64,7 +64,7 @@ def check_signal(signal: Signal, seen: np.ndarray, timeline: Timeline) -> None:
         return
 
     def pattern(values: np.ndarray) -> np.ndarray:
-        swings = [values[visit] - values[visit].mean() for visit in timeline.visits]
+        swings = [values[visit] - values[visit].mean() for visit in timeline.moments_by_position]
         return np.concatenate([swing / (swing.std() or 1) for swing in swings])
 
     delays, wanted = np.arange(-SEARCHED_S, SEARCHED_S + 0.05, 0.1), pattern(seen)

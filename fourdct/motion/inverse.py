@@ -11,7 +11,7 @@ LOST_MM = 0.1
 
 
 def inverse_at(
-    field: np.ndarray, knots: Grid, places: np.ndarray, start: np.ndarray
+    field: np.ndarray, control_grid: Grid, places: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solves x + field(x) = place by Newton's method, with steps halved until they help.
 
@@ -19,7 +19,7 @@ def inverse_at(
     """
 
     def misses(x: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
-        return x + displacement_at(field, knots, x) - places[which]
+        return x + displacement_at(field, control_grid, x) - places[which]
 
     found, paces = start.astype(float), np.ones((len(places), 1))
     missed = misses(found, slice(None))

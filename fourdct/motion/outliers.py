@@ -13,7 +13,7 @@ def _excess(misfit: np.ndarray) -> np.ndarray:
     return misfit / max(float(np.median(misfit)), LEAST_MISFIT_HU)
 
 
-def trust_in(misfit: np.ndarray) -> np.ndarray:
+def frame_weights(misfit: np.ndarray) -> np.ndarray:
     """(moment): how much its slices count towards the reference."""
     return (np.maximum(_excess(misfit) / UNEXPLAINED, 1) ** -4).clip(0.01).astype(np.float32)
 

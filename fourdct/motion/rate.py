@@ -1,4 +1,4 @@
-"""How fast a time course changes."""
+"""How fast a surrogate changes."""
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +11,9 @@ LONGEST_STEP = 2.5
 
 
 def rate_matrix(timeline: Timeline) -> sparse.csr_array:
-    """(moment, moment): a course's slope within each couch position, in no particular unit."""
+    """(moment, moment): a surrogate's slope within each couch position, in no particular unit."""
     blocks = []
-    for visit in timeline.visits:
+    for visit in timeline.moments_by_position:
         count = visit.stop - visit.start
         if timeline.phases is not None:
             phases, eye = timeline.phases[visit], np.eye(count)

@@ -18,7 +18,7 @@ SAME_TIME_S, SAME_PHASE = 0.02, 0.5
 @dataclass(frozen=True, eq=False)
 class States:
     values: np.ndarray
-    """(state, course)"""
+    """(state, surrogate)"""
     phases: tuple[float, ...] | None = None
     labels: tuple[str, ...] | None = None
     times: np.ndarray | None = None
@@ -58,23 +58,23 @@ def choose_states(motion: Motion, at: Moments | None = None, state: str | None =
     pairs = list(zip(at.phases, at.z, strict=True))
     moments = [_moment_of_slice(motion, phase, z, at.name) for phase, z in pairs]
     labels = tuple(f"phase {phase:g} at z={z:g} mm" for phase, z in pairs)
-    return States(motion.deformation.courses[moments], labels=labels, moments=np.array(moments))
+    return States(motion.deformation.surrogates[moments], labels=labels, moments=np.array(moments))
 
 
 def every_moment(motion: Motion) -> States:
     """In the order of time."""
-    courses, times, phases = (
-        motion.deformation.courses,
+    surrogates, times, phases = (
+        motion.deformation.surrogates,
         motion.timeline.times,
         motion.timeline.phases,
     )
     if times is not None:
         order = np.argsort(times, kind="stable")
         labels = tuple(f"t={t:g} s" for t in times[order])
-        return States(courses[order], labels=labels, times=times[order], moments=order)
-    order = np.arange(len(courses))
+        return States(surrogates[order], labels=labels, times=times[order], moments=order)
+    order = np.arange(len(surrogates))
     labels = tuple(f"frame {m + 1}" if phases is None else f"{phases[m]:g}%" for m in order)
-    return States(courses, labels=labels, moments=order)
+    return States(surrogates, labels=labels, moments=order)
 
 
 def doubtful(motion: Motion, states: States) -> np.ndarray:
@@ -97,7 +97,7 @@ def _at_times(motion: Motion, wanted: np.ndarray, name: str) -> np.ndarray:
             f"which runs from {times[0]:g} to {times[-1]:g} s"
         )
     states = np.zeros((len(times), motion.breath.shape[1]))
-    np.add.at(states, which, motion.deformation.courses / np.bincount(which)[which, None])
+    np.add.at(states, which, motion.deformation.surrogates / np.bincount(which)[which, None])
     if len(times) == 1:
         return np.repeat(states, len(wanted), axis=0)
     if motion.timeline.seen is not None:
@@ -122,7 +122,9 @@ def _moment_of_slice(motion: Motion, phase: float, z: float, name: str) -> int:
         raise DataError(
             f"{name}: z = {z:g} mm is outside the scan, which runs from {low:g} to {high:g} mm"
         )
-    visit = timeline.visits[np.searchsorted(timeline.positions[:, 1], level, side="right")]
+    visit = timeline.moments_by_position[
+        np.searchsorted(timeline.positions[:, 1], level, side="right")
+    ]
     misses = np.abs((timeline.phases[visit] - phase + 50) % 100 - 50)
     if misses.min() > SAME_PHASE:
         known = ", ".join(f"{each:g}" for each in timeline.phases[visit])
@@ -131,6 +133,8 @@ def _moment_of_slice(motion: Motion, phase: float, z: float, name: str) -> int:
 
 
 def breath_at(breath: np.ndarray, phases: np.ndarray) -> np.ndarray:
-    """(phase, course): between the (step, course) of a cycle, at fractions of it."""
+    """(phase, surrogate): between the (step, surrogate) of a cycle, at fractions of it."""
     steps = np.arange(len(breath)) / len(breath)
-    return np.column_stack([np.interp(phases, steps, course, period=1) for course in breath.T])
+    return np.column_stack(
+        [np.interp(phases, steps, surrogate, period=1) for surrogate in breath.T]
+    )

@@ -72,8 +72,8 @@ def _states(motion: Motion, at: Moments | None, breath: bool) -> States:
                 f"{motion.source.name} saw each slice for a moment only, so --at and --breath "
                 "cannot apply"
             )
-        courses = motion.deformation.courses
-        return States(courses, labels=tuple(f"turn {turns:g}" for turns in courses[:, 0]))
+        surrogates = motion.deformation.surrogates
+        return States(surrogates, labels=tuple(f"turn {turns:g}" for turns in surrogates[:, 0]))
     if breath and len(motion.breath) == 1:
         raise OptionError(f"{motion.source.name} has too few frames to show a breath")
     timeline = motion.timeline
@@ -118,10 +118,10 @@ def _followed(motion: Motion, places: np.ndarray, states: States) -> tuple[np.nd
         field = np.tensordot(state, deformation.fields, 1)
         if motion.ungated:
             paths[:, index], miss = (
-                places + displacement_at(field, deformation.knots, places),
+                places + displacement_at(field, deformation.control_grid, places),
                 0 * places,
             )
         else:
-            paths[:, index], miss = inverse_at(field, deformation.knots, places, places)
+            paths[:, index], miss = inverse_at(field, deformation.control_grid, places, places)
         lost.append(np.abs(miss).max(axis=1) > LOST_MM)
     return paths, np.transpose(lost)

@@ -6,25 +6,25 @@ import numpy as np
 
 from fourdct.data import Deformation, Grid, Timeline
 from fourdct.kernels.lanes import WIDTH
-from fourdct.kernels.motion.warp import Rays
+from fourdct.kernels.motion.warp import SamplingGrid
 from fourdct.kernels.separable import along
 from fourdct.motion.spline import basis, taps
 
 
-def rays_of(deformation: Deformation, grid: Grid, reference: Grid) -> Rays:
+def sampling_grid(deformation: Deformation, grid: Grid, reference: Grid) -> SamplingGrid:
     """Where the voxels of `grid` look in a reference image on the grid `reference`."""
-    knots = deformation.knots
+    control_grid = deformation.control_grid
     grid = replace(grid, size=(-(-grid.size[0] // WIDTH) * WIDTH, *grid.size[1:]))
     in_voxels = deformation.fields / np.array(reference.spacing, np.float32)[:, None, None, None]
-    channels = in_voxels.reshape(-1, *knots.shape).transpose(1, 2, 0, 3)
-    along_z = basis(knots, 2, grid.centres(2))
-    fields = along(along_z, along(basis(knots, 0, grid.centres(0)), channels, 3), 0)
+    channels = in_voxels.reshape(-1, *control_grid.shape).transpose(1, 2, 0, 3)
+    along_z = basis(control_grid, 2, grid.centres(2))
+    fields = along(along_z, along(basis(control_grid, 0, grid.centres(0)), channels, 3), 0)
     x, y, z = (
         ((grid.centres(axis) - reference.origin[axis]) / reference.spacing[axis]).astype(np.float32)
         for axis in range(3)
     )
     density = along(along_z, deformation.density.T, 0)
-    return Rays(x, y, z, fields, *taps(knots, 1, grid.centres(1)), density)
+    return SamplingGrid(x, y, z, fields, *taps(control_grid, 1, grid.centres(1)), density)
 
 
 def reach(deformation: Deformation, timeline: Timeline, grid: Grid, axis: int) -> np.ndarray:
@@ -32,10 +32,10 @@ def reach(deformation: Deformation, timeline: Timeline, grid: Grid, axis: int) -
 
     A spline lies between its least and its greatest coefficient.
     """
-    knot, _ = taps(deformation.knots, 2, grid.centres(2))
+    point, _ = taps(deformation.control_grid, 2, grid.centres(2))
     bounds = np.zeros((len(timeline.slabs), 2))
     for bound, (low, high, first, last) in zip(bounds, timeline.slabs, strict=True):
-        near = deformation.fields[:, axis, knot[low] : knot[high - 1] + 4]
-        shifts = deformation.courses[first:last] @ near.reshape(len(near), -1)
+        near = deformation.fields[:, axis, point[low] : point[high - 1] + 4]
+        shifts = deformation.surrogates[first:last] @ near.reshape(len(near), -1)
         bound[:] = shifts.min(), shifts.max()
     return bounds

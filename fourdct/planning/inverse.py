@@ -48,8 +48,11 @@ class Inverse:
     def __init__(
         self, deformation: Deformation, state: np.ndarray, box: np.ndarray, name: str
     ) -> None:
-        self.knots, self.field = deformation.knots, np.tensordot(state, deformation.fields, 1)
-        cells = np.clip(np.divide(self.knots.spacing, CELLS_A_KNOT), *CELL_MM)
+        self.control_grid, self.field = (
+            deformation.control_grid,
+            np.tensordot(state, deformation.fields, 1),
+        )
+        cells = np.clip(np.divide(self.control_grid.spacing, CELLS_A_KNOT), *CELL_MM)
         self.lattice = covering(box_of(np.hstack([box, box + reach_back(self.field)])), cells)
         check_room(self.lattice, 40, name)
         self.forward = displacement(deformation, state, self.lattice)
@@ -87,7 +90,7 @@ class Inverse:
         """And (place): whether the state folds there, so that there is no one answer."""
         found, lost = self.roughly(places), self.folds_at(places)
         off = np.abs(self._moved(found, self.forward) - places).max(axis=0) > CLOSE_MM
-        better, miss = inverse_at(self.field, self.knots, places[:, off].T, found[:, off].T)
+        better, miss = inverse_at(self.field, self.control_grid, places[:, off].T, found[:, off].T)
         found[:, off] = better.T
         lost[off] |= np.abs(miss).max(axis=1) > LOST_MM
         return found, lost

@@ -13,7 +13,7 @@ from fourdct.errors import DataError, OptionError
 from fourdct.memory import check_room
 from fourdct.planning.names import PHASE, check_has_states, state_named, usual_names
 from fourdct.planning.outlines import traced
-from fourdct.planning.propagator import Carried, Carrier
+from fourdct.planning.propagator import Propagated, Propagator
 from fourdct.progress import log, progress
 
 MASK_UNITS = "mask"
@@ -69,7 +69,7 @@ def itv(
     return result.finished()
 
 
-def _union(a: Carried, b: Carried) -> Carried:
+def _union(a: Propagated, b: Propagated) -> Propagated:
     box = box_of(np.hstack([a.grid.box, b.grid.box]))
     size = np.rint(np.ptp(box, axis=1) / a.grid.spacing)
     grid = Grid(tuple(size), a.grid.spacing, tuple(np.minimum(a.grid.origin, b.grid.origin)))
@@ -77,7 +77,7 @@ def _union(a: Carried, b: Carried) -> Carried:
     for part in (a, b):
         own = depths[grid.within(part.grid.box)]
         np.maximum(own, part.depths, out=own)
-    return Carried(depths, grid, a.folded or b.folded)
+    return Propagated(depths, grid, a.folded or b.folded)
 
 
 class _Result:
@@ -95,13 +95,13 @@ class _Result:
         self.source = Source(drawn.source.name, history=motion.source.history)
         self.title = drawn.name if isinstance(drawn, Structure) else "mask"
         check_room(self.grid, 2 * count, self.source.name)
-        self.carrier = Carrier(motion, drawn, drawn_on, self.grid)
+        self.carrier = Propagator(motion, drawn, drawn_on, self.grid)
         self.voxels = np.zeros((count, *self.grid.shape), np.int16)
         self.labels: list[str] = []
         self.structures: list[Structure] = []
         self.doubts: dict[str, list[str]] = {}
 
-    def add(self, label: str, carried: Carried, state: str | None, description: str) -> None:
+    def add(self, label: str, carried: Propagated, state: str | None, description: str) -> None:
         inside, name = carried.depths > 0, self.source.name
         doubts = ["lies where the motion folds"] * carried.folded
         doubts += ["was drawn up to the scan's edge, and may go on beyond"] * self.carrier.cut_off
@@ -143,5 +143,5 @@ class _Result:
         return Target(mask, tuple(self.structures))
 
 
-def _share_beyond(inside: np.ndarray, carried: Carried, box: np.ndarray) -> float:
+def _share_beyond(inside: np.ndarray, carried: Propagated, box: np.ndarray) -> float:
     return float(1 - inside[carried.grid.within(box)].sum() / inside.sum()) if inside.any() else 0

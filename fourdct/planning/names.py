@@ -21,7 +21,7 @@ SLICE = re.compile(rf"phase {NUMBER} at z={NUMBER}(?: ?mm)?")
 class State:
     name: str
     values: np.ndarray
-    """(course)"""
+    """(surrogate)"""
 
 
 def check_has_states(motion: Motion) -> None:

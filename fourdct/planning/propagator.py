@@ -26,7 +26,7 @@ TORN_MM = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Carried:
+class Propagated:
     depths: np.ndarray
     """(z, y, x): positive inside."""
     grid: Grid
@@ -34,7 +34,7 @@ class Carried:
     folded: bool
 
 
-class Carrier:
+class Propagator:
     def __init__(
         self, motion: Motion, drawn: Structure | Image, drawn_on: str | None, grid: Grid
     ) -> None:
@@ -103,10 +103,10 @@ class Carrier:
         """A structure thinner than a voxel can lie between the centres, and must not vanish."""
         drawn, deformation = self.solid.places().T, self.motion.deformation
         field = np.tensordot(self.state.values, deformation.fields, 1)
-        tissue = drawn + displacement_at(field, deformation.knots, drawn)
+        tissue = drawn + displacement_at(field, deformation.control_grid, drawn)
         depths.flat[KDTree(places.reshape(3, -1).T).query(tissue)[1]] = 1
 
-    def carried(self, state: np.ndarray) -> Carried:
+    def carried(self, state: np.ndarray) -> Propagated:
         part = self._part(state)
         shifts = displacement(self.motion.deformation, state, part)
         places, depths = places_of(part) + shifts, np.full(part.shape, -1, np.float32)
@@ -116,4 +116,6 @@ class Carrier:
             self._keep_nearest_voxels(depths, places)
         inside = depths > 0
         folded = (jacobian(shifts, part)[inside] <= 0).any()
-        return Carried(depths, part, bool(folded or self.inverse.folds_at(places[:, inside]).any()))
+        return Propagated(
+            depths, part, bool(folded or self.inverse.folds_at(places[:, inside]).any())
+        )

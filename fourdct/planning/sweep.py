@@ -26,7 +26,10 @@ class Sweep:
     def __init__(self, motion: Motion, places: np.ndarray) -> None:
         self.motion, deformation = motion, motion.deformation
         self.moves = np.array(
-            [displacement_at(field, deformation.knots, places.T) for field in deformation.fields]
+            [
+                displacement_at(field, deformation.control_grid, places.T)
+                for field in deformation.fields
+            ]
         )
 
     def distances(self, states: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -34,7 +37,7 @@ class Sweep:
         return np.linalg.norm(np.tensordot(states - other, self.moves, 1), axis=-1).max(axis=-1)
 
     def states(self, percentile: float | None) -> tuple[np.ndarray, str]:
-        """(state, course), which begin with those of `mc_recon`'s volumes; and what they cover."""
+        """(state, surrogate), which begin with those of `mc_recon`'s volumes; and what they cover."""
         motion, name = self.motion, self.motion.source.name
         usual = choose_states(motion).values
         if percentile is not None and motion.method == "groupwise":
@@ -43,7 +46,10 @@ class Sweep:
             if percentile is not None:
                 raise OptionError(f"{name} has too few frames to show a breath, or a percentile")
             log.warning("%s: has too few frames to show a breath; the ITV covers only those", name)
-            paths, covered = [self._path(visit) for visit in motion.timeline.visits], "the frames"
+            paths, covered = (
+                [self._path(visit) for visit in motion.timeline.moments_by_position],
+                "the frames",
+            )
         else:
             paths = [np.vstack([motion.breath, motion.breath[:1]])]
             covered = "the representative breath"
@@ -58,8 +64,8 @@ class Sweep:
         """The moments of each. A couch position of a sorted scan saw one."""
         motion, timeline = self.motion, self.motion.timeline
         if timeline.phases is not None:
-            return timeline.visits
-        shifts = motion.deformation.courses @ self.moves.mean(axis=1)
+            return timeline.moments_by_position
+        shifts = motion.deformation.surrogates @ self.moves.mean(axis=1)
         swings = (motion.breath - motion.breath.mean(axis=0)) @ self.moves.mean(axis=1)
         axis = np.linalg.svd(swings, full_matrices=False)[2][0]
         depth = shifts @ axis * np.sign(swings[0] @ axis)
@@ -67,7 +73,7 @@ class Sweep:
         if times is None:
             times = USUAL_FRAME_S * np.arange(timeline.count)
         breaths = []
-        for visit in timeline.visits:
+        for visit in timeline.moments_by_position:
             clock, own, exhales = times[visit], depth[visit], []
             if len(clock) > 2 and (np.diff(clock) > 0).all():
                 peaks = np.searchsorted(clock, end_inhales(Signal(clock, own)))
@@ -81,7 +87,7 @@ class Sweep:
         """Those that take the structure least far from the path of the representative breath."""
         motion, name = self.motion, self.motion.source.name
         strays = np.array(
-            [self.distances(motion.breath, s).min() for s in motion.deformation.courses]
+            [self.distances(motion.breath, s).min() for s in motion.deformation.surrogates]
         )
         breaths = sorted(breaths, key=lambda breath: strays[breath].max())
         kept = breaths[: math.ceil(round(percentile / 100 * len(breaths), 9))]
@@ -98,7 +104,7 @@ class Sweep:
         return kept
 
     def _path(self, moments: slice) -> np.ndarray:
-        states, phases = self.motion.deformation.courses[moments], self.motion.timeline.phases
+        states, phases = self.motion.deformation.surrogates[moments], self.motion.timeline.phases
         return states if phases is None else np.vstack([states, states[:1]])
 
     def _filled(self, path: np.ndarray) -> np.ndarray:

@@ -103,4 +103,4 @@ def _depth(motion: Motion) -> np.ndarray:
     """(moment): how far the tissue has moved towards the deepest inhalation."""
     fields = motion.deformation.fields.reshape(len(motion.deepest), -1)
     inhalation = (motion.deepest - motion.breath.mean(axis=0)) @ fields
-    return motion.deformation.courses @ (fields @ inhalation)
+    return motion.deformation.surrogates @ (fields @ inhalation)

@@ -11,13 +11,13 @@ from fourdct.data import Deformation, Grid
 from fourdct.kernels.motion import warp
 from fourdct.kernels.motion.columns import relax
 from fourdct.kernels.separable import separable
-from fourdct.motion.optimise.regulariser import Smoothness, by_plane
-from fourdct.motion.slices.data_term import Level
-from fourdct.motion.slices.linearisation import SliceMisfit
+from fourdct.motion.optimise.regulariser import Regulariser, by_plane
+from fourdct.motion.slices.data_term import SliceDataTerm
+from fourdct.motion.slices.linearisation import SliceLinearisation
 from fourdct.motion.slices.reference import Reference, reconstruct, render, slices_of
-from fourdct.motion.spline import displacement, knots_over, on_knots
+from fourdct.motion.spline import control_grid_over, displacement, on_control_grid
 from fourdct.motion.stack import Stack, timeline_over
-from fourdct.motion.warp import rays_of
+from fourdct.motion.warp import sampling_grid
 
 GRID = Grid((37, 22, 12), (2, 2.5, 3), (-30, 11, 70))
 FRAMES = 5
@@ -25,10 +25,13 @@ seeds = pytest.mark.parametrize("seed", range(3))
 
 
 def random_deformation(rng, moments=FRAMES, size=2.0, grid=GRID):
-    knots = knots_over(grid, (17, 14, 15))
-    courses, fields = rng.normal(size=(moments, 2)), rng.normal(0, size, (2, 3, *knots.shape))
-    density = np.zeros((2, knots.size[2]))
-    return Deformation(*(v.astype(np.float32) for v in (courses, fields, density)), knots)
+    control_grid = control_grid_over(grid, (17, 14, 15))
+    surrogates, fields = (
+        rng.normal(size=(moments, 2)),
+        rng.normal(0, size, (2, 3, *control_grid.shape)),
+    )
+    density = np.zeros((2, control_grid.size[2]))
+    return Deformation(*(v.astype(np.float32) for v in (surrogates, fields, density)), control_grid)
 
 
 def texture(rng):
@@ -63,9 +66,9 @@ def test_splines_and_warps_match_simpleitk(seed):
         image.SetOrigin(grid.origin)
         return image
 
-    state = deformation.courses[0]
+    state = deformation.surrogates[0]
     coefficients = np.tensordot(state, deformation.fields, 1)
-    transform = sitk.BSplineTransform([itk(c, deformation.knots) for c in coefficients], 3)
+    transform = sitk.BSplineTransform([itk(c, deformation.control_grid) for c in coefficients], 3)
     inner = GRID.resized((19, 7, 5), (2.3, 3.1, 2.2))
     like = itk(np.zeros(inner.shape), inner)
     field = sitk.TransformToDisplacementField(
@@ -80,8 +83,8 @@ def test_splines_and_warps_match_simpleitk(seed):
 
 def test_finer_knots_hold_the_same_spline():
     deformation = random_deformation(np.random.default_rng(0))
-    finer = on_knots(deformation, knots_over(GRID, (4, 4, 4)))
-    old, new = (displacement(d, d.courses[0], GRID) for d in (deformation, finer))
+    finer = on_control_grid(deformation, control_grid_over(GRID, (4, 4, 4)))
+    old, new = (displacement(d, d.surrogates[0], GRID) for d in (deformation, finer))
     assert new == pytest.approx(old, abs=0.01)
 
 
@@ -100,11 +103,11 @@ def test_backprojection_is_the_adjoint_of_rendering(seed):
     deformation, values = random_deformation(rng, size=8), 8 * texture(rng)
     measured = rng.integers(-1000, 1000, (FRAMES, *GRID.shape), np.int16)
     stack, timeline = scan_of(measured)
-    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES))
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES))
     weights, back = np.zeros((2, *GRID.shape), np.float32)
     whole = np.array([[0, GRID.size[2], 0, GRID.size[1]]])
-    warp.backproject(weights, rays_of(deformation, GRID, GRID), slices, whole, True, back)
-    forward = render(Reference(values, GRID), deformation, deformation.courses, GRID) + 1000.0
+    warp.backproject(weights, sampling_grid(deformation, GRID, GRID), slices, whole, True, back)
+    forward = render(Reference(values, GRID), deformation, deformation.surrogates, GRID) + 1000.0
     assert (back * values.astype(float)).sum() == pytest.approx(
         (forward * (measured + 1000.0)).sum(), rel=1e-5
     )
@@ -127,9 +130,9 @@ def test_columns_are_solved_exactly():
 def test_the_reference_of_warped_slices_is_what_was_warped():
     rng = np.random.default_rng(0)
     deformation, values = random_deformation(rng), texture(rng)
-    measured = render(Reference(values, GRID), deformation, deformation.courses, GRID)
+    measured = render(Reference(values, GRID), deformation, deformation.surrogates, GRID)
     stack, timeline = scan_of(measured)
-    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES))
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES))
     reference = reconstruct(slices, GRID, timeline, deformation)
     found = render(reference, deformation, np.zeros((1, 2)), GRID)[0] + 1000
     inner = np.s_[2:-2, 2:-2, 2:-2]
@@ -139,13 +142,13 @@ def test_the_reference_of_warped_slices_is_what_was_warped():
 def test_a_change_that_no_motion_makes_is_kept_and_noise_is_not():
     rng = np.random.default_rng(0)
     deformation, recess = random_deformation(rng, size=0), np.s_[:, 8:14, 10:20]
-    deformation.courses[:, 0] = np.linspace(-1.4, 1.4, FRAMES)
+    deformation.surrogates[:, 0] = np.linspace(-1.4, 1.4, FRAMES)
     truth = np.zeros((FRAMES, *GRID.shape))
-    truth[:, *recess] = -200 * deformation.courses[:, 0, None, None, None]
+    truth[:, *recess] = -200 * deformation.surrogates[:, 0, None, None, None]
     stack, timeline = scan_of(rng.normal(truth, 20).astype(np.int16))
-    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES))
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES))
     reference = reconstruct(slices, GRID, timeline, deformation, with_trend=True)
-    low, high = render(reference, deformation, deformation.courses[[0, -1]], GRID)
+    low, high = render(reference, deformation, deformation.surrogates[[0, -1]], GRID)
     assert (high - low)[recess].mean() == pytest.approx(-560, rel=0.05)
     assert (high - low)[..., 24:].std() < 0.5 * 20 * np.sqrt(2)
 
@@ -156,20 +159,20 @@ def test_cell_sums_are_the_gradient_of_the_misfit(cell):
     deformation, values = random_deformation(rng, size=1), 8 * texture(rng)
     reference, moved = (
         Reference(values, GRID),
-        replace(deformation, courses=deformation.courses / 2),
+        replace(deformation, surrogates=deformation.surrogates / 2),
     )
-    measured = render(reference, deformation, moved.courses, GRID)
+    measured = render(reference, deformation, moved.surrogates, GRID)
     stack, timeline = scan_of(measured)
-    level = Level(stack, timeline, cell * GRID.spacing[0], fine=False)
-    slices = slices_of(stack, timeline, deformation.courses, np.ones(FRAMES), level.spans)
+    level = SliceDataTerm(stack, timeline, cell * GRID.spacing[0], fine=False)
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES), level.spans)
     per_mm = 1 / np.array(GRID.spacing, np.float32)
-    rays = rays_of(deformation, GRID, GRID)
-    warp.linearise(values, rays, slices, level.layers, cell, per_mm, 1e6, level.sums)
+    sampling = sampling_grid(deformation, GRID, GRID)
+    warp.linearise(values, sampling, slices, level.layers, cell, per_mm, 1e6, level.sums)
     inner = np.s_[:, 2:-2]  # Slopes are not derivatives where samples fall off the volume.
 
     def cost(dz):
         shifted = replace(GRID, origin=np.add(GRID.origin, (0, 0, -dz)))
-        model = render(Reference(values, shifted), deformation, deformation.courses, GRID)
+        model = render(Reference(values, shifted), deformation, deformation.surrogates, GRID)
         return ((measured - model.astype(float))[inner] ** 2).sum() / 2
 
     kept = (level.layer_of > 0) & (level.layer_of < len(level.layers) - 1)
@@ -182,10 +185,10 @@ def linearised():
     rng = np.random.default_rng(0)
     deformation = random_deformation(rng, 2 * FRAMES)
     measured = render(
-        Reference(texture(rng), GRID), deformation, deformation.courses[:FRAMES], GRID
+        Reference(texture(rng), GRID), deformation, deformation.surrogates[:FRAMES], GRID
     )
     stack, timeline = scan_of(measured, (0, 6))
-    level = Level(stack, timeline, 4, fine=True)
+    level = SliceDataTerm(stack, timeline, 4, fine=True)
     level.measure(deformation, np.ones(timeline.count), 50.0)
     return level, deformation, rng
 
@@ -196,10 +199,10 @@ def inner_product(a, b):
 
 def test_gauss_newton_matrices_are_symmetric_and_positive(linearised):
     level, deformation, rng = linearised
-    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, rng.uniform(size=(2, 3)))
+    regulariser = Regulariser(deformation, level.timeline, GRID, 1.0, rng.uniform(size=(2, 3)))
     changes = (random_deformation(rng, 2 * FRAMES) for _ in range(2))
-    u, v = ((by_plane(change.fields), change.courses.astype(float)) for change in changes)
-    for term in (SliceMisfit(level, deformation), smoothness):
+    u, v = ((by_plane(change.fields), change.surrogates.astype(float)) for change in changes)
+    for term in (SliceLinearisation(level, deformation), regulariser):
         size = inner_product(u, term.product(*u))
         assert size > 0
         assert inner_product(u, term.product(*v)) == pytest.approx(
@@ -207,16 +210,19 @@ def test_gauss_newton_matrices_are_symmetric_and_positive(linearised):
         )
 
 
-def test_trading_fields_for_courses_costs_nothing(linearised):
+def test_trading_fields_for_surrogates_costs_nothing(linearised):
     level, deformation, rng = linearised
-    smoothness = Smoothness(deformation, level.timeline, GRID, 1.0, np.zeros((2, 3)))
+    regulariser = Regulariser(deformation, level.timeline, GRID, 1.0, np.zeros((2, 3)))
     trade = rng.normal(size=(2, 2)).astype(np.float32)
     fields = by_plane(-np.tensordot(trade, deformation.fields, 1))
-    courses = deformation.courses @ trade
-    for term in (SliceMisfit(level, deformation), smoothness):
-        one_side = inner_product((fields, 0 * courses), term.product(fields, 0 * courses))
+    surrogates = deformation.surrogates @ trade
+    for term in (SliceLinearisation(level, deformation), regulariser):
+        one_side = inner_product((fields, 0 * surrogates), term.product(fields, 0 * surrogates))
         assert (
-            abs(inner_product((fields, courses), term.product(fields, courses))) < 1e-4 * one_side
+            abs(inner_product((fields, surrogates), term.product(fields, surrogates)))
+            < 1e-4 * one_side
         )
-    on_fields, on_courses = smoothness.gradient()
-    assert (on_fields * fields).sum() == pytest.approx(-(on_courses * courses).sum(), rel=1e-3)
+    on_fields, on_surrogates = regulariser.gradient()
+    assert (on_fields * fields).sum() == pytest.approx(
+        -(on_surrogates * surrogates).sum(), rel=1e-3
+    )

@@ -27,8 +27,8 @@ from fourdct.kernels.cone_beam.total_variation import dual_for, flattened
 from fourdct.motion.cone_beam.data_term import Volume
 from fourdct.motion.cone_beam.extent import extent_of
 from fourdct.motion.cone_beam.measure import Measure
-from fourdct.motion.cone_beam.prior_image import Plan
-from fourdct.motion.optimise.lbfgs import QuasiNewton
+from fourdct.motion.cone_beam.prior_image import PriorImage
+from fourdct.motion.optimise.lbfgs import Lbfgs
 from fourdct.recon.cone_beam.orbit import classify_orbit
 
 GRID = Grid((66, 52, 20), (5, 5, 5), (-162.5, -127.5, -72.5))
@@ -89,7 +89,7 @@ def test_a_trace_and_a_planning_ct_from_elsewhere_are_taken_in():
     assert helped.method == "optimised"
     assert path_error(helped, simulation) < 0.3
     trace = simulation.trace.at(simulation.scan.times)
-    assert np.corrcoef(helped.deformation.courses[:, 1], trace)[0, 1] > 0.999
+    assert np.corrcoef(helped.deformation.surrogates[:, 1], trace)[0, 1] > 0.999
 
 
 def test_a_planning_ct_in_another_state_is_aligned_with_todays_image():
@@ -100,7 +100,7 @@ def test_a_planning_ct_in_another_state_is_aligned_with_todays_image():
         for view in (depths.argmin(), depths.argsort()[80])
     )
     orbit, grid = classify_orbit(scan.geometry), GRID.resized(spacing=(4, 4, 4))
-    plan = Plan(Image(planned[None], whole), scan, orbit, extent_of(scan, orbit, 0.02))
+    plan = PriorImage(Image(planned[None], whole), scan, orbit, extent_of(scan, orbit, 0.02))
     before, wanted = (Volume(v.transpose(1, 2, 0) + 1000, whole).on(grid) for v in (planned, today))
     assert rms(plan.like(Volume(wanted, grid)) - wanted) < 0.5 * rms(before - wanted)
 
@@ -189,7 +189,7 @@ def test_quasi_newton_solves_what_its_model_alone_would_overshoot():
     rng = np.random.default_rng(2)
     turn = np.linalg.qr(rng.normal(size=(12, 12)))[0]
     matrix, target = turn * np.geomspace(0.2, 8, 12) @ turn.T, rng.normal(size=12)
-    x, memory = np.zeros(12), QuasiNewton()
+    x, memory = np.zeros(12), Lbfgs()
     for _ in range(30):
         x += memory.next((target - matrix @ x,), 1.0, lambda force: force)[0]
     assert x == pytest.approx(np.linalg.solve(matrix, target), abs=1e-3)

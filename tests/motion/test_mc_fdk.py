@@ -26,7 +26,7 @@ from fourdct import (
 from fourdct.data import Deformation, ScanLink, Timeline
 from fourdct.io.linac.parameters import Parameters
 from fourdct.motion.cone_beam.models import SplineModel
-from fourdct.motion.spline import knots_over
+from fourdct.motion.spline import control_grid_over
 from fourdct.simulate.solids import Solid
 from fourdct.threads import thread_count
 
@@ -34,7 +34,7 @@ from fourdct.threads import thread_count
 SOLIDS = (*PHANTOM, Solid((-35, 12, 2), (10, 10, 10), 0.7 * WATER))
 SHIFTS = np.array([[0, 3, 9], [3, 0, 0]])
 STRETCHES = np.array([[0, 0.02, -0.12], [0.02, 0, 0]])
-"""(course, axis): the point x shows the reference at x + courses @ (shifts + stretches * x)."""
+"""(surrogate, axis): the point x shows the reference at x + surrogates @ (shifts + stretches * x)."""
 EXHALE = np.array([-1, 0])
 ISOCENTRE = (31.0, -142.5, 407.0)
 PLAN_GRID = Grid((74, 62, 36), (3, 3, 4), tuple(np.add(ISOCENTRE, (-104, -99, -65))))
@@ -44,11 +44,11 @@ ORBIT = Parameters(np.arange(180) * -2.0, 1000, 1500, 130)
 
 
 def usual(phases):
-    """(phase, course): a breath from end-inhale, which comes back another way than it went."""
+    """(phase, surrogate): a breath from end-inhale, which comes back another way than it went."""
     return np.stack([np.cos(2 * np.pi * phases), np.sin(2 * np.pi * phases)], axis=-1)
 
 
-def courses_at(times):
+def surrogates_at(times):
     """Breaths of 4 s or so from the same exhale, 0.75 to 1.25 times as deep as usual."""
     depths = 1 + 0.25 * np.sin(2 * np.pi * times / 22.5)
     return EXHALE + depths[..., None] * (usual(times / 4.1 + 0.15 * np.sin(times / 5)) - EXHALE)
@@ -67,12 +67,12 @@ def solids_in(state):
 def trace(ahead=0.0):
     """In units of its own."""
     clock = np.arange(-2, 48, 0.04)
-    return Signal(clock, 70 + 0.03 * courses_at(clock + ahead)[:, 0])
+    return Signal(clock, 70 + 0.03 * surrogates_at(clock + ahead)[:, 0])
 
 
 @pytest.fixture(scope="module")
 def scan():
-    return replace(scan_of(ORBIT, lambda view: solids_in(courses_at(TIMES[view]))), times=TIMES)
+    return replace(scan_of(ORBIT, lambda view: solids_in(surrogates_at(TIMES[view]))), times=TIMES)
 
 
 @pytest.fixture(scope="module")
@@ -84,12 +84,14 @@ def plan():
 
 @pytest.fixture(scope="module")
 def motion(plan):
-    """Splines give a linear field from its values at their knots."""
-    knots = knots_over(PLAN_GRID, (24, 24, 24))
-    z, y, x = np.meshgrid(*(knots.centres(a) - ISOCENTRE[a] for a in (2, 1, 0)), indexing="ij")
+    """Splines give a linear field from its values at their control points."""
+    control_grid = control_grid_over(PLAN_GRID, (24, 24, 24))
+    z, y, x = np.meshgrid(
+        *(control_grid.centres(a) - ISOCENTRE[a] for a in (2, 1, 0)), indexing="ij"
+    )
     fields = SHIFTS[..., None, None, None] + STRETCHES[..., None, None, None] * np.array([x, y, z])
-    parts = usual(np.arange(4) / 4), fields, np.zeros((2, knots.size[2]))
-    deformation = Deformation(*(part.astype(np.float32) for part in parts), knots)
+    parts = usual(np.arange(4) / 4), fields, np.zeros((2, control_grid.size[2]))
+    deformation = Deformation(*(part.astype(np.float32) for part in parts), control_grid)
     timeline = Timeline(np.array([[0, PLAN_GRID.size[2], 0, 4]]), phases=np.array(plan.phases))
     breath, link = usual(np.arange(100) / 100), ScanLink("", held=plan)
     return Motion(
@@ -115,7 +117,7 @@ def test_each_moment_is_nearly_as_sharp_as_a_still_patient(motion, scan, breathi
     image = mc_fdk(motion, scan, breathing, isocentre=ISOCENTRE, at=Moments(times), grid=MIDDLE)
     assert not warnings(caplog)
     (blurred,) = recon_fdk(scan, grid=MIDDLE).voxels
-    pairs = zip(image.voxels, courses_at(times), strict=True)
+    pairs = zip(image.voxels, surrogates_at(times), strict=True)
     found = [errors(state, volume, blurred) for volume, state in pairs]
     floor, error, before = np.mean(found, axis=0)
     assert error < min(2 * floor, 0.5 * before)
@@ -143,12 +145,12 @@ def test_the_default_is_ten_phases_and_the_extremes_are_the_scans_own(motion, sc
 
 
 def test_the_motion_is_inverted_for_every_view(motion):
-    states = courses_at(TIMES)
+    states = surrogates_at(TIMES)
     model = SplineModel(motion, ISOCENTRE)
     shifts, lattice = model.from_reference(states, MIDDLE), model.lattice(MIDDLE)
     assert len(shifts.fields) < len(states) / 5
     # A column of the lattice, whose ends move to places beyond it.
-    found = (shifts.courses @ shifts.fields[:, 9, 20]).reshape(len(states), 3, -1)
+    found = (shifts.surrogates @ shifts.fields[:, 9, 20]).reshape(len(states), 3, -1)
     found = found.transpose(2, 0, 1) * MIDDLE.spacing
     x, y, zs = lattice.centres(0)[20], lattice.centres(1)[9], lattice.centres(2)
     places = np.array([(x, y, z) for z in zs])[:, None]

@@ -114,7 +114,7 @@ def test_optimising_mends_a_drifting_trace(case, caplog):
 @pytest.mark.thorough
 def test_groupwise_gives_every_slab_the_same_breath(case):
     motion = fit_motion_model(case.sorted, method="groupwise")
-    by_position = motion.deformation.courses.reshape(-1, 10, 9)
+    by_position = motion.deformation.surrogates.reshape(-1, 10, 9)
     assert np.ptp(by_position, axis=0).max() < 1e-5
     result = mc_recon(motion, case.sorted)
     assert np.corrcoef(lung_volumes(result), lung_volumes(case.sorted))[0, 1] > 0.98
@@ -132,7 +132,7 @@ def test_a_trace_on_another_clock_is_reported_and_overruled(case, caplog):
 
 def test_an_upside_down_trace_is_reported(case, from_cine, caplog):
     inverted = replace(case.trace, values=-case.trace.values)
-    check_signal(inverted, from_cine.deformation.courses[:, 0], from_cine.timeline)
+    check_signal(inverted, from_cine.deformation.surrogates[:, 0], from_cine.timeline)
     assert "with --signal-invert it would be" in caplog.text
 
 
@@ -163,7 +163,7 @@ def test_named_states(case, from_cine):
 def test_a_still_patient_does_not_move(source, noise, caplog):
     still = simulate_scan(depth=0, noise=noise, **SMALL)
     motion = fit_motion_model(getattr(still, source))
-    for state in motion.deformation.courses[::7]:
+    for state in motion.deformation.surrogates[::7]:
         assert np.abs(displacement(motion.deformation, state, motion.grid)).max() < 0.3
     assert "taken to be still" in caplog.text
     result = mc_recon(motion, getattr(still, source))

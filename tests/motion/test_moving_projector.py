@@ -7,7 +7,7 @@ from scipy import ndimage
 from fourdct.data import Deformation, Grid
 from fourdct.data.projections import circular_geometry
 from fourdct.motion.cone_beam.projector import MovingProjector
-from fourdct.motion.spline import displacement_at, knots_over
+from fourdct.motion.spline import control_grid_over, displacement_at
 
 GRID = Grid((44, 36, 48), (3, 3, 2), (-60, -55, -45))
 
@@ -18,10 +18,12 @@ def setting(seed):
     pitch = rng.uniform(2.5, 6), rng.uniform(3.8, 5)
     panel = circular_geometry(rng.uniform(0, 360, 19), size, pitch, 600, 950, offset)
     panel = replace(panel, sources=panel.sources + [0, 0, 1] * rng.normal(0, 3, (19, 1)))
-    knots = knots_over(GRID, (30, 40, 25))
-    fields = rng.normal(0, 3, (2, 3, *knots.shape)).astype(np.float32)
-    courses = rng.normal(0, 1, (19, 2)).astype(np.float32)
-    motion = Deformation(courses, fields, np.zeros((2, knots.size[2]), np.float32), knots)
+    control_grid = control_grid_over(GRID, (30, 40, 25))
+    fields = rng.normal(0, 3, (2, 3, *control_grid.shape)).astype(np.float32)
+    surrogates = rng.normal(0, 1, (19, 2)).astype(np.float32)
+    motion = Deformation(
+        surrogates, fields, np.zeros((2, control_grid.size[2]), np.float32), control_grid
+    )
     return rng, MovingProjector(panel, GRID, np.ones((36, 44), bool), GRID), motion
 
 
@@ -44,8 +46,8 @@ def test_views_converge_on_the_integrals_through_the_moved_function():
         rays = panel.pixel_centres(view)[::2, ::2] - panel.sources[view]
         rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
         places = panel.sources[view] + np.arange(530, 670, 2.0)[:, None, None, None] * rays
-        field, flat = np.tensordot(motion.courses[view], motion.fields, 1), places.reshape(-1, 3)
-        moved = flat + displacement_at(field, motion.knots, flat)
+        field, flat = np.tensordot(motion.surrogates[view], motion.fields, 1), places.reshape(-1, 3)
+        moved = flat + displacement_at(field, motion.control_grid, flat)
         exact = 2 * blobs(*moved.T).reshape(places.shape[:3]).sum(axis=0).T
         coarse_miss, fine_miss = (np.linalg.norm(v[view, ::2, ::2] - exact) for v in views)
         # Linear interpolation errs by the square of the voxel.

@@ -11,31 +11,39 @@ from fourdct import DataError, Grid, Image, Moments, Motion, OptionError, track,
 from fourdct.data import Deformation, ScanLink, Timeline
 from fourdct.io.tables.paths import read_points
 from fourdct.metrics.masks import ball_mask
-from fourdct.motion.spline import displacement, displacement_at, knots_over
+from fourdct.motion.spline import control_grid_over, displacement, displacement_at
 
 GRID = Grid((40, 30, 20), (4, 4, 5), (-70, -50, -60))
-KNOTS = knots_over(GRID, (20, 20, 25))
+CONTROL_GRID = control_grid_over(GRID, (20, 20, 25))
 SLOPES = np.array([[0.02, 0.05, 0], [0, -0.06, 0.03], [0.04, 0, -0.1]])
 SHIFT = np.array([1.0, 2.0, 9.0])
 TIMES = np.arange(12) * 0.4
 COURSE = np.cos(TIMES * 1.5)
 
 
-def true_paths(points, course):
+def true_paths(points, surrogate):
     """The field is affine, and splines reproduce that."""
     return np.array(
-        [[np.linalg.solve(np.eye(3) + s * SLOPES, p - s * SHIFT) for s in course] for p in points]
+        [
+            [np.linalg.solve(np.eye(3) + s * SLOPES, p - s * SHIFT) for s in surrogate]
+            for p in points
+        ]
     )
 
 
 @pytest.fixture(scope="module")
 def motion():
-    places = np.stack(np.meshgrid(*map(KNOTS.centres, (2, 1, 0)), indexing="ij")[::-1], axis=-1)
+    places = np.stack(
+        np.meshgrid(*map(CONTROL_GRID.centres, (2, 1, 0)), indexing="ij")[::-1], axis=-1
+    )
     fields = np.moveaxis(places @ SLOPES.T + SHIFT, -1, 0)[None].astype(np.float32)
-    density, courses = np.zeros((1, KNOTS.size[2]), np.float32), np.float32(COURSE[:, None])
+    density, surrogates = (
+        np.zeros((1, CONTROL_GRID.size[2]), np.float32),
+        np.float32(COURSE[:, None]),
+    )
     breath = np.float32(np.cos(2 * np.pi * np.arange(100) / 100))[:, None]
     return Motion(
-        Deformation(courses, fields, density, KNOTS),
+        Deformation(surrogates, fields, density, CONTROL_GRID),
         Timeline(np.array([[0, 10, 0, 6], [10, 20, 6, 12]]), TIMES),
         *(breath, breath[0], breath[0], np.ones(12), 0.9, "free", GRID),
         ScanLink("", held=Image(np.zeros((1, *GRID.shape), np.int16), GRID)),
@@ -69,9 +77,12 @@ def test_a_mask_gives_its_centre(motion):
 
 def test_an_ungated_motion_leads_the_other_way(motion):
     turns, old = np.linspace(-1, 1, 12), motion.deformation
-    courses = np.float32(np.column_stack([turns, turns**2]))
+    surrogates = np.float32(np.column_stack([turns, turns**2]))
     both = Deformation(
-        courses, np.concatenate([old.fields, 0 * old.fields]), old.density.repeat(2, 0), KNOTS
+        surrogates,
+        np.concatenate([old.fields, 0 * old.fields]),
+        old.density.repeat(2, 0),
+        CONTROL_GRID,
     )
     zero = np.zeros(2, np.float32)
     ungated = replace(
@@ -96,7 +107,7 @@ def test_splines_at_places_are_those_on_a_grid(motion):
     on_grid = displacement(replace(motion.deformation, fields=fields), np.ones(1), wide)
     assert (
         pytest.approx(on_grid.reshape(3, -1), abs=1e-5)
-        == displacement_at(fields[0], KNOTS, places.reshape(-1, 3)).T
+        == displacement_at(fields[0], CONTROL_GRID, places.reshape(-1, 3)).T
     )
 
 

@@ -7,8 +7,8 @@ import pytest
 import SimpleITK as sitk
 from dicom_files import tool
 from planning_cases import (
+    CONTROL_GRID,
     GRID,
-    KNOTS,
     MIDDLE,
     affine_motion,
     as_registration,
@@ -88,7 +88,7 @@ def test_other_programs_warp_as_fourdct_does(apply, tmp_path):
 
 
 def test_folds_are_found_whichever_state_has_them(tmp_path, caplog):
-    fields = np.zeros((2, 3, *KNOTS.shape))
+    fields = np.zeros((2, 3, *CONTROL_GRID.shape))
     fields[0, 0, 4, 4, 3:5] = 45, -45
     motion = with_fields(affine_motion(), fields)
     field = displacement_field(motion, "0%", "mid-position")

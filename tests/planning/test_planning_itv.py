@@ -81,9 +81,9 @@ DEPTHS = np.array([1.0, 0.7, 1.3, 1.0, 2.2, 0.9, 1.6, 1.1, 0.8, 1.0])
 
 def ten_breaths(kind):
     percents = np.arange(50, 150, 10)
-    courses = np.vstack([state_at(percents) for _ in DEPTHS])
+    surrogates = np.vstack([state_at(percents) for _ in DEPTHS])
     # Every breath starts from the same exhale.
-    courses[:, 0] = (courses[:, 0] + 1) * np.repeat(1 + DEPTHS, 10) / 2 - 1
+    surrogates[:, 0] = (surrogates[:, 0] + 1) * np.repeat(1 + DEPTHS, 10) / 2 - 1
     starts, times = np.array([*range(10), 28]), 0.4 * np.arange(100)
     slabs = np.column_stack([starts[:-1], starts[1:], 10 * np.arange(10), 10 * np.arange(1, 11)])
     timeline = {
@@ -92,7 +92,7 @@ def ten_breaths(kind):
         "one position": Timeline(np.array([[0, 28, 0, 100]]), times),
         "no clock": Timeline(np.array([[0, 28, 0, 100]])),
     }[kind]
-    return affine_motion(courses, timeline)
+    return affine_motion(surrogates, timeline)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def ten_breaths(kind):
 def test_a_percentile_leaves_out_the_deepest_breaths(kind, percentile, deepest):
     motion = ten_breaths(kind)
     target = itv(motion, BALL, percentile=percentile)
-    states = motion.deformation.courses.reshape(10, 10, 2)[deepest >= DEPTHS].reshape(-1, 2)
+    states = motion.deformation.surrogates.reshape(10, 10, 2)[deepest >= DEPTHS].reshape(-1, 2)
     between = np.linspace(states[:-1], states[1:], 3, endpoint=False).reshape(-1, 2)
     assert_matches(target.mask.voxels[0], outside_ball([*between, *motion.breath[::4]]))
     assert f"{percentile // 10} of the scan's 10 breaths" in target.structures[0].description
@@ -191,10 +191,10 @@ def test_a_registration_carries_from_its_reference_within_its_region(caplog):
 
 
 def test_a_few_frames_are_covered_as_they_are(caplog):
-    courses = state_at([0, 50])
-    motion = affine_motion(courses, Timeline(np.array([[0, 28, 0, 2]]), np.array([0.0, 2.0])))
+    surrogates = state_at([0, 50])
+    motion = affine_motion(surrogates, Timeline(np.array([[0, 28, 0, 2]]), np.array([0.0, 2.0])))
     motion, ball = replace(motion, breath=0 * motion.breath[:1]), replace(BALL, state="t=2 s")
-    true = outside_ball(np.linspace(*courses, 20), drawn=courses[1])
+    true = outside_ball(np.linspace(*surrogates, 20), drawn=surrogates[1])
     assert_matches(itv(motion, ball).mask.voxels[0], true)
     assert "too few frames" in caplog.text
     assert propagate(motion, ball).mask.labels == ("t=0 s", "t=2 s")

@@ -131,11 +131,13 @@ def test_a_fit_warns_before_it_starts(tmp_path, monkeypatch):
 def test_mc_recon_warns_of_the_motions_own_scan(tmp_path, monkeypatch, mm):
     monkeypatch.setattr("fourdct.motion.cone_beam.reconstruct._iterated", stop)
     write(reversed_scan(), tmp_path / "scan")
-    scan, knots = fourdct.read(tmp_path / "scan"), Grid((4, 4, 4), (200,) * 3, (-300,) * 3)
-    courses = np.cos(np.arange(180, dtype="f4") * np.pi / 10)[:, None]
-    moved = Deformation(courses, np.full((1, 3, 4, 4, 4), mm, "f4"), np.zeros((1, 4), "f4"), knots)
+    scan, control_grid = fourdct.read(tmp_path / "scan"), Grid((4, 4, 4), (200,) * 3, (-300,) * 3)
+    surrogates = np.cos(np.arange(180, dtype="f4") * np.pi / 10)[:, None]
+    moved = Deformation(
+        surrogates, np.full((1, 3, 4, 4, 4), mm, "f4"), np.zeros((1, 4), "f4"), control_grid
+    )
     timeline = Timeline(np.array([[0, 2, 0, 180]]), scan.times)
-    states, link = (courses[:20], courses[0], courses[0]), ScanLink.to(scan)
+    states, link = (surrogates[:20], surrogates[0], surrogates[0]), ScanLink.to(scan)
     motion = Motion(moved, timeline, *states, np.ones(180), 0.9, "free", GRID, link)
     write(motion, tmp_path / "motion.npz")
     result = CliRunner().invoke(cli, f"mc-recon {tmp_path}/motion.npz -o {tmp_path}/4d.mha")

@@ -10,15 +10,15 @@ from pydicom import Dataset, FileMetaDataset, uid
 from fourdct import Grid, Image, Motion, read
 from fourdct.cli.main import fourdct
 from fourdct.data import Deformation, Registration, ScanLink, Timeline
-from fourdct.motion.spline import knots_over
+from fourdct.motion.spline import control_grid_over
 from fourdct.motion.stack import any_stack, link_to
 
 GRID = Grid((44, 36, 28), (1.5, 1.75, 2.5), (-30.0, 10.0, -140.0))
-KNOTS = knots_over(GRID, (12, 12, 15))
+CONTROL_GRID = control_grid_over(GRID, (12, 12, 15))
 MIDDLE = GRID.box.mean(axis=1)
 SLOPES = np.array([[0.02, 0.05, 0], [0, -0.06, 0.03], [0.04, 0, -0.08]])
 SHIFTS = np.array([[1.0, 2.0, 7.0], [4.0, -1.0, 0.5]])
-"""Of a course for the depth of the breath, and of one for its rate."""
+"""Of a surrogate for the depth of the breath, and of one for its rate."""
 
 
 def places_of(grid):
@@ -39,17 +39,33 @@ def from_reference(places, state):
     return MIDDLE + (places - MIDDLE - state @ SHIFTS) @ matrix.T
 
 
-def affine_motion(courses=None, timeline=None):
+def affine_motion(surrogates=None, timeline=None):
     """Splines reproduce an affine field. Unless told, a sorted scan of two slabs."""
-    if courses is None:
-        courses = np.vstack([state_at([0, 50]), state_at([0, 50], 1.6)])
+    if surrogates is None:
+        surrogates = np.vstack([state_at([0, 50]), state_at([0, 50], 1.6)])
         timeline = Timeline(np.array([[0, 14, 0, 2], [14, 28, 2, 4]]), phases=np.tile([0.0, 50], 2))
-    knots = places_of(KNOTS)
-    fields = np.float32([np.moveaxis(to_reference(knots, s) - knots, -1, 0) for s in np.eye(2)])
+    control_grid = places_of(CONTROL_GRID)
+    fields = np.float32(
+        [np.moveaxis(to_reference(control_grid, s) - control_grid, -1, 0) for s in np.eye(2)]
+    )
     breath = np.float32(state_at(np.arange(100)))
     return Motion(
-        Deformation(np.float32(courses), fields, np.zeros((2, KNOTS.size[2]), np.float32), KNOTS),
-        *(timeline, breath, 1.6 * breath[0], breath[0], np.ones(len(courses)), 0.9, "free", GRID),
+        Deformation(
+            np.float32(surrogates),
+            fields,
+            np.zeros((2, CONTROL_GRID.size[2]), np.float32),
+            CONTROL_GRID,
+        ),
+        *(
+            timeline,
+            breath,
+            1.6 * breath[0],
+            breath[0],
+            np.ones(len(surrogates)),
+            0.9,
+            "free",
+            GRID,
+        ),
         ScanLink("", held=Image(np.zeros((1, *GRID.shape), np.int16), GRID)),
     )
 
@@ -65,10 +81,10 @@ def bent_motion(mm=2.5):
 
 
 def as_registration(motion, reference, region):
-    """Its second course becomes a set-up shift, which is always 1."""
+    """Its second surrogate becomes a set-up shift, which is always 1."""
     old, breath = motion.deformation, motion.breath.copy()
-    courses = old.courses.copy()
-    courses[:, 1] = breath[:, 1] = 1
+    surrogates = old.surrogates.copy()
+    surrogates[:, 1] = breath[:, 1] = 1
     facts = (
         np.zeros(1, int),
         np.zeros(1),
@@ -78,7 +94,7 @@ def as_registration(motion, reference, region):
         np.zeros(1, bool),
     )
     found = Registration(link_to(reference, any_stack(reference)), reference.grid, region, *facts)
-    deformation = replace(old, courses=courses)
+    deformation = replace(old, surrogates=surrogates)
     return replace(motion, deformation=deformation, breath=breath, registration=found)
 
 

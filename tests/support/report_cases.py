@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from fourdct import Grid, Image, Motion, Signal
 from fourdct.data import Deformation, ScanLink, Source, Timeline
-from fourdct.motion.spline import knots_over
+from fourdct.motion.spline import control_grid_over
 
 GRID = Grid((80, 40, 30), (2, 3, 4), (-70, -40, -90))
 """160 x 120 x 120 mm, all of it shown."""
@@ -43,15 +43,17 @@ def trace(delay=0.0, **fields):
 
 def motion(scan=None):
     """Two slabs, the lower of which has one bad frame; everything moves along z alone."""
-    knots = knots_over(GRID, (60, 60, 60))
-    fields = np.zeros((1, 3, *knots.shape), np.float32)
+    control_grid = control_grid_over(GRID, (60, 60, 60))
+    fields = np.zeros((1, 3, *control_grid.shape), np.float32)
     fields[0, 2] = TRAVEL / 2
-    courses = np.float32(depth_at(TIMES))[:, None]
+    surrogates = np.float32(depth_at(TIMES))[:, None]
     breath = np.float32(depth_at(PERIOD_S * np.arange(100) / 100))[:, None]
     misfit = np.repeat([10.0, 14.0], 12)
     misfit[5] = 77
     return Motion(
-        Deformation(courses, fields, np.zeros((1, knots.size[2]), np.float32), knots),
+        Deformation(
+            surrogates, fields, np.zeros((1, control_grid.size[2]), np.float32), control_grid
+        ),
         Timeline(np.array([[0, 10, 0, 12], [10, 30, 12, 24]]), TIMES),
         *(breath, breath[0], breath[0], misfit, 0.9, "free", GRID),
         scan or ScanLink("", held=patient()),

@@ -161,7 +161,7 @@ def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
         "units": "mm",
         "direction": forward if motion.ungated else "from each moment to the reference",
         **vars(motion.deformation),
-        "knots": asdict(motion.deformation.knots),
+        "knots": asdict(motion.deformation.control_grid),
         **vars(motion.timeline),
         **{name: getattr(motion, name) for name in kept},
         "grid": asdict(motion.grid),

@@ -77,13 +77,13 @@ def backproject_moving_tile(
     spans: np.ndarray,
     sums: np.ndarray,
     fields: np.ndarray,
-    courses: np.ndarray,
+    surrogates: np.ndarray,
     places: tuple[np.ndarray, np.ndarray, np.ndarray],
     tile: tuple[int, int],
 ) -> None:
-    """`backproject_tile`, with each voxel shifted by courses[view] @ fields.
+    """`backproject_tile`, with each voxel shifted by surrogates[view] @ fields.
 
-    `fields` is (course, y, x, axis and z) in voxels, on a lattice between whose points it is
+    `fields` is (surrogate, y, x, axis and z) in voxels, on a lattice between whose points it is
     linear. `places` are those of the voxels in the lattice along x, y and z, the last padded like
     `sums`; each must lie below the lattice's last point.
     """
@@ -106,7 +106,7 @@ def backproject_moving_tile(
         for point in range(deep * wide):
             shifts[:] = 0
             for k in range(len(fields)):
-                share, field = courses[view, k], fields[k, j0 + point // wide, i0 + point % wide]
+                share, field = surrogates[view, k], fields[k, j0 + point // wide, i0 + point % wide]
                 if share:
                     for n in range(len(shifts)):
                         shifts[n] += share * field[n]

@@ -14,7 +14,7 @@ import numpy as np
 from fourdct.kernels import lanes
 from fourdct.kernels.compile import inline, serial
 from fourdct.kernels.lanes import ALL, WIDTH, Lanes, aligned_zeros, greatest, least, load, store
-from fourdct.kernels.motion.warp import Rays, locate, row_fields, sample, splat
+from fourdct.kernels.motion.warp import SamplingGrid, locate, row_fields, sample, splat
 
 F32 = np.float32
 
@@ -89,24 +89,28 @@ def _around(line: np.ndarray, place: Lanes, count: int) -> tuple[Lanes, Lanes, L
 
 
 @serial
-def cast_shadows(
-    reference: np.ndarray, rays: Rays, solid: np.ndarray, beams: Beams, views: np.ndarray
+def project_moving(
+    reference: np.ndarray,
+    sampling: SamplingGrid,
+    solid: np.ndarray,
+    beams: Beams,
+    views: np.ndarray,
 ) -> None:
     """Adds the line integrals, in voxel widths, through the columns (y, x) that are `solid`."""
     ny, nx, nz = reference.shape
-    fields, line = aligned_zeros((rays.fields.shape[2], nz)), aligned_zeros((nz + 2 * WIDTH,))
+    fields, line = aligned_zeros((sampling.fields.shape[2], nz)), aligned_zeros((nz + 2 * WIDTH,))
     for y in range(ny):
         for x in range(nx):
             if not solid[y, x]:
                 continue
-            row_fields(rays, y, x, 0, nz, fields)
+            row_fields(sampling, y, x, 0, nz, fields)
             for view in range(len(views)):
                 shadow = _shadow(beams, view, F32(x), F32(y))
                 left, right, low, high = _reached(shadow, views, nz)
                 if left >= right:
                     continue
                 for z in range(low, high, WIDTH):
-                    place = locate(rays, fields, beams.states, view, y, x, z, reference.shape)
+                    place = locate(sampling, fields, beams.states, view, y, x, z, reference.shape)
                     store(line, WIDTH + z, sample(reference, place, ALL)[0])
                 for row in range(0, views.shape[2], WIDTH):
                     heights, length = _rays_at(shadow, row, beams.sources[view, 2])
@@ -138,9 +142,9 @@ def _gathered(line: np.ndarray, shadow: Shadow, z: int, rows: int) -> Lanes:
 
 
 @serial
-def lift_shadows(
+def backproject_moving(
     reference: np.ndarray,
-    rays: Rays,
+    sampling: SamplingGrid,
     solid: np.ndarray,
     beams: Beams,
     views: np.ndarray,
@@ -149,8 +153,8 @@ def lift_shadows(
     on_states: np.ndarray,
     with_motion: bool,
 ) -> None:
-    """Adds the gradients of the sum of `views` times `cast_shadows`: for the reference, which is
-    the adjoint; for `rays.fields`; and for the states, as (view, course, 16) to be summed."""
+    """Adds the gradients of the sum of `views` times `project_moving`: for the reference, which is
+    the adjoint; for `sampling.fields`; and for the states, as (view, surrogate, 16) to be summed."""
     (ny, nx, nz), count = reference.shape, beams.states.shape[1]
     fields, forces = aligned_zeros((3 * count, nz)), aligned_zeros((3 * count, nz))
     line = aligned_zeros((views.shape[2] + 2 * WIDTH,))
@@ -158,7 +162,7 @@ def lift_shadows(
         for x in range(nx):
             if not solid[y, x]:
                 continue
-            row_fields(rays, y, x, 0, nz, fields)
+            row_fields(sampling, y, x, 0, nz, fields)
             for view in range(len(views)):
                 shadow = _shadow(beams, view, F32(x), F32(y))
                 left, right, low, high = _reached(shadow, views, nz)
@@ -167,7 +171,7 @@ def lift_shadows(
                 _blend(views, view, shadow, left, right, beams.sources[view, 2], line)
                 for z in range(low, high, WIDTH):
                     value = _gathered(line, shadow, z, views.shape[2])
-                    place = locate(rays, fields, beams.states, view, y, x, z, reference.shape)
+                    place = locate(sampling, fields, beams.states, view, y, x, z, reference.shape)
                     splat(on_reference, place, ALL, value)
                     if not with_motion:
                         continue
@@ -185,7 +189,9 @@ def lift_shadows(
                     force = load(forces, (channel, z))
                     store(forces, (channel, z), 0.0)
                     for tap in range(4):
-                        to = y, rays.first_knot[x] + tap, channel, z
+                        to = y, sampling.first_point[x] + tap, channel, z
                         store(
-                            on_fields, to, load(on_fields, to) + rays.knot_weights[x, tap] * force
+                            on_fields,
+                            to,
+                            load(on_fields, to) + sampling.point_weights[x, tap] * force,
                         )

@@ -64,7 +64,12 @@ def bring_back(
 
 @parallel
 def cell_sums(
-    a: np.ndarray, b: np.ndarray, spans: np.ndarray, cell: int, knee: float, sums: np.ndarray
+    a: np.ndarray,
+    b: np.ndarray,
+    spans: np.ndarray,
+    cell: int,
+    huber_threshold: float,
+    sums: np.ndarray,
 ) -> None:
     """For two results of `bring_back`, with residual r and mean gradient g per voxel, sums over
     each square of (z, y, x): w g g as xx, yy, zz, xy, xz, yz; w g r; and, with w as yet blind to
@@ -85,7 +90,7 @@ def cell_sums(
                 x, y, z = x / F32(4), y / F32(4), z / F32(4)
                 out[9] += w * r * r
                 out[10] += w
-                w /= np.sqrt(F32(1) + (r / F32(knee)) ** 2)
+                w /= np.sqrt(F32(1) + (r / F32(huber_threshold)) ** 2)
                 out[0] += w * x * x
                 out[1] += w * y * y
                 out[2] += w * z * z

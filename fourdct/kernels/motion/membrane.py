@@ -1,4 +1,4 @@
-"""The smoothness penalty on spline coefficients, as far as it lies within planes of knots."""
+"""The smoothness penalty on spline coefficients, as far as it lies within planes of control points."""
 
 import numpy as np
 from numba import prange
@@ -16,7 +16,7 @@ def _spring(a: np.ndarray, b: np.ndarray, link: np.ndarray, out: np.ndarray) -> 
 def membrane_forces(
     coefficients: np.ndarray, along_x: np.ndarray, along_y: np.ndarray
 ) -> np.ndarray:
-    """Half the gradient of the squared steps between knots, each times its link.
+    """Half the gradient of the squared steps between control points, each times its link.
 
     `coefficients` is (z, channel, y, x). The links are (z, y, x - 1) and (z, y - 1, x).
     """

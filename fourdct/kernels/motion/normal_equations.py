@@ -27,8 +27,8 @@ class Cells(NamedTuple):
     occupied: np.ndarray
     """(row, strip, layer): whether it holds any pixels."""
     fields: np.ndarray
-    """(layer, course and axis, row, column): the present fields in mm."""
-    courses: np.ndarray
+    """(layer, surrogate and axis, row, column): the present fields in mm."""
+    surrogates: np.ndarray
     heights: np.ndarray
     """(layer): in mm above the lowest cell of the reference."""
     thickness: float
@@ -80,8 +80,8 @@ def _fetch(fields: np.ndarray, layer: int, row: int, strip: int, out: np.ndarray
 def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
     """The small shifts within a slice are ignored."""
     z = lanes.filled(cells.heights[layer])
-    for k in range(cells.courses.shape[1]):
-        z += cells.courses[moment, k] * _get(fields, k)[2]
+    for k in range(cells.surrogates.shape[1]):
+        z += cells.surrogates[moment, k] * _get(fields, k)[2]
     nearest = lanes.rounded(z * (1 / cells.thickness))
     return lanes.least(lanes.greatest(nearest, 0), cells.compliance.shape[2] - 1)
 
@@ -130,7 +130,7 @@ def _invert(matrices: np.ndarray, index: int) -> None:
 
 @serial
 def _settle_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
-    count = cells.courses.shape[1]
+    count = cells.surrogates.shape[1]
     fields = aligned_zeros((count, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
         curvature, compliance = cells.curvature[row, strip], cells.compliance[row, strip]
@@ -154,9 +154,9 @@ def _settle_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
 
 @parallel
 def settle(cells: Cells, blocks: np.ndarray) -> None:
-    """Fills the homes, `compliance` and `blocks` (row, moment, course, course), from zero.
+    """Fills the homes, `compliance` and `blocks` (row, moment, surrogate, surrogate), from zero.
 
-    The blocks are those of J'J for each frame's time-course values, the reference held fixed.
+    The blocks are those of J'J for each frame's surrogate values, the reference held fixed.
     """
     for row in prange(len(blocks)):
         _settle_row(cells, np.int64(row), blocks[row])
@@ -166,15 +166,15 @@ def settle(cells: Cells, blocks: np.ndarray) -> None:
 def _product_row(
     cells: Cells,
     d_fields: np.ndarray,
-    d_courses: np.ndarray,
+    d_surrogates: np.ndarray,
     residual: bool,
     share: float,
     row: int,
     on_fields: np.ndarray,
-    on_courses: np.ndarray,
+    on_surrogates: np.ndarray,
 ) -> None:
-    courses, entries, zero = cells.courses, cells.entries, lanes.filled(0)
-    count, frames = courses.shape[1], cells.curvature.shape[2]
+    surrogates, entries, zero = cells.surrogates, cells.entries, lanes.filled(0)
+    count, frames = surrogates.shape[1], cells.curvature.shape[2]
     fields, other = aligned_zeros((count, 3, WIDTH)), aligned_zeros((count, 3, WIDTH))
     forces = aligned_zeros((frames, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
@@ -192,8 +192,8 @@ def _product_row(
                 entry, moment = entries[layer, 0] + repeat, entries[layer, 1] + repeat
                 shift = zero, zero, zero
                 for k in range(count):
-                    shift = _plus(shift, courses[moment, k], _get(other, k))
-                    shift = _plus(shift, d_courses[moment, k], _get(fields, k))
+                    shift = _plus(shift, surrogates[moment, k], _get(other, k))
+                    shift = _plus(shift, d_surrogates[moment, k], _get(fields, k))
                 force = _get(pull, 2 * entry) if residual else _times(curvature, entry, shift)
                 _put(forces, entry, force)
                 if share:
@@ -211,8 +211,8 @@ def _product_row(
                     relief = _times(curvature, entry, _from_home(homes, ranges, entry, net))
                     force = _plus(force, -share, relief)
                 for k in range(count):
-                    _put(other, k, _plus(_get(other, k), courses[moment, k], force))
-                    on_courses[moment, k] += lanes.total(_dot(_get(fields, k), force))
+                    _put(other, k, _plus(_get(other, k), surrogates[moment, k], force))
+                    on_surrogates[moment, k] += lanes.total(_dot(_get(fields, k), force))
             for channel in range(3 * count):
                 store(on_fields, (layer, channel, row, strip * WIDTH), load(other, channel * WIDTH))
 
@@ -221,18 +221,25 @@ def _product_row(
 def product(
     cells: Cells,
     d_fields: np.ndarray,
-    d_courses: np.ndarray,
+    d_surrogates: np.ndarray,
     residual: bool,
     share: float,
     on_fields: np.ndarray,
-    on_courses: np.ndarray,
+    on_surrogates: np.ndarray,
 ) -> None:
-    """J'J (d_fields, d_courses), or J'r if `residual`, into `on_fields` and onto `on_courses[row]`.
+    """J'J (d_fields, d_courses), or J'r if `residual`, into `on_fields` and onto `on_surrogates[row]`.
 
     Cells that are not occupied are left as they are.
     The reference makes that `share` of the shift that would suit it best.
     """
-    for row in prange(len(on_courses)):
+    for row in prange(len(on_surrogates)):
         _product_row(
-            cells, d_fields, d_courses, residual, share, np.int64(row), on_fields, on_courses[row]
+            cells,
+            d_fields,
+            d_surrogates,
+            residual,
+            share,
+            np.int64(row),
+            on_fields,
+            on_surrogates[row],
         )

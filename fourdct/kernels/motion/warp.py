@@ -27,7 +27,7 @@ F32 = np.float32
 AIR = 1000.0
 
 
-class Rays(NamedTuple):
+class SamplingGrid(NamedTuple):
     """Where the voxels of a grid look in the reference, in the reference's voxels."""
 
     x: np.ndarray
@@ -35,12 +35,12 @@ class Rays(NamedTuple):
     y: np.ndarray
     z: np.ndarray
     fields: np.ndarray
-    """(z, y knot, course and axis, x): the splines, evaluated along x and z."""
-    first_knot: np.ndarray
-    knot_weights: np.ndarray
+    """(z, y control point, surrogate and axis, x): the splines, evaluated along x and z."""
+    first_point: np.ndarray
+    point_weights: np.ndarray
     """(y, 4): the rest of the evaluation."""
     density: np.ndarray
-    """(z, course)"""
+    """(z, surrogate)"""
 
 
 class Slices(NamedTuple):
@@ -50,9 +50,9 @@ class Slices(NamedTuple):
     table: np.ndarray
     """(z, repeat): indices into `pixels`, then -1."""
     first_moment: np.ndarray
-    """(z): the row of `courses` and `trust` for repeat 0."""
-    courses: np.ndarray
-    trust: np.ndarray
+    """(z): the row of `surrogates` and `weights` for repeat 0."""
+    surrogates: np.ndarray
+    weights: np.ndarray
     spans: np.ndarray
     """(z, y, 2): the part of each row that counts."""
 
@@ -64,10 +64,10 @@ def _lung_share(value: Lanes) -> Lanes:
 
 
 @inline
-def _squeeze(rays: Rays, z: int, states: np.ndarray, moment: int) -> np.float32:
+def _squeeze(sampling: SamplingGrid, z: int, states: np.ndarray, moment: int) -> np.float32:
     total = F32(0)
     for k in range(states.shape[1]):
-        total += states[moment, k] * rays.density[z, k]
+        total += states[moment, k] * sampling.density[z, k]
     return total
 
 
@@ -77,13 +77,17 @@ def _first(count: int) -> int:
 
 
 @inline
-def row_fields(rays: Rays, z: int, y: int, start: int, stop: int, out: np.ndarray) -> None:
-    knot = rays.first_knot[y]
+def row_fields(
+    sampling: SamplingGrid, z: int, y: int, start: int, stop: int, out: np.ndarray
+) -> None:
+    point = sampling.first_point[y]
     for channel in range(len(out)):
         for x in range(start & -WIDTH, stop, WIDTH):
             value = lanes.filled(0)
             for tap in range(4):
-                value += rays.knot_weights[y, tap] * load(rays.fields, (z, knot + tap, channel, x))
+                value += sampling.point_weights[y, tap] * load(
+                    sampling.fields, (z, point + tap, channel, x)
+                )
             store(out, (channel, x), value)
 
 
@@ -96,7 +100,7 @@ def _split(place: Lanes, count: int) -> tuple[Lanes, Lanes]:
 
 @inline
 def locate(
-    rays: Rays,
+    sampling: SamplingGrid,
     fields: np.ndarray,
     states: np.ndarray,
     moment: int,
@@ -106,7 +110,7 @@ def locate(
     shape: tuple[int, int, int],
 ) -> tuple[Lanes, ...]:
     """Where each pixel's run starts in the flat reference and in its row; the x, y, z fractions."""
-    px, py, pz = load(rays.x, x), lanes.filled(rays.y[y]), lanes.filled(rays.z[z])
+    px, py, pz = load(sampling.x, x), lanes.filled(sampling.y[y]), lanes.filled(sampling.z[z])
     for k in range(states.shape[1]):
         state = states[moment, k]
         px += state * load(fields, (3 * k, x))
@@ -174,37 +178,39 @@ def splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes)
 @inline
 def _render_level(
     reference: np.ndarray,
-    rays: Rays,
+    sampling: SamplingGrid,
     states: np.ndarray,
     z: int,
     fields: np.ndarray,
     out: np.ndarray,
 ) -> None:
     width = out.shape[3]
-    for y in range(len(rays.y)):
-        row_fields(rays, z, y, 0, width, fields)
+    for y in range(len(sampling.y)):
+        row_fields(sampling, z, y, 0, width, fields)
         for moment in range(len(states)):
-            squeeze = _squeeze(rays, z, states, moment)
+            squeeze = _squeeze(sampling, z, states, moment)
             for x in range(0, width, WIDTH):
                 live = _first(width - x)
-                place = locate(rays, fields, states, moment, z, y, x, reference.shape)
+                place = locate(sampling, fields, states, moment, z, y, x, reference.shape)
                 value = sample(reference, place, live)[0]
                 hu = lanes.rounded(value + squeeze * _lung_share(value) - AIR)
                 lanes.store_where(out, (moment, z, y, x), live, least(greatest(hu, -32768), 32767))
 
 
 @parallel
-def render(reference: np.ndarray, rays: Rays, states: np.ndarray, out: np.ndarray) -> None:
+def render(
+    reference: np.ndarray, sampling: SamplingGrid, states: np.ndarray, out: np.ndarray
+) -> None:
     """The patient in each state, as int16 HU in out (state, z, y, x)."""
-    for z in prange(len(rays.z)):
-        fields = aligned_zeros((rays.fields.shape[2], len(rays.x)))
-        _render_level(reference, rays, states, np.int64(z), fields, out)
+    for z in prange(len(sampling.z)):
+        fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
+        _render_level(reference, sampling, states, np.int64(z), fields, out)
 
 
 @inline
 def _backproject_row(
     reference: np.ndarray,
-    rays: Rays,
+    sampling: SamplingGrid,
     slices: Slices,
     z: int,
     y: int,
@@ -213,29 +219,29 @@ def _backproject_row(
     out: np.ndarray,
 ) -> None:
     start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
-    row_fields(rays, z, y, start, stop, fields)
+    row_fields(sampling, z, y, start, stop, fields)
     for repeat in range(slices.table.shape[1]):
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
             break
-        squeeze, trust = _squeeze(rays, z, slices.courses, moment), slices.trust[moment]
+        squeeze, weights = _squeeze(sampling, z, slices.surrogates, moment), slices.weights[moment]
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
-            place = locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
+            place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
             seen = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
             if first:
-                splat(reference, place, live, lanes.filled(trust))
+                splat(reference, place, live, lanes.filled(weights))
                 news = seen - squeeze * _lung_share(seen)
             else:
                 value = sample(reference, place, live)[0]
                 news = seen - value - squeeze * _lung_share(value)
-            splat(out, place, live, trust * news)
+            splat(out, place, live, weights * news)
 
 
 @parallel
 def backproject(
     reference: np.ndarray,
-    rays: Rays,
+    sampling: SamplingGrid,
     slices: Slices,
     tiles: np.ndarray,
     first: bool,
@@ -247,38 +253,40 @@ def backproject(
     weights to `reference`. No two tiles (z, z, y, y) may reach the same voxel.
     """
     for tile in prange(len(tiles)):
-        fields = aligned_zeros((rays.fields.shape[2], len(rays.x)))
+        fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
         for z in range(tiles[tile, 0], tiles[tile, 1]):
             for y in range(tiles[tile, 2], tiles[tile, 3]):
-                _backproject_row(reference, rays, slices, z, y, first, fields, out)
+                _backproject_row(reference, sampling, slices, z, y, first, fields, out)
 
 
 @inline
 def _linearise_row(
     reference: np.ndarray,
-    rays: Rays,
+    sampling: SamplingGrid,
     slices: Slices,
     z: int,
     y: int,
     per_mm: np.ndarray,
-    knee: float,
+    huber_threshold: float,
     fields: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
-    row_fields(rays, z, y, start, stop, fields)
+    row_fields(sampling, z, y, start, stop, fields)
     for repeat in range(slices.table.shape[1]):
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
             break
-        squeeze = _squeeze(rays, z, slices.courses, moment)
+        squeeze = _squeeze(sampling, z, slices.surrogates, moment)
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
-            place = locate(rays, fields, slices.courses, moment, z, y, x, reference.shape)
+            place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
             value, gx, gy, gz = sample(reference, place, live)
             gx, gy, gz, q = gx * per_mm[0], gy * per_mm[1], gz * per_mm[2], _lung_share(value)
             r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - squeeze * q
-            weight = lanes.where(live, knee / lanes.sqrt(knee * knee + r * r), 0.0)
+            weight = lanes.where(
+                live, huber_threshold / lanes.sqrt(huber_threshold * huber_threshold + r * r), 0.0
+            )
             wx, wy, wz, wq = weight * gx, weight * gy, weight * gz, weight * q
             products = (
                 wx * gx, wy * gy, wz * gz, wx * gy, wx * gz, wy * gz,
@@ -303,24 +311,26 @@ def _sum_cells(sums: np.ndarray, repeat: int, slot: int, cell: int, width: int) 
 @serial
 def _linearise_cells(
     reference: np.ndarray,
-    rays: Rays,
+    sampling: SamplingGrid,
     slices: Slices,
     layers: np.ndarray,
     cell: int,
     per_mm: np.ndarray,
-    knee: float,
+    huber_threshold: float,
     row: int,
     out: np.ndarray,
 ) -> None:
-    fields = aligned_zeros((rays.fields.shape[2], len(rays.x)))
+    fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
     width = out.shape[2] * WIDTH
     sums = aligned_zeros((slices.table.shape[1], 12, width * cell + WIDTH))
     entry = 0
     for low, high, first, last in layers:
         sums.reshape(-1)[:] = 0
         for z in range(low, high):
-            for y in range(row * cell, min((row + 1) * cell, len(rays.y))):
-                _linearise_row(reference, rays, slices, z, y, per_mm, knee, fields, sums)
+            for y in range(row * cell, min((row + 1) * cell, len(sampling.y))):
+                _linearise_row(
+                    reference, sampling, slices, z, y, per_mm, huber_threshold, fields, sums
+                )
         for repeat in range(last - first):
             for slot in range(12):
                 _sum_cells(sums, repeat, slot, cell, width)
@@ -333,12 +343,12 @@ def _linearise_cells(
 @parallel
 def linearise(
     reference: np.ndarray,
-    rays: Rays,
+    sampling: SamplingGrid,
     slices: Slices,
     layers: np.ndarray,
     cell: int,
     per_mm: np.ndarray,
-    knee: float,
+    huber_threshold: float,
     out: np.ndarray,
 ) -> None:
     """The Gauss-Newton model of the misfit, for each frame in each small cell.
@@ -346,7 +356,9 @@ def linearise(
     A cell is `cell` pixels square, a power of two, and as thick as its layer (z, z, moment,
     moment). `out` is (2, row, strip of 16 cells, frame of a layer, 6, 16). With slopes g, lung
     share q and residual r, it holds the sums of g g' as xx, yy, zz, xy, xz, yz, and then of g r as
-    x, y, z, q q, q r and r r. Residuals beyond `knee` count linearly.
+    x, y, z, q q, q r and r r. Residuals beyond `huber_threshold` count linearly.
     """
     for row in prange(out.shape[1]):
-        _linearise_cells(reference, rays, slices, layers, cell, per_mm, knee, np.int64(row), out)
+        _linearise_cells(
+            reference, sampling, slices, layers, cell, per_mm, huber_threshold, np.int64(row), out
+        )

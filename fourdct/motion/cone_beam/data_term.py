@@ -14,7 +14,7 @@ from fourdct.memory import check_memory
 from fourdct.motion.cone_beam.extent import Extent
 from fourdct.motion.cone_beam.measure import Measure, binned
 from fourdct.motion.cone_beam.projector import Gradients, MovingProjector
-from fourdct.motion.optimise.lbfgs import MEMORY, QuasiNewton, Vector
+from fourdct.motion.optimise.lbfgs import MEMORY, Lbfgs, Vector
 from fourdct.progress import progress
 from fourdct.recon.cone_beam.panel import pixel_at_axis
 from fourdct.resampling import axis_weights
@@ -51,7 +51,7 @@ class Resolution(NamedTuple):
     a small shift does not change how much interpolation blurs."""
 
 
-class ViewLevel:
+class ViewDataTerm:
     def __init__(self, scan: ProjectionScan, extent: Extent, resolution: Resolution) -> None:
         """The reference starts as the extent's plain FDK."""
         least = pixel_at_axis(scan.geometry) / (1, extent.spread)
@@ -110,20 +110,20 @@ class ViewLevel:
         flat = flattened(trial, gains, self._weights(gains), FLATTENING_STEPS, self._dual)
         on_reference = ((flat + self.expected).clip(0) - self.reference) / self.pace
         # A view that fits badly may be a sigh, whose own state must still be free to follow it.
-        return Gradients(on_reference, raw.fields, raw.courses / self.trust[:, None])
+        return Gradients(on_reference, raw.fields, raw.surrogates / self.trust[:, None])
 
-    def course_blocks(self, deformation: Deformation) -> np.ndarray:
-        """(view, course, course): J' J, about the deformation of the last `descent`."""
+    def surrogate_blocks(self, deformation: Deformation) -> np.ndarray:
+        """(view, surrogate, surrogate): J' J, about the deformation of the last `descent`."""
         slopes = []
         for field, unit in zip(deformation.fields, np.eye(len(deformation.fields)), strict=True):
             probe = F32(min(PROBE_MM / (np.abs(field).max() + 1e-6), 1))
-            moved = replace(deformation, courses=deformation.courses + probe * unit)
+            moved = replace(deformation, surrogates=deformation.surrogates + probe * unit)
             slopes.append((self._cast(moved) - self._shadows) / probe)
         return np.array([[self._measure.products(a, b) for a in slopes] for b in slopes]).T
 
     def settle(self, deformation: Deformation, steps: int, label: str) -> None:
         """Improves the reference alone."""
-        memory = QuasiNewton()
+        memory = Lbfgs()
 
         def solve(force: Vector) -> Vector:
             return (self.pace * force[0],)

@@ -60,9 +60,9 @@ def fit_cone_beam(
     extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
     plan = None
     if reference:
-        from fourdct.motion.cone_beam.prior_image import Plan  # SimpleITK is slow to import.
+        from fourdct.motion.cone_beam.prior_image import PriorImage  # SimpleITK is slow to import.
 
-        plan = Plan(reference, small, orbit, extent)
+        plan = PriorImage(reference, small, orbit, extent)
     trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
     solver = ViewSolver(small, times, extent, method != "driven", trace, plan)
     if signal and method == "driven":

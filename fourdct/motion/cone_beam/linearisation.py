@@ -6,7 +6,7 @@ from fourdct.data import Deformation, Grid
 from fourdct.kernels.separable import separable
 from fourdct.motion.cone_beam.data_term import Volume
 from fourdct.motion.cone_beam.projector import Gradients
-from fourdct.motion.optimise.gauss_newton import Misfit, Pair
+from fourdct.motion.optimise.gauss_newton import Linearisation, Pair
 from fourdct.motion.optimise.regulariser import by_plane, mixed
 from fourdct.resampling import axis_weights
 
@@ -15,42 +15,44 @@ CELLS_A_KNOT = 1.5
 KEPT = 0.5
 """The share of the curvature that is left after the blur of projecting and measuring."""
 ALONG_EDGES, EVERYWHERE = 0.01, 0.02
-"""Damping, in shares of a cell's own curvature and of the knots' mean."""
+"""Damping, in shares of a cell's own curvature and of the control points' mean."""
 
 
-class ViewMisfit(Misfit):
+class ViewLinearisation(Linearisation):
     """The gradient is exact, but the curvature needs no projection.
 
     Views are weighted so that their distance is that of the images. As breathing bears no relation
     to the gantry's angle, the fields' curvature is then about the reference's structure tensor
-    times the courses' covariance, and the prior's pins leave no term between fields and courses.
+    times the surrogates' covariance, and the prior's pins leave no term between fields and surrogates.
     """
 
     def __init__(
         self, reference: Volume, deformation: Deformation, descent: Gradients, blocks: np.ndarray
     ) -> None:
-        grid, knots = reference.grid, deformation.knots
+        grid, control_grid = reference.grid, deformation.control_grid
         cells = grid.resized(
-            grid.resized(spacing=tuple(np.divide(knots.spacing, CELLS_A_KNOT))).size
+            grid.resized(spacing=tuple(np.divide(control_grid.spacing, CELLS_A_KNOT))).size
         )
         super().__init__(deformation, [cells.centres(axis) for axis in range(3)])
-        self.course_blocks, self.visits, self._descent = blocks, [], descent
+        self.surrogate_blocks, self.moments_by_position, self._descent = blocks, [], descent
         self._tensor = _structure(reference, cells)
-        self._firmness = self._at_knots(np.einsum("zaayx->zayx", self._tensor))
+        self._firmness = self._at_control_points(np.einsum("zaayx->zayx", self._tensor))
         self._damping = F32(EVERYWHERE * self._firmness.mean())
-        courses = deformation.courses.astype(float)
-        self._covariance = np.tile(courses.T @ courses / len(courses), (knots.size[2], 1, 1))
+        surrogates = deformation.surrogates.astype(float)
+        self._covariance = np.tile(
+            surrogates.T @ surrogates / len(surrogates), (control_grid.size[2], 1, 1)
+        )
 
     def descent(self) -> Pair:
-        return by_plane(self._descent.fields), self._descent.courses
+        return by_plane(self._descent.fields), self._descent.surrogates
 
-    def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> Pair:
+    def product(self, d_fields: np.ndarray, d_surrogates: np.ndarray) -> Pair:
         weighted = mixed(self._covariance, d_fields)
         moves = self._at_cells(weighted)
         by_axis = moves.reshape(len(moves), -1, 3, *moves.shape[2:])
         forces = np.einsum("zabyx,zkbyx->zkayx", self._tensor, by_axis).reshape(moves.shape)
-        on_fields = self._at_knots(forces) + self._damping * weighted
-        return on_fields, np.einsum("tkl,tl->tk", self.course_blocks, d_courses)
+        on_fields = self._at_control_points(forces) + self._damping * weighted
+        return on_fields, np.einsum("tkl,tl->tk", self.surrogate_blocks, d_surrogates)
 
     def firmness(self) -> np.ndarray:
         return self._firmness + self._damping

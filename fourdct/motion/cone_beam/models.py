@@ -32,31 +32,33 @@ class SplineModel:
     """A fitted Motion. `isocentre` is in the coordinates of the scan that it was fitted to."""
 
     def __init__(self, motion: Motion, isocentre: Triple) -> None:
-        knots = _about(motion.deformation.knots, isocentre)
-        self._deformation = replace(motion.deformation, knots=knots)
+        control_grid = _about(motion.deformation.control_grid, isocentre)
+        self._deformation = replace(motion.deformation, control_grid=control_grid)
         self.breath, self.grid = motion.breath, _about(motion.grid, isocentre)
         self.moves = -motion.deformation.fields
-        """(course, axis, z, y, x): roughly, where each course takes the tissue."""
+        """(surrogate, axis, z, y, x): roughly, where each surrogate takes the tissue."""
         self.field_count = _MOST_ANCHORS + len(self.moves)
 
     def lattice(self, grid: Grid) -> Grid:
-        cells = np.divide(self._deformation.knots.spacing, _CELLS_A_KNOT)
+        cells = np.divide(self._deformation.control_grid.spacing, _CELLS_A_KNOT)
         return _lattice_over(grid, cells, grid.origin)
 
     def from_reference(self, states: np.ndarray, grid: Grid) -> Shifts:
         """The inverse is nearly linear in the state, so a few are found, and interpolated."""
-        lattice, (anchors, courses) = self.lattice(grid), _anchors(states, self.moves)
+        lattice, (anchors, surrogates) = self.lattice(grid), _anchors(states, self.moves)
         reach = reach_of(self.moves, states[anchors])
         fields = (partial(displacement, self._deformation, states[at]) for at in anchors)
-        return Shifts((_inverse(field, lattice, reach) for field in fields), lattice, courses, grid)
+        return Shifts(
+            (_inverse(field, lattice, reach) for field in fields), lattice, surrogates, grid
+        )
 
     def to_reference(self, state: np.ndarray, grid: Grid) -> Deformation:
         """With that state as its only moment."""
-        return replace(self._deformation, courses=state[None].astype(np.float32))
+        return replace(self._deformation, surrogates=state[None].astype(np.float32))
 
 
 class FieldModel:
-    """RTK's fields, each as a course of its own."""
+    """RTK's fields, each as a surrogate of its own."""
 
     def __init__(self, fields: Field, isocentre: Triple) -> None:
         self.breath, self.grid = np.eye(len(fields.vectors)), _about(fields.grid, isocentre)
@@ -77,9 +79,9 @@ class FieldModel:
         inverse = _inverse(field, lattice, reach_of(self.moves, state[None]))
         splines = [ndimage.spline_filter(axis, output=np.float32) for axis in inverse]
         padded = np.pad(splines, [(0, 0), *[(1, 1)] * 3], "reflect")
-        knots = lattice.resized(padded.shape[:0:-1], lattice.spacing)
-        density = np.zeros((1, knots.size[2]), np.float32)
-        return Deformation(np.ones((1, 1), np.float32), padded[None], density, knots)
+        control_grid = lattice.resized(padded.shape[:0:-1], lattice.spacing)
+        density = np.zeros((1, control_grid.size[2]), np.float32)
+        return Deformation(np.ones((1, 1), np.float32), padded[None], density, control_grid)
 
     def _on(self, lattice: Grid, field: np.ndarray) -> np.ndarray:
         return separable([axis_weights(self.grid, lattice, axis) for axis in (2, 1, 0)], field)

@@ -44,7 +44,7 @@ def drawn(
     voxels, unseen = np.empty((len(wanted), *grid.shape), np.int16), ~within(spans, grid)
     for volume, each in progress(zip(voxels, wanted, strict=True), "states", len(voxels)):
         deformation = model.to_reference(each, grid)
-        volume[:] = render(reference, deformation, deformation.courses, grid)[0]
+        volume[:] = render(reference, deformation, deformation.surrogates, grid)[0]
         volume[unseen] = AIR_HU
     return voxels
 

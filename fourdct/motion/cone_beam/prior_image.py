@@ -20,7 +20,7 @@ SUPPLENESS, SHADING_MM = 1.5, 20.0
 """Gaussian widths: of the alignment in voxels, and of what scatter does to a cone beam's HU."""
 
 
-class Plan:
+class PriorImage:
     """The fit flattens the reference's difference from it (Chen et al., Med Phys 35:660, 2008), so
     that fine anatomy costs nothing while streaks still do. None of it enters a result's voxels."""
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fourdct.data import Deformation, Geometry, Grid
-from fourdct.kernels.cone_beam.moving_projector import Beams, cast_shadows, lift_shadows
+from fourdct.kernels.cone_beam.moving_projector import Beams, backproject_moving, project_moving
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
-from fourdct.kernels.motion.warp import Rays
+from fourdct.kernels.motion.warp import SamplingGrid
 from fourdct.kernels.separable import along
 from fourdct.motion.spline import basis
-from fourdct.motion.warp import rays_of
+from fourdct.motion.warp import sampling_grid
 from fourdct.recon.cone_beam.panel import projection_matrices, snapped
 from fourdct.threads import in_threads, thread_count
 
@@ -25,7 +25,7 @@ _TURNED = [2, 0, 1]
 class Gradients(NamedTuple):
     reference: np.ndarray
     fields: np.ndarray
-    courses: np.ndarray
+    surrogates: np.ndarray
 
 
 class MovingProjector:
@@ -54,11 +54,13 @@ class MovingProjector:
         self._room = len(panel), panel.size[0], -(-panel.size[1] // WIDTH) * WIDTH
 
     def project(self, reference: np.ndarray, deformation: Deformation) -> np.ndarray:
-        """Line integrals in mm, with each view in its own row of the courses."""
+        """Line integrals in mm, with each view in its own row of the surrogates."""
         rays, views = self._rays(deformation), aligned_zeros(self._room)
 
         def cast(batch: slice) -> None:
-            cast_shadows(reference, rays, self.solid, self._beams(deformation, batch), views[batch])
+            project_moving(
+                reference, rays, self.solid, self._beams(deformation, batch), views[batch]
+            )
 
         in_threads(cast, self._batches(0, len(views)))
         return views[..., : self.panel.size[1]] * np.float32(self.grid.spacing[0])
@@ -73,7 +75,7 @@ class MovingProjector:
         """Of the sum of `views` times `project`. That for the reference is the adjoint."""
         rays, padded = self._rays(deformation), aligned_zeros(self._room)
         padded[..., : self.panel.size[1]] = views * np.float32(self.grid.spacing[0])
-        on_states = aligned_zeros((*deformation.courses.shape, WIDTH))
+        on_states = aligned_zeros((*deformation.surrogates.shape, WIDTH))
         edges = np.linspace(0, len(views), _PARTS + 1).astype(int).tolist()
         totals = np.zeros_like(reference), np.zeros_like(rays.fields)
         at_once = min(thread_count(), _PARTS)
@@ -82,7 +84,7 @@ class MovingProjector:
         def lift(part: int) -> None:
             for batch in self._batches(edges[part], edges[part + 1]):
                 known = reference, rays, self.solid, self._beams(deformation, batch), padded[batch]
-                lift_shadows(*known, *sums[part % at_once], on_states[batch], with_motion)
+                backproject_moving(*known, *sums[part % at_once], on_states[batch], with_motion)
 
         for first in range(0, _PARTS, at_once):
             in_threads(lift, range(first, min(first + at_once, _PARTS)))
@@ -90,7 +92,7 @@ class MovingProjector:
                 for total, values in zip(totals, own, strict=True):
                     total += values
                     values[:] = 0
-        on_fields = self._on_knots(totals[1], deformation)
+        on_fields = self._on_control_points(totals[1], deformation)
         return Gradients(totals[0], on_fields, on_states.sum(axis=2, dtype=float))
 
     @staticmethod
@@ -98,24 +100,24 @@ class MovingProjector:
         return (slice(at, min(at + _BATCH_VIEWS, stop)) for at in range(start, stop, _BATCH_VIEWS))
 
     def _beams(self, deformation: Deformation, batch: slice) -> Beams:
-        states = np.ascontiguousarray(deformation.courses[batch], np.float32)
+        states = np.ascontiguousarray(deformation.surrogates[batch], np.float32)
         aspect = self.grid.spacing[2] / self.grid.spacing[0]
         return Beams(self._matrices[batch], self._sources[batch], states, aspect)
 
-    def _rays(self, deformation: Deformation) -> Rays:
-        grid, knots = _turned(self.grid), _turned(deformation.knots)
+    def _rays(self, deformation: Deformation) -> SamplingGrid:
+        grid, control_grid = _turned(self.grid), _turned(deformation.control_grid)
         fields = deformation.fields[:, _TURNED].transpose(0, 1, 3, 4, 2)
-        density = np.zeros((len(fields), knots.size[2]), np.float32)
-        return rays_of(
-            replace(deformation, fields=fields, density=density, knots=knots),
+        density = np.zeros((len(fields), control_grid.size[2]), np.float32)
+        return sampling_grid(
+            replace(deformation, fields=fields, density=density, control_grid=control_grid),
             grid,
             _turned(self._reference),
         )
 
-    def _on_knots(self, on_rays: np.ndarray, deformation: Deformation) -> np.ndarray:
+    def _on_control_points(self, on_rays: np.ndarray, deformation: Deformation) -> np.ndarray:
         """The adjoint of `_rays`."""
         for axis, place in ((1, 0), (2, 3)):
-            matrix = basis(deformation.knots, axis, self.grid.centres(axis))
+            matrix = basis(deformation.control_grid, axis, self.grid.centres(axis))
             on_rays = along(matrix.T.tocsr(), on_rays, place)
         turned = on_rays.transpose(2, 3, 0, 1).reshape(deformation.fields.shape)
         per_mm = 1 / np.array(self.grid.spacing, np.float32)[:, None, None, None]

@@ -10,11 +10,11 @@ from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, Slice
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
 from fourdct.memory import check_memory
-from fourdct.motion.cone_beam.data_term import Resolution, ViewLevel
+from fourdct.motion.cone_beam.data_term import Resolution, ViewDataTerm
 from fourdct.motion.cone_beam.extent import extent_of, whole_fdk
 from fourdct.motion.cone_beam.models import SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
-from fourdct.motion.outliers import trust_in
+from fourdct.motion.outliers import frame_weights
 from fourdct.motion.slices.reference import Reference
 from fourdct.motion.states import States
 from fourdct.progress import log
@@ -40,7 +40,7 @@ def mc_cone_beam(
     """Warped backprojection is no inverse of warped projection: still bones streak the moving lung.
     So it is only the start, unless a filter is asked for, and the source of the finest detail."""
     name, deformation = scan.source.name, motion.deformation
-    if len(deformation.courses) != len(scan.geometry):
+    if len(deformation.surrogates) != len(scan.geometry):
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
         )
@@ -53,16 +53,16 @@ def mc_cone_beam(
         voxels = whole.repeat(count, axis=0)
         return Image(voxels, grid, states.phases, states.labels, tags=plain.tags, source=source)
     views, _ = filtered_views(scan, grid, **filtering)
-    model, courses = SplineModel(motion, (0, 0, 0)), deformation.courses
+    model, surrogates = SplineModel(motion, (0, 0, 0)), deformation.surrogates
     check_room(views, model, states.values, grid, name)
     spans = checked_spans(scan.geometry, views.orbit, grid, name)
     check_signs(scan)
     if any(filtering.get(option) is not None for option in ("filter", "cutoff", "thickness")):
-        reference = moving_fdk(views, scan, model, courses, states.values, grid)
+        reference = moving_fdk(views, scan, model, surrogates, states.values, grid)
     else:
-        reference = _iterated(scan, views, model, deformation, trust_in(motion.misfit), grid)
+        reference = _iterated(scan, views, model, deformation, frame_weights(motion.misfit), grid)
         if (np.divide(grid.spacing, reference.grid.spacing) < 0.8).any():
-            fine = moving_fdk(views, scan, model, courses, states.values, grid)
+            fine = moving_fdk(views, scan, model, surrogates, states.values, grid)
             reference = _with_detail(reference, fine)
     voxels = drawn(reference, model, states.values, grid, spans)
     tags = SliceTags(views.filter.thickness or None)
@@ -79,8 +79,8 @@ def _iterated(
 ) -> Reference:
     extent = extent_of(scan, views.orbit, views.water)
     width, height = np.clip((min(grid.spacing[:2]), grid.spacing[2]), FINEST_MM, COARSEST_MM)
-    level = ViewLevel(scan, extent, Resolution(width, height, FLATTENING, sharp=True))
-    shifts = model.from_reference(deformation.courses, level.grid)
+    level = ViewDataTerm(scan, extent, Resolution(width, height, FLATTENING, sharp=True))
+    shifts = model.from_reference(deformation.surrogates, level.grid)
     start = whole_fdk(level.scan, extent.orbit, level.grid, views.water, shifts)
     level.reference[:], level.trust = start.transpose(1, 2, 0), trust
     level.settle(deformation, STEPS, "removing streaks")

@@ -8,27 +8,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
-from fourdct.motion.cone_beam.data_term import Resolution, ViewLevel, Volume
+from fourdct.motion.cone_beam.data_term import Resolution, ViewDataTerm, Volume
 from fourdct.motion.cone_beam.extent import Extent
-from fourdct.motion.cone_beam.linearisation import ViewMisfit
+from fourdct.motion.cone_beam.linearisation import ViewLinearisation
 from fourdct.motion.cone_beam.surrogates import (
-    ViewCourses,
+    ViewSurrogates,
     at_times,
     tie_change,
     tie_descent,
     tie_force,
 )
-from fourdct.motion.optimise.gauss_newton import Newton, changed
-from fourdct.motion.optimise.lbfgs import QuasiNewton, Vector
-from fourdct.motion.optimise.regulariser import Smoothness
-from fourdct.motion.outliers import trust_in
+from fourdct.motion.optimise.gauss_newton import GaussNewton, changed
+from fourdct.motion.optimise.lbfgs import Lbfgs, Vector
+from fourdct.motion.optimise.regulariser import Regulariser
+from fourdct.motion.outliers import frame_weights
 from fourdct.motion.slices.solver import LEAST_EXPLAINED, Fit, still
-from fourdct.motion.spline import knots_over, on_knots
+from fourdct.motion.spline import control_grid_over, on_control_grid
 from fourdct.progress import log, progress
 from fourdct.recon.cone_beam.panel import pixel_at_axis
 
 if TYPE_CHECKING:
-    from fourdct.motion.cone_beam.prior_image import Plan
+    from fourdct.motion.cone_beam.prior_image import PriorImage
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class Stage:
     view_s: float
     view_degrees: float
     """Views are skipped, as long as the others are this close in time and in angle."""
-    knot_mm: float
-    knot_z_mm: float
-    courses: int
+    control_mm: float
+    control_z_mm: float
+    surrogates: int
     steps: int
     settling: int
-    """Of those, before the contrast is matched, and before the first stage moves its course."""
+    """Of those, before the contrast is matched, and before the first stage moves its surrogate."""
 
 
 STAGES = [
@@ -55,15 +55,15 @@ VOXELS_A_KNOT = 3.3
 STIFFNESS = 600.0
 """In HU squared."""
 EXTRA_STIFFNESS = np.array([[250, 250, 0.003], [400, 400, 500], [400, 400, 3]])
-"""(course, axis). Only the few views that graze an edge see it move across the axis."""
+"""(surrogate, axis). Only the few views that graze an edge see it move across the axis."""
 ITERATIONS, DAMPING = 30, 0.5
 LONGEST_STEPS = np.inf, 3.0, 1.0
-"""For the reference, for a knot in mm, and for a course."""
+"""For the reference, for a control point in mm, and for a surrogate."""
 STEPS_A_PROBE, JUDGING_STEPS = 10, 5
 
 
 class ViewSolver:
-    """`times` rise. The `trace` is at the views, and the courses stay as they are unless `free`."""
+    """`times` rise. The `trace` is at the views, and the surrogates stay as they are unless `free`."""
 
     def __init__(
         self,
@@ -72,20 +72,20 @@ class ViewSolver:
         extent: Extent,
         free: bool,
         trace: np.ndarray | None,
-        plan: "Plan | None",
+        plan: "PriorImage | None",
     ) -> None:
         self._scan, self._times, self._extent = scan, times, extent
         self._free, self._trace, self._plan = free, trace, plan
         self.volume = Volume(extent.values.transpose(1, 2, 0), extent.grid)
         self._misfit = np.zeros(len(times))
 
-    def solve(self, courses: np.ndarray | None) -> Fit:
-        """It has no motion without `courses`, or if it would be no better than a still patient."""
+    def solve(self, surrogates: np.ndarray | None) -> Fit:
+        """It has no motion without `surrogates`, or if it would be no better than a still patient."""
         motionless = still(self._extent.grid, np.zeros((len(self._times), 1)))
         unmoved, misfit = self._judged(motionless)
-        if courses is None:
+        if surrogates is None:
             return Fit(motionless, misfit, 0.0)
-        deformation = still(self._extent.grid, courses)
+        deformation = still(self._extent.grid, surrogates)
         stages = self._stages()
         for stage in stages:
             deformation = self._run(stage, deformation)
@@ -119,40 +119,46 @@ class ViewSolver:
         stride = max(int(np.divide((stage.view_s, stage.view_degrees), usual).min()), 1)
         return np.rint(np.linspace(0, len(times) - 1, len(times) // stride)).astype(int)
 
-    def _level(self, stage: Stage) -> tuple[ViewLevel, np.ndarray]:
+    def _level(self, stage: Stage) -> tuple[ViewDataTerm, np.ndarray]:
         chosen = self._chosen(stage)
-        return ViewLevel(self._scan.only(chosen), self._extent, stage.resolution), chosen
+        return ViewDataTerm(self._scan.only(chosen), self._extent, stage.resolution), chosen
 
     def _run(self, stage: Stage, deformation: Deformation) -> Deformation:
         level, chosen = self._level(stage)
         times, label = self._times[chosen], f"fitting on {level.grid.spacing[0]:.2g} mm voxels"
-        in_plane = max(stage.knot_mm, VOXELS_A_KNOT * level.grid.spacing[0])
-        knots = knots_over(level.grid, (in_plane, in_plane, stage.knot_z_mm))
-        deformation, courses = at_times(on_knots(deformation, knots), self._times, times), None
+        in_plane = max(stage.control_mm, VOXELS_A_KNOT * level.grid.spacing[0])
+        control_grid = control_grid_over(level.grid, (in_plane, in_plane, stage.control_z_mm))
+        deformation, surrogates = (
+            at_times(on_control_grid(deformation, control_grid), self._times, times),
+            None,
+        )
         if self._free:
-            courses = ViewCourses(times, None if self._trace is None else self._trace[chosen])
-            deformation = courses.cast(deformation, stage.courses)
+            surrogates = ViewSurrogates(times, None if self._trace is None else self._trace[chosen])
+            deformation = surrogates.cast(deformation, stage.surrogates)
         level.reference[:] = self.volume.on(level.grid)
         level.settle(deformation, 1, label)
         if stage is not STAGES[0]:
-            level.trust = trust_in(level.misfit)
+            level.trust = frame_weights(level.misfit)
             if self._plan:
                 level.expected = self._plan.like(level.volume)
-        memory, count = QuasiNewton(LONGEST_STEPS), len(deformation.fields)
-        blocks, tied = np.zeros((len(times), count, count)), courses and courses.ties(deformation)
+        memory, count = Lbfgs(LONGEST_STEPS), len(deformation.fields)
+        blocks, tied = (
+            np.zeros((len(times), count, count)),
+            surrogates and surrogates.ties(deformation),
+        )
         probes = range(stage.settling * (stage is STAGES[0]), stage.steps, STEPS_A_PROBE)
         for done in progress(range(stage.steps), label):
             if done == stage.settling:
                 level.match_contrast()
-                memory = QuasiNewton(LONGEST_STEPS)
+                memory = Lbfgs(LONGEST_STEPS)
             descent = level.descent(deformation)
             log.debug("%s: misfit %.2f HU", label, level.variance**0.5)
-            if courses and done in probes:
-                blocks = level.course_blocks(deformation)
+            if surrogates and done in probes:
+                blocks = level.surrogate_blocks(deformation)
             if tied:
                 tie_descent(descent.fields)
-            misfit = ViewMisfit(level.volume, deformation, descent, blocks)
-            newton = _newton(misfit, deformation, level.grid, courses)
+            misfit = ViewLinearisation(level.volume, deformation, descent, blocks)
+            newton = _newton(misfit, deformation, level.grid, surrogates)
             if tied:
                 tie_force(newton.descent[0])
             force = descent.reference, *newton.descent
@@ -166,22 +172,25 @@ class ViewSolver:
 
 
 def _newton(
-    misfit: ViewMisfit, deformation: Deformation, grid: Grid, courses: ViewCourses | None
-) -> Newton:
-    views, count = deformation.courses.shape
+    misfit: ViewLinearisation,
+    deformation: Deformation,
+    grid: Grid,
+    surrogates: ViewSurrogates | None,
+) -> GaussNewton:
+    views, count = deformation.surrogates.shape
     timeline = Timeline(np.array([[0, grid.size[2], 0, views]]))
     stiffness = STIFFNESS / float(np.prod(grid.spacing))
-    extra = EXTRA_STIFFNESS[:count] if courses else EXTRA_STIFFNESS[[0, 2]]
-    smoothness = Smoothness(deformation, timeline, grid, stiffness, extra, fixed=True)
+    extra = EXTRA_STIFFNESS[:count] if surrogates else EXTRA_STIFFNESS[[0, 2]]
+    regulariser = Regulariser(deformation, timeline, grid, stiffness, extra, fixed=True)
     prior = None
-    # A course cannot be fitted until it has a field.
-    if courses and misfit.course_blocks.any():
-        prior = courses.prior(deformation, misfit.course_blocks)
-    return Newton(misfit, deformation, smoothness, prior, DAMPING)
+    # A surrogate cannot be fitted until it has a field.
+    if surrogates and misfit.surrogate_blocks.any():
+        prior = surrogates.prior(deformation, misfit.surrogate_blocks)
+    return GaussNewton(misfit, deformation, regulariser, prior, DAMPING)
 
 
-def _solved(newton: Newton, pace: np.float32, tied: bool, force: Vector) -> Vector:
-    fields, courses = newton.solve((force[1], force[2]), ITERATIONS)
+def _solved(newton: GaussNewton, pace: np.float32, tied: bool, force: Vector) -> Vector:
+    fields, surrogates = newton.solve((force[1], force[2]), ITERATIONS)
     if tied:
         tie_change(fields)
-    return pace * force[0], fields, courses
+    return pace * force[0], fields, surrogates

@@ -1,7 +1,7 @@
-"""The time courses of a cone-beam fit, and what is expected of them.
+"""The surrogates of a cone-beam fit, and what is expected of them.
 
-They have the roles of `motion.courses`. But a slow motion across the axis, seen from a turning
-gantry, is much like a still patient of another shape, and a second course with a field of its own
+They have the roles of `motion.surrogates`. But a slow motion across the axis, seen from a turning
+gantry, is much like a still patient of another shape, and a second surrogate with a field of its own
 would use that to mend the reference's faults. So it is either the trace; or it is how far the
 chest wall departs from the diaphragm, and then its field is the main one's part across the axis.
 """
@@ -13,23 +13,23 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from fourdct.data import Deformation
-from fourdct.motion.optimise.gauss_newton import CoursePrior
+from fourdct.motion.optimise.gauss_newton import SurrogatePrior
 from fourdct.motion.slices.breath_prior import WIDEST_SPREAD, Expectations, Spread
-from fourdct.motion.surrogates import LAG, MAIN, SECOND, with_course
+from fourdct.motion.surrogates import LAG, MAIN, SECOND, with_surrogate
 
 RATE_S, SLOW_S = 0.1, 2.0
 """Gaussian widths."""
 VIEW_SPREAD = 0.03
-"""How closely one view fixes the main course."""
+"""How closely one view fixes the main surrogate."""
 BENDS = Spread(4.0)
 """Per second squared."""
 CHEST_SHARES = 0.02, 0.15, 1e-4
-"""How firmly the second course, its slow part and its bends are held to zero, beside how firmly
+"""How firmly the second surrogate, its slow part and its bends are held to zero, beside how firmly
 a usual view holds it."""
 HELD, GAUSSIAN = 1e4, Spread(1, np.inf)
 
 
-class ViewCourses:
+class ViewSurrogates:
     """At some of a scan's views, whose `times` rise. `trace` has a value at each."""
 
     def __init__(self, times: np.ndarray, trace: np.ndarray | None) -> None:
@@ -44,25 +44,25 @@ class ViewCourses:
         self._rate = sparse.csr_array(sparse.diags_array(1 / (moments @ times)) @ moments)
 
     def cast(self, deformation: Deformation, count: int) -> Deformation:
-        """With one course, or with all three in their roles."""
+        """With one surrogate, or with all three in their roles."""
         if count == 1:
             return deformation
-        while (role := deformation.courses.shape[1]) < count:
-            deformation = with_course(deformation, np.zeros(len(self.times)), role)
-        courses, fields = deformation.courses.copy(), deformation.fields.copy()
-        lag = self._rate @ courses[:, MAIN]
-        courses[:, LAG] = (lag - lag.mean()) / lag.std()
+        while (role := deformation.surrogates.shape[1]) < count:
+            deformation = with_surrogate(deformation, np.zeros(len(self.times)), role)
+        surrogates, fields = deformation.surrogates.copy(), deformation.fields.copy()
+        lag = self._rate @ surrogates[:, MAIN]
+        surrogates[:, LAG] = (lag - lag.mean()) / lag.std()
         if self.trace is None:
             fields[SECOND, :2] = fields[MAIN, :2]
         else:
-            courses[:, SECOND] = self.trace
-        return replace(deformation, courses=courses, fields=fields)
+            surrogates[:, SECOND] = self.trace
+        return replace(deformation, surrogates=surrogates, fields=fields)
 
     def ties(self, deformation: Deformation) -> bool:
         return self.trace is None and len(deformation.fields) > SECOND
 
-    def prior(self, deformation: Deformation, blocks: np.ndarray) -> CoursePrior:
-        expected, firmness = Expectations(deformation.courses.astype(float)), blocks.mean(axis=0)
+    def prior(self, deformation: Deformation, blocks: np.ndarray) -> SurrogatePrior:
+        expected, firmness = Expectations(deformation.surrogates.astype(float)), blocks.mean(axis=0)
         unit = np.eye(len(firmness))
         expected.add(self._bends, unit[MAIN], 0, BENDS, 1)
         expected.add(self._every, unit[MAIN], 0, WIDEST_SPREAD, 1)
@@ -77,14 +77,14 @@ class ViewCourses:
 
 
 def tie_descent(fields: np.ndarray) -> None:
-    """What pulls on the tied field, (course, axis, z, y, x), pulls on the main one."""
+    """What pulls on the tied field, (surrogate, axis, z, y, x), pulls on the main one."""
     fields[MAIN, :2] += fields[SECOND, :2]
 
 
 def tie_change(coefficients: np.ndarray) -> None:
-    """The tied field, in (z, course and axis, y, x), changes as the main one does across z."""
-    by_course = coefficients.reshape(len(coefficients), -1, 3, *coefficients.shape[2:])
-    by_course[:, SECOND, :2], by_course[:, SECOND, 2] = by_course[:, MAIN, :2], 0
+    """The tied field, in (z, surrogate and axis, y, x), changes as the main one does across z."""
+    by_surrogate = coefficients.reshape(len(coefficients), -1, 3, *coefficients.shape[2:])
+    by_surrogate[:, SECOND, :2], by_surrogate[:, SECOND, 2] = by_surrogate[:, MAIN, :2], 0
 
 
 def tie_force(coefficients: np.ndarray) -> None:
@@ -93,8 +93,8 @@ def tie_force(coefficients: np.ndarray) -> None:
 
 
 def at_times(deformation: Deformation, old: np.ndarray, new: np.ndarray) -> Deformation:
-    courses = CubicSpline(old, deformation.courses, bc_type="natural")(new)
-    return replace(deformation, courses=courses.astype(np.float32))
+    surrogates = CubicSpline(old, deformation.surrogates, bc_type="natural")(new)
+    return replace(deformation, surrogates=surrogates.astype(np.float32))
 
 
 def _gaussian_means(times: np.ndarray, widths: np.ndarray) -> sparse.csr_array:

@@ -15,7 +15,7 @@ _SHIFTS = np.arange(-50, 50) / 100
 
 
 def depth_of(breath: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """(course): mm towards the feet that each course takes the tissue that breathes most."""
+    """(surrogate): mm towards the feet that each surrogate takes the tissue that breathes most."""
     rises = moves[:, 2].reshape(len(moves), -1)
     covariance = np.atleast_2d(np.cov(breath.T, bias=True)).astype(np.float32)
     swings = np.einsum("ki,ki->i", covariance @ rises, rises).clip(0)
@@ -25,7 +25,7 @@ def depth_of(breath: np.ndarray, moves: np.ndarray) -> np.ndarray:
 def states_from_trace(
     breath: np.ndarray, depth: np.ndarray, signal: Signal, times: np.ndarray, seen: np.ndarray
 ) -> np.ndarray:
-    """(view, course): the trace's usual breath is the model's, and others differ in proportion.
+    """(view, surrogate): the trace's usual breath is the model's, and others differ in proportion.
 
     `seen` is the best evidence of the diaphragm at each view. The model's breath is timed by it,
     as a trace from the chest may be half a second ahead.
@@ -82,5 +82,5 @@ def _at_times(states: np.ndarray, scan: ProjectionScan, at: Moments) -> States:
             f"{at.name}: {outside[0]:g} s is outside {scan.source.name}, "
             f"which runs from {times[0]:g} to {times[-1]:g} s"
         )
-    values = np.column_stack([np.interp(at.times, times, course) for course in states.T])
+    values = np.column_stack([np.interp(at.times, times, surrogate) for surrogate in states.T])
     return States(values, labels=tuple(f"t={t:g} s" for t in at.times))

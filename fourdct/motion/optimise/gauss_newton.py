@@ -1,4 +1,4 @@
-"""One Gauss-Newton step for the fields and the time courses together.
+"""One Gauss-Newton step for the fields and the surrogates together.
 
 It takes the place of the gradient and hypergradient steps of Huang 2024, eq. 5-10.
 """
@@ -13,17 +13,17 @@ from scipy.sparse.linalg import splu
 
 from fourdct.data import Deformation
 from fourdct.kernels.separable import along
-from fourdct.motion.optimise.regulariser import Smoothness
+from fourdct.motion.optimise.regulariser import Regulariser
 from fourdct.motion.spline import basis
 
 F32 = np.float32
 Pair = tuple[np.ndarray, np.ndarray]
-"""Something for the coefficients (z, course and axis, y, x), and for the courses."""
+"""Something for the coefficients (z, surrogate and axis, y, x), and for the surrogates."""
 
 
 @dataclass(frozen=True, eq=False)
-class CoursePrior:
-    """What is known of the courses, flattened: a penalty s' matrix s - 2 target' s."""
+class SurrogatePrior:
+    """What is known of the surrogates, flattened: a penalty s' matrix s - 2 target' s."""
 
     matrix: sparse.csr_array
     target: np.ndarray
@@ -33,20 +33,20 @@ class CoursePrior:
     """A change must also be orthogonal to each of its columns."""
 
 
-class Misfit(ABC):
+class Linearisation(ABC):
     """A Gauss-Newton model of how badly a deformation explains a scan.
 
     This is all that depends on how the scan saw the patient. Its curvature is summed in cells,
     whose centres along x, y and z are given.
     """
 
-    course_blocks: np.ndarray
-    """(moment, course, course): the curvature for each moment's own values."""
-    visits: list[slice]
+    surrogate_blocks: np.ndarray
+    """(moment, surrogate, surrogate): the curvature for each moment's own values."""
+    moments_by_position: list[slice]
     """Runs of moments whose common shift the reference would follow."""
 
     def __init__(self, deformation: Deformation, centres: Sequence[np.ndarray]) -> None:
-        self.spread = [basis(deformation.knots, axis, centres[axis]) for axis in range(3)]
+        self.spread = [basis(deformation.control_grid, axis, centres[axis]) for axis in range(3)]
         self.gather = [matrix.T.tocsr() for matrix in self.spread]
 
     @abstractmethod
@@ -54,35 +54,35 @@ class Misfit(ABC):
         """J' r"""
 
     @abstractmethod
-    def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> Pair:
+    def product(self, d_fields: np.ndarray, d_surrogates: np.ndarray) -> Pair:
         """J' J times a change."""
 
     @abstractmethod
     def firmness(self) -> np.ndarray:
-        """(z, axis, y, x): how firmly the scan holds each knot."""
+        """(z, axis, y, x): how firmly the scan holds each control point."""
 
     def _at_cells(self, coefficients: np.ndarray) -> np.ndarray:
         x, y, z = self.spread
         return along(z, along(y, along(x, coefficients, 3), 2), 0)
 
-    def _at_knots(self, values: np.ndarray) -> np.ndarray:
+    def _at_control_points(self, values: np.ndarray) -> np.ndarray:
         x, y, z = self.gather
         return along(x, along(y, along(z, values, 0), 2), 3)
 
 
 def _field_preconditioner(
-    misfit: Misfit, smoothness: Smoothness
+    misfit: Linearisation, regulariser: Regulariser
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Diagonal, once each plane's courses are mixed so that neither term couples them."""
-    nz, count, _ = smoothness.scatter.shape
-    extra = smoothness.extra.T[..., None] * np.eye(count)
-    scatter = smoothness.scatter[:, None] + 0.01 * np.eye(count)
+    """Diagonal, once each plane's surrogates are mixed so that neither term couples them."""
+    nz, count, _ = regulariser.scatter.shape
+    extra = regulariser.extra.T[..., None] * np.eye(count)
+    scatter = regulariser.scatter[:, None] + 0.01 * np.eye(count)
     root = np.linalg.inv(np.linalg.cholesky(scatter + extra))
     spectrum, axes = np.linalg.eigh(root @ scatter @ root.swapaxes(2, 3))
     axes = (root.swapaxes(2, 3) @ axes).astype(F32)
     # The factors stand in for the overlap of neighbouring splines.
     seen = spectrum[..., None] * 0.15 * misfit.firmness().reshape(nz, 3, 1, -1)
-    inverse = (1 / (seen + 0.4 * smoothness.diagonal.reshape(nz, 3, 1, -1))).astype(F32)
+    inverse = (1 / (seen + 0.4 * regulariser.diagonal.reshape(nz, 3, 1, -1))).astype(F32)
 
     def apply(residual: np.ndarray) -> np.ndarray:
         out = np.empty_like(residual)
@@ -93,15 +93,15 @@ def _field_preconditioner(
     return apply
 
 
-def _course_preconditioner(
-    blocks: np.ndarray, visits: list[slice], prior: CoursePrior
+def _surrogate_preconditioner(
+    blocks: np.ndarray, moments_by_position: list[slice], prior: SurrogatePrior
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Exact for fixed fields, if the reference follows most of the mean shift of each of `visits`.
+    """Exact for fixed fields, if the reference follows most of the mean shift of each of `moments_by_position`.
 
     It is projected so that the conjugate gradients keep to the prior's pins.
     """
     parts, count = [], blocks.shape[1]
-    for visit in visits:
+    for visit in moments_by_position:
         column = blocks[visit].reshape(-1, count)
         relief = column @ np.linalg.pinv(blocks[visit].sum(axis=0), hermitian=True) @ column.T
         parts.append(-0.9 * relief)
@@ -153,57 +153,61 @@ def _conjugate_gradients(
     return solution
 
 
-class Newton:
+class GaussNewton:
     """The equations about the deformation of `misfit`; with no `prior`, for its fields alone."""
 
     def __init__(
         self,
-        misfit: Misfit,
+        misfit: Linearisation,
         deformation: Deformation,
-        smoothness: Smoothness,
-        prior: CoursePrior | None,
+        regulariser: Regulariser,
+        prior: SurrogatePrior | None,
         damping: float,
     ) -> None:
-        self._misfit, self._smoothness, courses = misfit, smoothness, deformation.courses
-        pulls, restraints = misfit.descent(), smoothness.gradient()
+        self._misfit, self._regulariser, surrogates = misfit, regulariser, deformation.surrogates
+        pulls, restraints = misfit.descent(), regulariser.gradient()
         self.descent = pulls[0] - restraints[0], pulls[1] - restraints[1]
-        self._for_fields = _field_preconditioner(misfit, smoothness)
-        self._for_courses: Callable[[np.ndarray], np.ndarray] = np.zeros_like
-        self._matrix = sparse.csr_array((courses.size,) * 2)
+        self._for_fields = _field_preconditioner(misfit, regulariser)
+        self._for_surrogates: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+        self._matrix = sparse.csr_array((surrogates.size,) * 2)
         if prior is not None:
-            self.descent[1].flat += prior.target - prior.matrix @ courses.ravel()
-            self._matrix = prior.matrix + damping * _block_diagonal(misfit.course_blocks)
-            blocks = misfit.course_blocks + smoothness.course_blocks()
+            self.descent[1].flat += prior.target - prior.matrix @ surrogates.ravel()
+            self._matrix = prior.matrix + damping * _block_diagonal(misfit.surrogate_blocks)
+            blocks = misfit.surrogate_blocks + regulariser.surrogate_blocks()
             damped = replace(prior, matrix=self._matrix)
-            self._for_courses = _course_preconditioner(blocks, misfit.visits, damped)
+            self._for_surrogates = _surrogate_preconditioner(
+                blocks, misfit.moments_by_position, damped
+            )
 
     def solve(self, force: Pair, iterations: int) -> Pair:
         """The change that balances `force`, which is used up."""
         return _conjugate_gradients(self._product, self._precondition, force, iterations)
 
     def _product(self, change: Pair) -> Pair:
-        (a, b), (c, d) = self._misfit.product(*change), self._smoothness.product(*change)
+        (a, b), (c, d) = self._misfit.product(*change), self._regulariser.product(*change)
         return np.add(a, c, out=a), b + d + (self._matrix @ change[1].ravel()).reshape(b.shape)
 
     def _precondition(self, force: Pair) -> Pair:
-        return self._for_fields(force[0]), self._for_courses(force[1])
+        return self._for_fields(force[0]), self._for_surrogates(force[1])
 
 
-def changed(deformation: Deformation, d_fields: np.ndarray, d_courses: np.ndarray) -> Deformation:
+def changed(
+    deformation: Deformation, d_fields: np.ndarray, d_surrogates: np.ndarray
+) -> Deformation:
     return replace(
         deformation,
-        courses=(deformation.courses + d_courses).astype(F32),
+        surrogates=(deformation.surrogates + d_surrogates).astype(F32),
         fields=deformation.fields + d_fields.swapaxes(0, 1).reshape(deformation.fields.shape),
     )
 
 
 def step(
-    misfit: Misfit,
+    misfit: Linearisation,
     deformation: Deformation,
-    smoothness: Smoothness,
-    prior: CoursePrior | None,
+    regulariser: Regulariser,
+    prior: SurrogatePrior | None,
     damping: float,
     iterations: int,
 ) -> Deformation:
-    newton = Newton(misfit, deformation, smoothness, prior, damping)
+    newton = GaussNewton(misfit, deformation, regulariser, prior, damping)
     return changed(deformation, *newton.solve(newton.descent, iterations))

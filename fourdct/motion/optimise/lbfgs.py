@@ -23,7 +23,7 @@ def _plus(a: Vector, factor: float, b: Vector) -> Vector:
     return tuple(x + factor * y for x, y in zip(a, b, strict=True))
 
 
-class QuasiNewton:
+class Lbfgs:
     """Corrects a rough model of the curvature by what the last steps met."""
 
     def __init__(self, limits: tuple[float, ...] = (np.inf,)) -> None:

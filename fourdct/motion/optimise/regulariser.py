@@ -1,10 +1,10 @@
 """The penalty that keeps the fields smooth.
 
-A couch position cannot tell larger time courses from smaller fields. A penalty on the fields
-alone would exploit that, and inflate the time courses wherever the fields are rough. So most of
+A couch position cannot tell larger surrogates from smaller fields. A penalty on the fields
+alone would exploit that, and inflate the surrogates wherever the fields are rough. So most of
 this one is on the displacements that each position's own frames have, which no such trade changes.
 
-Coefficients are (z, course and axis, y, x) here, as everywhere in a Gauss-Newton step.
+Coefficients are (z, surrogate and axis, y, x) here, as everywhere in a Gauss-Newton step.
 """
 
 import numpy as np
@@ -26,20 +26,20 @@ FIXED_Z_LENGTH_MM, FIXED_Z_SLOPE_SHARES = 28.0, (15.0, 15.0, 0.03)
 
 
 def by_plane(fields: np.ndarray) -> np.ndarray:
-    """From (course, axis, z, y, x)."""
+    """From (surrogate, axis, z, y, x)."""
     return np.ascontiguousarray(fields.reshape(-1, *fields.shape[2:]).swapaxes(0, 1))
 
 
 def mixed(matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Each plane's matrix (z, course, course) applied to its courses."""
+    """Each plane's matrix (z, surrogate, surrogate) applied to its surrogates."""
     flat = coefficients.reshape(*matrices.shape[:2], -1)
     return (matrices.astype(F32) @ flat).reshape(coefficients.shape)
 
 
-class Smoothness:
+class Regulariser:
     """The penalty's Gauss-Newton model about one deformation.
 
-    `extra` (course, axis) adds a plain penalty on each field, for what no position's frames show.
+    `extra` (surrogate, axis) adds a plain penalty on each field, for what no position's frames show.
     If the reference is `fixed`, a position's mean displacement counts as well as its swings.
     """
 
@@ -52,25 +52,25 @@ class Smoothness:
         extra: np.ndarray,
         fixed: bool = False,
     ) -> None:
-        knots, (hx, hy, hz) = deformation.knots, deformation.knots.spacing
-        self.courses, self.extra, self.fixed = deformation.courses.astype(float), extra, fixed
+        control_grid, (hx, hy, hz) = deformation.control_grid, deformation.control_grid.spacing
+        self.surrogates, self.extra, self.fixed = deformation.surrogates.astype(float), extra, fixed
         self.position_of, self.firsts = timeline.position_of, timeline.positions[:, 2]
         self.counts = np.bincount(self.position_of)[:, None]
-        cover = basis(knots, 2, grid.centres(2)).toarray() + 1e-12
+        cover = basis(control_grid, 2, grid.centres(2)).toarray() + 1e-12
         cover = np.add.reduceat(cover, timeline.positions[:, 0])
         self.shares = cover / cover.sum(axis=0) / self.counts
-        self.swings = self._centred(self.courses)
+        self.swings = self._centred(self.surrogates)
         self.scatter = self._per_plane(self.swings, self.swings)
 
         coefficients = by_plane(deformation.fields)
-        shear = np.zeros(knots.shape, F32)
+        shear = np.zeros(control_grid.shape, F32)
         shear[..., :-1] += (np.diff(coefficients, axis=3) ** 2).sum(axis=1) / hx**2
         shear[:, :-1] += (np.diff(coefficients, axis=2) ** 2).sum(axis=1) / hy**2
         links = (stiffness * hx * hy * hz / np.sqrt(1 + shear / SLIDING_STRAIN**2)).astype(F32)
         self.in_plane = links[..., :-1] / F32(hx**2), links[:, :-1] / F32(hy**2)
 
         # Each difference along z is filed under one plane, whose links and scatter it takes.
-        eye = np.eye(knots.size[2])
+        eye = np.eye(control_grid.size[2])
         length = FIXED_Z_LENGTH_MM if fixed else Z_LENGTH_MM
         third = np.pad(np.diff(eye, 3, axis=0), ((1, 2), (0, 0))) * length**2 / hz**3
         first = np.pad(np.diff(eye, axis=0), ((0, 1), (0, 0))) * np.sqrt(Z_SLOPE_SHARE) / hz
@@ -90,20 +90,22 @@ class Smoothness:
         self.energy = self._overlap(self.strains)
 
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
-        """Half of it, for the coefficients and for the courses."""
+        """Half of it, for the coefficients and for the surrogates."""
         on_fields = self._gathered([self._weighted(stress) for stress in self.stresses])
         return on_fields, self._per_moment(self.energy, self.swings)
 
-    def product(self, d_fields: np.ndarray, d_courses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        d_swings, d_strains = self._centred(d_courses), self._strains(d_fields)
+    def product(
+        self, d_fields: np.ndarray, d_surrogates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        d_swings, d_strains = self._centred(d_surrogates), self._strains(d_fields)
         cross = self._per_plane(self.swings, d_swings)
         pairs = zip(d_strains, self.strains, strict=True)
         stresses = self._stresses([self._weighted(d) + mixed(cross, s) for d, s in pairs])
-        on_courses = self._per_moment(self._overlap(d_strains), self.swings)
-        return self._gathered(stresses), on_courses + self._per_moment(self.energy, d_swings)
+        on_surrogates = self._per_moment(self._overlap(d_strains), self.swings)
+        return self._gathered(stresses), on_surrogates + self._per_moment(self.energy, d_swings)
 
-    def course_blocks(self) -> np.ndarray:
-        """(moment, course, course): nearly the diagonal blocks of `product`."""
+    def surrogate_blocks(self) -> np.ndarray:
+        """(moment, surrogate, surrogate): nearly the diagonal blocks of `product`."""
         return np.tensordot(self.shares, self.energy, 1)[self.position_of]
 
     def _extra(self, values: np.ndarray) -> np.ndarray:
@@ -114,23 +116,25 @@ class Smoothness:
         weighted += self._extra(values)
         return weighted
 
-    def _centred(self, courses: np.ndarray) -> np.ndarray:
+    def _centred(self, surrogates: np.ndarray) -> np.ndarray:
         if self.fixed:
-            return courses
-        return courses - (np.add.reduceat(courses, self.firsts) / self.counts)[self.position_of]
+            return surrogates
+        return (
+            surrogates - (np.add.reduceat(surrogates, self.firsts) / self.counts)[self.position_of]
+        )
 
     def _per_plane(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.tensordot(
             self.shares.T, np.add.reduceat(a[:, :, None] * b[:, None], self.firsts), 1
         )
 
-    def _per_moment(self, matrices: np.ndarray, courses: np.ndarray) -> np.ndarray:
+    def _per_moment(self, matrices: np.ndarray, surrogates: np.ndarray) -> np.ndarray:
         return np.einsum(
-            "tkl,tl->tk", np.tensordot(self.shares, matrices, 1)[self.position_of], courses
+            "tkl,tl->tk", np.tensordot(self.shares, matrices, 1)[self.position_of], surrogates
         )
 
     def _strains(self, coefficients: np.ndarray) -> list[np.ndarray]:
-        # Steps within a plane commute with the mixing of courses, so they can wait for `_stresses`.
+        # Steps within a plane commute with the mixing of surrogates, so they can wait for `_stresses`.
         return [coefficients, *(along(matrix, coefficients, 0) for matrix in self.differences)]
 
     def _stresses(self, strains: list[np.ndarray]) -> list[np.ndarray]:
@@ -143,7 +147,7 @@ class Smoothness:
         return stresses[0]
 
     def _overlap(self, strains: list[np.ndarray]) -> np.ndarray:
-        """(z, course, course): the work of the present stresses along these strains."""
+        """(z, surrogate, surrogate): the work of the present stresses along these strains."""
         shape = (*self.scatter.shape[:2], -1)
         pairs = zip(self.stresses, strains, strict=True)
         return np.sum(

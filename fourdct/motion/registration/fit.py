@@ -46,9 +46,9 @@ from fourdct.motion.stack import Stack, link_to, pyramid, tissue_in
 from fourdct.motion.surrogates import (
     LEFTOVER,
     SECOND,
-    FreeCourses,
-    course_count,
-    with_course,
+    FreeSurrogates,
+    surrogate_count,
+    with_surrogate,
 )
 from fourdct.progress import log
 from fourdct.threads import in_threads
@@ -121,7 +121,7 @@ def register_2d3d(
     depth = breathing_depth(deformation, coarse.grid, tissue_in(coarse))
     if breath is None:
         breath = _breath(deformation, depth, timeline, coarse)
-    deepest, shallowest = deformation.courses[list(extreme_inhales(depth, timeline))]
+    deepest, shallowest = deformation.surrogates[list(extreme_inhales(depth, timeline))]
     before, after = registration.mean_residuals
     motion = Motion(
         deformation,
@@ -169,16 +169,18 @@ def _measure(paired: Pairing, every_slice: bool) -> Measured:
     check_started(paired.names, np.isin(np.flatnonzero(wanted), indices))
     coefficients, cover = (np.array([found[index][part] for index in indices]) for part in (0, 1))
     z = grid.centres(2)[paired.levels[indices]]
-    return Measured(coefficients, cover, z, paired.moments[indices], splines.knots)
+    return Measured(coefficients, cover, z, paired.moments[indices], splines.control_grid)
 
 
-def _with_ones(courses: np.ndarray) -> np.ndarray:
-    return np.column_stack([courses, np.ones(len(courses))])
+def _with_ones(surrogates: np.ndarray) -> np.ndarray:
+    return np.column_stack([surrogates, np.ones(len(surrogates))])
 
 
 def _by_modes(paired: Pairing, measured: Measured, most: int) -> Deformation:
-    courses = _with_ones(measured.modes(paired.timeline.count, most))
-    return measured.deformation(measured.fields(courses, ONE_BREATH_MM), courses, paired.set_up)
+    surrogates = _with_ones(measured.modes(paired.timeline.count, most))
+    return measured.deformation(
+        measured.fields(surrogates, ONE_BREATH_MM), surrogates, paired.set_up
+    )
 
 
 def _as_published(
@@ -197,12 +199,12 @@ def _as_published(
     harmonics = int(
         np.clip((np.median(np.diff(timeline.positions[:, 2:])) - 1) // 2, 1, MOST_HARMONICS)
     )
-    courses, breath = (
+    surrogates, breath = (
         _with_ones(np.delete(waves(at, harmonics), harmonics, axis=1))
         for at in (turns, np.arange(STEPS) / STEPS)
     )
-    fields = measured.fields(courses, MANY_BREATHS_MM)
-    return measured.deformation(fields, measured.states(fields, courses), paired.set_up), breath
+    fields = measured.fields(surrogates, MANY_BREATHS_MM)
+    return measured.deformation(fields, measured.states(fields, surrogates), paired.set_up), breath
 
 
 def _refined(
@@ -213,24 +215,26 @@ def _refined(
         # Nothing has to be put in step, and the disks have told how deep each frame's breath is.
         start = _by_modes(paired, measured, REFINED_MODES)
         return refine(paired.stack, paired.hold, timeline, start, None)
-    courses = _with_ones(respiration_signal(swings, timeline, paired.stack.grid.spacing[2]))
-    start = measured.deformation(measured.fields(courses, MANY_BREATHS_MM), courses, paired.set_up)
-    if course_count(timeline) > SECOND:
+    surrogates = _with_ones(respiration_signal(swings, timeline, paired.stack.grid.spacing[2]))
+    start = measured.deformation(
+        measured.fields(surrogates, MANY_BREATHS_MM), surrogates, paired.set_up
+    )
+    if surrogate_count(timeline) > SECOND:
         girth = breathing_guess(coarse, timeline)[:, SECOND]
-        start = with_course(start, girth / (girth.std() or 1), SECOND)
+        start = with_surrogate(start, girth / (girth.std() or 1), SECOND)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-    free = FreeCourses(timeline, paired.stack.grid.spacing[2], trace, fixed=True)
+    free = FreeSurrogates(timeline, paired.stack.grid.spacing[2], trace, fixed=True)
     return refine(paired.stack, paired.hold, timeline, start, free)
 
 
 def _breath(
     deformation: Deformation, depth: np.ndarray, timeline: Timeline, coarse: Stack
 ) -> np.ndarray:
-    courses = deformation.courses
+    surrogates = deformation.surrogates
     if timeline.count < LEAST_FRAMES_A_BREATH:
-        return courses.mean(axis=0, keepdims=True)
+        return surrogates.mean(axis=0, keepdims=True)
     weights = say_in_the_breath(deformation, timeline, coarse)[timeline.position_of]
-    breath = representative_breath(courses, depth, timeline, weights)
+    breath = representative_breath(surrogates, depth, timeline, weights)
     if len(timeline.positions) > 1:
         breath[:, LEFTOVER:-1] = 0
     return breath

@@ -12,7 +12,7 @@ from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Region
 from fourdct.motion.registration import region as boxes
 from fourdct.motion.registration.lungs import slice_lungs
-from fourdct.motion.registration.reference import Hold, for_searching
+from fourdct.motion.registration.reference import ReferenceVolume, for_searching
 from fourdct.motion.registration.search import BREATH_MM, SET_UP_MM, set_up_shift
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.stack import Stack, any_stack, check_ct, link_to, pyramid, timeline_over
@@ -36,7 +36,7 @@ class Pairing:
     stack: Stack
     """The part of the slices that is registered. All that follows belongs to it."""
     timeline: Timeline
-    hold: Hold
+    hold: ReferenceVolume
     set_up: np.ndarray
 
     @cached_property
@@ -82,7 +82,7 @@ def pair(
     coarse = for_searching(whole.part((levels, _WHOLE, _WHOLE)))
     both_ways = np.array([-1, 1])
     along_z = both_ways * (SET_UP_MM[2] + thickness)
-    set_up = set_up_shift(coarse, Hold.near(held, coarse.grid, thickness, along_z))
+    set_up = set_up_shift(coarse, ReferenceVolume.near(held, coarse.grid, thickness, along_z))
     log.info("%s: its skin and bones lie (%.0f, %.0f, %.0f) mm from the slices'", title, *set_up)
 
     covered = reference.grid.box - set_up[:, None]
@@ -95,7 +95,7 @@ def pair(
     boxes.check_covered(stack.grid, covered, name, title)
     # Few slices may have put the set-up wrong along z, so the lung is also sought without it.
     along_z = np.sort([0, set_up[2]]) + both_ways * (BREATH_MM[2] + thickness)
-    hold = Hold.near(held, stack.grid, thickness, along_z)
+    hold = ReferenceVolume.near(held, stack.grid, thickness, along_z)
     timeline = _timeline(scan, whole)
     part = boxes.timeline_of_levels(timeline, where[0])
     return Pairing(names, link_to(scan, whole), timeline, held, where[0], stack, part, hold, set_up)

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from fourdct.data import Grid
 from fourdct.kernels.registration.propagate import Lung, propagate
-from fourdct.motion.registration.reference import Hold, for_searching
+from fourdct.motion.registration.reference import ReferenceVolume, for_searching
 from fourdct.motion.registration.search import Search, pixel_places
 from fourdct.motion.stack import Stack
 from fourdct.threads import in_threads
@@ -35,7 +35,7 @@ class SliceField:
 class Disks:
     """Registers the slices of a stack, one by one; any thread may."""
 
-    def __init__(self, stack: Stack, hold: Hold, set_up: np.ndarray) -> None:
+    def __init__(self, stack: Stack, hold: ReferenceVolume, set_up: np.ndarray) -> None:
         self.stack, self.set_up, grid = stack, set_up, stack.grid
         self.radius = max(RADIUS_MM, LEAST_RADIUS_PIXELS * max(grid.spacing[:2]))
         self.stride = max(round(NODE_MM / grid.spacing[0]), 1)

@@ -21,7 +21,7 @@ SEARCH_PIXEL_MM = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Hold:
+class ReferenceVolume:
     """The reference on the pixels of some slices, with its own planes along z."""
 
     stack: Stack
@@ -29,7 +29,9 @@ class Hold:
     """The slices'."""
 
     @classmethod
-    def near(cls, reference: Stack, scanned: Grid, thickness: float, along_z: np.ndarray) -> "Hold":
+    def near(
+        cls, reference: Stack, scanned: Grid, thickness: float, along_z: np.ndarray
+    ) -> "ReferenceVolume":
         """The part of `reference` that slices on `scanned` could show, shifted within `along_z`."""
         # In eights, so that its halvings have the pixels of the slices' halvings.
         spare = np.append(np.ceil(ACROSS_MM / scanned.spacing[:2] / 8) * 8, 0)
@@ -46,7 +48,7 @@ class Hold:
             near = near.filtered([axis_weights(own, grid, axis) for axis in (1, 0)], grid)
         return cls(near, thickness)
 
-    def like(self, slices: Stack) -> "Hold":
+    def like(self, slices: Stack) -> "ReferenceVolume":
         """Halved as often as they were."""
         hold = self
         while 1.5 * hold.stack.grid.spacing[0] < slices.grid.spacing[0]:
@@ -54,8 +56,8 @@ class Hold:
         return hold
 
     @cached_property
-    def _halved(self) -> "Hold":
-        return Hold(self.stack.halved, self.thickness)
+    def _halved(self) -> "ReferenceVolume":
+        return ReferenceVolume(self.stack.halved, self.thickness)
 
     @cached_property
     def volume(self) -> disks.Volume:

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from fourdct.data import Deformation, Timeline
 from fourdct.motion.registration.quadratic import on_grid
-from fourdct.motion.registration.reference import Hold, for_searching
+from fourdct.motion.registration.reference import ReferenceVolume, for_searching
 from fourdct.motion.slices.reference import render
 from fourdct.motion.stack import TISSUE_HU, Stack
 from fourdct.threads import in_threads
@@ -34,7 +34,7 @@ class Residuals:
 def residuals(
     stack: Stack,
     lungs: np.ndarray,
-    hold: Hold,
+    hold: ReferenceVolume,
     timeline: Timeline,
     deformation: Deformation,
     whole_body: bool,
@@ -43,9 +43,9 @@ def residuals(
     found = np.zeros((4, len(stack.pixels)))
     for low, high, first, last in timeline.slabs:
         grid = stack.grid.part((slice(low, high), slice(None), slice(None)))
-        unmoved = render(hold.blurred, deformation, 0 * deformation.courses[:1], grid)[0]
+        unmoved = render(hold.blurred, deformation, 0 * deformation.surrogates[:1], grid)[0]
         for start in range(first, last, _FRAMES_AT_ONCE):
-            states = deformation.courses[start : min(start + _FRAMES_AT_ONCE, last)]
+            states = deformation.surrogates[start : min(start + _FRAMES_AT_ONCE, last)]
             indices = stack.table[low:high, start - first : start - first + len(states)].T.ravel()
             moved = render(hold.blurred, deformation, states, grid).reshape(-1, *grid.shape[1:])
             slices = Stack(stack.pixels[indices], grid, indices[None])

@@ -7,7 +7,7 @@ from fourdct.data import Grid
 from fourdct.kernels.motion.warp import AIR
 from fourdct.kernels.registration.disks import shifted_misfits
 from fourdct.metrics.masks import spread_evenly
-from fourdct.motion.registration.reference import Hold
+from fourdct.motion.registration.reference import ReferenceVolume
 from fourdct.motion.stack import TISSUE_HU, Stack
 
 SET_UP_MM = np.array([30.0, 30.0, 30.0])
@@ -23,7 +23,7 @@ may fit the next rib as well as their own; the second is shared out among them."
 class Search:
     """Over whole voxels of a reference."""
 
-    def __init__(self, hold: Hold, window: tuple[float, float] | None = None) -> None:
+    def __init__(self, hold: ReferenceVolume, window: tuple[float, float] | None = None) -> None:
         grid = hold.blurred.grid
         step = max(round(grid.spacing[0] / grid.spacing[2] - 0.2), 1)
         where = (slice(None, None, step), slice(None), slice(None))
@@ -52,7 +52,7 @@ class Search:
         return _least(*self.misfits(places, seen, set_up, BREATH_MM))
 
 
-def set_up_shift(slices: Stack, hold: Hold) -> np.ndarray:
+def set_up_shift(slices: Stack, hold: ReferenceVolume) -> np.ndarray:
     """(xyz): from the slices' skin and bones to the reference's."""
     levels = np.unique(np.linspace(0, len(slices.table) - 1, MOST_LEVELS + 2)[1:-1].round())
     places, seen = [], []

@@ -37,23 +37,27 @@ def completed(gross: np.ndarray, timeline: Timeline, coarse: Stack) -> np.ndarra
     with hardly any motion; here the slices' main mode of change stands in.
     """
     swings, sure = np.zeros_like(gross), np.zeros(len(timeline.positions), bool)
-    for index, visit in enumerate(timeline.visits):
+    for index, visit in enumerate(timeline.moments_by_position):
         known, frames = np.isfinite(gross[visit, 0]), np.arange(visit.stop - visit.start)
         if known.any():
             filled = [np.interp(frames, frames[known], axis[known]) for axis in gross[visit].T]
             swings[visit] = np.transpose(filled) - np.mean(filled, axis=1)
             sure[index] = known.mean() >= LEAST_MEASURED
     axis = principal_axis(swings)
-    sure &= [(swings[visit] @ axis).std() >= LEAST_SWING_MM for visit in timeline.visits]
+    sure &= [
+        (swings[visit] @ axis).std() >= LEAST_SWING_MM for visit in timeline.moments_by_position
+    ]
     if len(sure) == 1:
         return swings
     guess = breathing_guess(coarse, timeline)[:, 0]
-    agrees = np.array([cosine(guess[visit], swings[visit] @ axis) for visit in timeline.visits])
+    agrees = np.array(
+        [cosine(guess[visit], swings[visit] @ axis) for visit in timeline.moments_by_position]
+    )
     sure &= np.abs(agrees) >= LEAST_AGREEMENT
     agrees = agrees[sure]
     for index in np.flatnonzero(~sure).tolist():
         flip = sure.any() and agrees[np.abs(np.flatnonzero(sure) - index).argmin()] < 0
-        visit = timeline.visits[index]
+        visit = timeline.moments_by_position[index]
         swings[visit] = np.outer(-guess[visit] if flip else guess[visit], LEAST_SWING_MM * axis)
     return swings
 
@@ -71,7 +75,9 @@ def respiration_signal(swings: np.ndarray, timeline: Timeline, step_mm: float) -
     the diaphragm. `step_mm` is the distance between levels.
     """
     signal = swings @ principal_axis(swings)
-    rises = [signal[visit] - np.quantile(signal[visit], 0.15) for visit in timeline.visits]
+    rises = [
+        signal[visit] - np.quantile(signal[visit], 0.15) for visit in timeline.moments_by_position
+    ]
     depths = np.array([rise.max() for rise in rises]) + 1e-6
     z = step_mm * timeline.positions[:, :2].mean(axis=1)
     sure = np.array([rise.std() > 1.01 * LEAST_SWING_MM for rise in rises])
@@ -91,13 +97,13 @@ def synchronised(swings: np.ndarray, timeline: Timeline) -> np.ndarray:
     before it by eq. 4.
     """
     turns, cycles, steps = np.empty(timeline.count), [], np.arange(STEPS) / STEPS
-    for visit in timeline.visits:
+    for visit in timeline.moments_by_position:
         clock = (
             np.arange(visit.start, visit.stop) if timeline.times is None else timeline.times[visit]
         )
         turns[visit], series = _periodic(swings[visit], clock)
         cycles.append(waves(steps, len(series) // 2) @ series)
-    for index, visit in enumerate(timeline.visits[1:], start=1):
+    for index, visit in enumerate(timeline.moments_by_position[1:], start=1):
         products = [(cycles[index - 1] * np.roll(cycles[index], -j, 0)).sum() for j in range(STEPS)]
         shift = int(np.argmax(products))
         cycles[index] = np.roll(cycles[index], -shift, 0)

@@ -1,7 +1,7 @@
-"""What is expected of the time courses, for the couch positions whose slices say little.
+"""What is expected of the surrogates, for the couch positions whose slices say little.
 
-Huang 2024 has no such term. Spreads are in standard deviations of a usual breath's course, and a
-pair of habits is for the main and the second course.
+Huang 2024 has no such term. Spreads are in standard deviations of a usual breath's surrogate, and a
+pair of habits is for the main and the second surrogate.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from fourdct.data import Deformation, Timeline
-from fourdct.motion.optimise.gauss_newton import CoursePrior
-from fourdct.motion.surrogates import LAG, LEFTOVER, MAIN, SECOND, FreeCourses, visibility
+from fourdct.motion.optimise.gauss_newton import SurrogatePrior
+from fourdct.motion.surrogates import LAG, LEFTOVER, MAIN, SECOND, FreeSurrogates, visibility
 
 
 class Spread(NamedTuple):
@@ -37,12 +37,12 @@ HELICAL_HABITS = (
     Habits(Spread(0.1, np.inf), Spread(1.5, np.inf), Spread(0.6, np.inf)),
 )
 """No seams tie single slices together. With heavy tails they would drift apart, and the second
-course would grow to stand in for detail that the main field lacks."""
+surrogate would grow to stand in for detail that the main field lacks."""
 TRACE_SPREAD, WIDEST_SPREAD = 0.1, Spread(3.0)
 LEFTOVER_SPREAD, LEFTOVER_OVERLAP = Spread(0.7), Spread(0.1)
 FIXED_LEFTOVER_SPREAD, FIXED_HABITS = Spread(0.5, np.inf), 0.55
 """A fixed reference says more about each breath. But it cannot absorb what no spline fits, and
-with heavy tails the leftover course would swell to do so."""
+with heavy tails the leftover surrogate would swell to do so."""
 HELICAL_DRIFT = 0.05
 """Between slices 1 mm apart."""
 USUAL_FRAMES, USUAL_SLAB_MM = 14, 24.0
@@ -51,8 +51,8 @@ USUAL_FRAMES, USUAL_SLAB_MM = 14, 24.0
 class Expectations:
     """Heavy-tailed expectations, each as the Gaussian that suits its present residual."""
 
-    def __init__(self, courses: np.ndarray) -> None:
-        self.courses = courses
+    def __init__(self, surrogates: np.ndarray) -> None:
+        self.surrogates = surrogates
         self.rows: list[sparse.csr_array] = []
         self.targets: list[np.ndarray] = []
 
@@ -64,42 +64,44 @@ class Expectations:
         spread: Spread,
         share: np.ndarray | float,
     ) -> None:
-        """Expects `over @ courses @ mix` to be `target`; `share` scales each row's firmness."""
-        miss = (over @ self.courses @ mix - target) / spread.size
+        """Expects `over @ surrogates @ mix` to be `target`; `share` scales each row's firmness."""
+        miss = (over @ self.surrogates @ mix - target) / spread.size
         firmness = share / spread.size / np.sqrt(1 + miss**2 / spread.degrees)
         self.rows.append(sparse.kron(sparse.diags_array(firmness) @ over, mix[None]))
         self.targets.append(firmness * target)
 
-    def prior(self, rate: sparse.csr_array, weight: float, unpinned: int = -1) -> CoursePrior:
-        """A course is `unpinned` if its field is not free to undo a change of it."""
-        free = np.arange(self.courses.shape[1]) != unpinned
+    def prior(self, rate: sparse.csr_array, weight: float, unpinned: int = -1) -> SurrogatePrior:
+        """A surrogate is `unpinned` if its field is not free to undo a change of it."""
+        free = np.arange(self.surrogates.shape[1]) != unpinned
         design = sparse.csr_array(sparse.vstack(self.rows))
-        return CoursePrior(
+        return SurrogatePrior(
             weight * (design.T @ design),
             weight * (design.T @ np.concatenate(self.targets)),
-            _freedom(self.courses, rate),
-            _gauge_pins(self.courses * free),
+            _freedom(self.surrogates, rate),
+            _gauge_pins(self.surrogates * free),
         )
 
 
-def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> CoursePrior:
-    timeline, courses = free.timeline, deformation.courses.astype(float)
-    moments, count = courses.shape
+def surrogate_prior(
+    free: FreeSurrogates, deformation: Deformation, weight: float
+) -> SurrogatePrior:
+    timeline, surrogates = free.timeline, deformation.surrogates.astype(float)
+    moments, count = surrogates.shape
     every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
     slabs = np.diff(timeline.positions[:, :2]).ravel() * free.spacing / USUAL_SLAB_MM
     per_moment = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
     per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
     # A position in which little moves is held harder to the usual breath.
     seen, habitual = visibility(deformation, timeline), FIXED_HABITS if free.fixed else 1.0
-    expected = Expectations(courses)
+    expected = Expectations(surrogates)
 
-    exhales, depths = _exhales_and_depths(courses[:, MAIN], timeline)
+    exhales, depths = _exhales_and_depths(surrogates[:, MAIN], timeline)
     for k, habits in enumerate((HELICAL_HABITS if timeline.helical else SLAB_HABITS)[:count]):
         share = habitual * per_visit / (np.sqrt(seen) if k == MAIN else 1)
         for over, spread in ((exhales, habits.exhale), (depths, habits.depth)):
-            expected.add(over, unit[k], np.median(over @ courses[:, k]), spread, share)
+            expected.add(over, unit[k], np.median(over @ surrogates[:, k]), spread, share)
         if timeline.phases is not None:
-            by_phase = courses[:, k].reshape(len(slabs), -1)
+            by_phase = surrogates[:, k].reshape(len(slabs), -1)
             usual = np.tile(np.median(by_phase, axis=0), len(slabs))
             expected.add(every, unit[k], usual, habits.phase, per_moment)
         if timeline.helical:
@@ -113,22 +115,22 @@ def course_prior(free: FreeCourses, deformation: Deformation, weight: float) -> 
         )
         expected.add(every, unit[k], 0, spread, per_moment)
     if free.trace is not None:
-        mix = np.linalg.lstsq(courses, free.trace, rcond=None)[0]
-        spread = Spread(max(float((free.trace - courses @ mix).std()), TRACE_SPREAD))
+        mix = np.linalg.lstsq(surrogates, free.trace, rcond=None)[0]
+        spread = Spread(max(float((free.trace - surrogates @ mix).std()), TRACE_SPREAD))
         expected.add(every, mix, free.trace, spread, per_moment)
     if count > LAG:
         _expect_hysteresis(expected, timeline, seen, habitual * per_moment)
     if count > LEFTOVER:
-        known = np.column_stack([np.ones(moments), courses[:, :LEFTOVER]])
-        bases = [np.linalg.qr(known[visit])[0].T for visit in timeline.visits]
+        known = np.column_stack([np.ones(moments), surrogates[:, :LEFTOVER]])
+        bases = [np.linalg.qr(known[visit])[0].T for visit in timeline.moments_by_position]
         expected.add(sparse.block_diag(bases, "csr"), unit[LEFTOVER], 0, LEFTOVER_OVERLAP, 1)
     return expected.prior(free.rate, weight)
 
 
 def _exhales_and_depths(main: np.ndarray, timeline: Timeline) -> list[sparse.csr_array]:
-    """(position, moment): they pick a course's level at each position's exhale and inhale."""
+    """(position, moment): they pick a surrogate's level at each position's exhale and inhale."""
     exhales, depths = [], []
-    for visit in timeline.visits:
+    for visit in timeline.moments_by_position:
         low = main[visit] <= np.quantile(main[visit], 0.3)
         exhales.append(low[None] / low.sum())
         depths.append(np.eye(1, len(low), int(main[visit].argmax())))
@@ -141,37 +143,40 @@ def _expect_hysteresis(
     """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
     sizes = np.diff(timeline.positions[:, 2:]).ravel()
     centred = sparse.block_diag([np.eye(size) - 1 / size for size in sizes], "csr")
-    rate, second = (centred @ expected.courses[:, k] for k in (LAG, SECOND))
+    rate, second = (centred @ expected.surrogates[:, k] for k in (LAG, SECOND))
     seen = seen[timeline.position_of]
     weights = seen / (1 + (rate**2 + second**2) / 4)
     slope = (weights * rate) @ second / ((weights * rate) @ rate or 1)
     spread = Spread(max(np.sqrt(np.average((second - slope * rate) ** 2, weights=weights)), 1e-3))
-    unit = np.eye(expected.courses.shape[1])
+    unit = np.eye(expected.surrogates.shape[1])
     expected.add(
         centred, unit[SECOND] - slope * unit[LAG], 0, spread, share * np.sqrt(1 / seen - 1)
     )
 
 
-def _freedom(courses: np.ndarray, rate: sparse.csr_array) -> sparse.csr_array:
-    """Every course may change but the lag, which follows the main one."""
-    every, unit = sparse.eye_array(len(courses)), np.eye(courses.shape[1])[:, :, None]
+def _freedom(surrogates: np.ndarray, rate: sparse.csr_array) -> sparse.csr_array:
+    """Every surrogate may change but the lag, which follows the main one."""
+    every, unit = sparse.eye_array(len(surrogates)), np.eye(surrogates.shape[1])[:, :, None]
     columns = [sparse.kron(every, unit[k]) for k in range(len(unit)) if k != LAG]
     if len(unit) > LAG:
-        columns[MAIN] += sparse.kron(rate / ((rate @ courses[:, MAIN]).std() or 1), unit[LAG])
+        columns[MAIN] += sparse.kron(rate / ((rate @ surrogates[:, MAIN]).std() or 1), unit[LAG])
     return sparse.csr_array(sparse.hstack(columns))
 
 
-def _gauge_pins(courses: np.ndarray) -> np.ndarray:
-    """Shifting, scaling or mixing whole courses, which the fields or the reference could undo.
+def _gauge_pins(surrogates: np.ndarray) -> np.ndarray:
+    """Shifting, scaling or mixing whole surrogates, which the fields or the reference could undo.
 
     The slices do not resist these changes, so a step along them would grow without bound.
     """
-    known, unit = np.column_stack([courses, np.ones(len(courses))]), np.eye(courses.shape[1])
+    known, unit = (
+        np.column_stack([surrogates, np.ones(len(surrogates))]),
+        np.eye(surrogates.shape[1]),
+    )
     pins = [
         np.outer(other, unit[k]).ravel()
         for k in range(len(unit))
         for role, other in enumerate(known.T)
-        # The main course may slide in time, since the lag then follows it.
+        # The main surrogate may slide in time, since the lag then follows it.
         if k != LAG and not (k == MAIN and role == LAG < len(unit))
     ]
     return np.array(pins).T

@@ -8,7 +8,7 @@ from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.motion import warp
 from fourdct.motion.slices.reference import Reference, reconstruct, slices_of
 from fourdct.motion.stack import Stack
-from fourdct.motion.warp import rays_of
+from fourdct.motion.warp import sampling_grid
 
 NOT_AIR_HU, MARGIN_MM, LAYER_MM = -700, 6.0, 6.5
 LEAST_VARIANCE = 0.25
@@ -16,7 +16,7 @@ LEAST_VARIANCE = 0.25
 SEAM_WEIGHT = 0.3
 
 
-class Level:
+class SliceDataTerm:
     """Slices divided into cells, in each of which a small change of motion counts as uniform.
 
     A layer of cells lies within one slab, and has an entry for each of its moments.
@@ -74,15 +74,22 @@ class Level:
         """(entry): one of the residual's sums, over all the cells."""
         return self.sums[1, ..., slot, :].sum(axis=(0, 1)).sum(axis=1, dtype=float)
 
-    def measure(self, deformation: Deformation, trust: np.ndarray, knee: float) -> None:
+    def measure(self, deformation: Deformation, trust: np.ndarray, huber_threshold: float) -> None:
         """Rebuilds the reference for this deformation, then renews `sums` and `misfit`."""
         grid = self.stack.grid
-        slices = slices_of(self.stack, self.timeline, deformation.courses, trust, self.spans)
+        slices = slices_of(self.stack, self.timeline, deformation.surrogates, trust, self.spans)
         reference = self.fixed or reconstruct(slices, grid, self.timeline, deformation, self.fine)
-        rays = rays_of(deformation, grid, reference.grid)
+        rays = sampling_grid(deformation, grid, reference.grid)
         per_mm = 1 / np.array(reference.grid.spacing, np.float32)
         warp.linearise(
-            reference.values, rays, slices, self.layers, self.cell, per_mm, knee, self.sums
+            reference.values,
+            rays,
+            slices,
+            self.layers,
+            self.cell,
+            per_mm,
+            huber_threshold,
+            self.sums,
         )
         self.misfit = np.bincount(self.moment_of, self.totals(5)) / self.pixel_counts
         for layer in range(self.slab_layers, len(self.layers), 2):

@@ -30,7 +30,7 @@ from fourdct.motion.slices.solver import STAGES, solve
 from fourdct.motion.slices.timeline import find_timeline, on_scan_clock
 from fourdct.motion.spiral.frames import frame_grid, spiral_frames
 from fourdct.motion.stack import check_ct, link_to, pyramid, stack_of, tissue_in
-from fourdct.motion.surrogates import FreeCourses, course_count, signal_and_rate
+from fourdct.motion.surrogates import FreeSurrogates, signal_and_rate, surrogate_count
 from fourdct.motion.ungated.fit import LONGEST_TURNS, fit_ungated, turns_in_beam
 from fourdct.recon.fan_beam.helix import classify_helix
 from fourdct.recon.fan_beam.spiral import Spiral
@@ -59,9 +59,9 @@ def fit_motion_model(
     signal_offset: float | None = None,
     reference: Image | None = None,
 ) -> Motion:
-    """Fits B-spline fields, a time course for each, and a motion-free reference together.
+    """Fits B-spline fields, a surrogate for each, and a motion-free reference together.
 
-    `method` is "driven" (the courses are the signal and its rate), "free" (they come from the
+    `method` is "driven" (the surrogates are the signal and its rate), "free" (they come from the
     slices), "optimised" (from both) or "groupwise" (one field for each phase).
 
     A fan-beam scan of low pitch is fitted likewise, from the slices of each half turn. For a
@@ -115,13 +115,13 @@ def _fit_slices(
             signal = on_scan_clock(signal, signal_offset, scan, timeline)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
     if method in ("free", "optimised"):
-        courses = breathing_guess(stacks[1], timeline)[:, : course_count(timeline)]
+        surrogates = breathing_guess(stacks[1], timeline)[:, : surrogate_count(timeline)]
         if trace is not None:
-            courses[:, 1:] = trace[:, None]
-        free = FreeCourses(timeline, scan.grid.spacing[2], trace)
+            surrogates[:, 1:] = trace[:, None]
+        free = FreeSurrogates(timeline, scan.grid.spacing[2], trace)
     else:
-        courses, free = _fixed_courses(method, signal, timeline, scan.source.name), None
-    fit = solve(stacks, timeline, courses, free)
+        surrogates, free = _fixed_surrogates(method, signal, timeline, scan.source.name), None
+    fit = solve(stacks, timeline, surrogates, free)
 
     depth = breathing_depth(fit.deformation, stacks[0].grid, tissue_in(stacks[0]))
     weights = say_in_the_breath(fit.deformation, timeline, stacks[1])
@@ -135,7 +135,9 @@ def _fit_slices(
     return motion
 
 
-def _fixed_courses(method: str, signal: Signal | None, timeline: Timeline, name: str) -> np.ndarray:
+def _fixed_surrogates(
+    method: str, signal: Signal | None, timeline: Timeline, name: str
+) -> np.ndarray:
     times = timeline.times
     if timeline.phases is not None and method == "groupwise":
         bins = timeline.phases

@@ -1,4 +1,4 @@
-"""First guesses at time courses, from the slices alone."""
+"""First guesses at surrogates, from the slices alone."""
 
 from itertools import pairwise
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Timeline
-from fourdct.motion.slices.data_term import Level
+from fourdct.motion.slices.data_term import SliceDataTerm
 from fourdct.motion.stack import Stack
 
 HELICAL_WINDOW_MM = 8.0
@@ -64,14 +64,14 @@ def _inhale_hint(
     )
 
 
-def leftover_guess(level: Level, courses: np.ndarray) -> np.ndarray:
+def leftover_guess(level: SliceDataTerm, surrogates: np.ndarray) -> np.ndarray:
     """(moment): the main mode of what `level` finds unexplained, such as a heartbeat."""
     modes, pulls = [], []
     lows = level.layers[: level.slab_layers, 0]
     for low, high, first, last in level.timeline.slabs:
         layers = np.flatnonzero((lows >= low) & (lows < high))
         pull = [_scaled_pull(level, int(layer)) for layer in layers]
-        known = np.linalg.qr(np.column_stack([np.ones(len(pull[0])), courses[first:last]]))[0]
+        known = np.linalg.qr(np.column_stack([np.ones(len(pull[0])), surrogates[first:last]]))[0]
         free = np.eye(len(known)) - known @ known.T
         power, vectors = np.linalg.eigh(free @ sum(p @ p.T for p in pull) @ free)
         modes.append(vectors[:, -1] * np.sqrt(np.ptp(power[-2:])))
@@ -86,7 +86,7 @@ def _joined(parts: list[np.ndarray], timeline: Timeline) -> np.ndarray:
     return np.bincount(moments, np.concatenate(parts)) / np.bincount(moments)
 
 
-def _scaled_pull(level: Level, layer: int) -> np.ndarray:
+def _scaled_pull(level: SliceDataTerm, layer: int) -> np.ndarray:
     """(frame, cell and axis): how each cell wants to move, in standard errors."""
     curvature, pull = level.sums[:, :, :, level.entries_of(layer), :3]
     firmness = curvature.sum(axis=3, keepdims=True).mean(axis=2, keepdims=True)

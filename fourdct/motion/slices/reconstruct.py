@@ -6,7 +6,7 @@ import numpy as np
 
 from fourdct.data import Grid, Image, Motion, ProjectionScan, SliceScan, SliceTags, Source
 from fourdct.errors import DataError
-from fourdct.motion.outliers import trust_in
+from fourdct.motion.outliers import frame_weights
 from fourdct.motion.slices.reference import reconstruct, render, slices_of
 from fourdct.motion.spiral.frames import in_step_with, spiral_frames
 from fourdct.motion.stack import stack_of
@@ -35,9 +35,9 @@ def mc_slices(
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
         )
-    slices = slices_of(stack, timeline, deformation.courses, trust_in(motion.misfit))
-    has_main_course = motion.method != "groupwise"
-    rebuilt = reconstruct(slices, scan.grid, timeline, deformation, with_trend=has_main_course)
+    slices = slices_of(stack, timeline, deformation.surrogates, frame_weights(motion.misfit))
+    has_main_surrogate = motion.method != "groupwise"
+    rebuilt = reconstruct(slices, scan.grid, timeline, deformation, with_trend=has_main_surrogate)
     voxels = render(rebuilt, deformation, states.values, sampled)
     tags = SliceTags(scan.thickness)
     return resample(

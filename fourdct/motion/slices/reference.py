@@ -15,7 +15,7 @@ from fourdct.kernels.motion import warp
 from fourdct.kernels.motion.columns import relax
 from fourdct.motion.stack import Stack
 from fourdct.motion.surrogates import MAIN
-from fourdct.motion.warp import rays_of, reach
+from fourdct.motion.warp import reach, sampling_grid
 
 STEPS = (1.0, 1.15, 2.6)
 """The summed weights majorise the normal matrix, so its scaled spectrum lies in (0, 1]. The first
@@ -24,7 +24,7 @@ FINEST_PLANE_MM = 1.0
 BENDING = 0.015
 TREND_DAMPING = 0.1
 TREND_RANGE = 2.0
-"""In standard deviations of the main course. Few slices lie beyond, so it is not extrapolated."""
+"""In standard deviations of the main surrogate. Few slices lie beyond, so it is not extrapolated."""
 TISSUE = 500.0
 
 
@@ -34,14 +34,14 @@ class Reference:
     """(z, y, x) in HU + 1000, float32."""
     grid: Grid
     trend: np.ndarray | None = None
-    """What a unit of the main course adds to `values`: change that no smooth motion makes, such
+    """What a unit of the main surrogate adds to `values`: change that no smooth motion makes, such
     as lung that opens the recess between the ribs and the diaphragm."""
 
 
 def slices_of(
     stack: Stack,
     timeline: Timeline,
-    courses: np.ndarray,
+    surrogates: np.ndarray,
     trust: np.ndarray,
     spans: np.ndarray | None = None,
 ) -> warp.Slices:
@@ -50,7 +50,9 @@ def slices_of(
     if spans is None:
         spans = np.tile(np.array([0, nx]), (nz, ny, 1))
     moments = np.repeat(first, high - low)
-    return warp.Slices(stack.pixels, stack.table, moments, courses, trust.astype(np.float32), spans)
+    return warp.Slices(
+        stack.pixels, stack.table, moments, surrogates, trust.astype(np.float32), spans
+    )
 
 
 def reconstruct(
@@ -65,7 +67,10 @@ def reconstruct(
     planes = 2 if fine and scanned.spacing[2] >= 2 * FINEST_PLANE_MM else 1
     reach_y, reach_z = (reach(deformation, timeline, scanned, axis) for axis in (1, 2))
     grid = _reference_grid(scanned, timeline, reach_z, planes)
-    rays, tile_sets = rays_of(deformation, scanned, grid), _tiles(scanned, grid, reach_y, reach_z)
+    rays, tile_sets = (
+        sampling_grid(deformation, scanned, grid),
+        _tiles(scanned, grid, reach_y, reach_z),
+    )
     usual_weight = len(slices.pixels) / scanned.size[2] / planes
     bands = _penalty_bands(grid.size[2]) * usual_weight
     values, weights, forces = (np.zeros(grid.shape, np.float32) for _ in range(3))
@@ -82,7 +87,7 @@ def reconstruct(
         relax(weights, forces, bands, step, values)
     if not with_trend:
         return Reference(values, grid)
-    drive, trend = _drive(slices.courses), np.zeros_like(values)
+    drive, trend = _drive(slices.surrogates), np.zeros_like(values)
     weights[:] = TREND_DAMPING * usual_weight
     backproject(True, drive**2)
     backproject(False, drive)
@@ -102,7 +107,7 @@ def render(
 ) -> np.ndarray:
     """(state, z, y, x) int16 HU: the reference as it is in each state (Huang 2024, eq. 2)."""
     voxels = np.empty((len(states), *grid.shape), np.int16)
-    rays = rays_of(deformation, grid, reference.grid)
+    rays = sampling_grid(deformation, grid, reference.grid)
     states = np.ascontiguousarray(states, np.float32)
     if reference.trend is None:
         warp.render(reference.values, rays, states, voxels)

@@ -18,7 +18,7 @@ LEAST_NOISE = 0.25
 _TENSOR = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
-class PairLevel:
+class PairDataTerm:
     """The pairs at one resolution, in cells within which a small change counts as uniform."""
 
     def __init__(

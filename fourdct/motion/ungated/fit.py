@@ -16,8 +16,8 @@ from fourdct.data import Deformation, Grid, Motion, ProjectionScan, ScanLink, So
 from fourdct.data.motion import UNGATED_METHOD
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
-from fourdct.motion.spline import basis, displacement, knots_over, on_knots
-from fourdct.motion.ungated.data_term import PairLevel
+from fourdct.motion.spline import basis, control_grid_over, displacement, on_control_grid
+from fourdct.motion.ungated.data_term import PairDataTerm
 from fourdct.motion.ungated.partial_angles import SECTORS, coarser, conjugate_pairs
 from fourdct.progress import log, progress
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
@@ -30,8 +30,8 @@ F32 = np.float32
 
 class Stage(NamedTuple):
     coarse: bool
-    knot_mm: float
-    knot_z_mm: float
+    control_mm: float
+    control_z_mm: float
     steps: int
 
 
@@ -56,20 +56,25 @@ def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
     pixel, step = max(PIXEL_MM, helix.pixel), max(SLICE_MM, helix.row_height)
     grid = cropped_to_shadow(default_grid(helix).resized(None, (pixel, pixel, step)), scan, helix)
     fine, coarse, solid = _levels(scan, helix, grid)
-    knots = knots_over(grid, (1000, 1000, 1000))
-    fields, density = np.zeros((2, 3, *knots.shape), F32), np.zeros((2, knots.size[2]), F32)
-    courses = np.column_stack([STORED_LAGS, STORED_LAGS**2]).astype(F32)
-    deformation = Deformation(courses, fields, density, knots)
+    control_grid = control_grid_over(grid, (1000, 1000, 1000))
+    fields, density = (
+        np.zeros((2, 3, *control_grid.shape), F32),
+        np.zeros((2, control_grid.size[2]), F32),
+    )
+    surrogates = np.column_stack([STORED_LAGS, STORED_LAGS**2]).astype(F32)
+    deformation = Deformation(surrogates, fields, density, control_grid)
     for level in (fine, coarse):
         level.measure(deformation)
     before = fine.variance
     for stage in progress(STAGES, "fitting"):
         level = coarse if stage.coarse else fine
-        knots = knots_over(grid, (stage.knot_mm, stage.knot_mm, stage.knot_z_mm))
-        deformation = on_knots(deformation, knots)
+        control_grid = control_grid_over(
+            grid, (stage.control_mm, stage.control_mm, stage.control_z_mm)
+        )
+        deformation = on_control_grid(deformation, control_grid)
         for _ in range(stage.steps):
             deformation = _improved(deformation, level)
-            log.debug("%g mm knots: misfit %.2f HU", stage.knot_mm, level.variance**0.5)
+            log.debug("%g mm knots: misfit %.2f HU", stage.control_mm, level.variance**0.5)
     explained = max(1 - fine.variance / before, 0.0) if before else 0.0
     speeds = np.linalg.norm(displacement(deformation, np.eye(2)[0], grid)[:, solid], axis=0)
     log.info(
@@ -79,11 +84,11 @@ def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
     )
     return Motion(
         deformation,
-        Timeline(np.array([[0, grid.size[2], 0, len(courses)]])),
+        Timeline(np.array([[0, grid.size[2], 0, len(surrogates)]])),
         np.zeros((1, 2), F32),
         np.zeros(2, F32),
         np.zeros(2, F32),
-        np.full(len(courses), fine.variance**0.5),
+        np.full(len(surrogates), fine.variance**0.5),
         explained,
         UNGATED_METHOD,
         grid,
@@ -109,7 +114,7 @@ def _check_scan(helix: Helix, name: str) -> None:
 
 def _levels(
     scan: ProjectionScan, helix: Helix, grid: Grid
-) -> tuple[PairLevel, PairLevel, np.ndarray]:
+) -> tuple[PairDataTerm, PairDataTerm, np.ndarray]:
     """The fine and the coarse one, and which voxels of the grid are not air."""
     cutoff = min(2 * helix.pixel / grid.spacing[0], 1)
     views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2])
@@ -121,17 +126,17 @@ def _levels(
             "it shows no motion; use recon-fbp"
         )
     near = ndimage.binary_dilation(solid.any(axis=0), iterations=round(MARGIN_MM / PIXEL_MM))
-    coarse = PairLevel(*coarser(pairs, grid), near[::2, ::2], helix, lags)
-    return PairLevel(pairs, grid, near, helix, lags), coarse, solid
+    coarse = PairDataTerm(*coarser(pairs, grid), near[::2, ::2], helix, lags)
+    return PairDataTerm(pairs, grid, near, helix, lags), coarse, solid
 
 
-def _improved(deformation: Deformation, level: PairLevel) -> Deformation:
-    knots, cells = deformation.knots, level.cells
+def _improved(deformation: Deformation, level: PairDataTerm) -> Deformation:
+    control_grid, cells = deformation.control_grid, level.cells
     curvature, slope = level.measure(deformation)
-    spread = [basis(knots, axis, cells.centres(axis)) for axis in (2, 1, 0)]
+    spread = [basis(control_grid, axis, cells.centres(axis)) for axis in (2, 1, 0)]
     gather = [matrix.T.tocsr() for matrix in spread]
     present = deformation.fields.reshape(2, 3, -1)
-    penalty = _penalty(knots, present[0], level.lags.per_z)
+    penalty = _penalty(control_grid, present[0], level.lags.per_z)
     penalty *= STIFFNESS * level.noise / np.prod(level.grid.spacing)
 
     def resistance(fields: np.ndarray) -> np.ndarray:
@@ -142,7 +147,7 @@ def _improved(deformation: Deformation, level: PairLevel) -> Deformation:
         return separable(gather, values.reshape(-1, *cells.shape)).reshape(len(values), -1)
 
     def product(change: np.ndarray) -> np.ndarray:
-        moved = separable(spread, change.reshape(6, *knots.shape)).reshape(6, -1)
+        moved = separable(spread, change.reshape(6, *control_grid.shape)).reshape(6, -1)
         forces = at_knots(np.einsum("abi,bi->ai", curvature, moved))
         return forces.ravel() + resistance(change)
 
@@ -157,22 +162,22 @@ def _improved(deformation: Deformation, level: PairLevel) -> Deformation:
     return replace(deformation, fields=fields.astype(F32))
 
 
-def _penalty(knots: Grid, velocity: np.ndarray, lag_per_z: float) -> sparse.csr_array:
-    """(power and knot) squared: the slopes of both fields, steep ones only linearly.
+def _penalty(control_grid: Grid, velocity: np.ndarray, lag_per_z: float) -> sparse.csr_array:
+    """(power and control point) squared: the slopes of both fields, steep ones only linearly.
 
     Neighbouring slices were passed at different times, so their velocities differ by the
     acceleration even in a rigid body. Allowing for that is also what pins the acceleration down.
     """
 
     def along(axis: int, matrix: np.ndarray) -> sparse.csr_array:
-        factors = [sparse.eye_array(count) for count in knots.shape]
+        factors = [sparse.eye_array(count) for count in control_grid.shape]
         factors[axis] = sparse.csr_array(matrix)
         return sparse.kron(sparse.kron(*factors[:2]), factors[2], "csr")
 
     matrix = 1e-5 * sparse.eye_array(2 * velocity.shape[1])
     for axis in range(3):
-        steps = np.diff(np.eye(knots.shape[axis]), axis=0)
-        slopes = along(axis, steps / knots.spacing[2 - axis])
+        steps = np.diff(np.eye(control_grid.shape[axis]), axis=0)
+        slopes = along(axis, steps / control_grid.spacing[2 - axis])
         if axis:
             firmness = (1 + ((slopes @ velocity.T) ** 2).sum(axis=1) / SLIDING**2) ** -0.5
             rows = sparse.block_diag([slopes, ACCELERATION_SHARE**0.5 * slopes])
@@ -183,4 +188,4 @@ def _penalty(knots: Grid, velocity: np.ndarray, lag_per_z: float) -> sparse.csr_
                 [[slopes, catching_up], [None, Z_ACCELERATION_SHARE**0.5 * slopes]]
             )
         matrix += rows.T @ sparse.diags_array(np.tile(firmness, 2)) @ rows
-    return sparse.csr_array(matrix * np.prod(knots.spacing))
+    return sparse.csr_array(matrix * np.prod(control_grid.spacing))

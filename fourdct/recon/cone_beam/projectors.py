@@ -30,17 +30,17 @@ def working_bytes(grid: Grid) -> int:
 
 
 class Shifts:
-    """Where each view saw the voxels of `grid`: moved by its row of `courses` times the fields.
+    """Where each view saw the voxels of `grid`: moved by its row of `surrogates` times the fields.
 
     Each field is (axis, z, y, x) in mm, on a lattice that reaches past the grid on all sides.
     """
 
     def __init__(
-        self, fields: Iterable[np.ndarray], lattice: Grid, courses: np.ndarray, grid: Grid
+        self, fields: Iterable[np.ndarray], lattice: Grid, surrogates: np.ndarray, grid: Grid
     ) -> None:
         nz, ny, nx = lattice.shape
-        self.courses = np.ascontiguousarray(courses, np.float32)
-        self.fields = np.empty((courses.shape[1], ny, nx, 3 * nz), np.float32)
+        self.surrogates = np.ascontiguousarray(surrogates, np.float32)
+        self.fields = np.empty((surrogates.shape[1], ny, nx, 3 * nz), np.float32)
         for kept, field in zip(self.fields, fields, strict=True):
             in_voxels = field.transpose(2, 3, 0, 1) / np.array(grid.spacing, np.float32)[:, None]
             kept[:] = in_voxels.reshape(kept.shape)
@@ -83,7 +83,7 @@ class Backprojector:
         for batch, views in progress(batches, label, -(-len(chosen) // BATCH_VIEWS)):
             known = views, self._views.rows, self._matrices[batch], weights[batch], self._spans
             if shifts := self._shifts:
-                motion = shifts.fields, shifts.courses[batch], shifts.places
+                motion = shifts.fields, shifts.surrogates[batch], shifts.places
                 add = partial(backproject_moving_tile, *known, self._sums, *motion)
             else:
                 add = partial(backproject_tile, *known, self._sums, self._packed, self._pack(views))
