@@ -32,9 +32,8 @@ if TYPE_CHECKING:
     from fourdct.io.volumes.fields import write_field
     from fourdct.metrics.score import artifact_score
     from fourdct.motion.cone_beam.mc_fdk import mc_fdk
-    from fourdct.motion.methods import mc_recon
+    from fourdct.motion.methods import fit_motion_model, mc_recon
     from fourdct.motion.registration.fit import register_2d3d
-    from fourdct.motion.slices.fit import fit_motion_model
     from fourdct.motion.track import track
     from fourdct.planning.combine import combine_phases
     from fourdct.planning.field import displacement_field
@@ -89,7 +88,7 @@ __all__ = [
 _HOMES = (
     "errors", "data", "io", "summary", "metrics.score", "resampling", "motion.methods",
     "binning.sorting", "binning.reference_binning", "recon.fan_beam.fbp", "recon.cone_beam.fdk", "motion.cone_beam.mc_fdk",
-    "motion.slices.fit", "motion.registration.fit", "motion.track", "simulate",
+    "motion.registration.fit", "motion.track", "simulate",
     "planning.combine", "planning.field", "planning.itv", "io.volumes.fields", "io.dicom.study",
     "io.dicom.structure_set", "io.dicom.structure_export",
 )  # fmt: skip

@@ -45,5 +45,5 @@ def check_memory(needed: float, name: str, work: str, announce: bool = True) -> 
         log.info("making %s, in about %.2f GiB of memory", work, needed / 2**30)
 
 
-def check_room(grid: Grid, bytes_a_voxel: float, name: str) -> None:
+def check_grid_fits(grid: Grid, bytes_a_voxel: float, name: str) -> None:
     check_memory(bytes_a_voxel * np.prod(grid.size, dtype=float), name, str(grid), announce=False)

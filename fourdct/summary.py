@@ -13,13 +13,13 @@ from fourdct.data import (
     Image,
     Motion,
     ProjectionScan,
-    Registration,
+    Registered,
     ScanLink,
     Signal,
     SliceScan,
 )
 from fourdct.errors import DataError
-from fourdct.motion.outliers import unexplained_slabs
+from fourdct.motion.diagnostics import unexplained_parts
 from fourdct.recon.cone_beam.orbit import classify_orbit
 from fourdct.recon.fan_beam.helix import classify_helix
 
@@ -144,26 +144,26 @@ def _signal(signal: Signal) -> Facts:
 
 def _motion(motion: Motion) -> Facts:
     timeline = motion.timeline
-    stepped = not (timeline.helical or motion.scan.has_views)
     return {
         "kind": "motion",
+        "acquisition": motion.acquisition.kind,
         "method": motion.method,
         "grid": asdict(motion.grid),
         "scan": _place(motion.scan),
-        "couch_positions": len(timeline.positions) if stepped else None,
-        "moments": None if motion.ungated else timeline.count,
+        "couch_positions": motion.acquisition.couch_positions,
+        "moments": timeline.count or None,
         "duration_s": None if timeline.times is None else float(np.ptp(timeline.times)),
-        "time_courses": motion.breath.shape[1],
+        "time_courses": len(motion.deformation.fields),
         "knot_spacing_mm": motion.deformation.control_grid.spacing,
         "explained": motion.explained,
-        "median_misfit_hu": float(np.median(motion.misfit)),
-        "worst_misfit_hu": float(motion.misfit.max()),
+        "median_misfit_hu": float(np.median(motion.residuals)),
+        "worst_misfit_hu": float(motion.residuals.max()),
         **(_registration(motion.registration) if motion.registration else {}),
-        "unexplained": unexplained_slabs(motion),
+        "unexplained": unexplained_parts(motion),
     }
 
 
-def _registration(found: Registration) -> Facts:
+def _registration(found: Registered) -> Facts:
     before, after = found.mean_residuals
     return {
         "reference": _place(found.reference),

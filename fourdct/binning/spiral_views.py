@@ -2,9 +2,11 @@
 
 from fourdct.data import ProjectionScan, Signal
 from fourdct.motion.diagnostics import check_signal
-from fourdct.motion.slices.initial import breathing_guess
+from fourdct.motion.slices.initial import initial_surrogates
 from fourdct.motion.spiral.frames import spiral_frames
+from fourdct.motion.spiral.settings import SpiralSettings
 from fourdct.motion.stack import stack_of
+from fourdct.motion.surrogates import MAIN
 from fourdct.progress import quietly
 from fourdct.recon.fan_beam.fbp import default_grid
 from fourdct.recon.fan_beam.spiral import Spiral
@@ -20,7 +22,9 @@ def check_against_views(scan: ProjectionScan, spiral: Spiral, signal: Signal) ->
     count = max(int(field.size[2] * field.spacing[2] / step) - 1, 2)
     across = max(round(2 * helix.radius / PIXEL_MM), 8)
     grid = field.resized((across, across, count), (2 * helix.radius / across,) * 2 + (step,))
+    settings = SpiralSettings()
     with quietly():
-        frames, timeline = spiral_frames(scan, spiral, grid)
+        frames, timeline = spiral_frames(scan, spiral, grid, settings.frames)
     if frames.pixels.max() > frames.pixels.min():
-        check_signal(signal, breathing_guess(stack_of(frames), timeline)[:, 0], timeline)
+        seen = initial_surrogates(stack_of(frames), timeline, settings.initial)[:, MAIN]
+        check_signal(signal, seen, timeline)

@@ -15,7 +15,7 @@ from fourdct.scan_settings import ScanSettings
 @click.option(
     "--method",
     type=click.Choice(["driven", "free", "optimised", "groupwise", "conjugate"]),
-    help="Time courses from the trace, from the slices, from both, or one for each phase "
+    help="Surrogates from the trace, from the slices, from both, or one for each phase "
     "[default: optimised with --signal, else free]. conjugate is for ungated raw data, and its "
     "default.",
 )
@@ -46,10 +46,10 @@ def command(
     """
     from fourdct.data import Image, Motion, ProjectionScan, SliceScan
     from fourdct.io import check_target, read_as
-    from fourdct.motion.slices.fit import choose_method, fit_motion_model
+    from fourdct.motion.methods import check_method, fit_motion_model
 
     inputs = [source, signal.path, reference]
-    choose_method(method, signal.path is not None)
+    check_method(method, signal.path is not None)
     check_target(output, [*inputs, *calibration_files(settings)], Motion)
     trace = signal.read()
     scan = read_as(source, Image, SliceScan, ProjectionScan, settings=settings)

@@ -24,7 +24,7 @@ from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 if TYPE_CHECKING:
-    from fourdct.data import Field, Grid, Image, Motion, ProjectionScan, SliceScan
+    from fourdct.data import Field, Image, Motion, ProjectionScan, SliceScan
 
 
 @click.command("mc-recon")
@@ -89,6 +89,8 @@ def command(
     from fourdct.io.linked import read_linked_reference
     from fourdct.io.tables.gating import read_phases
     from fourdct.io.tables.moments import read_moments
+    from fourdct.motion.cone_beam.mc_fdk import mc_fdk
+    from fourdct.motion.methods import default_grid, mc_recon
 
     inputs = [source, at, scan, reference, like, signal.path, phases]
     if at and state:
@@ -101,17 +103,24 @@ def command(
     registration = motion.registration if isinstance(motion, Motion) else None
     check_target(output, motion.linked_paths if isinstance(motion, Motion) else (), Image)
     scanned = _scan_for(motion, scan, settings)
-    if reference is not None and (registration is None or isinstance(scanned, ProjectionScan)):
+    has_views = isinstance(scanned, ProjectionScan)
+    if reference is not None and (registration is None or has_views):
         raise OptionError("--reference is for moving the reference of a motion from register-2d3d")
-    if isinstance(motion, Motion) and motion.scan.has_views:
-        from fourdct.motion.methods import mc_recon
-
-        _refuse(["isocentre", "phases", "signal"], f"{scanned.source.name} is the motion's own")
-        grid = chosen_grid(_usual_grid(motion, scanned), like, size, spacing)
-        image = mc_recon(motion, scanned, at=moments, state=state, grid=grid, **filtering)
-    elif isinstance(scanned, ProjectionScan):
-        from fourdct.motion.cone_beam.mc_fdk import mc_fdk
-
+    if isinstance(motion, Motion) and (motion.scan.has_views or not has_views):
+        why = "is the motion's own" if has_views else "has slices"
+        unused = ["isocentre", "phases", "signal", *([] if has_views else filtering)]
+        _refuse(unused, f"{scanned.source.name} {why}")
+        image = mc_recon(
+            motion,
+            scanned,
+            reference=read_linked_reference(motion, reference) if registration else None,
+            at=moments,
+            state=state,
+            grid=chosen_grid(default_grid(motion, scanned), like, size, spacing),
+            **(filtering if has_views else {}),
+        )
+    else:
+        assert isinstance(scanned, ProjectionScan)
         image = mc_fdk(
             motion,
             scanned,
@@ -124,14 +133,6 @@ def command(
             grid=cone_beam_grid(scanned, like, size, spacing),
             **filtering,
         )
-    else:
-        from fourdct.motion.methods import mc_recon
-
-        assert isinstance(motion, Motion)
-        _refuse(["isocentre", "phases", "signal", *filtering], f"{scanned.source.name} has slices")
-        grid = chosen_grid(_usual_grid(motion, scanned), like, size, spacing)
-        held = read_linked_reference(motion, reference) if registration else None
-        image = mc_recon(motion, scanned, reference=held, at=moments, state=state, grid=grid)
     log.info("%d volumes on %s", len(image.voxels), image.grid)
     save(image, output)
 
@@ -164,16 +165,6 @@ def _planning_scan(motion: "Motion | Field") -> "Image | SliceScan | None":
         )
     plan = read_linked_scan(motion)
     return plan if isinstance(plan, Image | SliceScan) else None
-
-
-def _usual_grid(motion: "Motion", scan: "Image | SliceScan | ProjectionScan") -> "Grid":
-    from fourdct.data import ProjectionScan
-    from fourdct.recon.fan_beam.fbp import default_grid
-    from fourdct.recon.fan_beam.helix import classify_helix
-
-    if motion.ungated and isinstance(scan, ProjectionScan):
-        return default_grid(classify_helix(scan.geometry, scan.source.name))
-    return motion.image_grid
 
 
 def _refuse(options: list[str], but: str) -> None:

@@ -30,10 +30,10 @@ def read_motion(source: str) -> "Motion":
     """With this run in its history, which whatever is made from it inherits."""
     from fourdct.data import Motion
     from fourdct.io import read_as
-    from fourdct.planning.names import check_has_states
+    from fourdct.motion.states import checked_breaths
 
     motion = read_as(source, Motion)
-    check_has_states(motion)
+    checked_breaths(motion)
     return with_this_run(motion)
 
 

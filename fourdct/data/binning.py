@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fourdct.data.motion import ScanLink
 from fourdct.data.projections import ProjectionScan
+from fourdct.data.scan_link import ScanLink
 from fourdct.data.source import Source
 
 

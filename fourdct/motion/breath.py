@@ -1,116 +1,102 @@
 """The breaths of a scan, from its surrogates: a representative one, and the extremes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.stats import rankdata
 
-from fourdct.data import Deformation, Grid, Timeline
-from fourdct.motion.rate import rate_matrix
-from fourdct.motion.spline import displacement
-from fourdct.motion.stack import Stack
-from fourdct.motion.surrogates import visibility
+from fourdct.data import Timeline
+from fourdct.motion.surrogates import derivative_matrix
 
-STEPS, MOST_HARMONICS = 100, 5
+STEPS = 100
+"""A representative breath has a state for each percent of the cycle."""
+
+
+@dataclass(frozen=True)
+class BreathSettings:
+    most_harmonics: int = 5
+    """Of the Fourier series. Ten phases cannot show more."""
+    moments_per_harmonic: int = 12
+    """A short scan gets fewer, so that they do not follow its noise."""
+    outlier_scale: float = 3.5
+    """In median misses of the amplitude. Moments beyond it, such as a sigh's, count for little."""
+    least_peak: float = 0.4
+    """The share of its position's range by which a peak must rise to be an end-inhale."""
 
 
 def representative_breath(
-    surrogates: np.ndarray, depth: np.ndarray, timeline: Timeline, weights: np.ndarray
+    surrogates: np.ndarray,
+    amplitude: np.ndarray,
+    timeline: Timeline,
+    weights: np.ndarray,
+    settings: BreathSettings,
 ) -> np.ndarray:
-    """(step, surrogate): the usual state at each hundredth of a breath.
+    """(step, surrogate): a robust Fourier series of the surrogates against the breathing phase.
 
-    `depth` (moment) rises on inhaling. A sorted scan keeps the scanner's phases; otherwise the
+    `amplitude` (moment) rises on inhaling. A sorted scan keeps the scanner's phases; otherwise the
     breath starts at end-inhale.
     """
     if timeline.phases is None:
-        turns, harmonics = (
-            _turns(depth, timeline),
-            int(np.clip(len(depth) // 12, 1, MOST_HARMONICS)),
-        )
+        phases = _phases_from_amplitude(amplitude, timeline)
+        harmonics = max(len(amplitude) // settings.moments_per_harmonic, 1)
     else:
-        turns, harmonics = (
-            timeline.phases / 100,
-            min(len(np.unique(timeline.phases)) // 2, MOST_HARMONICS),
-        )
-    values, design = np.column_stack([depth, surrogates]), waves(turns, harmonics)
+        phases, harmonics = timeline.phases / 100, len(np.unique(timeline.phases)) // 2
+    harmonics = min(harmonics, settings.most_harmonics)
+    values, design = np.column_stack([amplitude, surrogates]), fourier_basis(phases, harmonics)
     # The slight penalty decides what the phases leave open, such as the shape within a gap.
     penalty = 1e-6 * weights.sum() * np.diag(np.abs(np.arange(-harmonics, harmonics + 1)) ** 4.0)
     robust = weights
     for _ in range(10):
         weighted = design.T * robust
         series = np.linalg.solve(weighted @ design + penalty, weighted @ values)
-        miss = np.abs(depth - design @ series[:, 0])
+        miss = np.abs(amplitude - design @ series[:, 0])
         # Cauchy weights, so that a sigh does not deepen the usual breath.
-        robust = weights / (1 + (miss / (3.5 * np.median(miss) + 1e-3 * depth.std() + 1e-9)) ** 2)
+        scale = settings.outlier_scale * np.median(miss) + 1e-3 * amplitude.std() + 1e-9
+        robust = weights / (1 + (miss / scale) ** 2)
     steps = np.arange(STEPS) / STEPS
     if timeline.phases is None:
-        steps += steps[(waves(steps, harmonics) @ series[:, 0]).argmax()]
-    return (waves(steps, harmonics) @ series[:, 1:]).astype(np.float32)
+        steps += steps[(fourier_basis(steps, harmonics) @ series[:, 0]).argmax()]
+    return (fourier_basis(steps, harmonics) @ series[:, 1:]).astype(np.float32)
 
 
-def extreme_inhales(depth: np.ndarray, timeline: Timeline) -> tuple[int, int]:
+def breath_at(breath: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """(phase, surrogate): a cycle (step, surrogate), interpolated at fractions of it."""
+    steps = np.arange(len(breath)) / len(breath)
+    return np.column_stack([np.interp(phases, steps, values, period=1) for values in breath.T])
+
+
+def extreme_inhales(
+    amplitude: np.ndarray, timeline: Timeline, settings: BreathSettings
+) -> tuple[int, int]:
     """The moments of the deepest and of the shallowest end-inhale (Huang 2024, fig. 3)."""
     peaks = []
-    for visit in timeline.moments_by_position:
-        own = depth[visit]
+    for moments in timeline.moments_by_position:
+        own = amplitude[moments]
         tops = [own.argmax()]
         if timeline.phases is None:
             # The highest frame of a position may only be on the way to a peak.
             inner = 1 + np.flatnonzero((own[1:-1] >= own[:-2]) & (own[1:-1] > own[2:]))
-            tops = [top for top in inner if own[top] - own.min() > 0.4 * np.ptp(own)]
-        peaks += [visit.start + top for top in tops]
-    deepest = int(depth.argmax())
-    return deepest, int(min(peaks, key=lambda moment: depth[moment], default=deepest))
+            tops = [t for t in inner if own[t] - own.min() > settings.least_peak * np.ptp(own)]
+        peaks += [moments.start + top for top in tops]
+    deepest = int(amplitude.argmax())
+    return deepest, int(min(peaks, key=lambda moment: amplitude[moment], default=deepest))
 
 
-def waves(turns: np.ndarray, harmonics: int) -> np.ndarray:
-    """(turn, term): sines, then 1, then cosines."""
+def fourier_basis(phases: np.ndarray, harmonics: int) -> np.ndarray:
+    """(phase, term), for phases in cycles: sines, then 1, then cosines."""
     orders = np.arange(-harmonics, harmonics + 1)
-    return np.cos(2 * np.pi * turns[:, None] * orders + np.pi / 2 * (orders < 0))
+    return np.cos(2 * np.pi * phases[:, None] * orders + np.pi / 2 * (orders < 0))
 
 
-def _turns(depth: np.ndarray, timeline: Timeline) -> np.ndarray:
+def _phases_from_amplitude(amplitude: np.ndarray, timeline: Timeline) -> np.ndarray:
     """Each moment's fraction of a breath, from any start.
 
-    The angle in the plane of depth and rate puts the frames in order round the cycle. Frames
-    come at a steady pace, so their ranks are in proportion to time.
+    The angle in the plane of amplitude and rate puts the frames in order round the cycle. Frames
+    come at even intervals, so their ranks are in proportion to time.
     """
-    rate, angles = rate_matrix(timeline) @ depth, np.empty(len(depth))
-    for visit in timeline.moments_by_position:
-        height, slope = (
-            depth[visit] - np.median(depth[visit]) / 2 - depth[visit].max() / 2,
-            rate[visit],
-        )
-        angles[visit] = np.arctan2(-slope / (slope.std() or 1), height / (height.std() or 1))
+    rate, angles = derivative_matrix(timeline) @ amplitude, np.empty(len(amplitude))
+    for moments in timeline.moments_by_position:
+        own, slope = amplitude[moments], rate[moments]
+        height = own - np.median(own) / 2 - own.max() / 2
+        angles[moments] = np.arctan2(-slope / (slope.std() or 1), height / (height.std() or 1))
     return rankdata(angles) / len(angles)
-
-
-def breathing_depth(deformation: Deformation, grid: Grid, tissue: np.ndarray) -> np.ndarray:
-    """(moment): how far the body has moved in its main way of moving, in mm, inhale upward.
-
-    On inhaling, the organs move towards the feet and the body swells.
-    """
-    count = deformation.surrogates.shape[1]
-    if not (
-        deformation.fields.any() and tissue.any() and np.ptp(deformation.surrogates, axis=0).any()
-    ):
-        return np.zeros(len(deformation.surrogates))
-    fields = np.array(
-        [displacement(deformation, unit, grid)[:, tissue] for unit in np.eye(count)], float
-    )
-    gram = np.einsum("kai,lai->kl", fields, fields) / tissue.sum()
-    swings = deformation.surrogates - deformation.surrogates.mean(axis=0)
-    power, modes = np.linalg.eig(np.atleast_2d(np.cov(swings.T)) @ gram)
-    mode = modes[:, power.real.argmax()].real
-    shape = np.tensordot(mode, fields, 1)
-    _, y, x = np.nonzero(tissue)
-    inward = -np.sign(x - x.mean()) * shape[0] - np.sign(y - y.mean()) * shape[1]
-    sign = 1 if (shape[2] + inward).mean() >= 0 else -1
-    return sign * swings @ gram @ mode / np.sqrt(mode @ gram @ mode)
-
-
-def say_in_the_breath(deformation: Deformation, timeline: Timeline, coarse: Stack) -> np.ndarray:
-    """(position): one in which little moves says little about the breath that it saw."""
-    if not timeline.helical:
-        return visibility(deformation, timeline)
-    # Single slices can trade the size of their surrogates against the fields', so the breath is
-    # sized where an error would show most.
-    return np.array([coarse.level(z).var(axis=0).mean() + 1 for z in timeline.positions[:, 0]])

@@ -1,25 +1,133 @@
-"""Motion-compensated reconstruction: the method that suits a motion and its scan."""
+"""The one table from a kind of scan to its fit and its reconstruction."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
-from fourdct.data import Grid, Image, Moments, Motion, ProjectionScan, SliceScan, Source
+from fourdct.breathing.align import check_offset
+from fourdct.data import (
+    Acquisition,
+    ConeBeamViews,
+    Grid,
+    Image,
+    Moments,
+    Motion,
+    ProjectionScan,
+    Registered,
+    Scan,
+    Signal,
+    Slabs,
+    Source,
+    SpiralFrames,
+    Ungated,
+)
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.cone_beam.reconstruct import mc_cone_beam
-from fourdct.motion.registration.reconstruct import warped_reference
-from fourdct.motion.slices.reconstruct import mc_slices
+from fourdct.motion.cone_beam.fit import fit_cone_beam, is_cone_beam
+from fourdct.motion.cone_beam.reconstruct import reconstruct_cone_beam
+from fourdct.motion.cone_beam.settings import ConeBeamSettings
+from fourdct.motion.registration.reconstruct import reconstruct_registered
+from fourdct.motion.registration.settings import RegistrationSettings
+from fourdct.motion.requests import FitRequest, ReconRequest
+from fourdct.motion.settings import as_recorded, checked_settings
+from fourdct.motion.slices.fit import fit_slices, has_slices
+from fourdct.motion.slices.reconstruct import reconstruct_slices
+from fourdct.motion.slices.settings import SliceSettings
+from fourdct.motion.spiral.fit import fit_spiral, is_fan_beam
+from fourdct.motion.spiral.reconstruct import reconstruct_spiral
+from fourdct.motion.spiral.settings import SpiralSettings
 from fourdct.motion.stack import is_linked
-from fourdct.motion.states import choose_states
-from fourdct.motion.ungated.reconstruct import mc_fbp
+from fourdct.motion.ungated.fit import fit_ungated, is_ungated
+from fourdct.motion.ungated.reconstruct import reconstruct_ungated, whole_field
+from fourdct.motion.ungated.settings import UngatedSettings
+
+METHOD_NAMES = ("driven", "free", "optimised", "groupwise", "conjugate")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One row of the table. Each `Any` is that kind's own type of scan, or its settings."""
+
+    settings: type
+    suits: Callable[[Scan, FitRequest], bool]
+    """Whether `fit_motion_model` should choose it. The first row that suits is taken."""
+    fit: Callable[[Any, FitRequest, Any], Motion] | None
+    reconstruct: Callable[[Motion, Any, ReconRequest], Image]
+    takes_views: bool = True
+    takes_prior_image: bool = False
+    default_grid: Callable[[Motion, Any], Grid] = lambda motion, _: motion.image_grid
+
+
+ESTIMATORS: dict[type[Acquisition], Estimator] = {
+    Slabs: Estimator(SliceSettings, has_slices, fit_slices, reconstruct_slices, takes_views=False),
+    ConeBeamViews: Estimator(
+        ConeBeamSettings, is_cone_beam, fit_cone_beam, reconstruct_cone_beam, takes_prior_image=True
+    ),
+    Ungated: Estimator(
+        UngatedSettings, is_ungated, fit_ungated, reconstruct_ungated, default_grid=whole_field
+    ),
+    SpiralFrames: Estimator(SpiralSettings, is_fan_beam, fit_spiral, reconstruct_spiral),
+    # Its fit is `register_2d3d`, a command of its own, since it takes two scans.
+    Registered: Estimator(
+        RegistrationSettings, lambda *_: False, None, reconstruct_registered, takes_views=False
+    ),
+}
+
+
+def check_method(method: str | None, has_signal: bool) -> None:
+    if method is not None and method not in METHOD_NAMES:
+        raise OptionError(f"there is no method {method!r}; choose from {', '.join(METHOD_NAMES)}")
+    if method in ("driven", "optimised") and not has_signal:
+        raise OptionError(f"--method {method} needs --signal")
+    if method == "conjugate" and has_signal:
+        raise OptionError(f"--method {method} would ignore --signal; leave it out")
+    if method == "free" and has_signal:
+        raise OptionError("--method free would ignore --signal; use optimised, or leave it out")
+
+
+def fit_motion_model(
+    scan: Scan,
+    signal: Signal | None = None,
+    *,
+    method: str | None = None,
+    signal_offset: float | None = None,
+    reference: Image | None = None,
+    settings: object = None,
+) -> Motion:
+    """Fits B-spline fields, a surrogate for each, and a motion-free reference together.
+
+    `method` is "driven" (the surrogates are the signal and its rate), "free" (they come from the
+    slices), "optimised" (from both) or "groupwise" (one field for each phase).
+
+    A fan-beam scan of low pitch is fitted likewise, from the slices of each half turn. For a
+    faster one the method is "conjugate", which finds how each slice moved while it was seen.
+
+    A cone-beam scan is fitted to its views, with a state for each. Its patient's planning CT may
+    be given as `reference`.
+
+    `settings` replaces the tuned values of the estimator that suits the scan. Their classes are
+    for experiments, and may change between releases.
+    """
+    check_method(method, signal is not None)
+    check_offset(signal, signal_offset)
+    name, request = scan.source.name, FitRequest(signal, signal_offset, method, reference)
+    estimator = next(row for row in ESTIMATORS.values() if row.suits(scan, request))
+    if reference is not None and not estimator.takes_prior_image:
+        raise OptionError(
+            f"--reference is for a cone-beam scan, which {name} is not; see register-2d3d"
+        )
+    assert estimator.fit is not None
+    return estimator.fit(scan, request, checked_settings(settings, estimator.settings, name))
 
 
 def mc_recon(
     motion: Motion,
-    scan: Image | SliceScan | ProjectionScan,
+    scan: Scan,
     *,
     reference: Image | None = None,
     at: Moments | None = None,
     state: str | None = None,
     grid: Grid | None = None,
+    settings: object = None,
     **filtering: Any,
 ) -> Image:
     """Ten phases of a representative breath, from the scan that `motion` was fitted to.
@@ -34,34 +142,35 @@ def mc_recon(
     raw data, `filtering` may hold the `filter`, `cutoff`, `thickness`, `truncation_correction`
     and `water` of `recon_fbp` or `recon_fdk`. A cone-beam scan's image is iterated, unless one of
     the first three is given.
+
+    `settings` replaces those that the motion was fitted with.
     """
-    name = scan.source.name
+    name, estimator = scan.source.name, ESTIMATORS[type(motion.acquisition)]
     if isinstance(scan, ProjectionScan):
-        same = motion.scan.names(scan)
+        same = estimator.takes_views and motion.scan.names(scan)
     elif filtering:
         raise OptionError(f"{', '.join(filtering)} can only apply to views; {name} has slices")
     else:
-        same = is_linked(motion.scan, scan, motion.grid)
+        same = not estimator.takes_views and is_linked(motion.scan, scan, motion.grid)
     if not same:
         raise DataError(
             f"{name}: is not the scan that {motion.source.name} was fitted to, or has "
             "changed since; point --scan at that scan, or fit again"
         )
-    source = Source(name, history=motion.source.history, dicom=scan.source.dicom)
-    if motion.registration:
-        held = reference or motion.registration.reference.held
-        if not isinstance(held, Image):
-            raise OptionError(f"{motion.source.name} is a registration; give its reference")
-        return warped_reference(motion, held, choose_states(motion, at, state), grid, source)
-    if reference is not None:
+    if reference is not None and motion.registration is None:
         raise OptionError(f"{motion.source.name} is not a registration, so it has no reference")
-    if motion.ungated and isinstance(scan, ProjectionScan):
-        if at is not None or state is not None:
-            raise OptionError(
-                f"{name} saw each slice at one moment only, so --at and --state cannot apply"
-            )
-        return mc_fbp(motion, scan, grid, **filtering)
-    states, grid = choose_states(motion, at, state), grid or motion.grid
-    if motion.cone_beam and isinstance(scan, ProjectionScan):
-        return mc_cone_beam(motion, scan, states, grid, source, **filtering)
-    return mc_slices(motion, scan, states, grid, source, **filtering)
+    if settings is not None:
+        record = as_recorded(checked_settings(settings, estimator.settings, name))
+        motion = replace(motion, settings=record)
+    source = Source(name, history=motion.source.history, dicom=scan.source.dicom)
+    grid = grid or estimator.default_grid(motion, scan)
+    request = ReconRequest(at, state, grid, reference, filtering, source)
+    return estimator.reconstruct(motion, scan, request)
+
+
+def default_grid(motion: Motion, scan: Scan) -> Grid:
+    """The grid that `mc_recon` uses unless it is given one."""
+    estimator = ESTIMATORS[type(motion.acquisition)]
+    if estimator.takes_views != isinstance(scan, ProjectionScan):
+        return motion.image_grid  # `mc_recon` will refuse the scan.
+    return estimator.default_grid(motion, scan)

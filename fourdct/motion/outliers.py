@@ -1,68 +1,49 @@
-"""Which frames a motion model fails to explain."""
+"""The moments that a motion model fails to explain, which then count for less."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from fourdct.data import Motion, Timeline
-
-UNEXPLAINED = 1.8
-"""In medians of the frames' misfit. Usual breaths stay below it, even at the diaphragm."""
-LEAST_MISFIT_HU = 2.0
+from fourdct.data import Motion
+from fourdct.motion.settings import recorded_settings
 
 
-def _excess(misfit: np.ndarray) -> np.ndarray:
-    return misfit / max(float(np.median(misfit)), LEAST_MISFIT_HU)
+@dataclass(frozen=True)
+class OutlierSettings:
+    threshold: float = 1.8
+    """In medians of the moments' residuals. Usual breaths stay below it, even at the diaphragm."""
+    least_median_hu: float = 2.0
+    """So that a scan without noise has no outliers."""
+    falloff: int = 4
+    least_weight: float = 0.01
+    """Beyond the threshold a weight falls by that power of the residual, down to this."""
+
+    def __post_init__(self) -> None:
+        if min(self.threshold, self.least_median_hu) <= 0:
+            raise ValueError("an outlier's threshold must be above zero")
+
+    def excess(self, residuals: np.ndarray) -> np.ndarray:
+        """(moment): above 1 for an outlier."""
+        return residuals / max(float(np.median(residuals)), self.least_median_hu) / self.threshold
 
 
-def frame_weights(misfit: np.ndarray) -> np.ndarray:
-    """(moment): how much its slices count towards the reference."""
-    return (np.maximum(_excess(misfit) / UNEXPLAINED, 1) ** -4).clip(0.01).astype(np.float32)
+def frame_weights(residuals: np.ndarray, settings: OutlierSettings) -> np.ndarray:
+    """(moment): how much its slices, or its view, count towards the reference."""
+    weights = np.maximum(settings.excess(residuals), 1) ** -settings.falloff
+    return weights.clip(settings.least_weight).astype(np.float32)
 
 
-def _runs(bad: np.ndarray) -> np.ndarray:
-    """(run, 2): from and up to."""
-    return np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2)
-
-
-def _views(motion: Motion, first: int, last: int) -> str:
-    which = f"view {last}" if last - first == 1 else f"views {first + 1} to {last}"
-    when = "" if (times := motion.timeline.times) is None else f" at {times[first]:.1f} s"
-    return f"{which}{when} (up to {motion.misfit[first:last].max():.0f} HU)"
-
-
-def _stretches(timeline: Timeline, bad: np.ndarray) -> np.ndarray:
-    """The couch positions; or, in a spiral scan, each run of bad moments with the levels it saw."""
-    if timeline.seen is None:
-        return timeline.positions
-    stretches = []
-    for first, last in _runs(bad):
-        levels = np.flatnonzero((timeline.seen[:, 0] < last) & (timeline.seen[:, 1] > first))
-        stretches.append((levels[0], levels[-1] + 1, first, last))
-    return np.array(stretches)
+def fitted_weights(motion: Motion) -> np.ndarray:
+    """The `frame_weights` at which a fit ended."""
+    return frame_weights(motion.residuals, _settings(motion))
 
 
 def unexplained_moments(motion: Motion) -> np.ndarray:
-    """(moment): whether the model fails to explain it; of a registration, any of its slices."""
+    """(moment): whether it is an outlier, or has a slice that failed to register."""
     if found := motion.registration:
         return np.isin(np.arange(motion.timeline.count), found.moments[found.failed])
-    return _excess(motion.misfit) > UNEXPLAINED
+    return _settings(motion).excess(motion.residuals)[: motion.timeline.count] > 1
 
 
-def unexplained_slabs(motion: Motion) -> list[str]:
-    """A line for each slab with frames that the model does not explain."""
-    timeline, z, lines = motion.timeline, motion.grid.centres(2), []
-    bad = unexplained_moments(motion)
-    if motion.cone_beam:
-        return [_views(motion, *run) for run in _runs(bad)]
-    for low, high, first, last in _stretches(timeline, bad):
-        moments = first + np.flatnonzero(bad[first:last])
-        if not len(moments):
-            continue
-        if timeline.phases is not None:
-            when = ", ".join(f"{phase:g}%" for phase in timeline.phases[moments])
-        elif timeline.times is not None:
-            when = ", ".join(f"{time:.2f} s" for time in timeline.times[moments])
-        else:
-            when = ", ".join(f"frame {moment - first + 1}" for moment in moments)
-        where = f"{z[low]:.1f}" if high - low == 1 else f"{z[low]:.1f} to {z[high - 1]:.1f}"
-        lines.append(f"z = {where} mm at {when} (up to {motion.misfit[moments].max():.0f} HU)")
-    return lines
+def _settings(motion: Motion) -> OutlierSettings:
+    return recorded_settings(motion, "outliers", OutlierSettings())

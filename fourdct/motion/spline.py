@@ -44,13 +44,21 @@ def displacement(deformation: Deformation, state: np.ndarray, grid: Grid) -> np.
 
 
 def displacement_at(field: np.ndarray, control_grid: Grid, places: np.ndarray) -> np.ndarray:
-    """(place, axis): as `displacement`, for one field (axis, z, y, x) at places (place, xyz)."""
+    """(place, axis): one field (axis, z, y, x), evaluated at places (place, xyz)."""
     at = np.clip(
         (places - control_grid.origin) / control_grid.spacing, 1, np.subtract(control_grid.size, 2)
     )[:, ::-1].T
     return np.transpose(
         [ndimage.map_coordinates(axis, at, float, prefilter=False) for axis in field]
     )
+
+
+def without_motion(grid: Grid, surrogates: np.ndarray) -> Deformation:
+    """Fields of zero for these surrogates, on the fewest control points."""
+    points, count = control_grid_over(grid, (1000, 1000, 1000)), surrogates.shape[1]
+    fields = np.zeros((count, 3, *points.shape), np.float32)
+    density = np.zeros((count, points.size[2]), np.float32)
+    return Deformation(surrogates.astype(np.float32), fields, density, points)
 
 
 def on_control_grid(deformation: Deformation, control_grid: Grid) -> Deformation:
@@ -66,6 +74,7 @@ def on_control_grid(deformation: Deformation, control_grid: Grid) -> Deformation
 
 
 def _transfer(old: Grid, new: Grid, axis: int) -> sparse.csr_array:
+    """(new, old): the least-squares fit of one set of splines to another, along an axis."""
     low, high = new.centres(axis)[[1, -2]]
     places = np.linspace(low, high, 4 * max(old.size[axis], new.size[axis]))
     have, want = (basis(control_grid, axis, places).toarray() for control_grid in (old, new))

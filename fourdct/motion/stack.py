@@ -1,4 +1,4 @@
-"""A scan taken apart into frames: the slices that were taken at one moment."""
+"""A scan's slices in one array, whether it came sorted or as cine, and at coarser pixels."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -12,33 +12,39 @@ from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
 
 DARKEST_HU, PADDING_HU, TISSUE_HU = -1024, -1200, -500
+"""Values below the second are padding and become the first. Above the third is not air or lung."""
 _HALVING_TAPS = np.array([1, 5, 10, 10, 5, 1]) / 32
 _BATCH = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Every slice of a scan, by level and by repeat."""
+    """Every slice of a scan. Each slice index along z was imaged in one or more frames."""
 
     pixels: np.ndarray
     """(slice, y, x), int16 HU."""
     grid: Grid
     table: np.ndarray
-    """(z, repeat): indices into `pixels`, then -1."""
+    """(z, frame): indices into `pixels`, then -1."""
 
-    def level(self, z: int) -> np.ndarray:
-        """(repeat, y, x)"""
+    @property
+    def frame_counts(self) -> np.ndarray:
+        """(z)"""
+        return (self.table >= 0).sum(axis=1)
+
+    def frames_at(self, z: int) -> np.ndarray:
+        """(frame, y, x)"""
         return self.pixels[self.table[z, self.table[z] >= 0]]
 
     def fingerprint(self) -> str:
-        """The same for the same slices, whatever the format that held them."""
+        """A hash that is the same for the same slices, whatever the format that held them."""
         digest = hashlib.sha256(np.array([*self.pixels.shape, *self.grid.size], "<i8").tobytes())
         digest.update(self.table.astype("<i8").tobytes())
         digest.update(self.pixels.astype("<i2", copy=False).data)
         return digest.hexdigest()
 
     def part(self, where: tuple[slice, slice, slice]) -> "Stack":
-        """These levels, rows and columns."""
+        """Only these slice indices, rows and columns."""
         grid, table = self.grid.part(where), self.table[where[0]]
         if grid == self.grid:
             return self
@@ -47,12 +53,18 @@ class Stack:
         return Stack(pixels, grid, np.where(kept, kept.cumsum().reshape(kept.shape) - 1, -1))
 
     def filtered(self, matrices: list[sparse.csr_array], grid: Grid) -> "Stack":
-        """With a matrix applied along y and one along x, which lead to `grid`."""
+        """The slices on `grid`, through one matrix along y and one along x."""
         pixels = np.empty((len(self.pixels), *grid.shape[1:]), np.int16)
         for start in range(0, len(pixels), _BATCH):
             batch = slice(start, start + _BATCH)
             np.rint(separable(matrices, self.pixels[batch]), out=pixels[batch], casting="unsafe")
         return replace(self, pixels=pixels, grid=grid)
+
+    def near(self, pixel_mm: float) -> "Stack":
+        """The level of the image pyramid that is nearest a pixel size, but not much coarser."""
+        if 2 * self.grid.spacing[0] <= 1.5 * pixel_mm and min(self.grid.size[:2]) >= 16:
+            return self.halved.near(pixel_mm)
+        return self
 
     @cached_property
     def halved(self) -> "Stack":
@@ -72,22 +84,8 @@ def _halving(count: int) -> sparse.csr_array:
     return sparse.csr_array((np.tile(_HALVING_TAPS, half), places), (half, count))
 
 
-def pyramid(stack: Stack, sizes_mm: list[float]) -> list[Stack]:
-    """For each pixel size, the halving of `stack` that comes nearest without being much coarser."""
-    stacks = [stack]
-    while (
-        2 * stacks[-1].grid.spacing[0] <= 1.5 * max(sizes_mm)
-        and min(stacks[-1].grid.size[:2]) >= 16
-    ):
-        stacks.append(stacks[-1].halved)
-    return [
-        next((s for s in reversed(stacks) if s.grid.spacing[0] <= 1.5 * size), stack)
-        for size in sizes_mm
-    ]
-
-
 def any_stack(scan: Image | SliceScan) -> Stack:
-    """However few its slices."""
+    """A scan's slices, however few they are."""
     name, nz = scan.source.name, scan.grid.size[2]
     if isinstance(scan, Image):
         if scan.units != "HU":
@@ -96,15 +94,15 @@ def any_stack(scan: Image | SliceScan) -> Stack:
         table = np.arange(len(pixels)).reshape(-1, nz).T.copy()
     else:
         pixels, counts = scan.pixels, np.bincount(scan.levels)
-        repeats = np.arange(counts.max())
+        frames = np.arange(counts.max())
         table = np.where(
-            repeats < counts[:, None], (np.cumsum(counts) - counts)[:, None] + repeats, -1
+            frames < counts[:, None], (np.cumsum(counts) - counts)[:, None] + frames, -1
         )
     return Stack(_whole_hu(pixels), scan.grid, table)
 
 
 def stack_of(scan: Image | SliceScan) -> Stack:
-    """Of a scan that can show motion by itself."""
+    """A scan's slices, if they are enough to show motion by themselves."""
     name, nz, stack = scan.source.name, scan.grid.size[2], any_stack(scan)
     if stack.table.shape[1] < 2:
         raise DataError(
@@ -126,8 +124,10 @@ def check_ct(stack: Stack, name: str) -> None:
 
 
 def tissue_in(stack: Stack) -> np.ndarray:
-    """(z, y, x)"""
-    return np.array([stack.level(z).mean(axis=0) > TISSUE_HU for z in range(stack.grid.size[2])])
+    """(z, y, x): where the mean over the frames is neither air nor lung."""
+    return np.array(
+        [stack.frames_at(z).mean(axis=0) > TISSUE_HU for z in range(stack.grid.size[2])]
+    )
 
 
 def link_to(scan: Image | SliceScan, stack: Stack) -> ScanLink:
@@ -153,7 +153,7 @@ def _whole_hu(pixels: np.ndarray) -> np.ndarray:
 
 
 def timeline_over(starts: np.ndarray, stack: Stack) -> Timeline:
-    """The moments of a scan whose couch positions begin at these levels."""
-    ends = np.cumsum((stack.table[starts] >= 0).sum(axis=1))
+    """The moments of a scan whose couch positions begin at these slice indices."""
+    ends = np.cumsum(stack.frame_counts[starts])
     stops = [*starts[1:], stack.grid.size[2]]
     return Timeline(np.column_stack([starts, stops, [0, *ends[:-1]], ends]))

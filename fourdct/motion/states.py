@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from fourdct.data import Moments, Motion
+from fourdct.data import Breaths, Grid, Moments, Motion, Timeline
+from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.progress import log
@@ -13,6 +14,7 @@ from fourdct.progress import log
 NAMED_STATES = ("mid-position", "deepest", "shallowest")
 PHASES = tuple(range(0, 100, 10))
 SAME_TIME_S, SAME_PHASE = 0.02, 0.5
+"""A time or a percentage that a user gives may miss the scan's own by so much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,58 +25,132 @@ class States:
     labels: tuple[str, ...] | None = None
     times: np.ndarray | None = None
     moments: np.ndarray | None = None
-    """The nearest of the scan's own, if they belong to any."""
+    """The nearest of the scan's own moments, if the states belong to any."""
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.labels or tuple(f"{phase:g}%" for phase in self.phases or ())
 
 
-def choose_states(motion: Motion, at: Moments | None = None, state: str | None = None) -> States:
-    """Ten phases of the representative breath, unless `at` or `state` asks for others."""
-    if at is not None and state is not None:
-        raise OptionError("give --at or --state, not both")
-    if state is not None:
-        known = dict(
-            zip(NAMED_STATES, (0 * motion.deepest, motion.deepest, motion.shallowest), strict=True)
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """The states that a patient went through during one scan, from which a user chooses."""
+
+    surrogates: np.ndarray
+    """(moment, surrogate)"""
+    timeline: Timeline
+    breaths: Breaths
+    grid: Grid
+    own_reference: bool
+    """Whether the reference may be another state than the mid-position, and so has a name."""
+
+    @classmethod
+    def of(cls, motion: Motion) -> "StateSpace":
+        states, own_reference = motion.deformation.surrogates, motion.registration is not None
+        return cls(states, motion.timeline, checked_breaths(motion), motion.grid, own_reference)
+
+    @property
+    def named(self) -> dict[str, np.ndarray]:
+        breaths = self.breaths
+        states = breaths.mid_position, breaths.deepest, breaths.shallowest
+        reference = {REFERENCE: np.zeros_like(breaths.deepest)} if self.own_reference else {}
+        return dict(zip(NAMED_STATES, states, strict=True)) | reference
+
+    def choose(self, at: Moments | None = None, state: str | None = None) -> States:
+        """Ten phases of the representative breath, unless `at` or `state` asks for others.
+
+        A scan that is too short to show a breath gives all its moments instead.
+        """
+        if at is not None and state is not None:
+            raise OptionError("give --at or --state, not both")
+        if state is not None:
+            if state not in (named := self.named):
+                raise OptionError(f"there is no state {state!r}; choose from {', '.join(named)}")
+            return States(named[state][None], labels=(state,))
+        if at is not None:
+            return self._at_slices(at) if at.times is None else self._at_times(at.times, at.name)
+        if (breath := self.breaths.representative) is None:
+            return self.every_moment()
+        steps = np.array(PHASES) * len(breath) // 100
+        return States(breath[steps], phases=tuple(map(float, PHASES)))
+
+    def every_moment(self) -> States:
+        """All the scan's moments, in the order of time if it has a clock."""
+        times, phases = self.timeline.times, self.timeline.phases
+        if times is not None:
+            order = np.argsort(times, kind="stable")
+            return _timed(self.surrogates[order], times[order], order)
+        order = np.arange(len(self.surrogates))
+        labels = tuple(f"frame {m + 1}" if phases is None else f"{phases[m]:g}%" for m in order)
+        return States(self.surrogates, labels=labels, moments=order)
+
+    def _at_times(self, wanted: np.ndarray, name: str) -> States:
+        if (clock := self.timeline.times) is None:
+            advice = "" if self.timeline.phases is None else "; give columns phase,z"
+            raise DataError(f"{name}: asks for times, but the scan has no clock{advice}")
+        times, which = np.unique(clock, return_inverse=True)
+        # A spiral scan runs on for up to a turn beyond the middles of its first and last frames.
+        continuous = self.timeline.seen is not None
+        spare = 2 * np.diff(times).max(initial=0) if continuous else SAME_TIME_S
+        outside = wanted[(wanted < times[0] - spare) | (wanted > times[-1] + spare)]
+        if len(outside):
+            raise DataError(
+                f"{name}: {outside[0]:g} s is outside the scan, "
+                f"which runs from {times[0]:g} to {times[-1]:g} s"
+            )
+        states = np.zeros((len(times), self.surrogates.shape[1]))
+        np.add.at(states, which, self.surrogates / np.bincount(which)[which, None])
+        within = wanted.clip(times[0], times[-1])
+        if len(times) == 1:
+            values = np.repeat(states, len(wanted), axis=0)
+        elif continuous:
+            smooth = CubicSpline(times, states, bc_type="natural")
+            values = smooth(within) + smooth(within, 1) * (wanted - within)[:, None]
+        else:
+            _warn_of_gaps(times, wanted, name)
+            values = PchipInterpolator(times, states)(within)
+        return _timed(values, wanted, np.array([np.abs(clock - t).argmin() for t in wanted]))
+
+    def _at_slices(self, at: Moments) -> States:
+        assert at.phases is not None and at.z is not None
+        pairs = list(zip(at.phases, at.z, strict=True))
+        moments = np.array([self._moment_of_slice(phase, z, at.name) for phase, z in pairs])
+        labels = tuple(f"phase {phase:g} at z={z:g} mm" for phase, z in pairs)
+        return States(self.surrogates[moments], labels=labels, moments=moments)
+
+    def _moment_of_slice(self, phase: float, z: float, name: str) -> int:
+        timeline, grid = self.timeline, self.grid
+        if timeline.phases is None:
+            raise DataError(
+                f"{name}: asks for phases, but the scan is not sorted; give a column time"
+            )
+        index = round((z - grid.origin[2]) / grid.spacing[2])
+        if not 0 <= index < grid.size[2]:
+            low, high = grid.centres(2)[[0, -1]]
+            raise DataError(
+                f"{name}: z = {z:g} mm is outside the scan, which runs from {low:g} to {high:g} mm"
+            )
+        _, stops = timeline.slice_ranges.T
+        moments = timeline.moments_by_position[np.searchsorted(stops, index, side="right")]
+        misses = np.abs((timeline.phases[moments] - phase + 50) % 100 - 50)
+        if misses.min() > SAME_PHASE:
+            known = ", ".join(f"{each:g}" for each in timeline.phases[moments])
+            raise DataError(f"{name}: the scan has no phase {phase:g}; it has {known}")
+        return moments.start + int(misses.argmin())
+
+
+def checked_breaths(motion: Motion) -> Breaths:
+    """Refuses a motion that has no states."""
+    if motion.breaths is None:
+        raise DataError(
+            f"{motion.source.name}: is of an ungated scan, which saw each slice for a moment only, "
+            "so no state of the breath is known for the whole patient; this needs a 4D scan"
         )
-        if motion.registration:
-            known |= {"mid-position": motion.breath.mean(axis=0), "reference": 0 * motion.deepest}
-        if state not in known:
-            raise OptionError(f"there is no state {state!r}; choose from {', '.join(known)}")
-        return States(known[state][None], labels=(state,))
-    if at is None and len(motion.breath) == 1:
-        return every_moment(motion)
-    if at is None:
-        steps = np.array(PHASES) * len(motion.breath) // 100
-        return States(motion.breath[steps], phases=tuple(map(float, PHASES)))
-    if at.times is not None:
-        values, times = _at_times(motion, at.times, at.name), motion.timeline.times
-        assert times is not None
-        nearest = np.array([np.abs(times - time).argmin() for time in at.times])
-        labels = tuple(f"t={t:g} s" for t in at.times)
-        return States(values, labels=labels, times=at.times, moments=nearest)
-    assert at.phases is not None and at.z is not None
-    pairs = list(zip(at.phases, at.z, strict=True))
-    moments = [_moment_of_slice(motion, phase, z, at.name) for phase, z in pairs]
-    labels = tuple(f"phase {phase:g} at z={z:g} mm" for phase, z in pairs)
-    return States(motion.deformation.surrogates[moments], labels=labels, moments=np.array(moments))
+    return motion.breaths
 
 
-def every_moment(motion: Motion) -> States:
-    """In the order of time."""
-    surrogates, times, phases = (
-        motion.deformation.surrogates,
-        motion.timeline.times,
-        motion.timeline.phases,
-    )
-    if times is not None:
-        order = np.argsort(times, kind="stable")
-        labels = tuple(f"t={t:g} s" for t in times[order])
-        return States(surrogates[order], labels=labels, times=times[order], moments=order)
-    order = np.arange(len(surrogates))
-    labels = tuple(f"frame {m + 1}" if phases is None else f"{phases[m]:g}%" for m in order)
-    return States(surrogates, labels=labels, moments=order)
+def choose_states(motion: Motion, at: Moments | None = None, state: str | None = None) -> States:
+    return StateSpace.of(motion).choose(at, state)
 
 
 def doubtful(motion: Motion, states: States) -> np.ndarray:
@@ -84,57 +160,14 @@ def doubtful(motion: Motion, states: States) -> np.ndarray:
     return unexplained_moments(motion)[states.moments]
 
 
-def _at_times(motion: Motion, wanted: np.ndarray, name: str) -> np.ndarray:
-    if motion.timeline.times is None:
-        raise DataError(f"{name}: asks for times, but the scan has no clock; give columns phase,z")
-    times, which = np.unique(motion.timeline.times, return_inverse=True)
-    # A spiral scan runs on for up to a turn beyond the middles of its first and last frames.
-    spare = SAME_TIME_S if motion.timeline.seen is None else 2 * np.diff(times).max(initial=0)
-    outside = wanted[(wanted < times[0] - spare) | (wanted > times[-1] + spare)]
-    if len(outside):
-        raise DataError(
-            f"{name}: {outside[0]:g} s is outside the scan, "
-            f"which runs from {times[0]:g} to {times[-1]:g} s"
-        )
-    states = np.zeros((len(times), motion.breath.shape[1]))
-    np.add.at(states, which, motion.deformation.surrogates / np.bincount(which)[which, None])
-    if len(times) == 1:
-        return np.repeat(states, len(wanted), axis=0)
-    if motion.timeline.seen is not None:
-        smooth, within = CubicSpline(times, states, bc_type="natural"), wanted.clip(*times[[0, -1]])
-        return smooth(within) + smooth(within, 1) * (wanted - within)[:, None]
+def _timed(values: np.ndarray, times: np.ndarray, moments: np.ndarray) -> States:
+    return States(values, labels=tuple(f"t={t:g} s" for t in times), times=times, moments=moments)
+
+
+def _warn_of_gaps(times: np.ndarray, wanted: np.ndarray, name: str) -> None:
     unseen = np.abs(wanted[:, None] - times).min(axis=1) > max(np.median(np.diff(times)), 0.3)
     if unseen.any():
         log.warning(
             "%s: no slice was taken near %s s; the motion there is only interpolated",
             *(name, ", ".join(f"{time:g}" for time in wanted[unseen][:8])),
         )
-    return PchipInterpolator(times, states)(wanted.clip(times[0], times[-1]))
-
-
-def _moment_of_slice(motion: Motion, phase: float, z: float, name: str) -> int:
-    timeline, grid = motion.timeline, motion.grid
-    if timeline.phases is None:
-        raise DataError(f"{name}: asks for phases, but the scan is not sorted; give a column time")
-    level = round((z - grid.origin[2]) / grid.spacing[2])
-    if not 0 <= level < grid.size[2]:
-        low, high = grid.centres(2)[[0, -1]]
-        raise DataError(
-            f"{name}: z = {z:g} mm is outside the scan, which runs from {low:g} to {high:g} mm"
-        )
-    visit = timeline.moments_by_position[
-        np.searchsorted(timeline.positions[:, 1], level, side="right")
-    ]
-    misses = np.abs((timeline.phases[visit] - phase + 50) % 100 - 50)
-    if misses.min() > SAME_PHASE:
-        known = ", ".join(f"{each:g}" for each in timeline.phases[visit])
-        raise DataError(f"{name}: the scan has no phase {phase:g}; it has {known}")
-    return visit.start + int(misses.argmin())
-
-
-def breath_at(breath: np.ndarray, phases: np.ndarray) -> np.ndarray:
-    """(phase, surrogate): between the (step, surrogate) of a cycle, at fractions of it."""
-    steps = np.arange(len(breath)) / len(breath)
-    return np.column_stack(
-        [np.interp(phases, steps, surrogate, period=1) for surrogate in breath.T]
-    )

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fourdct.data import Image, Moments, Motion, Paths, Points
+from fourdct.data import Direction, Image, Moments, Motion, Paths, Points, Ungated
 from fourdct.data.boxes import describe_box, in_box
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import mask_places, spread_evenly
-from fourdct.motion.inverse import LOST_MM, inverse_at
+from fourdct.motion.inverse import inverse_at
 from fourdct.motion.spline import displacement_at
-from fourdct.motion.states import States, choose_states, doubtful, every_moment
+from fourdct.motion.states import States, StateSpace, doubtful
 from fourdct.progress import log
 
 MOST_SAMPLES = 200
@@ -66,25 +66,25 @@ def track(
 def _states(motion: Motion, at: Moments | None, breath: bool) -> States:
     if at is not None and breath:
         raise OptionError("give --at or --breath, not both")
-    if motion.ungated:
+    if isinstance(motion.acquisition, Ungated):
         if at is not None or breath:
             raise OptionError(
                 f"{motion.source.name} saw each slice for a moment only, so --at and --breath "
                 "cannot apply"
             )
-        surrogates = motion.deformation.surrogates
-        return States(surrogates, labels=tuple(f"turn {turns:g}" for turns in surrogates[:, 0]))
-    if breath and len(motion.breath) == 1:
+        states = Ungated.states_around_passing()
+        return States(states, labels=tuple(f"turn {turns:g}" for turns, _ in states))
+    if breath and motion.representative_breath is None:
         raise OptionError(f"{motion.source.name} has too few frames to show a breath")
-    timeline = motion.timeline
+    timeline, space = motion.timeline, StateSpace.of(motion)
     one_clock = timeline.times is not None and timeline.phases is None
     if at is None and not breath and (one_clock or len(timeline.positions) == 1):
-        return every_moment(motion)
-    return choose_states(motion, at)
+        return space.every_moment()
+    return space.choose(at)
 
 
 def _check_inside(motion: Motion, places: np.ndarray, name: str) -> None:
-    grid = motion.registration.grid if motion.registration else motion.grid
+    grid = motion.reference_grid
     if len(outside := places[~in_box(places.T, grid.box)]):
         where = ", ".join(f"{value:g}" for value in outside[0])
         raise DataError(
@@ -94,34 +94,31 @@ def _check_inside(motion: Motion, places: np.ndarray, name: str) -> None:
 
 
 def _beyond_region(motion: Motion, points: Points, paths: np.ndarray) -> np.ndarray:
-    """(point, state)"""
+    """(point, state): whether it has left the slices of a registration."""
     if motion.registration is None:
         return np.zeros(paths.shape[:2], bool)
     beyond = ~in_box(paths.T, motion.known_box).T
     for label, place, row in zip(points.labels, points.places, beyond, strict=True):
         if not row.all():
             continue
-        whole_path, _ = _followed(motion, place[None], every_moment(motion))
+        whole_path, _ = _followed(motion, place[None], StateSpace.of(motion).every_moment())
         if not in_box(whole_path.T, motion.known_box).any():
             raise DataError(
                 f"{points.name}: point {label!r} lies outside the slices of {motion.source.name}, "
-                f"whose motion is known only at {describe_box(motion.registration.region)}"
+                f"whose motion is known only at {describe_box(motion.known_box)}"
             )
     return beyond
 
 
 def _followed(motion: Motion, places: np.ndarray, states: States) -> tuple[np.ndarray, np.ndarray]:
     """(point, state, xyz), and (point, state) for where no place was found."""
-    deformation = motion.deformation
-    paths, lost = np.empty((len(places), len(states.values), 3)), []
+    fields, control_grid = motion.deformation.fields, motion.deformation.control_grid
+    paths = np.empty((len(places), len(states.values), 3))
+    lost = np.zeros(paths.shape[:2], bool)
     for index, state in enumerate(states.values):
-        field = np.tensordot(state, deformation.fields, 1)
-        if motion.ungated:
-            paths[:, index], miss = (
-                places + displacement_at(field, deformation.control_grid, places),
-                0 * places,
-            )
+        field = np.tensordot(state, fields, 1)
+        if motion.direction is Direction.FROM_REFERENCE:
+            paths[:, index] = places + displacement_at(field, control_grid, places)
         else:
-            paths[:, index], miss = inverse_at(field, deformation.control_grid, places, places)
-        lost.append(np.abs(miss).max(axis=1) > LOST_MM)
-    return paths, np.transpose(lost)
+            paths[:, index], lost[:, index] = inverse_at(field, control_grid, places, places)
+    return paths, lost

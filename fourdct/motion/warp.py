@@ -1,41 +1,70 @@
-"""A deformation, laid out for the warp kernels."""
+"""A reference image, and how it looks in any state of a deformation (Huang 2024, eq. 2)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fourdct.data import Deformation, Grid, Timeline
+from fourdct.data import Deformation, Grid
 from fourdct.kernels.lanes import WIDTH
-from fourdct.kernels.motion.warp import SamplingGrid
+from fourdct.kernels.motion import warp
 from fourdct.kernels.separable import along
 from fourdct.motion.spline import basis, taps
+from fourdct.motion.surrogates import MAIN
 
 
-def sampling_grid(deformation: Deformation, grid: Grid, reference: Grid) -> SamplingGrid:
-    """Where the voxels of `grid` look in a reference image on the grid `reference`."""
-    control_grid = deformation.control_grid
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """A change of each voxel with the main surrogate, for what no smooth motion makes, such as
+    lung that opens the recess between the ribs and the diaphragm."""
+
+    values: np.ndarray
+    """(z, y, x): HU for a unit of the surrogate."""
+    limit: float
+    """The surrogate is clipped to this, so that the trend is not extrapolated."""
+
+    def factors(self, states: np.ndarray) -> np.ndarray:
+        return states[:, MAIN].clip(-self.limit, self.limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The patient in the state of all zeros."""
+
+    values: np.ndarray
+    """(z, y, x) in HU + 1000, float32."""
+    grid: Grid
+    trend: Trend | None = None
+
+
+def sampling_grid(deformation: Deformation, grid: Grid, reference: Grid) -> warp.SamplingGrid:
+    """Where the voxels of `grid` sample an image on the grid `reference`, for the kernels."""
+    points = deformation.control_grid
     grid = replace(grid, size=(-(-grid.size[0] // WIDTH) * WIDTH, *grid.size[1:]))
     in_voxels = deformation.fields / np.array(reference.spacing, np.float32)[:, None, None, None]
-    channels = in_voxels.reshape(-1, *control_grid.shape).transpose(1, 2, 0, 3)
-    along_z = basis(control_grid, 2, grid.centres(2))
-    fields = along(along_z, along(basis(control_grid, 0, grid.centres(0)), channels, 3), 0)
+    channels = in_voxels.reshape(-1, *points.shape).transpose(1, 2, 0, 3)
+    along_z = basis(points, 2, grid.centres(2))
+    fields = along(along_z, along(basis(points, 0, grid.centres(0)), channels, 3), 0)
     x, y, z = (
         ((grid.centres(axis) - reference.origin[axis]) / reference.spacing[axis]).astype(np.float32)
         for axis in range(3)
     )
     density = along(along_z, deformation.density.T, 0)
-    return SamplingGrid(x, y, z, fields, *taps(control_grid, 1, grid.centres(1)), density)
+    return warp.SamplingGrid(x, y, z, fields, *taps(points, 1, grid.centres(1)), density)
 
 
-def reach(deformation: Deformation, timeline: Timeline, grid: Grid, axis: int) -> np.ndarray:
-    """(slab, 2): bounds in mm on its displacement along an axis, at its own moments.
-
-    A spline lies between its least and its greatest coefficient.
-    """
-    point, _ = taps(deformation.control_grid, 2, grid.centres(2))
-    bounds = np.zeros((len(timeline.slabs), 2))
-    for bound, (low, high, first, last) in zip(bounds, timeline.slabs, strict=True):
-        near = deformation.fields[:, axis, point[low] : point[high - 1] + 4]
-        shifts = deformation.surrogates[first:last] @ near.reshape(len(near), -1)
-        bound[:] = shifts.min(), shifts.max()
-    return bounds
+def render(
+    reference: Reference, deformation: Deformation, states: np.ndarray, grid: Grid
+) -> np.ndarray:
+    """(state, z, y, x) int16 HU: the reference, warped into each state."""
+    voxels = np.empty((len(states), *grid.shape), np.int16)
+    sampling, trend = sampling_grid(deformation, grid, reference.grid), reference.trend
+    states = np.ascontiguousarray(states, np.float32)
+    if trend is None:
+        warp.render(reference.values, sampling, states, voxels)
+        return voxels
+    values = np.empty_like(reference.values)
+    for factor, state, volume in zip(trend.factors(states), states, voxels, strict=True):
+        np.multiply(trend.values, factor, out=values)
+        values += reference.values
+        warp.render(values, sampling, state[None], volume[None])
+    return voxels

@@ -6,10 +6,11 @@ from fourdct.data import Field, Grid, Motion, Source
 from fourdct.data.boxes import box_of, describe_box, in_box, places_of
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
-from fourdct.memory import check_room
+from fourdct.memory import check_grid_fits
+from fourdct.motion.inverse import Inverse, jacobian
 from fourdct.motion.spline import displacement
-from fourdct.planning.inverse import Inverse, jacobian
-from fourdct.planning.names import check_has_states, state_named
+from fourdct.motion.states import checked_breaths
+from fourdct.planning.names import state_named
 from fourdct.progress import log
 from fourdct.threads import in_threads
 
@@ -21,12 +22,12 @@ def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | Non
     "shallowest", "t=3.2", or a registration's "reference". `grid` is that of those volumes
     unless given.
     """
-    check_has_states(motion)
+    checked_breaths(motion)
     name, start, end = motion.source.name, state_named(motion, fixed), state_named(motion, moving)
     if start.name == end.name:
         raise OptionError(f"--fixed and --moving are both {start.name}; give two states")
     grid, region = grid or field_grid(motion, fixed), motion.known_box
-    check_room(grid, 22, name)
+    check_grid_fits(grid, 22, name)
     vectors = displacement(motion.deformation, start.values, grid)
     known, folded = np.zeros(grid.shape, bool), np.zeros(grid.shape, bool)
     from_reference = start.name == REFERENCE
@@ -59,9 +60,7 @@ def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | Non
 
 
 def field_grid(motion: Motion, fixed: str) -> Grid:
-    if motion.registration and fixed.strip() == REFERENCE:
-        return motion.registration.grid
-    return motion.image_grid
+    return motion.reference_grid if fixed.strip() == REFERENCE else motion.image_grid
 
 
 def _announce(field: Field, region: np.ndarray) -> None:

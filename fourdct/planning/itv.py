@@ -10,8 +10,9 @@ from fourdct.data import Grid, Image, Motion, Source, Structure, Target
 from fourdct.data.boxes import box_of, describe_box
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
-from fourdct.memory import check_room
-from fourdct.planning.names import PHASE, check_has_states, state_named, usual_names
+from fourdct.memory import check_grid_fits
+from fourdct.motion.states import checked_breaths
+from fourdct.planning.names import PHASE, state_named, usual_names
 from fourdct.planning.outlines import traced
 from fourdct.planning.propagator import Propagated, Propagator
 from fourdct.progress import log, progress
@@ -33,7 +34,7 @@ def propagate(
     `displacement_field`; "scan:50%" is a phase as the scanner sorted it. `grid` is that of
     `mc_recon`'s volumes unless given.
     """
-    check_has_states(motion)
+    checked_breaths(motion)
     wanted = [state_named(motion, name) for name in states or usual_names(motion)]
     result = _Result(motion, drawn, drawn_on, grid, len(wanted))
     for state in progress(wanted, "carrying"):
@@ -55,7 +56,7 @@ def itv(
     With a `percentile`, also during that share of the scan's own breaths: those that stray least
     from the representative one. The other arguments are those of `propagate`.
     """
-    check_has_states(motion)
+    checked_breaths(motion)
     if percentile is not None and not 0 < percentile <= 100:
         raise OptionError(f"--percentile must be above 0 and at most 100, not {percentile:g}")
     result = _Result(motion, drawn, drawn_on, grid, 1)
@@ -94,7 +95,7 @@ class _Result:
         self.motion, self.grid = motion, grid or motion.image_grid
         self.source = Source(drawn.source.name, history=motion.source.history)
         self.title = drawn.name if isinstance(drawn, Structure) else "mask"
-        check_room(self.grid, 2 * count, self.source.name)
+        check_grid_fits(self.grid, 2 * count, self.source.name)
         self.carrier = Propagator(motion, drawn, drawn_on, self.grid)
         self.voxels = np.zeros((count, *self.grid.shape), np.int16)
         self.labels: list[str] = []

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fourdct.data import Image, Moments, Motion, Structure
-from fourdct.data.structures import REFERENCE, SCANNED
+from fourdct.data.structures import SCANNED
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.states import NAMED_STATES, breath_at, choose_states, doubtful, every_moment
+from fourdct.motion.breath import breath_at
+from fourdct.motion.states import StateSpace, choose_states, doubtful
 from fourdct.progress import log
 
 NUMBER = r"(-?\d{1,9}(?:\.\d+)?(?:e-\d+)?)"
@@ -24,14 +25,6 @@ class State:
     """(surrogate)"""
 
 
-def check_has_states(motion: Motion) -> None:
-    if motion.ungated:
-        raise DataError(
-            f"{motion.source.name}: is of an ungated scan, which saw each slice for a moment only, "
-            "so no state of the breath is known for the whole patient; this needs a 4D scan"
-        )
-
-
 def usual_names(motion: Motion) -> tuple[str, ...]:
     """Of the volumes that `mc_recon` gives by default."""
     return choose_states(motion).names
@@ -44,13 +37,14 @@ def phase_named(name: str) -> float | None:
 
 
 def find_state(motion: Motion, name: str) -> State | None:
-    name = name.strip()
-    if len(motion.breath) == 1 and name in (names := usual_names(motion)):
-        return State(name, every_moment(motion).values[names.index(name)])
-    if name in NAMED_STATES or (name == REFERENCE and motion.registration):
-        return State(name, choose_states(motion, state=name).values[0])
-    if (phase := phase_named(name)) is not None and len(motion.breath) > 1:
-        return State(f"{phase:g}%", breath_at(motion.breath, np.array([phase / 100]))[0])
+    name, space = name.strip(), StateSpace.of(motion)
+    if (breath := space.breaths.representative) is None:
+        if name in (frames := space.every_moment()).names:
+            return State(name, frames.values[frames.names.index(name)])
+    elif (phase := phase_named(name)) is not None:
+        return State(f"{phase:g}%", breath_at(breath, np.array([phase / 100]))[0])
+    if name in space.named:
+        return State(name, space.named[name])
     if found := TIME.fullmatch(name):
         if motion.timeline.times is None:
             return None
@@ -69,9 +63,10 @@ def find_state(motion: Motion, name: str) -> State | None:
 
 def choices(motion: Motion) -> str:
     """For messages."""
-    kinds = ["a phase such as 50%"] if len(motion.breath) > 1 else list(usual_names(motion))
-    kinds += [*NAMED_STATES, *[REFERENCE] * bool(motion.registration)]
-    if len(motion.breath) > 1 and (times := motion.timeline.times) is not None:
+    has_breath = motion.representative_breath is not None
+    kinds = ["a phase such as 50%"] if has_breath else list(usual_names(motion))
+    kinds += StateSpace.of(motion).named
+    if has_breath and (times := motion.timeline.times) is not None:
         kinds.append(f"a time from t={times.min():g} to t={times.max():g}")
     return f"{', '.join(kinds[:-1])} or {kinds[-1]}"
 

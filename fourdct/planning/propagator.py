@@ -9,11 +9,11 @@ from fourdct.data import Grid, Image, Moments, Motion, Structure
 from fourdct.data.boxes import box_of, covering, describe_box, in_box, places_of, widened
 from fourdct.data.structures import REFERENCE, SCANNED
 from fourdct.errors import DataError, OptionError
-from fourdct.memory import check_room
+from fourdct.memory import check_grid_fits
 from fourdct.metrics.masks import spread_evenly
+from fourdct.motion.inverse import Inverse, jacobian, reach_back
 from fourdct.motion.spline import displacement, displacement_at
 from fourdct.motion.states import choose_states
-from fourdct.planning.inverse import Inverse, jacobian, reach_back
 from fourdct.planning.names import State, choices, drawn_state, phase_named, state_named
 from fourdct.planning.solid import drawn_box, solid_of
 from fourdct.planning.sweep import Sweep
@@ -41,8 +41,8 @@ class Propagator:
         self.motion, self.grid, self.name = motion, grid, drawn.source.name
         state = drawn_state(motion, drawn, drawn_on)
         image, seen, box = motion.grid, motion.known_box, drawn_box(drawn)
-        if motion.registration and state == REFERENCE:
-            image, seen = motion.registration.grid, motion.registration.grid.box
+        if state == REFERENCE:
+            image, seen = motion.reference_grid, motion.reference_grid.box
         if not in_box(box, widened(seen, max(image.spacing) / 2)).all():
             raise DataError(
                 f"{self.name}: lies at {describe_box(box)}, but {motion.source.name} knows only "
@@ -66,7 +66,7 @@ class Propagator:
         around = Grid(tuple(cells + 1), tuple((high - low) / cells), tuple(low))
         shifts = displacement(motion.deformation, self.state.values, around)
         self.box = box_of(places_of(around) + shifts)
-        check_room(covering(widened(self.box, 2 * SEARCH_MM), grid.spacing), 150, self.name)
+        check_grid_fits(covering(widened(self.box, 2 * SEARCH_MM), grid.spacing), 150, self.name)
         self.inverse = Inverse(motion.deformation, self.state.values, self.box, self.name)
 
     def _as_scanned(self, name: str, z: np.ndarray) -> State:

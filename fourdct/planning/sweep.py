@@ -40,9 +40,9 @@ class Sweep:
         """(state, surrogate), which begin with those of `mc_recon`'s volumes; and what they cover."""
         motion, name = self.motion, self.motion.source.name
         usual = choose_states(motion).values
-        if percentile is not None and motion.method == "groupwise":
+        if percentile is not None and motion.field_per_phase:
             raise OptionError(f"{name} is groupwise, so all its breaths are alike; fit it as free")
-        if len(motion.breath) == 1:
+        if (breath := motion.representative_breath) is None:
             if percentile is not None:
                 raise OptionError(f"{name} has too few frames to show a breath, or a percentile")
             log.warning("%s: has too few frames to show a breath; the ITV covers only those", name)
@@ -51,22 +51,22 @@ class Sweep:
                 "the frames",
             )
         else:
-            paths = [np.vstack([motion.breath, motion.breath[:1]])]
+            paths = [np.vstack([breath, breath[:1]])]
             covered = "the representative breath"
-        if percentile is not None:
-            breaths = self.breaths()
-            kept = self._nearest_breaths(breaths, percentile)
-            paths += [self._path(breath) for breath in kept]
+        if percentile is not None and breath is not None:
+            breaths = self._breaths(breath)
+            kept = self._nearest_breaths(breaths, breath, percentile)
+            paths += [self._path(moments) for moments in kept]
             covered += f" and {len(kept)} of the scan's {len(breaths)} breaths"
         return self._thinned(usual, np.vstack([self._filled(path) for path in paths])), covered
 
-    def breaths(self) -> list[slice]:
+    def _breaths(self, usual: np.ndarray) -> list[slice]:
         """The moments of each. A couch position of a sorted scan saw one."""
         motion, timeline = self.motion, self.motion.timeline
         if timeline.phases is not None:
             return timeline.moments_by_position
         shifts = motion.deformation.surrogates @ self.moves.mean(axis=1)
-        swings = (motion.breath - motion.breath.mean(axis=0)) @ self.moves.mean(axis=1)
+        swings = (usual - usual.mean(axis=0)) @ self.moves.mean(axis=1)
         axis = np.linalg.svd(swings, full_matrices=False)[2][0]
         depth = shifts @ axis * np.sign(swings[0] @ axis)
         times = timeline.times
@@ -83,12 +83,12 @@ class Sweep:
             breaths += [slice(first, last + 1) for first, last in pairwise(ends.tolist())]
         return breaths
 
-    def _nearest_breaths(self, breaths: list[slice], percentile: float) -> list[slice]:
+    def _nearest_breaths(
+        self, breaths: list[slice], usual: np.ndarray, percentile: float
+    ) -> list[slice]:
         """Those that take the structure least far from the path of the representative breath."""
         motion, name = self.motion, self.motion.source.name
-        strays = np.array(
-            [self.distances(motion.breath, s).min() for s in motion.deformation.surrogates]
-        )
+        strays = np.array([self.distances(usual, s).min() for s in motion.deformation.surrogates])
         breaths = sorted(breaths, key=lambda breath: strays[breath].max())
         kept = breaths[: math.ceil(round(percentile / 100 * len(breaths), 9))]
         log.info(

@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from fourdct.data import Motion, Paths, Registration
+from fourdct.data import Motion, Paths, Registered
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.report.scene import Scene
 from fourdct.report.trace import Breathing
@@ -127,7 +127,7 @@ def _cycles(
 
 def misfit_chart(motion: Motion) -> Figure | None:
     """None if the fit has one misfit for the whole scan."""
-    if motion.ungated:
+    if not motion.timeline.count:
         return None
     figure = new_figure(3.2)
     axes = figure.subplots()
@@ -141,7 +141,7 @@ def misfit_chart(motion: Motion) -> Figure | None:
     return figure
 
 
-def _slice_misfits(axes: Axes, found: Registration) -> None:
+def _slice_misfits(axes: Axes, found: Registered) -> None:
     axes.plot(found.z, found.before, ".", color=FAINT, label="A slice, unmoved")
     axes.plot(found.z, found.after, ".", color=GOOD, label="Registered")
     if found.failed.any():
@@ -150,7 +150,7 @@ def _slice_misfits(axes: Axes, found: Registration) -> None:
 
 
 def _frame_misfits(axes: Axes, motion: Motion) -> None:
-    timeline, grid, misfit = motion.timeline, motion.grid, motion.misfit
+    timeline, grid, misfit = motion.timeline, motion.grid, motion.residuals
     slabs, z = timeline.slabs, grid.centres(2)
     if len(slabs) == 1 and timeline.times is not None:
         places = timeline.times

@@ -16,8 +16,7 @@ from fourdct import __version__
 from fourdct.data import Motion
 from fourdct.data.scores import VolumeScore
 from fourdct.metrics.score import ARTIFACT_COUNT, ENTROPY, POSITIVITY, SLAB_BOUNDARY
-from fourdct.motion.diagnostics import POOR_FIT
-from fourdct.motion.outliers import unexplained_slabs
+from fourdct.motion.diagnostics import POOR_FIT, unexplained_parts
 from fourdct.report import charts
 from fourdct.report.cuts import grey_levels, pack_views
 from fourdct.report.findings import RESEARCH_ONLY, Findings
@@ -186,7 +185,7 @@ def _doubts(motion: Motion | None) -> list[str]:
     doubts = []
     if motion.explained < POOR_FIT:
         doubts.append(f"The motion explains only {motion.explained:.0%} of what changes.")
-    if count := len(unexplained_slabs(motion)):
+    if count := len(unexplained_parts(motion)):
         doubts.append(f"The motion does not explain {count} of the slabs; see the fit, below.")
     return doubts
 
@@ -194,10 +193,10 @@ def _doubts(motion: Motion | None) -> list[str]:
 def _fit(motion: Motion, say: Wording) -> Html:
     summary = (
         f"{motion.source.name}: the {motion.method} model explains {motion.explained:.0%} of what "
-        f"changes. Its misfit is {np.median(motion.misfit):.1f} HU in the median, and "
-        f"{motion.misfit.max():.1f} HU at worst."
+        f"changes. Its misfit is {np.median(motion.residuals):.1f} HU in the median, and "
+        f"{motion.residuals.max():.1f} HU at worst."
     )
-    lines = [f"Not explained: {line}" for line in unexplained_slabs(motion)]
+    lines = [f"Not explained: {line}" for line in unexplained_parts(motion)]
     chart = _chart(charts.misfit_chart(motion), "The fit's misfit by slab")
     return _section("fit", "The fit", chart, tag("p", say(summary)), _list(lines))
 

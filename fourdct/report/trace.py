@@ -85,7 +85,7 @@ def breathing(
         log.warning("%s: has no whole breath, so no cycles or bins are shown", signal.source.name)
     if motion and clock is not None:
         unexplained = clock[unexplained_moments(motion)]
-        if motion.explained and len(motion.breath) > 1:
+        if motion.explained and motion.representative_breath is not None:
             check_signal(signal, _depth(motion), motion.timeline)
     centres = next((i.phases for i in reversed(images) if i.phases and len(i.phases) > 1), PHASES)
     return Breathing(

@@ -56,9 +56,14 @@ def follow(tumour: Tumour, motion: Motion, image: Image) -> TumourPaths:
             "tumour is not marked on it",
             *(image.source.name, motion.source.name),
         )
-    if usual.moments == tuple(f"{phase}%" for phase in PHASES) and len(motion.breath) > 1:
+    if (
+        usual.moments == tuple(f"{phase}%" for phase in PHASES)
+        and motion.representative_breath is not None
+    ):
         return TumourPaths(usual, None, on_image)
-    breath = track(motion, tumour, breath=True) if len(motion.breath) > 1 else None
+    breath = (
+        track(motion, tumour, breath=True) if motion.representative_breath is not None else None
+    )
     return TumourPaths(breath, usual, on_image)
 
 

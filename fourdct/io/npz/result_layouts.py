@@ -16,7 +16,7 @@ from fourdct.data import (
     Motion,
     ProjectionScan,
     ReferenceCycle,
-    Registration,
+    Registered,
     ScanLink,
     ScanSettings,
     SliceScan,
@@ -24,6 +24,8 @@ from fourdct.data import (
     Timeline,
     ViewRecord,
 )
+from fourdct.data.acquisition import ACQUISITIONS
+from fourdct.data.flat_motion import flattened, typed
 from fourdct.io.npz.scan_layouts import (
     STANDING_ALONE,
 )
@@ -136,7 +138,7 @@ def _decode_binning(fields: Fields, source: Source) -> Binning:
     )
 
 
-def _encode_registration(registration: Registration, folder: Path | None) -> Fields:
+def _encode_registration(registration: Registered, folder: Path | None) -> Fields:
     image = _encode_link(registration.reference, folder) | {"grid": asdict(registration.grid)}
     return {
         "region": registration.region,
@@ -145,25 +147,28 @@ def _encode_registration(registration: Registration, folder: Path | None) -> Fie
     }
 
 
-def _decode_registration(fields: Fields, source: Source) -> Registration:
+def _decode_registration(fields: Fields, timeline: Timeline, source: Source) -> Registered:
     image, (moments, *numbers) = under(REFERENCE, fields), (fields[SLICE + n] for n in SLICE_FACTS)
     z, before, after, in_lung, failed = map(finite, numbers)
     link, grid, region = _decode_link(image, source), Grid(**image["grid"]), fields["region"]
-    return Registration(
-        link, grid, finite(region), whole(moments), z, before, after, in_lung > 0, failed > 0
-    )
+    slices = whole(moments), z, before, after, in_lung > 0, failed > 0
+    return Registered(timeline, link, grid, finite(region), *slices)
 
 
 def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
-    forward = "from each slice as the source passed it, to so many turns later"
-    kept = ("breath", "deepest", "shallowest", "misfit", "explained", "method")
+    flat = flattened(motion)
+    deformation, kept = flat["deformation"], ("breath", "deepest", "shallowest", "misfit")
     return {
         "units": "mm",
-        "direction": forward if motion.ungated else "from each moment to the reference",
-        **vars(motion.deformation),
-        "knots": asdict(motion.deformation.control_grid),
-        **vars(motion.timeline),
-        **{name: getattr(motion, name) for name in kept},
+        "acquisition": motion.acquisition.kind,
+        "direction": motion.direction.value,
+        "courses": deformation.surrogates,
+        "fields": deformation.fields,
+        "density": deformation.density,
+        "knots": asdict(deformation.control_grid),
+        **vars(flat["timeline"]),
+        **{name: flat[name] for name in (*kept, "explained", "method")},
+        "settings": dict(motion.settings),
         "grid": asdict(motion.grid),
         **_encode_link(motion.scan, folder),
         **(_encode_registration(motion.registration, folder) if motion.registration else {}),
@@ -174,17 +179,21 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
     def single(name: str) -> np.ndarray:
         return np.ascontiguousarray(np.asarray_chkfinite(fields[name], np.float32))
 
-    return Motion(
+    timeline = Timeline(
+        whole(fields["positions"]),
+        optional(finite, fields.get("times")),
+        optional(finite, fields.get("phases")),
+        bool(fields["helical"]),
+        optional(whole, fields.get("seen")),
+    )
+    # Before version 4, a file does not say what kind of scan it is of.
+    kind = ACQUISITIONS[fields["acquisition"]] if fields["version"] >= 4 else None
+    registered = kind is Registered if kind else "region" in fields
+    arguments = typed(
         Deformation(
             single("courses"), single("fields"), single("density"), Grid(**fields["knots"])
         ),
-        Timeline(
-            whole(fields["positions"]),
-            optional(finite, fields.get("times")),
-            optional(finite, fields.get("phases")),
-            bool(fields["helical"]),
-            optional(whole, fields.get("seen")),
-        ),
+        timeline,
         single("breath"),
         single("deepest"),
         single("shallowest"),
@@ -194,11 +203,14 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
         Grid(**fields["grid"]),
         _decode_link(fields, source),
         source,
-        _decode_registration(fields, source) if "region" in fields else None,
+        _decode_registration(fields, timeline, source) if registered else None,
+        settings=dict(fields.get("settings", {})),
+        kind=kind,
     )
+    return Motion(**arguments)
 
 
 NAMING_A_SCAN: dict[type, Kind] = {
     Binning: Kind("binning", "a binning", 2, _encode_binning, _decode_binning),
-    Motion: Kind("motion", "a motion model", 3, _encode_motion, _decode_motion),
+    Motion: Kind("motion", "a motion model", 4, _encode_motion, _decode_motion),
 }

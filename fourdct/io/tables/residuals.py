@@ -13,7 +13,7 @@ def residuals_csv(motion: Motion) -> str:
     nothing = np.full(len(found.z), None)
     columns = {
         "z": found.z.round(3),
-        "frame": found.moments - timeline.positions[timeline.position_of[found.moments], 2] + 1,
+        "frame": found.moments - timeline.first_moments[timeline.position_of[found.moments]] + 1,
         "time": nothing if timeline.times is None else timeline.times[found.moments].round(3),
         "phase": nothing if timeline.phases is None else timeline.phases[found.moments],
         "over": np.where(found.in_lung, "lung", "body"),

@@ -2,7 +2,8 @@
 
 The reference is an unknown too. Were it held fixed, any change that moves all the frames of a
 couch position alike would look costly, when really the reference would follow at no cost. So
-each cell of the reference is left free to shift, and that shift is eliminated exactly.
+each cell of the reference is left free to shift, and that shift is eliminated exactly (a Schur
+complement). A cell's "home" is the cell of the reference that it shows.
 """
 
 from typing import NamedTuple
@@ -19,11 +20,13 @@ Vector = tuple[Lanes, Lanes, Lanes]
 
 
 class Cells(NamedTuple):
-    curvature: np.ndarray
-    pull: np.ndarray
-    """(row, strip, entry, 6, 16): the two halves of the sums. An entry is one frame of a layer."""
-    entries: np.ndarray
-    """(layer, 3): its first entry, its first moment, and how many it has of both."""
+    hessian: np.ndarray
+    first_order: np.ndarray
+    """(row, strip, entry, 6, 16): as in `CellSums`. An entry is one frame of a layer."""
+    first_entries: np.ndarray
+    first_moments: np.ndarray
+    frame_counts: np.ndarray
+    """(layer)"""
     occupied: np.ndarray
     """(row, strip, layer): whether it holds any pixels."""
     fields: np.ndarray
@@ -32,8 +35,8 @@ class Cells(NamedTuple):
     heights: np.ndarray
     """(layer): in mm above the lowest cell of the reference."""
     thickness: float
-    compliance: np.ndarray
-    """(row, strip, cell of the reference, 6, 16): the inverse of its summed curvature."""
+    inverse_hessian: np.ndarray
+    """(row, strip, cell of the reference, 6, 16): the inverse of its summed hessian."""
     homes: np.ndarray
     """(row, strip, entry, 16): the cell of the reference that each cell shows."""
     home_ranges: np.ndarray
@@ -83,7 +86,7 @@ def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
     for k in range(cells.surrogates.shape[1]):
         z += cells.surrogates[moment, k] * _get(fields, k)[2]
     nearest = lanes.rounded(z * (1 / cells.thickness))
-    return lanes.least(lanes.greatest(nearest, 0), cells.compliance.shape[2] - 1)
+    return lanes.least(lanes.greatest(nearest, 0), cells.inverse_hessian.shape[2] - 1)
 
 
 @inline
@@ -129,37 +132,40 @@ def _invert(matrices: np.ndarray, index: int) -> None:
 
 
 @serial
-def _settle_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
+def _prepare_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
     count = cells.surrogates.shape[1]
     fields = aligned_zeros((count, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
-        curvature, compliance = cells.curvature[row, strip], cells.compliance[row, strip]
+        hessian, inverse_hessian = cells.hessian[row, strip], cells.inverse_hessian[row, strip]
         homes, ranges = cells.homes[row, strip], cells.home_ranges[row, strip]
         for layer in np.flatnonzero(cells.occupied[row, strip]):
             _fetch(cells.fields, layer, row, strip, fields)
-            for repeat in range(cells.entries[layer, 2]):
-                entry, moment = cells.entries[layer, 0] + repeat, cells.entries[layer, 1] + repeat
+            for repeat in range(cells.frame_counts[layer]):
+                entry, moment = (
+                    cells.first_entries[layer] + repeat,
+                    cells.first_moments[layer] + repeat,
+                )
                 store(homes, entry * WIDTH, _homes(cells, fields, layer, moment))
                 ranges[entry, 0], ranges[entry, 1] = homes[entry].min(), homes[entry].max() + 1
                 for half in range(2):
-                    part = _get(curvature, 2 * entry + half)
-                    _send_home(homes, ranges, entry, part, compliance, 2, half)
+                    part = _get(hessian, 2 * entry + half)
+                    _send_home(homes, ranges, entry, part, inverse_hessian, 2, half)
                 for k in range(count):
-                    force = _times(curvature, entry, _get(fields, k))
+                    descent = _times(hessian, entry, _get(fields, k))
                     for j in range(count):
-                        blocks[moment, k, j] += lanes.total(_dot(_get(fields, j), force))
-        for home in range(len(compliance)):
-            _invert(compliance, home)
+                        blocks[moment, k, j] += lanes.total(_dot(_get(fields, j), descent))
+        for home in range(len(inverse_hessian)):
+            _invert(inverse_hessian, home)
 
 
 @parallel
-def settle(cells: Cells, blocks: np.ndarray) -> None:
-    """Fills the homes, `compliance` and `blocks` (row, moment, surrogate, surrogate), from zero.
+def prepare(cells: Cells, blocks: np.ndarray) -> None:
+    """Fills the homes, `inverse_hessian` and `blocks` (row, moment, surrogate, surrogate), from zero.
 
     The blocks are those of J'J for each frame's surrogate values, the reference held fixed.
     """
     for row in prange(len(blocks)):
-        _settle_row(cells, np.int64(row), blocks[row])
+        _prepare_row(cells, np.int64(row), blocks[row])
 
 
 @serial
@@ -168,51 +174,59 @@ def _product_row(
     d_fields: np.ndarray,
     d_surrogates: np.ndarray,
     residual: bool,
-    share: float,
+    absorbed: float,
     row: int,
     on_fields: np.ndarray,
     on_surrogates: np.ndarray,
 ) -> None:
-    surrogates, entries, zero = cells.surrogates, cells.entries, lanes.filled(0)
-    count, frames = surrogates.shape[1], cells.curvature.shape[2]
+    surrogates, zero = cells.surrogates, lanes.filled(0)
+    count, frames = surrogates.shape[1], cells.hessian.shape[2]
     fields, other = aligned_zeros((count, 3, WIDTH)), aligned_zeros((count, 3, WIDTH))
-    forces = aligned_zeros((frames, 3, WIDTH))
+    descents = aligned_zeros((frames, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
-        curvature, pull = cells.curvature[row, strip], cells.pull[row, strip]
-        compliance, layers = (
-            cells.compliance[row, strip],
+        hessian, first_order = cells.hessian[row, strip], cells.first_order[row, strip]
+        inverse_hessian, layers = (
+            cells.inverse_hessian[row, strip],
             np.flatnonzero(cells.occupied[row, strip]),
         )
         homes, ranges = cells.homes[row, strip], cells.home_ranges[row, strip]
-        net = aligned_zeros((len(compliance), 3, WIDTH))
+        net = aligned_zeros((len(inverse_hessian), 3, WIDTH))
         for layer in layers:
             _fetch(cells.fields, layer, row, strip, fields)
             _fetch(d_fields, layer, row, strip, other)
-            for repeat in range(entries[layer, 2]):
-                entry, moment = entries[layer, 0] + repeat, entries[layer, 1] + repeat
+            for repeat in range(cells.frame_counts[layer]):
+                entry, moment = (
+                    cells.first_entries[layer] + repeat,
+                    cells.first_moments[layer] + repeat,
+                )
                 shift = zero, zero, zero
                 for k in range(count):
                     shift = _plus(shift, surrogates[moment, k], _get(other, k))
                     shift = _plus(shift, d_surrogates[moment, k], _get(fields, k))
-                force = _get(pull, 2 * entry) if residual else _times(curvature, entry, shift)
-                _put(forces, entry, force)
-                if share:
-                    _send_home(homes, ranges, entry, force, net, 1, 0)
+                descent = (
+                    _get(first_order, 2 * entry) if residual else _times(hessian, entry, shift)
+                )
+                _put(descents, entry, descent)
+                if absorbed:
+                    _send_home(homes, ranges, entry, descent, net, 1, 0)
         for index in range(len(net)):
-            _put(net, index, _times(compliance, index, _get(net, index)))
+            _put(net, index, _times(inverse_hessian, index, _get(net, index)))
         for layer in layers:
             _fetch(cells.fields, layer, row, strip, fields)
             for k in range(count):
                 _put(other, k, (zero, zero, zero))
-            for repeat in range(entries[layer, 2]):
-                entry, moment = entries[layer, 0] + repeat, entries[layer, 1] + repeat
-                force = _get(forces, entry)
-                if share:
-                    relief = _times(curvature, entry, _from_home(homes, ranges, entry, net))
-                    force = _plus(force, -share, relief)
+            for repeat in range(cells.frame_counts[layer]):
+                entry, moment = (
+                    cells.first_entries[layer] + repeat,
+                    cells.first_moments[layer] + repeat,
+                )
+                descent = _get(descents, entry)
+                if absorbed:
+                    absorbed_part = _times(hessian, entry, _from_home(homes, ranges, entry, net))
+                    descent = _plus(descent, -absorbed, absorbed_part)
                 for k in range(count):
-                    _put(other, k, _plus(_get(other, k), surrogates[moment, k], force))
-                    on_surrogates[moment, k] += lanes.total(_dot(_get(fields, k), force))
+                    _put(other, k, _plus(_get(other, k), surrogates[moment, k], descent))
+                    on_surrogates[moment, k] += lanes.total(_dot(_get(fields, k), descent))
             for channel in range(3 * count):
                 store(on_fields, (layer, channel, row, strip * WIDTH), load(other, channel * WIDTH))
 
@@ -223,14 +237,14 @@ def product(
     d_fields: np.ndarray,
     d_surrogates: np.ndarray,
     residual: bool,
-    share: float,
+    absorbed: float,
     on_fields: np.ndarray,
     on_surrogates: np.ndarray,
 ) -> None:
     """J'J (d_fields, d_courses), or J'r if `residual`, into `on_fields` and onto `on_surrogates[row]`.
 
     Cells that are not occupied are left as they are.
-    The reference makes that `share` of the shift that would suit it best.
+    The reference takes up the share `absorbed` of the shift that would suit it best.
     """
     for row in prange(len(on_surrogates)):
         _product_row(
@@ -238,7 +252,7 @@ def product(
             d_fields,
             d_surrogates,
             residual,
-            share,
+            absorbed,
             np.int64(row),
             on_fields,
             on_surrogates[row],

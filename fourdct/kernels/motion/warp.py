@@ -64,7 +64,7 @@ def _lung_share(value: Lanes) -> Lanes:
 
 
 @inline
-def _squeeze(sampling: SamplingGrid, z: int, states: np.ndarray, moment: int) -> np.float32:
+def _density_change(sampling: SamplingGrid, z: int, states: np.ndarray, moment: int) -> np.float32:
     total = F32(0)
     for k in range(states.shape[1]):
         total += states[moment, k] * sampling.density[z, k]
@@ -176,7 +176,7 @@ def splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes)
 
 
 @inline
-def _render_level(
+def _render_slice(
     reference: np.ndarray,
     sampling: SamplingGrid,
     states: np.ndarray,
@@ -188,12 +188,12 @@ def _render_level(
     for y in range(len(sampling.y)):
         row_fields(sampling, z, y, 0, width, fields)
         for moment in range(len(states)):
-            squeeze = _squeeze(sampling, z, states, moment)
+            denser = _density_change(sampling, z, states, moment)
             for x in range(0, width, WIDTH):
                 live = _first(width - x)
                 place = locate(sampling, fields, states, moment, z, y, x, reference.shape)
                 value = sample(reference, place, live)[0]
-                hu = lanes.rounded(value + squeeze * _lung_share(value) - AIR)
+                hu = lanes.rounded(value + denser * _lung_share(value) - AIR)
                 lanes.store_where(out, (moment, z, y, x), live, least(greatest(hu, -32768), 32767))
 
 
@@ -204,7 +204,7 @@ def render(
     """The patient in each state, as int16 HU in out (state, z, y, x)."""
     for z in prange(len(sampling.z)):
         fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
-        _render_level(reference, sampling, states, np.int64(z), fields, out)
+        _render_slice(reference, sampling, states, np.int64(z), fields, out)
 
 
 @inline
@@ -224,18 +224,21 @@ def _backproject_row(
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
             break
-        squeeze, weights = _squeeze(sampling, z, slices.surrogates, moment), slices.weights[moment]
+        denser, weights = (
+            _density_change(sampling, z, slices.surrogates, moment),
+            slices.weights[moment],
+        )
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
             place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
             seen = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
             if first:
                 splat(reference, place, live, lanes.filled(weights))
-                news = seen - squeeze * _lung_share(seen)
+                residual = seen - denser * _lung_share(seen)
             else:
                 value = sample(reference, place, live)[0]
-                news = seen - value - squeeze * _lung_share(value)
-            splat(out, place, live, weights * news)
+                residual = seen - value - denser * _lung_share(value)
+            splat(out, place, live, weights * residual)
 
 
 @parallel
@@ -277,13 +280,13 @@ def _linearise_row(
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
             break
-        squeeze = _squeeze(sampling, z, slices.surrogates, moment)
+        denser = _density_change(sampling, z, slices.surrogates, moment)
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
             place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
             value, gx, gy, gz = sample(reference, place, live)
             gx, gy, gz, q = gx * per_mm[0], gy * per_mm[1], gz * per_mm[2], _lung_share(value)
-            r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - squeeze * q
+            r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - denser * q
             weight = lanes.where(
                 live, huber_threshold / lanes.sqrt(huber_threshold * huber_threshold + r * r), 0.0
             )
@@ -351,12 +354,11 @@ def linearise(
     huber_threshold: float,
     out: np.ndarray,
 ) -> None:
-    """The Gauss-Newton model of the misfit, for each frame in each small cell.
+    """The Gauss-Newton model of the data term, for each frame in each small cell.
 
     A cell is `cell` pixels square, a power of two, and as thick as its layer (z, z, moment,
-    moment). `out` is (2, row, strip of 16 cells, frame of a layer, 6, 16). With slopes g, lung
-    share q and residual r, it holds the sums of g g' as xx, yy, zz, xy, xz, yz, and then of g r as
-    x, y, z, q q, q r and r r. Residuals beyond `huber_threshold` count linearly.
+    moment). `out` is the buffer of a `CellSums`. Residuals beyond `huber_threshold` count
+    linearly.
     """
     for row in prange(out.shape[1]):
         _linearise_cells(

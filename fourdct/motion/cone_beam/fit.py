@@ -11,15 +11,17 @@ from fourdct.breathing.from_projections import (
     check_trace,
 )
 from fourdct.breathing.view_clock import on_view_clock, view_times
-from fourdct.data import Image, Motion, ProjectionScan, ScanLink, Signal, Timeline
+from fourdct.data import ConeBeamViews, Motion, ProjectionScan, Scan, ScanLink, Signal, Timeline
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.breath import breathing_depth
-from fourdct.motion.conclusion import concluded
+from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.cone_beam.extent import extent_of
 from fourdct.motion.cone_beam.measure import binned
+from fourdct.motion.cone_beam.settings import ConeBeamSettings
 from fourdct.motion.cone_beam.solver import ViewSolver
 from fourdct.motion.diagnostics import announce
+from fourdct.motion.requests import FitRequest
+from fourdct.motion.result import about_mid_position, source_of
 from fourdct.motion.stack import TISSUE_HU
 from fourdct.motion.surrogates import signal_and_rate, whitened
 from fourdct.progress import log
@@ -33,13 +35,12 @@ FEWEST_VIEWS, FEWEST_VIEWS_A_BREATH, MOST_VIEWS = 90, 6, 6000
 KEPT_PIXEL_MM = 1.0, 1.0
 
 
-def fit_cone_beam(
-    scan: ProjectionScan,
-    signal: Signal | None,
-    method: str,
-    signal_offset: float | None,
-    reference: Image | None,
-) -> Motion:
+def is_cone_beam(scan: Scan, _: FitRequest) -> bool:
+    return isinstance(scan, ProjectionScan) and not scan.fan_beam
+
+
+def fit_cone_beam(scan: ProjectionScan, request: FitRequest, settings: ConeBeamSettings) -> Motion:
+    signal, method, reference = request.signal, request.method, request.reference
     name, geometry = scan.source.name, scan.geometry
     if method not in ("driven", "free", "optimised"):
         raise OptionError(f"--method {method} is not for a cone-beam scan such as {name}")
@@ -53,9 +54,9 @@ def fit_cone_beam(
     check_signs(scan)
     warn_of_gap(orbit, np.ones(len(geometry)), name, "the scan")
     grid = default_grid(geometry, orbit)
-    timeline = Timeline(np.array([[0, grid.size[2], 0, len(geometry)]]), scan.times)
+    timeline = Timeline.at_one_position(grid.size[2], len(geometry), scan.times)
     if signal is not None:
-        signal = on_view_clock(scan, signal, signal_offset)
+        signal = on_view_clock(scan, signal, request.signal_offset)
     seen, small = _breathing(scan, signal, times), binned(scan, KEPT_PIXEL_MM)
     extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
     plan = None
@@ -64,18 +65,24 @@ def fit_cone_beam(
 
         plan = PriorImage(reference, small, orbit, extent)
     trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
-    solver = ViewSolver(small, times, extent, method != "driven", trace, plan)
+    solver = ViewSolver(small, times, extent, method != "driven", trace, plan, settings)
     if signal and method == "driven":
         fit = solver.solve(whitened(signal_and_rate(signal, times)))
     else:
         fit = solver.solve(whitened(seen.at(times)[:, None]) if seen else None)
     values, coarse = solver.volume
     tissue = values.transpose(2, 0, 1) > TISSUE_HU - AIR_HU
-    depth = breathing_depth(fit.deformation, coarse, tissue)
-    link = ScanLink.to(scan)
-    motion = concluded(fit, depth, timeline, np.ones(1), method, grid, link, scan.source)
+    amplitude = body_amplitude(fit.deformation, coarse, tissue)
+    motion = about_mid_position(
+        *(fit, ConeBeamViews(timeline), amplitude, np.ones(1)),
+        method=method,
+        grid=grid,
+        link=ScanLink.to(scan),
+        source=source_of(scan),
+        settings=settings,
+    )
     if seen:
-        announce(motion, name)
+        announce(motion, name, "view", "views", "what a still image does not")
     return motion
 
 

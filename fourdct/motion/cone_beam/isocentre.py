@@ -31,7 +31,7 @@ def find_isocentre(
     spans = spans_in_view(scan.geometry, views.orbit, grid)
     today = whole_scan(views, grid, spans, "finding the isocentre") / views.water
     mean = np.array(
-        [stack.level(z).mean(axis=0, dtype=np.float32) for z in range(len(stack.table))]
+        [stack.frames_at(z).mean(axis=0, dtype=np.float32) for z in range(len(stack.table))]
     )
     planned = resample(Image(mean[None], plan.grid), plan.grid.resized(spacing=_VOXELS))
     fixed, moved = (v.clip(0, _DENSEST) for v in (1 - planned.voxels[0] / AIR_HU, today))

@@ -34,7 +34,7 @@ class ViewLinearisation(Linearisation):
             grid.resized(spacing=tuple(np.divide(control_grid.spacing, CELLS_A_KNOT))).size
         )
         super().__init__(deformation, [cells.centres(axis) for axis in range(3)])
-        self.surrogate_blocks, self.moments_by_position, self._descent = blocks, [], descent
+        self.surrogate_blocks, self.absorbed_runs, self._descent = blocks, [], descent
         self._tensor = _structure(reference, cells)
         self._firmness = self._at_control_points(np.einsum("zaayx->zayx", self._tensor))
         self._damping = F32(EVERYWHERE * self._firmness.mean())
@@ -54,7 +54,7 @@ class ViewLinearisation(Linearisation):
         on_fields = self._at_control_points(forces) + self._damping * weighted
         return on_fields, np.einsum("tkl,tl->tk", self.surrogate_blocks, d_surrogates)
 
-    def firmness(self) -> np.ndarray:
+    def hessian_diagonal(self) -> np.ndarray:
         return self._firmness + self._damping
 
 

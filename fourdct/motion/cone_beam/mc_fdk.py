@@ -26,12 +26,12 @@ from fourdct.data import (
 from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.breath import breath_at
 from fourdct.motion.cone_beam.isocentre import find_isocentre
 from fourdct.motion.cone_beam.models import FieldModel, Model, SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
 from fourdct.motion.cone_beam.view_states import depth_of, states_from_trace, wanted_states
-from fourdct.motion.slices.reference import Reference
-from fourdct.motion.states import breath_at
+from fourdct.motion.warp import Reference
 from fourdct.progress import log
 from fourdct.recon.cone_beam.fdk import filtered_views, warn_of_gap
 from fourdct.recon.cone_beam.field_of_view import checked_spans, spans_in_view, within
@@ -68,7 +68,7 @@ def mc_fdk(
     """
     if isinstance(motion, Field):
         motion.check_is_cycle()
-    if isinstance(motion, Motion) and motion.ungated:
+    elif motion.breaths is None:
         raise DataError(f"{motion.source.name}: is of an ungated scan, so it holds no breath")
     name, geometry = scan.source.name, scan.geometry
     if phases is not None and signal is not None:

@@ -14,9 +14,10 @@ from scipy.interpolate import RBFInterpolator
 
 from fourdct.data import Deformation, Field, Grid, Motion
 from fourdct.data.grid import Triple
-from fourdct.kernels.motion.invert import invert_field
 from fourdct.kernels.separable import separable
+from fourdct.motion.inverse import inverse_on
 from fourdct.motion.spline import displacement
+from fourdct.motion.states import checked_breaths
 from fourdct.recon.cone_beam.projectors import Shifts
 from fourdct.resampling import axis_weights
 
@@ -34,7 +35,10 @@ class SplineModel:
     def __init__(self, motion: Motion, isocentre: Triple) -> None:
         control_grid = _about(motion.deformation.control_grid, isocentre)
         self._deformation = replace(motion.deformation, control_grid=control_grid)
-        self.breath, self.grid = motion.breath, _about(motion.grid, isocentre)
+        breaths = checked_breaths(motion)
+        usual = breaths.representative
+        self.breath = breaths.mid_position[None] if usual is None else usual
+        self.grid = _about(motion.grid, isocentre)
         self.moves = -motion.deformation.fields
         """(surrogate, axis, z, y, x): roughly, where each surrogate takes the tissue."""
         self.field_count = _MOST_ANCHORS + len(self.moves)
@@ -115,11 +119,10 @@ def _inverse(
     field_on: Callable[[Grid], np.ndarray], lattice: Grid, reach: np.ndarray
 ) -> np.ndarray:
     """On the lattice, whose edges need the field from up to `reach` mm beyond them."""
-    wide, cell = lattice.padded(reach), np.array(lattice.spacing, np.float32)[:, None, None, None]
-    inverse = np.empty((3, *wide.shape), np.float32)
-    invert_field(field_on(wide) / cell, inverse)
+    wide = lattice.padded(reach)
+    inverse = inverse_on(wide, field_on(wide))
     z, y, x = np.subtract(wide.shape, lattice.shape) // 2
-    return inverse[:, z:-z, y:-y, x:-x] * cell
+    return inverse[:, z:-z, y:-y, x:-x]
 
 
 def _anchors(states: np.ndarray, moves: np.ndarray) -> tuple[list[int], np.ndarray]:

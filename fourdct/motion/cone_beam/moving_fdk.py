@@ -11,7 +11,7 @@ from fourdct.data import (
 from fourdct.data.image import AIR_HU
 from fourdct.memory import check_memory
 from fourdct.motion.cone_beam.models import Model, reach_of
-from fourdct.motion.slices.reference import Reference, render
+from fourdct.motion.warp import Reference, render
 from fourdct.progress import progress
 from fourdct.recon.attenuation import check_voxels
 from fourdct.recon.cone_beam.field_of_view import spans_in_view, within

@@ -1,12 +1,11 @@
 """A cone-beam scan, rebuilt through the motion that was fitted to it."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags, Source
+from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
 from fourdct.memory import check_memory
@@ -14,9 +13,10 @@ from fourdct.motion.cone_beam.data_term import Resolution, ViewDataTerm
 from fourdct.motion.cone_beam.extent import extent_of, whole_fdk
 from fourdct.motion.cone_beam.models import SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
-from fourdct.motion.outliers import frame_weights
-from fourdct.motion.slices.reference import Reference
-from fourdct.motion.states import States
+from fourdct.motion.outliers import fitted_weights
+from fourdct.motion.requests import ReconRequest
+from fourdct.motion.states import choose_states
+from fourdct.motion.warp import Reference
 from fourdct.progress import log
 from fourdct.recon.cone_beam.fdk import filtered_views, recon_fdk
 from fourdct.recon.cone_beam.field_of_view import checked_spans
@@ -29,17 +29,12 @@ FINEST_MM, COARSEST_MM = (2.0, 1.5), (6.0, 4.0)
 FLATTENING, STEPS = 7.0, 4
 
 
-def mc_cone_beam(
-    motion: Motion,
-    scan: ProjectionScan,
-    states: States,
-    grid: Grid,
-    source: Source,
-    **filtering: Any,
-) -> Image:
+def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRequest) -> Image:
     """Warped backprojection is no inverse of warped projection: still bones streak the moving lung.
     So it is only the start, unless a filter is asked for, and the source of the finest detail."""
     name, deformation = scan.source.name, motion.deformation
+    states = choose_states(motion, request.at, request.state)
+    grid, source, filtering = request.grid, request.source, request.filtering
     if len(deformation.surrogates) != len(scan.geometry):
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
@@ -60,7 +55,7 @@ def mc_cone_beam(
     if any(filtering.get(option) is not None for option in ("filter", "cutoff", "thickness")):
         reference = moving_fdk(views, scan, model, surrogates, states.values, grid)
     else:
-        reference = _iterated(scan, views, model, deformation, frame_weights(motion.misfit), grid)
+        reference = _iterated(scan, views, model, deformation, fitted_weights(motion), grid)
         if (np.divide(grid.spacing, reference.grid.spacing) < 0.8).any():
             fine = moving_fdk(views, scan, model, surrogates, states.values, grid)
             reference = _with_detail(reference, fine)

@@ -11,6 +11,7 @@ from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
 from fourdct.motion.cone_beam.data_term import Resolution, ViewDataTerm, Volume
 from fourdct.motion.cone_beam.extent import Extent
 from fourdct.motion.cone_beam.linearisation import ViewLinearisation
+from fourdct.motion.cone_beam.settings import ConeBeamSettings
 from fourdct.motion.cone_beam.surrogates import (
     ViewSurrogates,
     at_times,
@@ -22,8 +23,8 @@ from fourdct.motion.optimise.gauss_newton import GaussNewton, changed
 from fourdct.motion.optimise.lbfgs import Lbfgs, Vector
 from fourdct.motion.optimise.regulariser import Regulariser
 from fourdct.motion.outliers import frame_weights
-from fourdct.motion.slices.solver import LEAST_EXPLAINED, Fit, still
-from fourdct.motion.spline import control_grid_over, on_control_grid
+from fourdct.motion.result import Fit
+from fourdct.motion.spline import control_grid_over, on_control_grid, without_motion
 from fourdct.progress import log, progress
 from fourdct.recon.cone_beam.panel import pixel_at_axis
 
@@ -73,7 +74,9 @@ class ViewSolver:
         free: bool,
         trace: np.ndarray | None,
         plan: "PriorImage | None",
+        settings: ConeBeamSettings,
     ) -> None:
+        self._settings = settings
         self._scan, self._times, self._extent = scan, times, extent
         self._free, self._trace, self._plan = free, trace, plan
         self.volume = Volume(extent.values.transpose(1, 2, 0), extent.grid)
@@ -81,18 +84,18 @@ class ViewSolver:
 
     def solve(self, surrogates: np.ndarray | None) -> Fit:
         """It has no motion without `surrogates`, or if it would be no better than a still patient."""
-        motionless = still(self._extent.grid, np.zeros((len(self._times), 1)))
+        motionless = without_motion(self._extent.grid, np.zeros((len(self._times), 1)))
         unmoved, misfit = self._judged(motionless)
         if surrogates is None:
             return Fit(motionless, misfit, 0.0)
-        deformation = still(self._extent.grid, surrogates)
+        deformation = without_motion(self._extent.grid, surrogates)
         stages = self._stages()
         for stage in stages:
             deformation = self._run(stage, deformation)
             if stage is STAGES[0] or stage is stages[-1]:
                 explained = 1 - self._judged(deformation)[0] / unmoved
                 log.debug("the motion explains %.1f%%", 100 * explained)
-                if not explained >= LEAST_EXPLAINED:
+                if not explained >= self._settings.least_explained:
                     return Fit(motionless, misfit, 0.0)
         return Fit(deformation, self._misfit, explained)
 
@@ -138,7 +141,7 @@ class ViewSolver:
         level.reference[:] = self.volume.on(level.grid)
         level.settle(deformation, 1, label)
         if stage is not STAGES[0]:
-            level.trust = frame_weights(level.misfit)
+            level.trust = frame_weights(level.misfit, self._settings.outliers)
             if self._plan:
                 level.expected = self._plan.like(level.volume)
         memory, count = Lbfgs(LONGEST_STEPS), len(deformation.fields)
@@ -158,7 +161,7 @@ class ViewSolver:
             if tied:
                 tie_descent(descent.fields)
             misfit = ViewLinearisation(level.volume, deformation, descent, blocks)
-            newton = _newton(misfit, deformation, level.grid, surrogates)
+            newton = _newton(misfit, deformation, level.grid, surrogates, self._settings)
             if tied:
                 tie_force(newton.descent[0])
             force = descent.reference, *newton.descent
@@ -176,16 +179,17 @@ def _newton(
     deformation: Deformation,
     grid: Grid,
     surrogates: ViewSurrogates | None,
+    settings: ConeBeamSettings,
 ) -> GaussNewton:
     views, count = deformation.surrogates.shape
-    timeline = Timeline(np.array([[0, grid.size[2], 0, views]]))
+    timeline = Timeline.at_one_position(grid.size[2], views)
     stiffness = STIFFNESS / float(np.prod(grid.spacing))
     extra = EXTRA_STIFFNESS[:count] if surrogates else EXTRA_STIFFNESS[[0, 2]]
-    regulariser = Regulariser(deformation, timeline, grid, stiffness, extra, fixed=True)
+    regulariser = Regulariser(deformation, timeline, grid, stiffness, extra, settings.regulariser)
     prior = None
     # A surrogate cannot be fitted until it has a field.
     if surrogates and misfit.surrogate_blocks.any():
-        prior = surrogates.prior(deformation, misfit.surrogate_blocks)
+        prior = surrogates.prior(deformation, misfit.surrogate_blocks, settings.widest)
     return GaussNewton(misfit, deformation, regulariser, prior, DAMPING)
 
 

@@ -13,8 +13,7 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from fourdct.data import Deformation
-from fourdct.motion.optimise.gauss_newton import SurrogatePrior
-from fourdct.motion.slices.breath_prior import WIDEST_SPREAD, Expectations, Spread
+from fourdct.motion.optimise.priors import PriorTerms, Spread, SurrogatePrior
 from fourdct.motion.surrogates import LAG, MAIN, SECOND, with_surrogate
 
 RATE_S, SLOW_S = 0.1, 2.0
@@ -26,7 +25,7 @@ BENDS = Spread(4.0)
 CHEST_SHARES = 0.02, 0.15, 1e-4
 """How firmly the second surrogate, its slow part and its bends are held to zero, beside how firmly
 a usual view holds it."""
-HELD, GAUSSIAN = 1e4, Spread(1, np.inf)
+HELD, GAUSSIAN = 1e4, Spread(1, None)
 
 
 class ViewSurrogates:
@@ -61,11 +60,11 @@ class ViewSurrogates:
     def ties(self, deformation: Deformation) -> bool:
         return self.trace is None and len(deformation.fields) > SECOND
 
-    def prior(self, deformation: Deformation, blocks: np.ndarray) -> SurrogatePrior:
-        expected, firmness = Expectations(deformation.surrogates.astype(float)), blocks.mean(axis=0)
+    def prior(self, deformation: Deformation, blocks: np.ndarray, widest: Spread) -> SurrogatePrior:
+        expected, firmness = PriorTerms(deformation.surrogates.astype(float)), blocks.mean(axis=0)
         unit = np.eye(len(firmness))
         expected.add(self._bends, unit[MAIN], 0, BENDS, 1)
-        expected.add(self._every, unit[MAIN], 0, WIDEST_SPREAD, 1)
+        expected.add(self._every, unit[MAIN], 0, widest, 1)
         if self.ties(deformation):
             usual = (firmness[SECOND, SECOND] / firmness[MAIN, MAIN] + 1e-4) / VIEW_SPREAD**2
             parts = self._every, self._slow, self._bends
@@ -73,7 +72,9 @@ class ViewSurrogates:
                 expected.add(over, unit[SECOND], 0, GAUSSIAN, np.sqrt(share * usual))
         elif self.trace is not None and len(unit) > SECOND:
             expected.add(self._every, unit[SECOND], self.trace, GAUSSIAN, HELD)
-        return expected.prior(self._rate, firmness[MAIN, MAIN] * VIEW_SPREAD**2, unpinned=SECOND)
+        return expected.prior(
+            self._rate, firmness[MAIN, MAIN] * VIEW_SPREAD**2, unconstrained=SECOND
+        )
 
 
 def tie_descent(fields: np.ndarray) -> None:

@@ -5,7 +5,8 @@ import numpy as np
 from fourdct.breathing.cycles import end_inhales, phase_at
 from fourdct.data import Moments, ProjectionScan, Signal
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.states import NAMED_STATES, PHASES, SAME_TIME_S, States, breath_at
+from fourdct.motion.breath import breath_at
+from fourdct.motion.states import NAMED_STATES, PHASES, SAME_TIME_S, States
 from fourdct.motion.surrogates import signal_and_rate
 from fourdct.progress import log
 

@@ -1,11 +1,11 @@
-"""One Gauss-Newton step for the fields and the surrogates together.
+"""One Gauss-Newton step for the fields and the surrogates together, by conjugate gradients.
 
 It takes the place of the gradient and hypergradient steps of Huang 2024, eq. 5-10.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -13,75 +13,118 @@ from scipy.sparse.linalg import splu
 
 from fourdct.data import Deformation
 from fourdct.kernels.separable import along
+from fourdct.motion.optimise.priors import SurrogatePrior
 from fourdct.motion.optimise.regulariser import Regulariser
 from fourdct.motion.spline import basis
 
 F32 = np.float32
 Pair = tuple[np.ndarray, np.ndarray]
-"""Something for the coefficients (z, surrogate and axis, y, x), and for the surrogates."""
-
-
-@dataclass(frozen=True, eq=False)
-class SurrogatePrior:
-    """What is known of the surrogates, flattened: a penalty s' matrix s - 2 target' s."""
-
-    matrix: sparse.csr_array
-    target: np.ndarray
-    freedom: sparse.csr_array
-    """Its columns span the changes that are allowed."""
-    pins: np.ndarray
-    """A change must also be orthogonal to each of its columns."""
+"""A vector over the unknowns: its part for the coefficients (z, surrogate and axis, y, x), and its
+part for the surrogates (moment, surrogate)."""
+SPLINE_OVERLAP = 0.15
+"""Turns a Hessian that is summed under a spline into about the diagonal entry of its coefficient."""
 
 
 class Linearisation(ABC):
-    """A Gauss-Newton model of how badly a deformation explains a scan.
+    """The Gauss-Newton model of a data term about one deformation.
 
-    This is all that depends on how the scan saw the patient. Its curvature is summed in cells,
-    whose centres along x, y and z are given.
+    This is all that a step needs to know of how the scan saw the patient. J is the Jacobian of the
+    model's data, and r the residual. Both are summed in cells, which have the given `centres`.
     """
 
     surrogate_blocks: np.ndarray
-    """(moment, surrogate, surrogate): the curvature for each moment's own values."""
-    moments_by_position: list[slice]
-    """Runs of moments whose common shift the reference would follow."""
+    """(moment, surrogate, surrogate): the blocks of J'J for each moment's own values."""
+    absorbed_runs: list[slice]
+    """Runs of moments whose common shift the reference would absorb."""
 
     def __init__(self, deformation: Deformation, centres: Sequence[np.ndarray]) -> None:
-        self.spread = [basis(deformation.control_grid, axis, centres[axis]) for axis in range(3)]
-        self.gather = [matrix.T.tocsr() for matrix in self.spread]
+        self._bases = [basis(deformation.control_grid, axis, centres[axis]) for axis in range(3)]
+        self._adjoints = [matrix.T.tocsr() for matrix in self._bases]
 
     @abstractmethod
     def descent(self) -> Pair:
-        """J' r"""
+        """J'r, which is half the negative gradient."""
 
     @abstractmethod
     def product(self, d_fields: np.ndarray, d_surrogates: np.ndarray) -> Pair:
-        """J' J times a change."""
+        """J'J times a change."""
 
     @abstractmethod
-    def firmness(self) -> np.ndarray:
-        """(z, axis, y, x): how firmly the scan holds each control point."""
+    def hessian_diagonal(self) -> np.ndarray:
+        """(z, axis, y, x): that of J'J for a displacement, summed under each control point."""
 
     def _at_cells(self, coefficients: np.ndarray) -> np.ndarray:
-        x, y, z = self.spread
+        x, y, z = self._bases
         return along(z, along(y, along(x, coefficients, 3), 2), 0)
 
     def _at_control_points(self, values: np.ndarray) -> np.ndarray:
-        x, y, z = self.gather
+        x, y, z = self._adjoints
         return along(x, along(y, along(z, values, 0), 2), 3)
 
 
+class GaussNewton:
+    """The normal equations of a data term, a regulariser and a prior.
+
+    Without a `prior`, the surrogates are held fixed. `damping` is Marquardt's, for the surrogates.
+    """
+
+    def __init__(
+        self,
+        data: Linearisation,
+        deformation: Deformation,
+        regulariser: Regulariser,
+        prior: SurrogatePrior | None,
+        damping: float,
+    ) -> None:
+        self._data, self._regulariser, surrogates = data, regulariser, deformation.surrogates
+        (fields, values), (field_costs, value_costs) = data.descent(), regulariser.gradient()
+        on_surrogates = values - value_costs
+        self._for_fields = _field_preconditioner(data, regulariser)
+        self._for_surrogates: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+        self._matrix = sparse.csr_array((surrogates.size,) * 2)
+        if prior is not None:
+            on_surrogates.flat += prior.target - prior.matrix @ surrogates.ravel()
+            self._matrix = prior.matrix + damping * _block_diagonal(data.surrogate_blocks)
+            blocks = data.surrogate_blocks + regulariser.surrogate_blocks()
+            damped = replace(prior, matrix=self._matrix)
+            self._for_surrogates = _surrogate_preconditioner(blocks, data.absorbed_runs, damped)
+        self.descent: Pair = fields - field_costs, on_surrogates
+        """Half the negative gradient of the whole objective."""
+
+    def solve(self, right_side: Pair, iterations: int) -> Pair:
+        """Solves the equations roughly, and overwrites `right_side`."""
+        return _conjugate_gradients(self._product, self._precondition, right_side, iterations)
+
+    def _product(self, change: Pair) -> Pair:
+        (a, b), (c, d) = self._data.product(*change), self._regulariser.product(*change)
+        return np.add(a, c, out=a), b + d + (self._matrix @ change[1].ravel()).reshape(b.shape)
+
+    def _precondition(self, residual: Pair) -> Pair:
+        return self._for_fields(residual[0]), self._for_surrogates(residual[1])
+
+
+def changed(
+    deformation: Deformation, d_fields: np.ndarray, d_surrogates: np.ndarray
+) -> Deformation:
+    return replace(
+        deformation,
+        surrogates=(deformation.surrogates + d_surrogates).astype(F32),
+        fields=deformation.fields + d_fields.swapaxes(0, 1).reshape(deformation.fields.shape),
+    )
+
+
 def _field_preconditioner(
-    misfit: Linearisation, regulariser: Regulariser
+    data: Linearisation, regulariser: Regulariser
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Diagonal, once each plane's surrogates are mixed so that neither term couples them."""
-    nz, count, _ = regulariser.scatter.shape
-    extra = regulariser.extra.T[..., None] * np.eye(count)
-    scatter = regulariser.scatter[:, None] + 0.01 * np.eye(count)
-    root = np.linalg.inv(np.linalg.cholesky(scatter + extra))
-    spectrum, axes = np.linalg.eigh(root @ scatter @ root.swapaxes(2, 3))
+    """A Jacobi preconditioner, after mixing each plane's surrogates so that no term couples them."""
+    nz, count, _ = regulariser.covariance.shape
+    plain = regulariser.field_weights.T[..., None] * np.eye(count)
+    covariance = regulariser.covariance[:, None] + 0.01 * np.eye(count)
+    root = np.linalg.inv(np.linalg.cholesky(covariance + plain))
+    spectrum, axes = np.linalg.eigh(root @ covariance @ root.swapaxes(2, 3))
     axes = (root.swapaxes(2, 3) @ axes).astype(F32)
-    # The factors stand in for the overlap of neighbouring splines.
-    seen = spectrum[..., None] * 0.15 * misfit.firmness().reshape(nz, 3, 1, -1)
+    seen = spectrum[..., None] * SPLINE_OVERLAP * data.hessian_diagonal().reshape(nz, 3, 1, -1)
+    # Likewise, this factor allows for the neighbours that the regulariser couples.
     inverse = (1 / (seen + 0.4 * regulariser.diagonal.reshape(nz, 3, 1, -1))).astype(F32)
 
     def apply(residual: np.ndarray) -> np.ndarray:
@@ -94,29 +137,30 @@ def _field_preconditioner(
 
 
 def _surrogate_preconditioner(
-    blocks: np.ndarray, moments_by_position: list[slice], prior: SurrogatePrior
+    blocks: np.ndarray, absorbed_runs: list[slice], prior: SurrogatePrior
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Exact for fixed fields, if the reference follows most of the mean shift of each of `moments_by_position`.
+    """The inverse Hessian for fixed fields, if the reference absorbs most of each run's mean shift.
 
-    It is projected so that the conjugate gradients keep to the prior's pins.
+    It is projected, so that the conjugate gradients keep to the prior's constraints.
     """
     parts, count = [], blocks.shape[1]
-    for visit in moments_by_position:
-        column = blocks[visit].reshape(-1, count)
-        relief = column @ np.linalg.pinv(blocks[visit].sum(axis=0), hermitian=True) @ column.T
-        parts.append(-0.9 * relief)
+    for run in absorbed_runs:
+        column = blocks[run].reshape(-1, count)
+        absorbed = column @ np.linalg.pinv(blocks[run].sum(axis=0), hermitian=True) @ column.T
+        parts.append(-0.9 * absorbed)
     matrix = prior.matrix + _block_diagonal(blocks)
     if parts:
         matrix += sparse.block_diag(parts)
-    solver = splu(sparse.csc_array(prior.freedom.T @ matrix @ prior.freedom))
-    back = prior.freedom.T.tocsr()
-    pins = back @ prior.pins
-    yields = solver.solve(pins)
-    held = np.linalg.pinv(pins.T @ yields, hermitian=True) @ yields.T
+    solver = splu(sparse.csc_array(prior.basis.T @ matrix @ prior.basis))
+    reduce = prior.basis.T.tocsr()
+    constraints = reduce @ prior.constraints
+    responses = solver.solve(constraints)
+    multipliers = np.linalg.pinv(constraints.T @ responses, hermitian=True) @ responses.T
 
     def apply(residual: np.ndarray) -> np.ndarray:
-        force = back @ residual.ravel()
-        return (prior.freedom @ (solver.solve(force) - yields @ (held @ force))).reshape(-1, count)
+        reduced = reduce @ residual.ravel()
+        change = solver.solve(reduced) - responses @ (multipliers @ reduced)
+        return (prior.basis @ change).reshape(-1, count)
 
     return apply
 
@@ -151,63 +195,3 @@ def _conjugate_gradients(
             z += size / old * p
         direction = fresh
     return solution
-
-
-class GaussNewton:
-    """The equations about the deformation of `misfit`; with no `prior`, for its fields alone."""
-
-    def __init__(
-        self,
-        misfit: Linearisation,
-        deformation: Deformation,
-        regulariser: Regulariser,
-        prior: SurrogatePrior | None,
-        damping: float,
-    ) -> None:
-        self._misfit, self._regulariser, surrogates = misfit, regulariser, deformation.surrogates
-        pulls, restraints = misfit.descent(), regulariser.gradient()
-        self.descent = pulls[0] - restraints[0], pulls[1] - restraints[1]
-        self._for_fields = _field_preconditioner(misfit, regulariser)
-        self._for_surrogates: Callable[[np.ndarray], np.ndarray] = np.zeros_like
-        self._matrix = sparse.csr_array((surrogates.size,) * 2)
-        if prior is not None:
-            self.descent[1].flat += prior.target - prior.matrix @ surrogates.ravel()
-            self._matrix = prior.matrix + damping * _block_diagonal(misfit.surrogate_blocks)
-            blocks = misfit.surrogate_blocks + regulariser.surrogate_blocks()
-            damped = replace(prior, matrix=self._matrix)
-            self._for_surrogates = _surrogate_preconditioner(
-                blocks, misfit.moments_by_position, damped
-            )
-
-    def solve(self, force: Pair, iterations: int) -> Pair:
-        """The change that balances `force`, which is used up."""
-        return _conjugate_gradients(self._product, self._precondition, force, iterations)
-
-    def _product(self, change: Pair) -> Pair:
-        (a, b), (c, d) = self._misfit.product(*change), self._regulariser.product(*change)
-        return np.add(a, c, out=a), b + d + (self._matrix @ change[1].ravel()).reshape(b.shape)
-
-    def _precondition(self, force: Pair) -> Pair:
-        return self._for_fields(force[0]), self._for_surrogates(force[1])
-
-
-def changed(
-    deformation: Deformation, d_fields: np.ndarray, d_surrogates: np.ndarray
-) -> Deformation:
-    return replace(
-        deformation,
-        surrogates=(deformation.surrogates + d_surrogates).astype(F32),
-        fields=deformation.fields + d_fields.swapaxes(0, 1).reshape(deformation.fields.shape),
-    )
-
-
-def step(
-    misfit: Linearisation,
-    deformation: Deformation,
-    regulariser: Regulariser,
-    prior: SurrogatePrior | None,
-    damping: float,
-    iterations: int,
-) -> Deformation:
-    newton = GaussNewton(misfit, deformation, regulariser, prior, damping)
-    return changed(deformation, *newton.solve(newton.descent, iterations))

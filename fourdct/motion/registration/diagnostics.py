@@ -5,8 +5,7 @@ import numpy as np
 from fourdct.data import Motion
 from fourdct.data.boxes import describe_box
 from fourdct.errors import DataError
-from fourdct.motion.diagnostics import listed
-from fourdct.motion.outliers import unexplained_slabs
+from fourdct.motion.diagnostics import listed, unexplained_parts
 from fourdct.motion.registration.residuals import Residuals
 from fourdct.progress import log
 
@@ -55,5 +54,5 @@ def announce(motion: Motion, names: tuple[str, str]) -> None:
             "is of the same patient, and shows the lung's vessels",
             *names,
         )
-    if lines := unexplained_slabs(motion):
+    if lines := unexplained_parts(motion):
         log.warning("%s: %s does not explain these slices:\n  %s", name, names[1], listed(lines))

@@ -5,25 +5,19 @@ import numpy as np
 from fourdct.breathing.align import check_offset
 from fourdct.breathing.cycles import phase_at
 from fourdct.data import (
+    Breaths,
     Deformation,
     Image,
     Motion,
-    Registration,
+    Registered,
     Signal,
     SliceScan,
-    Source,
     Timeline,
 )
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Region
-from fourdct.motion.breath import (
-    STEPS,
-    breathing_depth,
-    extreme_inhales,
-    representative_breath,
-    say_in_the_breath,
-    waves,
-)
+from fourdct.motion.amplitude import body_amplitude
+from fourdct.motion.breath import STEPS, extreme_inhales, fourier_basis, representative_breath
 from fourdct.motion.diagnostics import check_signal
 from fourdct.motion.registration.assemble import Measured, Splines
 from fourdct.motion.registration.diagnostics import announce, check_started, failures
@@ -33,6 +27,7 @@ from fourdct.motion.registration.reference import for_searching
 from fourdct.motion.registration.refine import refine
 from fourdct.motion.registration.region import known_box
 from fourdct.motion.registration.residuals import residuals
+from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.registration.synchronise import (
     completed,
     is_still,
@@ -40,16 +35,13 @@ from fourdct.motion.registration.synchronise import (
     respiration_signal,
     synchronised,
 )
-from fourdct.motion.slices.initial import breathing_guess
+from fourdct.motion.result import source_of
+from fourdct.motion.settings import as_recorded, checked_settings
+from fourdct.motion.slices.breath_prior import BreathPrior, position_weights, surrogate_count
+from fourdct.motion.slices.initial import initial_surrogates
 from fourdct.motion.slices.timeline import on_scan_clock
-from fourdct.motion.stack import Stack, link_to, pyramid, tissue_in
-from fourdct.motion.surrogates import (
-    LEFTOVER,
-    SECOND,
-    FreeSurrogates,
-    surrogate_count,
-    with_surrogate,
-)
+from fourdct.motion.stack import Stack, link_to, tissue_in
+from fourdct.motion.surrogates import LEFTOVER, SECOND, with_surrogate
 from fourdct.progress import log
 from fourdct.threads import in_threads
 
@@ -60,7 +52,6 @@ MOST_MODES, REFINED_MODES, MOST_HARMONICS = 8, 5, 3
 ONE_BREATH_MM, MANY_BREATHS_MM = 5.0, 15.0
 """The lengths over which the fields are smoothed along z, within a position and across several."""
 LEAST_FRAMES_A_BREATH = 6
-COARSE_PIXEL_MM = 4.0
 
 
 def register_2d3d(
@@ -72,17 +63,20 @@ def register_2d3d(
     region: Region | None = None,
     thickness: float | None = None,
     signal_offset: float | None = None,
+    settings: RegistrationSettings | None = None,
 ) -> Motion:
     """Registers free-breathing slices to one volume, such as a breath-hold scan.
 
     `method` is "quadratic" (Xu et al. 2006), or "refined", which goes on to fit the model of
     `fit_motion_model`. `region` limits the work to the surroundings of a mask, a ball (x, y, z, r)
     or a box ((x0, x1), (y0, y1), (z0, z1)) of the reference. `thickness` is the slices', in mm.
+    `settings` is as in `fit_motion_model`.
     """
     if method not in METHODS:
         raise OptionError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
     check_offset(signal, signal_offset)
-    paired = pair(scan, reference, region, thickness)
+    settings = checked_settings(settings, RegistrationSettings, scan.source.name)
+    paired = pair(scan, reference, region, thickness, settings)
     stack, timeline = paired.stack, paired.timeline
     if signal is not None:
         signal = on_scan_clock(signal, signal_offset, scan, paired.whole_timeline)
@@ -90,9 +84,9 @@ def register_2d3d(
             log.info(
                 "%s: is only checked, as one couch position needs no trace", signal.source.name
             )
-    coarse = pyramid(stack, [COARSE_PIXEL_MM])[0]
+    coarse = stack.near(settings.model.survey_pixel_mm)
     measured = _measure(paired, every_slice=method == "quadratic")
-    swings = completed(measured.gross(timeline.count), timeline, coarse)
+    swings = completed(measured.gross(timeline.count), timeline, coarse, settings.model.initial)
     breath = None
     if is_still(coarse, timeline):
         log.warning(
@@ -101,13 +95,14 @@ def register_2d3d(
         )
         deformation = _by_modes(paired, measured, 0)
         if method == "refined":
-            deformation = refine(stack, paired.hold, timeline, deformation, None)
+            deformation = refine(stack, paired.hold, timeline, deformation, None, settings)
     elif method == "quadratic":
         deformation, breath = _as_published(paired, measured, swings, signal)
     else:
-        deformation = _refined(paired, measured, swings, signal, coarse)
+        deformation = _refined(paired, measured, swings, signal, coarse, settings)
     left = residuals(stack, paired.lungs, paired.hold, timeline, deformation, method == "refined")
-    registration = Registration(
+    registration = Registered(
+        timeline,
         link_to(reference, paired.reference),
         reference.grid,
         known_box(stack.grid, paired.hold.thickness),
@@ -118,24 +113,18 @@ def register_2d3d(
         left.in_lung,
         failures(left, paired.names, lungs_only=method == "quadratic"),
     )
-    depth = breathing_depth(deformation, coarse.grid, tissue_in(coarse))
-    if breath is None:
-        breath = _breath(deformation, depth, timeline, coarse)
-    deepest, shallowest = deformation.surrogates[list(extreme_inhales(depth, timeline))]
     before, after = registration.mean_residuals
     motion = Motion(
         deformation,
-        timeline,
-        breath.astype(np.float32),
-        deepest,
-        shallowest,
-        np.bincount(paired.moments, left.after) / np.bincount(paired.moments),
-        float(max(1 - (after / before) ** 2, 0)) if before else 0.0,
-        method,
-        scan.grid.part((paired.kept_levels, slice(None), slice(None))),
-        paired.link,
-        Source(f"the motion of {scan.source.name}", history=scan.source.history),
         registration,
+        _breaths(deformation, timeline, coarse, breath, settings),
+        residuals=np.bincount(paired.moments, left.after) / np.bincount(paired.moments),
+        explained=float(max(1 - (after / before) ** 2, 0)) if before else 0.0,
+        method=method,
+        grid=scan.grid.part((paired.kept_levels, slice(None), slice(None))),
+        scan=paired.link,
+        source=source_of(scan),
+        settings=as_recorded(settings),
     )
     announce(motion, paired.names)
     if signal is not None and timeline.count >= LEAST_FRAMES_A_BREATH:
@@ -200,7 +189,7 @@ def _as_published(
         np.clip((np.median(np.diff(timeline.positions[:, 2:])) - 1) // 2, 1, MOST_HARMONICS)
     )
     surrogates, breath = (
-        _with_ones(np.delete(waves(at, harmonics), harmonics, axis=1))
+        _with_ones(np.delete(fourier_basis(at, harmonics), harmonics, axis=1))
         for at in (turns, np.arange(STEPS) / STEPS)
     )
     fields = measured.fields(surrogates, MANY_BREATHS_MM)
@@ -208,33 +197,48 @@ def _as_published(
 
 
 def _refined(
-    paired: Pairing, measured: Measured, swings: np.ndarray, signal: Signal | None, coarse: Stack
+    paired: Pairing,
+    measured: Measured,
+    swings: np.ndarray,
+    signal: Signal | None,
+    coarse: Stack,
+    settings: RegistrationSettings,
 ) -> Deformation:
     timeline = paired.timeline
     if len(timeline.positions) == 1:
         # Nothing has to be put in step, and the disks have told how deep each frame's breath is.
         start = _by_modes(paired, measured, REFINED_MODES)
-        return refine(paired.stack, paired.hold, timeline, start, None)
+        return refine(paired.stack, paired.hold, timeline, start, None, settings)
     surrogates = _with_ones(respiration_signal(swings, timeline, paired.stack.grid.spacing[2]))
     start = measured.deformation(
         measured.fields(surrogates, MANY_BREATHS_MM), surrogates, paired.set_up
     )
-    if surrogate_count(timeline) > SECOND:
-        girth = breathing_guess(coarse, timeline)[:, SECOND]
+    if surrogate_count(timeline, settings.model) > SECOND:
+        girth = initial_surrogates(coarse, timeline, settings.model.initial)[:, SECOND]
         start = with_surrogate(start, girth / (girth.std() or 1), SECOND)
     trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-    free = FreeSurrogates(timeline, paired.stack.grid.spacing[2], trace, fixed=True)
-    return refine(paired.stack, paired.hold, timeline, start, free)
+    prior = BreathPrior(timeline, paired.stack.grid.spacing[2], trace, settings.model.prior)
+    return refine(paired.stack, paired.hold, timeline, start, prior, settings)
 
 
-def _breath(
-    deformation: Deformation, depth: np.ndarray, timeline: Timeline, coarse: Stack
-) -> np.ndarray:
-    surrogates = deformation.surrogates
-    if timeline.count < LEAST_FRAMES_A_BREATH:
-        return surrogates.mean(axis=0, keepdims=True)
-    weights = say_in_the_breath(deformation, timeline, coarse)[timeline.position_of]
-    breath = representative_breath(surrogates, depth, timeline, weights)
-    if len(timeline.positions) > 1:
-        breath[:, LEFTOVER:-1] = 0
-    return breath
+def _breaths(
+    deformation: Deformation,
+    timeline: Timeline,
+    coarse: Stack,
+    usual: np.ndarray | None,
+    settings: RegistrationSettings,
+) -> Breaths:
+    """`usual` is the representative breath, if the method has made one already."""
+    states, amplitude = (
+        deformation.surrogates,
+        body_amplitude(deformation, coarse.grid, tissue_in(coarse)),
+    )
+    if usual is None and timeline.count >= LEAST_FRAMES_A_BREATH:
+        weights = position_weights(deformation, timeline, coarse)[timeline.position_of]
+        usual = representative_breath(states, amplitude, timeline, weights, settings.model.breath)
+        if len(timeline.positions) > 1:
+            # The heartbeat is no part of a breath.
+            usual[:, LEFTOVER:-1] = 0
+    usual = None if usual is None else usual.astype(np.float32)
+    extremes = extreme_inhales(amplitude, timeline, settings.model.breath)
+    return Breaths(usual, (states if usual is None else usual).mean(axis=0), *states[[*extremes]])

@@ -14,14 +14,15 @@ from fourdct.motion.registration import region as boxes
 from fourdct.motion.registration.lungs import slice_lungs
 from fourdct.motion.registration.reference import ReferenceVolume, for_searching
 from fourdct.motion.registration.search import BREATH_MM, SET_UP_MM, set_up_shift
+from fourdct.motion.registration.settings import RegistrationSettings
+from fourdct.motion.slices.settings import SliceSettings
 from fourdct.motion.slices.timeline import find_timeline
-from fourdct.motion.stack import Stack, any_stack, check_ct, link_to, pyramid, timeline_over
+from fourdct.motion.stack import Stack, any_stack, check_ct, link_to, timeline_over
 from fourdct.progress import log
 from fourdct.threads import in_threads
 
 USUAL_THICKNESS_MM = 3.0
 LEAST_PLANES = 4
-SLAB_PIXEL_MM = 4.0
 _WHOLE = slice(None)
 
 
@@ -69,7 +70,11 @@ class Pairing:
 
 
 def pair(
-    scan: Image | SliceScan, reference: Image, region: Region | None, thickness: float | None
+    scan: Image | SliceScan,
+    reference: Image,
+    region: Region | None,
+    thickness: float | None,
+    settings: RegistrationSettings,
 ) -> Pairing:
     names = name, title = scan.source.name, reference.source.name
     held, whole = _checked_reference(reference), any_stack(scan)
@@ -96,7 +101,7 @@ def pair(
     # Few slices may have put the set-up wrong along z, so the lung is also sought without it.
     along_z = np.sort([0, set_up[2]]) + both_ways * (BREATH_MM[2] + thickness)
     hold = ReferenceVolume.near(held, stack.grid, thickness, along_z)
-    timeline = _timeline(scan, whole)
+    timeline = _timeline(scan, whole, settings.model)
     part = boxes.timeline_of_levels(timeline, where[0])
     return Pairing(names, link_to(scan, whole), timeline, held, where[0], stack, part, hold, set_up)
 
@@ -140,7 +145,7 @@ def _thickness(scan: Image | SliceScan, given: float | None) -> float:
     return USUAL_THICKNESS_MM
 
 
-def _timeline(scan: Image | SliceScan, whole: Stack) -> Timeline:
+def _timeline(scan: Image | SliceScan, whole: Stack, model: SliceSettings) -> Timeline:
     """As `find_timeline`, which needs a scan of some length that shows motion by itself."""
     levels, repeats = whole.table.shape
     one_position = timeline_over(np.array([0]), whole)
@@ -148,7 +153,7 @@ def _timeline(scan: Image | SliceScan, whole: Stack) -> Timeline:
         stamps = scan.times if isinstance(scan, SliceScan) else None
         return replace(one_position, times=np.zeros(1) if stamps is None else stamps[:1])
     labelled = isinstance(scan, Image) and scan.phases is not None
-    timeline = find_timeline(scan, pyramid(whole, [SLAB_PIXEL_MM])[0])
+    timeline = find_timeline(scan, whole.near(model.survey_pixel_mm), model.slabs)
     thin = levels == 1 or np.ptp(scan.grid.box[2]) <= boxes.THIN_SCAN_MM
     if thin and timeline.helical and not (labelled and levels > 1):
         first = slice(repeats)

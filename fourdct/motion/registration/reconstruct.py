@@ -2,29 +2,31 @@
 
 import numpy as np
 
-from fourdct.data import Grid, Image, Motion, SliceTags, Source
+from fourdct.data import Image, Motion, SliceScan, SliceTags
 from fourdct.data.boxes import describe_box
-from fourdct.errors import DataError
+from fourdct.errors import DataError, OptionError
 from fourdct.kernels.motion.warp import AIR
-from fourdct.motion.slices.reference import Reference, render
+from fourdct.motion.requests import ReconRequest
 from fourdct.motion.stack import any_stack, is_linked
-from fourdct.motion.states import States, doubtful
+from fourdct.motion.states import choose_states, doubtful
+from fourdct.motion.warp import Reference, render
 from fourdct.progress import log, progress
 from fourdct.resampling import resample
 
 
-def warped_reference(
-    motion: Motion, reference: Image, states: States, grid: Grid | None, source: Source
-) -> Image:
-    """Air wherever the motion is not known."""
-    registration, stack = motion.registration, any_stack(reference)
+def reconstruct_registered(motion: Motion, _: Image | SliceScan, request: ReconRequest) -> Image:
+    """The reference in each state, with air wherever the motion is not known."""
+    registration, grid, source = motion.registration, request.grid, request.source
     assert registration is not None
+    reference = request.reference or registration.reference.held
+    if not isinstance(reference, Image):
+        raise OptionError(f"{motion.source.name} is a registration; give its reference")
+    states, stack = choose_states(motion, request.at, request.state), any_stack(reference)
     if not is_linked(registration.reference, reference, registration.grid):
         raise DataError(
             f"{reference.source.name}: is not the reference of {motion.source.name}, or has "
             "changed since; point --reference at that image, or register again"
         )
-    grid = grid or motion.image_grid
     where = grid.within(registration.region)
     if any(part.start == part.stop for part in where):
         raise DataError(

@@ -11,8 +11,8 @@ from fourdct.data import Grid
 from fourdct.kernels.motion.warp import AIR
 from fourdct.kernels.registration import disks
 from fourdct.kernels.separable import along
-from fourdct.motion.slices.reference import Reference
-from fourdct.motion.stack import Stack, pyramid
+from fourdct.motion.stack import Stack
+from fourdct.motion.warp import Reference
 from fourdct.resampling import axis_weights
 
 ACROSS_MM = np.array([32.0, 40.0])
@@ -85,4 +85,4 @@ class ReferenceVolume:
 
 
 def for_searching(slices: Stack) -> Stack:
-    return pyramid(slices, [SEARCH_PIXEL_MM])[0]
+    return slices.near(SEARCH_PIXEL_MM)

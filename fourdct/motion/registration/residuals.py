@@ -8,8 +8,8 @@ from scipy import ndimage
 from fourdct.data import Deformation, Timeline
 from fourdct.motion.registration.quadratic import on_grid
 from fourdct.motion.registration.reference import ReferenceVolume, for_searching
-from fourdct.motion.slices.reference import render
 from fourdct.motion.stack import TISSUE_HU, Stack
+from fourdct.motion.warp import render
 from fourdct.threads import in_threads
 
 SMALLEST_LUNG_MM2 = 1000.0

@@ -57,7 +57,7 @@ def set_up_shift(slices: Stack, hold: ReferenceVolume) -> np.ndarray:
     levels = np.unique(np.linspace(0, len(slices.table) - 1, MOST_LEVELS + 2)[1:-1].round())
     places, seen = [], []
     for level in levels.astype(int):
-        mean = slices.level(level).mean(axis=0)
+        mean = slices.frames_at(level).mean(axis=0)
         near_body = ndimage.maximum_filter(mean > TISSUE_HU, 7)
         places.append(pixel_places(slices.grid, level, near_body))
         seen.append(mean[near_body].clip(*FAT_TO_BONE_HU))

@@ -3,8 +3,9 @@
 import numpy as np
 
 from fourdct.data import Timeline
-from fourdct.motion.breath import STEPS, waves
-from fourdct.motion.slices.initial import breathing_guess, cosine
+from fourdct.motion.breath import STEPS, fourier_basis
+from fourdct.motion.slices.initial import cosine, initial_surrogates
+from fourdct.motion.slices.settings import InitialSettings
 from fourdct.motion.stack import Stack
 
 LEAST_MEASURED, LEAST_SWING_MM = 0.6, 0.5
@@ -22,7 +23,9 @@ def is_still(coarse: Stack, timeline: Timeline) -> bool:
     for low, high, first, last in timeline.slabs:
         if last - first < LEAST_FRAMES_TO_TELL:
             return False
-        frames = np.hstack([coarse.level(z).reshape(last - first, -1) for z in range(low, high)])
+        frames = np.hstack(
+            [coarse.frames_at(z).reshape(last - first, -1) for z in range(low, high)]
+        )
         changes = frames - frames.mean(axis=0)
         powers = np.linalg.eigvalsh(changes @ changes.T)[1:]
         if powers[-1] > STILL_POWER * np.median(powers) + 1:
@@ -30,7 +33,9 @@ def is_still(coarse: Stack, timeline: Timeline) -> bool:
     return True
 
 
-def completed(gross: np.ndarray, timeline: Timeline, coarse: Stack) -> np.ndarray:
+def completed(
+    gross: np.ndarray, timeline: Timeline, coarse: Stack, initial: InitialSettings
+) -> np.ndarray:
     """(moment, xyz): the lungs' mean displacement about each position's mean.
 
     `gross` is NaN where no lung was registered. The paper leaves out positions without any, or
@@ -49,7 +54,7 @@ def completed(gross: np.ndarray, timeline: Timeline, coarse: Stack) -> np.ndarra
     ]
     if len(sure) == 1:
         return swings
-    guess = breathing_guess(coarse, timeline)[:, 0]
+    guess = initial_surrogates(coarse, timeline, initial)[:, 0]
     agrees = np.array(
         [cosine(guess[visit], swings[visit] @ axis) for visit in timeline.moments_by_position]
     )
@@ -102,7 +107,7 @@ def synchronised(swings: np.ndarray, timeline: Timeline) -> np.ndarray:
             np.arange(visit.start, visit.stop) if timeline.times is None else timeline.times[visit]
         )
         turns[visit], series = _periodic(swings[visit], clock)
-        cycles.append(waves(steps, len(series) // 2) @ series)
+        cycles.append(fourier_basis(steps, len(series) // 2) @ series)
     for index, visit in enumerate(timeline.moments_by_position[1:], start=1):
         products = [(cycles[index - 1] * np.roll(cycles[index], -j, 0)).sum() for j in range(STEPS)]
         shift = int(np.argmax(products))
@@ -121,7 +126,7 @@ def _periodic(swings: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.nda
     fits = []
     breaths = 1 / LONGEST_BREATH, max(count / LEAST_FRAMES_A_BREATH, 1)
     for pace in np.linspace(*breaths, max(100, 5 * count)):
-        design = waves(pace * along, harmonics)
+        design = fourier_basis(pace * along, harmonics)
         series = np.linalg.solve(design.T @ design + penalty, design.T @ swings)
         fits.append(((series * (design.T @ swings)).sum(), pace, series))
     _, pace, series = max(fits, key=lambda fit: fit[0])

@@ -1,182 +1,178 @@
-"""What is expected of the surrogates, for the couch positions whose slices say little.
+"""What is expected of fitted surrogates, for the couch positions whose slices say little.
 
-Huang 2024 has no such term. Spreads are in standard deviations of a usual breath's surrogate, and a
-pair of habits is for the main and the second surrogate.
+This is P in docs/methods.md. Huang 2024 has no such term.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from fourdct.data import Deformation, Timeline
-from fourdct.motion.optimise.gauss_newton import SurrogatePrior
-from fourdct.motion.surrogates import LAG, LEFTOVER, MAIN, SECOND, FreeSurrogates, visibility
-
-
-class Spread(NamedTuple):
-    size: float
-    degrees: float = 4
-    """Of Student's t: a sigh is rare, but not impossible."""
-
-
-class Habits(NamedTuple):
-    """How far a position's exhale level, its depth and its every phase stray from the usual."""
-
-    exhale: Spread
-    depth: Spread
-    phase: Spread
-
-
-SLAB_HABITS = (
-    Habits(Spread(0.1), Spread(0.3), Spread(0.6)),
-    Habits(Spread(0.7), Spread(1.5), Spread(2.0)),
+from fourdct.motion.optimise.priors import PriorTerms, Spread, SurrogatePrior
+from fourdct.motion.slices.settings import BreathPriorSettings, SliceSettings
+from fourdct.motion.stack import Stack
+from fourdct.motion.surrogates import (
+    LAG,
+    LEFTOVER,
+    MAIN,
+    SECOND,
+    derivative_matrix,
+    reparametrised,
 )
-HELICAL_HABITS = (
-    Habits(Spread(0.07, np.inf), Spread(0.3), Spread(0.6)),
-    Habits(Spread(0.1, np.inf), Spread(1.5, np.inf), Spread(0.6, np.inf)),
-)
-"""No seams tie single slices together. With heavy tails they would drift apart, and the second
-surrogate would grow to stand in for detail that the main field lacks."""
-TRACE_SPREAD, WIDEST_SPREAD = 0.1, Spread(3.0)
-LEFTOVER_SPREAD, LEFTOVER_OVERLAP = Spread(0.7), Spread(0.1)
-FIXED_LEFTOVER_SPREAD, FIXED_HABITS = Spread(0.5, np.inf), 0.55
-"""A fixed reference says more about each breath. But it cannot absorb what no spline fits, and
-with heavy tails the leftover surrogate would swell to do so."""
-HELICAL_DRIFT = 0.05
-"""Between slices 1 mm apart."""
-USUAL_FRAMES, USUAL_SLAB_MM = 14, 24.0
 
 
-class Expectations:
-    """Heavy-tailed expectations, each as the Gaussian that suits its present residual."""
-
-    def __init__(self, surrogates: np.ndarray) -> None:
-        self.surrogates = surrogates
-        self.rows: list[sparse.csr_array] = []
-        self.targets: list[np.ndarray] = []
-
-    def add(
-        self,
-        over: sparse.csr_array,
-        mix: np.ndarray,
-        target: np.ndarray | float,
-        spread: Spread,
-        share: np.ndarray | float,
-    ) -> None:
-        """Expects `over @ surrogates @ mix` to be `target`; `share` scales each row's firmness."""
-        miss = (over @ self.surrogates @ mix - target) / spread.size
-        firmness = share / spread.size / np.sqrt(1 + miss**2 / spread.degrees)
-        self.rows.append(sparse.kron(sparse.diags_array(firmness) @ over, mix[None]))
-        self.targets.append(firmness * target)
-
-    def prior(self, rate: sparse.csr_array, weight: float, unpinned: int = -1) -> SurrogatePrior:
-        """A surrogate is `unpinned` if its field is not free to undo a change of it."""
-        free = np.arange(self.surrogates.shape[1]) != unpinned
-        design = sparse.csr_array(sparse.vstack(self.rows))
-        return SurrogatePrior(
-            weight * (design.T @ design),
-            weight * (design.T @ np.concatenate(self.targets)),
-            _freedom(self.surrogates, rate),
-            _gauge_pins(self.surrogates * free),
-        )
+def surrogate_count(timeline: Timeline, settings: SliceSettings) -> int:
+    """How many surrogates the frames of a usual slab can determine."""
+    _, _, first, last = timeline.slabs.T
+    count = int(np.searchsorted(settings.least_frames, np.median(last - first), side="right"))
+    # Slice by slice, a leftover surrogate would only follow the noise.
+    return min(max(count, 1), LEFTOVER if timeline.helical else count)
 
 
-def surrogate_prior(
-    free: FreeSurrogates, deformation: Deformation, weight: float
-) -> SurrogatePrior:
-    timeline, surrogates = free.timeline, deformation.surrogates.astype(float)
-    moments, count = surrogates.shape
-    every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
-    slabs = np.diff(timeline.positions[:, :2]).ravel() * free.spacing / USUAL_SLAB_MM
-    per_moment = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
-    per_visit = np.sqrt(np.add.reduceat(per_moment**2, timeline.positions[:, 2]) / USUAL_FRAMES)
-    # A position in which little moves is held harder to the usual breath.
-    seen, habitual = visibility(deformation, timeline), FIXED_HABITS if free.fixed else 1.0
-    expected = Expectations(surrogates)
-
-    exhales, depths = _exhales_and_depths(surrogates[:, MAIN], timeline)
-    for k, habits in enumerate((HELICAL_HABITS if timeline.helical else SLAB_HABITS)[:count]):
-        share = habitual * per_visit / (np.sqrt(seen) if k == MAIN else 1)
-        for over, spread in ((exhales, habits.exhale), (depths, habits.depth)):
-            expected.add(over, unit[k], np.median(over @ surrogates[:, k]), spread, share)
-        if timeline.phases is not None:
-            by_phase = surrogates[:, k].reshape(len(slabs), -1)
-            usual = np.tile(np.median(by_phase, axis=0), len(slabs))
-            expected.add(every, unit[k], usual, habits.phase, per_moment)
-        if timeline.helical:
-            drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
-            expected.add(drift, unit[k], 0, Spread(HELICAL_DRIFT * free.spacing), per_moment[0])
-    for k in range(count):
-        spread = (
-            (FIXED_LEFTOVER_SPREAD if free.fixed else LEFTOVER_SPREAD)
-            if k == LEFTOVER
-            else WIDEST_SPREAD
-        )
-        expected.add(every, unit[k], 0, spread, per_moment)
-    if free.trace is not None:
-        mix = np.linalg.lstsq(surrogates, free.trace, rcond=None)[0]
-        spread = Spread(max(float((free.trace - surrogates @ mix).std()), TRACE_SPREAD))
-        expected.add(every, mix, free.trace, spread, per_moment)
-    if count > LAG:
-        _expect_hysteresis(expected, timeline, seen, habitual * per_moment)
-    if count > LEFTOVER:
-        known = np.column_stack([np.ones(moments), surrogates[:, :LEFTOVER]])
-        bases = [np.linalg.qr(known[visit])[0].T for visit in timeline.moments_by_position]
-        expected.add(sparse.block_diag(bases, "csr"), unit[LEFTOVER], 0, LEFTOVER_OVERLAP, 1)
-    return expected.prior(free.rate, weight)
+def position_weights(deformation: Deformation, timeline: Timeline, coarse: Stack) -> np.ndarray:
+    """(couch position): its weight in the representative breath, which is low if little moves."""
+    if not timeline.helical:
+        return _visibility(deformation, timeline)
+    # Single slices can trade the size of their surrogates against the fields', so the breath is
+    # sized where an error would show most.
+    starts, _ = timeline.slice_ranges.T
+    return np.array([coarse.frames_at(z).var(axis=0).mean() + 1 for z in starts])
 
 
-def _exhales_and_depths(main: np.ndarray, timeline: Timeline) -> list[sparse.csr_array]:
-    """(position, moment): they pick a surrogate's level at each position's exhale and inhale."""
-    exhales, depths = [], []
-    for visit in timeline.moments_by_position:
-        low = main[visit] <= np.quantile(main[visit], 0.3)
-        exhales.append(low[None] / low.sum())
-        depths.append(np.eye(1, len(low), int(main[visit].argmax())))
-    return [sparse.csr_array(sparse.block_diag(rows)) for rows in (exhales, depths)]
+class BreathPrior:
+    """Keeps fitted surrogates in their roles and at unit scale, and gives the prior on them.
 
-
-def _expect_hysteresis(
-    expected: Expectations, timeline: Timeline, seen: np.ndarray, share: np.ndarray
-) -> None:
-    """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
-    sizes = np.diff(timeline.positions[:, 2:]).ravel()
-    centred = sparse.block_diag([np.eye(size) - 1 / size for size in sizes], "csr")
-    rate, second = (centred @ expected.surrogates[:, k] for k in (LAG, SECOND))
-    seen = seen[timeline.position_of]
-    weights = seen / (1 + (rate**2 + second**2) / 4)
-    slope = (weights * rate) @ second / ((weights * rate) @ rate or 1)
-    spread = Spread(max(np.sqrt(np.average((second - slope * rate) ** 2, weights=weights)), 1e-3))
-    unit = np.eye(expected.surrogates.shape[1])
-    expected.add(
-        centred, unit[SECOND] - slope * unit[LAG], 0, spread, share * np.sqrt(1 / seen - 1)
-    )
-
-
-def _freedom(surrogates: np.ndarray, rate: sparse.csr_array) -> sparse.csr_array:
-    """Every surrogate may change but the lag, which follows the main one."""
-    every, unit = sparse.eye_array(len(surrogates)), np.eye(surrogates.shape[1])[:, :, None]
-    columns = [sparse.kron(every, unit[k]) for k in range(len(unit)) if k != LAG]
-    if len(unit) > LAG:
-        columns[MAIN] += sparse.kron(rate / ((rate @ surrogates[:, MAIN]).std() or 1), unit[LAG])
-    return sparse.csr_array(sparse.hstack(columns))
-
-
-def _gauge_pins(surrogates: np.ndarray) -> np.ndarray:
-    """Shifting, scaling or mixing whole surrogates, which the fields or the reference could undo.
-
-    The slices do not resist these changes, so a step along them would grow without bound.
+    `slice_mm` is the distance between slices, and `trace` (moment) a breathing trace, if any.
     """
-    known, unit = (
-        np.column_stack([surrogates, np.ones(len(surrogates))]),
-        np.eye(surrogates.shape[1]),
-    )
-    pins = [
-        np.outer(other, unit[k]).ravel()
-        for k in range(len(unit))
-        for role, other in enumerate(known.T)
-        # The main surrogate may slide in time, since the lag then follows it.
-        if k != LAG and not (k == MAIN and role == LAG < len(unit))
-    ]
-    return np.array(pins).T
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        slice_mm: float,
+        trace: np.ndarray | None,
+        settings: BreathPriorSettings,
+    ) -> None:
+        self._timeline, self._slice_mm, self._settings = timeline, slice_mm, settings
+        self._trace = None if trace is None else (trace - trace.mean()) / trace.std()
+        self.derivative = derivative_matrix(timeline)
+
+    def normalised(self, deformation: Deformation) -> Deformation:
+        """The same motion, with surrogates of unit variance about their mean.
+
+        The first two are turned so that MAIN moves the most tissue along z, and LAG is renewed.
+        """
+        surrogates, breathing = deformation.surrogates.astype(float), slice(0, LAG)
+        scale = np.diag(surrogates.std(axis=0) + 1e-9)
+        axes = np.linalg.cholesky(_usual_covariance(surrogates[:, breathing], self._timeline))
+        along_z = deformation.fields[breathing, 2].reshape(len(axes), 1, -1)
+        if along_z.any():
+            gram = np.einsum("kai,lai->kl", along_z, along_z, dtype=float)
+            turn = np.linalg.eigh(axes.T @ gram @ axes).eigenvectors[:, ::-1]
+            turn *= np.where(turn.diagonal() < 0, -1, 1)
+            axes = axes @ turn
+        scale[breathing, breathing] = axes
+        deformation = reparametrised(deformation, surrogates.mean(axis=0), scale)
+        if len(scale) <= LAG:
+            return deformation
+        surrogates = deformation.surrogates.copy()
+        lag = self.derivative @ surrogates[:, MAIN]
+        surrogates[:, LAG] = (lag - lag.mean()) / (lag.std() or 1)
+        return replace(deformation, surrogates=surrogates)
+
+    def about(self, deformation: Deformation, variance_per_mm3: float) -> SurrogatePrior:
+        """The prior as a quadratic about this deformation, weighted to suit the residual."""
+        timeline, settings = self._timeline, self._settings
+        terms = PriorTerms(surrogates := deformation.surrogates.astype(float))
+        moments, count = surrogates.shape
+        every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
+        slabs = np.diff(timeline.slice_ranges).ravel() * self._slice_mm / settings.usual_slab_mm
+        weights = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
+        visibility = _visibility(deformation, timeline)
+        self._expect_usual_breaths(terms, weights, visibility)
+        for k in range(count):
+            spread = settings.leftover if k == LEFTOVER else settings.widest
+            terms.add(every, unit[k], 0, spread, weights)
+        if (trace := self._trace) is not None:
+            # The trace is some fixed mix of the surrogates.
+            mix = np.linalg.lstsq(surrogates, trace, rcond=None)[0]
+            scale = max(float((trace - surrogates @ mix).std()), settings.least_trace_spread)
+            terms.add(every, mix, trace, Spread(scale), weights)
+        if count > LAG:
+            self._expect_usual_hysteresis(terms, settings.regularity * weights, visibility)
+        if count > LEFTOVER:
+            known = np.column_stack([np.ones(moments), surrogates[:, :LEFTOVER]])
+            bases = [np.linalg.qr(known[own]).Q.T for own in timeline.moments_by_position]
+            overlaps = sparse.block_diag(bases, "csr")
+            terms.add(overlaps, unit[LEFTOVER], 0, settings.leftover_overlap, 1)
+        return terms.prior(self.derivative, settings.weight_mm3 * variance_per_mm3)
+
+    def _expect_usual_breaths(
+        self, terms: PriorTerms, weights: np.ndarray, visibility: np.ndarray
+    ) -> None:
+        """Each position's exhale, inhale and phases lie near their medians over the scan."""
+        timeline, settings, surrogates = self._timeline, self._settings, terms.surrogates
+        every, unit = sparse.eye_array(len(surrogates), format="csr"), np.eye(surrogates.shape[1])
+        frames = np.add.reduceat(weights**2, timeline.first_moments)
+        per_position = settings.regularity * np.sqrt(frames / settings.usual_frames)
+        exhales, inhales = _exhales_and_inhales(surrogates[:, MAIN], timeline)
+        variations = settings.helical if timeline.helical else settings.slabs
+        for k, variation in enumerate(variations[: len(unit)]):
+            # A position in which little moves is held harder to the usual breath.
+            weight = per_position / (np.sqrt(visibility) if k == MAIN else 1)
+            for over, spread in ((exhales, variation.exhale), (inhales, variation.inhale)):
+                terms.add(over, unit[k], np.median(over @ surrogates[:, k]), spread, weight)
+            if timeline.phases is not None:
+                by_phase = surrogates[:, k].reshape(len(frames), -1)
+                usual = np.tile(np.median(by_phase, axis=0), len(frames))
+                terms.add(every, unit[k], usual, variation.any_phase, weights)
+            if timeline.helical:
+                drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
+                spread = Spread(settings.helical_drift * self._slice_mm)
+                terms.add(drift, unit[k], 0, spread, weights[0])
+
+    def _expect_usual_hysteresis(
+        self, terms: PriorTerms, weights: np.ndarray, visibility: np.ndarray
+    ) -> None:
+        """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
+        timeline, unit = self._timeline, np.eye(terms.surrogates.shape[1])
+        centred = sparse.block_diag([np.eye(n) - 1 / n for n in timeline.frame_counts], "csr")
+        rate, second = (centred @ terms.surrogates[:, k] for k in (LAG, SECOND))
+        seen = visibility[timeline.position_of]
+        robust = seen / (1 + (rate**2 + second**2) / 4)
+        slope = (robust * rate) @ second / ((robust * rate) @ rate or 1)
+        spread = Spread(
+            max(np.sqrt(np.average((second - slope * rate) ** 2, weights=robust)), 1e-3)
+        )
+        mix = unit[SECOND] - slope * unit[LAG]
+        terms.add(centred, mix, 0, spread, weights * np.sqrt(1 / seen - 1))
+
+
+def _visibility(deformation: Deformation, timeline: Timeline) -> np.ndarray:
+    """(couch position): how much it moves along z with the main surrogate, from 0.05 to 1."""
+    moving = np.sqrt((deformation.fields[MAIN, 2] ** 2).mean(axis=(1, 2))) + 1e-9
+    share = timeline.slice_ranges.mean(axis=1) / timeline.slice_count
+    seen = np.interp(1 + share * (len(moving) - 3), np.arange(len(moving)), moving)
+    return (seen / np.quantile(seen, 0.6)).clip(0.05, 1)
+
+
+def _usual_covariance(surrogates: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """The covariance within a couch position, reweighted so that the odd sigh sways it little."""
+    positions = timeline.moments_by_position
+    parts = np.array([np.atleast_2d(np.cov(surrogates[own].T, bias=True)) for own in positions])
+    floor = np.diag(1e-4 * parts.mean(axis=0).diagonal() + 1e-12)
+    usual = parts.mean(axis=0) + floor
+    for _ in range(8):
+        excess = np.einsum("kl,pkl->p", np.linalg.inv(usual), parts) / (1.5 * len(usual))
+        usual = (parts / np.maximum(excess, 1)[:, None, None]).mean(axis=0) + floor
+    return usual
+
+
+def _exhales_and_inhales(main: np.ndarray, timeline: Timeline) -> list[sparse.csr_array]:
+    """Two matrices (position, moment), which pick a value at each position's exhale and inhale."""
+    exhales, inhales = [], []
+    for own in timeline.moments_by_position:
+        low = main[own] <= np.quantile(main[own], 0.3)
+        exhales.append(low[None] / low.sum())
+        inhales.append(np.eye(1, len(low), int(main[own].argmax())))
+    return [sparse.csr_array(sparse.block_diag(rows)) for rows in (exhales, inhales)]

@@ -1,77 +1,92 @@
-"""The Gauss-Newton model of the misfit between a deformation and slices."""
+"""The slice data term's Gauss-Newton model: for the motion, and for the lung's density."""
 
 import numpy as np
 
 from fourdct.data import Deformation
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
-from fourdct.kernels.motion import normal_equations as normal
+from fourdct.kernels.motion import normal_equations
 from fourdct.motion.optimise.gauss_newton import Linearisation, Pair
 from fourdct.motion.optimise.regulariser import by_plane
 from fourdct.motion.slices.data_term import SliceDataTerm
+from fourdct.motion.slices.settings import DensitySettings
+from fourdct.motion.spline import basis
 
 F32 = np.float32
-REFERENCE_FOLLOWS = 0.9995
-SPARE_CELLS = 5
-"""Layers of the reference beyond either end of the scan."""
+SPARE_LAYERS = 5
+"""Of the reference, beyond either end of the scan."""
 
 
 class SliceLinearisation(Linearisation):
-    """About the deformation that `level` last measured."""
+    """The model about the deformation that `term` last evaluated, with the reference eliminated."""
 
-    def __init__(self, level: SliceDataTerm, deformation: Deformation) -> None:
-        super().__init__(deformation, level.centres)
-        self.level, self.moments_by_position = (
-            level,
-            [] if level.fixed else level.timeline.moments_by_position,
-        )
-        _, rows, strips, entries = level.sums.shape[:4]
+    def __init__(self, term: SliceDataTerm, deformation: Deformation) -> None:
+        super().__init__(deformation, term.centres)
+        self._term, self._absorbed = term, 0.0 if term.fixed else term.settings.absorbed
+        self.absorbed_runs = [] if term.fixed else term.timeline.moments_by_position
+        (rows, strips, entries, _), z = term.sums.squares.shape, term.centres[2]
         moments, count = deformation.surrogates.shape
         # Seams lie midway between two layers; the fraction makes them round one way.
-        heights = level.centres[2] - level.centres[2][0] + (SPARE_CELLS + 0.2) * level.thickness
-        depth = int(heights.max() / level.thickness) + SPARE_CELLS + 2
-        self.cells = normal.Cells(
-            level.sums[0],
-            level.sums[1],
-            level.entries,
-            level.occupied,
+        heights = z - z[0] + (SPARE_LAYERS + 0.2) * term.thickness
+        reference_layers = int(heights.max() / term.thickness) + SPARE_LAYERS + 2
+        self._cells = normal_equations.Cells(
+            term.sums.hessian,
+            term.sums.first_order,
+            term.first_entries,
+            np.ascontiguousarray(term.first_moments),
+            term.frame_counts,
+            term.occupied,
             self._at_cells(by_plane(deformation.fields)),
             deformation.surrogates,
             heights.astype(F32),
-            level.thickness,
-            aligned_zeros((rows, strips, depth, 6, WIDTH)),
+            term.thickness,
+            aligned_zeros((rows, strips, reference_layers, 6, WIDTH)),
             aligned_zeros((rows, strips, entries, WIDTH)),
             np.zeros((rows, strips, entries, 2), np.int32),
         )
         blocks = np.zeros((rows, moments, count, count), F32)
-        normal.settle(self.cells, blocks)
+        normal_equations.prepare(self._cells, blocks)
         self.surrogate_blocks = blocks.sum(axis=0, dtype=float)
-        self.on_cells = np.zeros_like(self.cells.fields)
+        self._on_cells = np.zeros_like(self._cells.fields)
 
     def descent(self) -> Pair:
-        return self._apply(self.cells.fields, self.cells.surrogates, True)
+        return self._apply(self._cells.fields, self._cells.surrogates, residual=True)
 
     def product(self, d_fields: np.ndarray, d_surrogates: np.ndarray) -> Pair:
-        return self._apply(self._at_cells(d_fields), d_surrogates.astype(F32), False)
+        return self._apply(self._at_cells(d_fields), d_surrogates.astype(F32), residual=False)
 
-    def firmness(self) -> np.ndarray:
-        level = self.level
-        layers = [
-            level.sums[0, :, :, level.entries_of(layer), :3].sum(axis=2)
-            for layer in range(len(level.layers))
-        ]
-        return self._at_control_points(
-            np.array(layers).transpose(0, 3, 1, 2, 4).reshape(len(layers), 3, len(layers[0]), -1)
-        )
+    def hessian_diagonal(self) -> np.ndarray:
+        term, (rows, _, count) = self._term, self._term.occupied.shape
+        diagonal = term.sums.hessian_diagonal
+        layers = np.array([diagonal[:, :, term.entries_of(n)].sum(axis=2) for n in range(count)])
+        return self._at_control_points(layers.transpose(0, 3, 1, 2, 4).reshape(count, 3, rows, -1))
 
     def _apply(self, d_cells: np.ndarray, d_surrogates: np.ndarray, residual: bool) -> Pair:
-        on_surrogates = np.zeros((len(self.cells.occupied), *d_surrogates.shape), F32)
-        normal.product(
-            self.cells,
-            d_cells,
-            d_surrogates,
-            residual,
-            0.0 if self.level.fixed else REFERENCE_FOLLOWS,
-            self.on_cells,
-            on_surrogates,
+        by_row = np.zeros((len(self._cells.occupied), *d_surrogates.shape), F32)
+        normal_equations.product(
+            self._cells, d_cells, d_surrogates, residual, self._absorbed, self._on_cells, by_row
         )
-        return self._at_control_points(self.on_cells), on_surrogates.sum(axis=0, dtype=float)
+        return self._at_control_points(self._on_cells), by_row.sum(axis=0, dtype=float)
+
+
+def fitted_density(
+    term: SliceDataTerm, deformation: Deformation, settings: DensitySettings
+) -> np.ndarray:
+    """The `density` that best explains the residual of the last evaluation, by least squares."""
+    (count, points), sums = deformation.density.shape, term.sums
+    hessian, descent = sums.total(sums.density_hessian), sums.total(sums.density_descent)
+    along_z = basis(deformation.control_grid, 2, term.centres[2]).toarray()
+    matrix, target = np.zeros((count * points,) * 2), np.zeros(count * points)
+    for layer, row in enumerate(along_z[: term.slab_layers]):
+        entries = term.entries_of(layer)
+        states = deformation.surrogates[term.moment_of[entries]].astype(float)
+        if not term.fixed:
+            # What all the frames of a position share goes into the reference instead.
+            states = states - states.mean(axis=0)
+        matrix += np.kron(states.T @ (hessian[entries, None] * states), np.outer(row, row))
+        target += np.kron(states.T @ descent[entries], row)
+    spacing = deformation.control_grid.spacing[2]
+    steps = np.diff(np.eye(points), axis=0) * settings.smooth_mm / spacing
+    penalty = np.kron(np.eye(count), steps.T @ steps + settings.shrinkage * np.eye(points))
+    penalty *= settings.weight * hessian.sum() / points + 1e-9
+    change = np.linalg.solve(matrix + penalty, target - penalty @ deformation.density.ravel())
+    return (deformation.density + change.reshape(count, points)).astype(F32)

@@ -1,207 +1,168 @@
-"""Fits a deformation to slices, coarse to fine (Huang 2024, section 2)."""
+"""Minimises the objective of the slice model, coarse to fine (Huang 2024, section 2).
 
-from dataclasses import dataclass, replace
+Each step rebuilds the reference for the present motion, and then moves the fields and the
+surrogates together by Gauss-Newton.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from fourdct.data import Deformation, Grid, Timeline
+from fourdct.data import Deformation, Timeline
 from fourdct.data.scan import THICKEST_SLICE_MM
-from fourdct.motion import surrogates as roles
-from fourdct.motion.optimise.gauss_newton import SurrogatePrior, step
+from fourdct.motion.optimise.gauss_newton import GaussNewton, changed
+from fourdct.motion.optimise.priors import SurrogatePrior
 from fourdct.motion.optimise.regulariser import Regulariser
 from fourdct.motion.outliers import frame_weights
-from fourdct.motion.slices.breath_prior import surrogate_prior
+from fourdct.motion.result import Fit
+from fourdct.motion.slices.breath_prior import BreathPrior, surrogate_count
 from fourdct.motion.slices.data_term import SliceDataTerm
-from fourdct.motion.slices.density import fit_density
-from fourdct.motion.slices.initial import leftover_guess
-from fourdct.motion.slices.linearisation import SliceLinearisation
-from fourdct.motion.spline import control_grid_over, on_control_grid
+from fourdct.motion.slices.initial import initial_leftover
+from fourdct.motion.slices.linearisation import SliceLinearisation, fitted_density
+from fourdct.motion.slices.settings import SliceSettings, Stage
+from fourdct.motion.spline import control_grid_over, on_control_grid, without_motion
 from fourdct.motion.stack import Stack
-from fourdct.motion.surrogates import FreeSurrogates, whitened, with_surrogate
+from fourdct.motion.surrogates import LAG, MAIN, whitened, with_surrogate
 from fourdct.progress import log, progress
 
 
-@dataclass(frozen=True)
-class Stage:
-    pixel_mm: float
-    cell_mm: float
-    control_mm: float
-    control_z_mm: float
-    surrogates: int
-    steps: int
-    iterations: int
-    """Of conjugate gradients, in each step."""
-
-
-STAGES = [
-    Stage(8, 16, 32, 48, 2, 6, 30),
-    Stage(4, 8, 16, 24, 3, 3, 40),
-    Stage(4, 8, 12, 24, 4, 8, 80),
-    Stage(2, 4, 8, 24, 4, 4, 40),
-    Stage(1, 4, 8, 24, 4, 3, 40),
-]
-ESSENTIAL_STAGES = 3
-STIFFNESS = 15.0
-PRIOR_MM3 = 1e4
-"""Residuals are far from independent: this much of one frame weighs as one prior expectation."""
-KNEE = 2.0
-"""In standard deviations of the residual."""
-FIRST_DAMPING, LEAST_DAMPING = 0.05, 3e-5
-FIXED_EXTRA_STIFFNESS = 0.05
-SETBACK = 2.0
-"""A step that multiplies the misfit by this is taken back."""
-LEAST_EXPLAINED = 0.1
-"""Fitting noise explains a few percent. Less than this is a patient who does not move."""
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    deformation: Deformation
-    misfit: np.ndarray
-    """(moment) in HU."""
-    explained: float
-
-
-def still(grid: Grid, surrogates: np.ndarray) -> Deformation:
-    """No motion: fields of zero for these surrogates."""
-    control_grid, count = control_grid_over(grid, (1000, 1000, 1000)), surrogates.shape[1]
-    fields, density = (
-        np.zeros((count, 3, *control_grid.shape), np.float32),
-        np.zeros((count, control_grid.size[2]), np.float32),
-    )
-    return Deformation(surrogates.astype(np.float32), fields, density, control_grid)
-
-
 def solve(
-    stacks: list[Stack], timeline: Timeline, surrogates: np.ndarray, free: FreeSurrogates | None
+    stack: Stack,
+    timeline: Timeline,
+    surrogates: np.ndarray,
+    prior: BreathPrior | None,
+    settings: SliceSettings,
 ) -> Fit:
-    """From these `surrogates`, which are fixed unless `free`; `stacks` has one for each stage."""
-    solver = Solver(
-        timeline, still(stacks[0].grid, surrogates if free else whitened(surrogates)), free
-    )
-    motionless = still(stacks[0].grid, np.zeros((timeline.count, 1)))
-    plan = list(zip(STAGES, stacks, strict=True))
-    # The last stages only polish on finer pixels, which a scan may not have.
-    while len(plan) > ESSENTIAL_STAGES and plan[-1][1] is plan[-2][1]:
+    """Fits a deformation from these `surrogates`, which stay as they are without a `prior`."""
+    plan = [(stage, stack.near(stage.pixel_mm)) for stage in settings.stages]
+    while len(plan) > settings.essential_stages and plan[-1][1] is plan[-2][1]:
         plan.pop()
+    first_stage, coarsest = plan[0]
+    start = without_motion(coarsest.grid, surrogates if prior else whitened(surrogates))
+    solver = Solver(timeline, start, prior, settings)
+    motionless = without_motion(coarsest.grid, np.zeros((timeline.count, 1)))
     # What the motion explains is judged on the coarsest pixels, where noise has averaged out.
-    coarse = level = SliceDataTerm(stacks[0], timeline, STAGES[0].cell_mm, fine=False)
-    for stage, stack in progress(plan, "fitting"):
-        if stage is not STAGES[0]:
-            level = SliceDataTerm(stack, timeline, stage.cell_mm, fine=True)
-        solver.run(level, stage)
-        if stage is STAGES[0] or stage is plan[-1][0]:
-            solver.check(level)
-            misfit = np.sqrt(level.misfit)
+    coarse = term = SliceDataTerm(coarsest, timeline, first_stage, settings, fine=False)
+    for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
+        if index:
+            term = SliceDataTerm(pixels, timeline, stage, settings)
+        solver.run(term, stage)
+        if index in (0, len(plan) - 1):
+            solver.check(term)
+            residuals = term.residuals
             explained = solver.explained(coarse, motionless)
-            if explained < LEAST_EXPLAINED:
-                return Fit(motionless, np.sqrt(coarse.misfit), 0.0)
-    return Fit(solver.deformation, misfit, explained)
+            if explained < settings.least_explained:
+                return Fit(motionless, coarse.residuals, 0.0)
+    return Fit(solver.deformation, residuals, explained)
 
 
 class Solver:
-    """Takes a deformation through stages."""
+    """Holds a deformation, and improves it stage by stage."""
 
     def __init__(
-        self, timeline: Timeline, deformation: Deformation, free: FreeSurrogates | None
+        self,
+        timeline: Timeline,
+        deformation: Deformation,
+        prior: BreathPrior | None,
+        settings: SliceSettings,
     ) -> None:
-        self.timeline, self.deformation, self.free = timeline, deformation, free
-        self.trust, self.huber_threshold, self.damping = (
-            np.ones(timeline.count),
-            200.0,
-            FIRST_DAMPING,
-        )
-        self.previous: tuple[Deformation, float] | None = None
+        self.deformation = deformation
+        self._timeline, self._prior, self._settings = timeline, prior, settings
+        self._weights, self._damping = np.ones(timeline.count), settings.first_damping
+        self._huber_hu = settings.data_term.first_huber_hu
+        self._before_step: tuple[Deformation, float] | None = None
 
-    def measure(self, level: SliceDataTerm) -> None:
-        if self.free:
-            self._normalise(self.free)
-        level.measure(self.deformation, self.trust, self.huber_threshold)
-        self.trust = frame_weights(np.sqrt(level.misfit))
-        self.huber_threshold = KNEE * level.variance**0.5
-
-    def check(self, level: SliceDataTerm) -> None:
-        """Measures, and takes the last step back if it did harm."""
-        self.measure(level)
-        if self.previous:
-            deformation, variance = self.previous
-            if not level.variance < SETBACK * variance:
-                self.deformation, self.trust = deformation, np.ones(self.timeline.count)
-                self.huber_threshold, self.damping = (
-                    KNEE * variance**0.5,
-                    max(10 * self.damping, FIRST_DAMPING),
-                )
-                self.measure(level)
-        self.previous = self.deformation, level.variance
-
-    def explained(self, level: SliceDataTerm, motionless: Deformation) -> float:
-        level.measure(self.deformation, self.trust, self.huber_threshold)
-        left = level.variance
-        level.measure(motionless, np.ones(self.timeline.count), self.huber_threshold)
-        return 1 - left / level.variance
-
-    def run(self, level: SliceDataTerm, stage: Stage) -> None:
-        grid = level.stack.grid
-        in_plane = max(stage.control_mm, 2.4 * grid.spacing[0])
-        along_z = max(stage.control_z_mm, 3 * min(grid.spacing[2], THICKEST_SLICE_MM))
+    def run(self, term: SliceDataTerm, stage: Stage) -> None:
+        grid, (pixels, slices) = term.stack.grid, self._settings.least_control_spacing
+        in_plane = max(stage.control_mm, pixels * grid.spacing[0])
+        along_z = max(stage.control_z_mm, slices * min(grid.spacing[2], THICKEST_SLICE_MM))
         control_grid = control_grid_over(grid, (in_plane, in_plane, along_z))
-        self.deformation, self.previous = on_control_grid(self.deformation, control_grid), None
-        if self.free:
-            self._grow(
-                level, self.free, min(stage.surrogates, roles.surrogate_count(self.timeline))
-            )
+        self.deformation, self._before_step = on_control_grid(self.deformation, control_grid), None
+        if self._prior:
+            count = min(stage.surrogates, surrogate_count(self._timeline, self._settings))
+            self._add_surrogates(term, self._prior, count)
         for _ in range(stage.steps):
-            self.check(level)
-            log.debug("%g mm pixels: misfit %.2f HU", grid.spacing[0], level.variance**0.5)
-            self._improve(level, stage.iterations)
+            self.check(term)
+            log.debug("%g mm pixels: residual %.2f HU", grid.spacing[0], term.variance**0.5)
+            self._step(term, stage)
+
+    def check(self, term: SliceDataTerm) -> None:
+        """Evaluates the data term, and takes the last step back if it did harm."""
+        self._evaluate(term)
+        if self._before_step:
+            (deformation, variance), settings = self._before_step, self._settings
+            if not term.variance < settings.setback * variance:
+                self.deformation, self._weights = deformation, np.ones(self._timeline.count)
+                self._huber_hu = settings.data_term.huber_threshold * variance**0.5
+                self._damping = max(10 * self._damping, settings.first_damping)
+                self._evaluate(term)
+        self._before_step = self.deformation, term.variance
+
+    def explained(self, term: SliceDataTerm, motionless: Deformation) -> float:
+        """The share of a still model's residual variance that the motion removes."""
+        term.evaluate(self.deformation, self._weights, self._huber_hu)
+        left = term.variance
+        term.evaluate(motionless, np.ones(self._timeline.count), self._huber_hu)
+        return 1 - left / term.variance
+
+    def _evaluate(self, term: SliceDataTerm) -> None:
+        if self._prior:
+            self.deformation = self._normalised(self._prior)
+        term.evaluate(self.deformation, self._weights, self._huber_hu)
+        self._weights = frame_weights(term.residuals, self._settings.outliers)
+        self._huber_hu = self._settings.data_term.huber_threshold * term.variance**0.5
+
+    def _add_surrogates(self, term: SliceDataTerm, prior: BreathPrior, count: int) -> None:
+        while (role := len(self._breathing.fields)) < count:
+            self._evaluate(term)
+            known = self._breathing.surrogates
+            if role == LAG:
+                values = prior.derivative @ known[:, MAIN]
+            else:
+                values = initial_leftover(term, known, self._settings.initial)
+            self.deformation = with_surrogate(self.deformation, values, role)
+
+    def _step(self, term: SliceDataTerm, stage: Stage) -> None:
+        breathing, grid, settings = self._breathing, term.stack.grid, self._settings
+        # The penalties scale with the residual, so that their balance suits any noise and pixels.
+        per_mm3 = term.variance / float(np.prod(grid.spacing))
+        weight = settings.regularisation * (len(term.stack.pixels) / grid.size[2]) * per_mm3
+        count, prior = len(breathing.fields), None
+        field_weights = np.full((count, 3), settings.fixed_field_weight)
+        if self._prior:
+            field_weights = np.array(settings.field_weights[:count])
+            # A surrogate cannot be fitted until it has a field.
+            if stage.moves_surrogates and breathing.fields[-1].any():
+                prior = self._prior.about(breathing, per_mm3)
+        self._damping = max(settings.damping_decay * self._damping, settings.least_damping)
+        moved = self._stepped(self.deformation, term, stage, weight, field_weights, prior)
+        if np.isfinite(moved.fields).all() and np.isfinite(moved.surrogates).all():
+            density = fitted_density(term, self.deformation, settings.density)
+            self.deformation = replace(moved, density=density)
+
+    # A registration, which has one more field, overrides the next three.
 
     @property
     def _breathing(self) -> Deformation:
-        """The surrogates that have roles."""
+        """The part of the deformation whose surrogates have roles."""
         return self.deformation
 
-    def _normalise(self, free: FreeSurrogates) -> None:
-        self.deformation = free.normalised(self.deformation)
-
-    def _grow(self, level: SliceDataTerm, free: FreeSurrogates, count: int) -> None:
-        while (next_role := self._breathing.surrogates.shape[1]) < count:
-            self.measure(level)
-            surrogates = self._breathing.surrogates
-            if next_role == roles.LAG:
-                surrogate = free.rate @ surrogates[:, roles.MAIN]
-            else:
-                surrogate = leftover_guess(level, surrogates)
-            self.deformation = with_surrogate(self.deformation, surrogate, next_role)
-
-    def _improve(self, level: SliceDataTerm, iterations: int) -> None:
-        breathing, grid = self._breathing, level.stack.grid
-        count = breathing.surrogates.shape[1]
-        per_mm3 = level.variance / float(np.prod(grid.spacing))
-        frames = len(level.stack.pixels) / grid.size[2]
-        extra = (
-            roles.EXTRA_STIFFNESS[:count]
-            if self.free
-            else np.full((count, 3), FIXED_EXTRA_STIFFNESS)
-        )
-        prior = None
-        # A surrogate cannot be fitted until it has a field.
-        if self.free and breathing.fields[-1].any():
-            prior = surrogate_prior(self.free, breathing, PRIOR_MM3 * per_mm3)
-        self.damping = max(0.6 * self.damping, LEAST_DAMPING)
-        moved = self._stepped(level, STIFFNESS * frames * per_mm3, extra, prior, iterations)
-        if np.isfinite(moved.fields).all() and np.isfinite(moved.surrogates).all():
-            self.deformation = replace(moved, density=fit_density(level, self.deformation).density)
+    def _normalised(self, prior: BreathPrior) -> Deformation:
+        return prior.normalised(self.deformation)
 
     def _stepped(
         self,
-        level: SliceDataTerm,
-        stiffness: float,
-        extra: np.ndarray,
+        start: Deformation,
+        term: SliceDataTerm,
+        stage: Stage,
+        weight: float,
+        field_weights: np.ndarray,
         prior: SurrogatePrior | None,
-        iterations: int,
     ) -> Deformation:
         regulariser = Regulariser(
-            self.deformation, self.timeline, level.stack.grid, stiffness, extra
+            *(start, self._timeline, term.stack.grid),
+            *(weight * stage.regularisation, field_weights, self._settings.regulariser),
         )
-        misfit = SliceLinearisation(level, self.deformation)
-        return step(misfit, self.deformation, regulariser, prior, self.damping, iterations)
+        data = SliceLinearisation(term, start)
+        equations = GaussNewton(data, start, regulariser, prior, self._damping)
+        return changed(start, *equations.solve(equations.descent, stage.iterations))

@@ -7,15 +7,12 @@ import numpy as np
 from fourdct.breathing.align import align
 from fourdct.data import Image, Signal, SliceScan, Timeline
 from fourdct.errors import OptionError
+from fourdct.motion.slices.settings import SlabSettings
 from fourdct.motion.stack import Stack, timeline_over
 from fourdct.progress import log
 
-THICKEST_SLAB_MM = 165.0
-LEAST_JUMP, LEAST_EVIDENCE = 0.3, 4.0
-"""Slab edges stand out by this much in log units, and together by this many standard errors."""
 
-
-def find_timeline(scan: Image | SliceScan, coarse: Stack) -> Timeline:
+def find_timeline(scan: Image | SliceScan, coarse: Stack, settings: SlabSettings) -> Timeline:
     """The scan's couch positions and moments: from its tags, or else from `coarse`'s pixels."""
     if isinstance(scan, Image):
         times = None if scan.tags.times is None else scan.tags.times.ravel()
@@ -27,20 +24,20 @@ def find_timeline(scan: Image | SliceScan, coarse: Stack) -> Timeline:
         )
     else:
         times, phases = scan.times, None
-    by_level = None if times is None else np.where(coarse.table >= 0, times[coarse.table], 0)
-    starts, how = _slab_starts(scan, coarse, by_level)
+    by_slice = None if times is None else np.where(coarse.table >= 0, times[coarse.table], 0)
+    starts, how = _slab_starts(scan, coarse, by_slice, settings)
     helical = starts is None and phases is not None
     starts = np.arange(scan.grid.size[2]) if starts is None else starts
     timeline = timeline_over(starts, coarse)
     if len(starts) == scan.grid.size[2]:
         log.info("%s: no slabs (%s); each slice has its own moments", scan.source.name, how)
     else:
-        size = np.median(np.diff(timeline.positions[:, :2]))
+        size = np.median(np.diff(timeline.slice_ranges))
         log.info("%s: %d slabs of %d slices (%s)", scan.source.name, len(starts), size, how)
     taken = coarse.table[starts] >= 0
     return replace(
         timeline,
-        times=None if by_level is None else by_level[starts][taken],
+        times=None if by_slice is None else by_slice[starts][taken],
         phases=None if phases is None else np.tile(np.asarray(phases, float), len(starts)),
         helical=helical,
     )
@@ -58,10 +55,10 @@ def on_scan_clock(
 
 
 def _slab_starts(
-    scan: Image | SliceScan, coarse: Stack, times: np.ndarray | None
+    scan: Image | SliceScan, coarse: Stack, times: np.ndarray | None, settings: SlabSettings
 ) -> tuple[np.ndarray | None, str]:
-    counts = (coarse.table >= 0).sum(axis=1)
-    edges = np.diff(counts) != 0
+    """The slice indices at which slabs begin, if there are any; and how that is known."""
+    edges = np.diff(coarse.frame_counts) != 0
 
     def starts(more: np.ndarray) -> np.ndarray:
         return np.flatnonzero([True, *(edges | more)])
@@ -82,29 +79,29 @@ def _slab_starts(
         apart = (np.diff(scan.tags.acquisitions, axis=1) != 0).any(axis=0)
         if 0 < apart.mean() <= 0.5:
             return starts(apart), "from the acquisition numbers"
-    apart = _periodic_edges(_time_pattern_jumps(coarse), THICKEST_SLAB_MM / scan.grid.spacing[2])
+    apart = _periodic_edges(_time_pattern_jumps(coarse), scan.grid.spacing[2], settings)
     if apart.any():
         return starts(apart), "from the pixels"
     return None, "neither the tags nor the pixels show any"
 
 
 def _time_pattern_jumps(stack: Stack) -> np.ndarray:
-    """How much the likeness of the repeats to each other changes from one level to the next.
+    """How much the covariance between a slice's frames changes from one slice to the next.
 
-    That pattern is set by the breath which a level saw, and hardly by its anatomy.
+    That pattern is set by the breath which a slice saw, and hardly by its anatomy.
     """
     size = stack.table.shape[1]
     patterns = np.zeros((stack.grid.size[2], size, size))
     for z, pattern in enumerate(patterns):
-        repeats = stack.level(z).astype(np.float32)
-        changes = (repeats - repeats.mean(axis=0)).reshape(len(repeats), -1)
+        frames = stack.frames_at(z).astype(np.float32)
+        changes = (frames - frames.mean(axis=0)).reshape(len(frames), -1)
         power, modes = np.linalg.eigh(changes @ changes.T)
         root = (modes * np.sqrt(power.clip(0))) @ modes.T
         pattern[: len(root), : len(root)] = root / (np.linalg.norm(root) or 1)
     return np.linalg.norm(np.diff(patterns, axis=0), axis=(1, 2))
 
 
-def _periodic_edges(jumps: np.ndarray, longest: float) -> np.ndarray:
+def _periodic_edges(jumps: np.ndarray, slice_mm: float, settings: SlabSettings) -> np.ndarray:
     """The evenly spaced jumps that stand out from their neighbours, if any clearly do."""
     edges = np.zeros(len(jumps), bool)
     if len(jumps) < 4:
@@ -112,13 +109,13 @@ def _periodic_edges(jumps: np.ndarray, longest: float) -> np.ndarray:
     logs = np.log(jumps + 1e-3)
     padded = np.pad(logs, 1, mode="reflect")
     rises = logs - (padded[:-2] + padded[2:]) / 2
-    best = LEAST_EVIDENCE
+    best, longest = settings.least_evidence, settings.thickest_mm / slice_mm
     for period in range(2, int(min(longest, len(jumps))) + 1):
         for first in range(period):
             comb = rises[first::period]
-            # Most of the comb must rise, so that two or three torn slices cannot pass for slabs.
+            # Most of the comb must rise, so that two or three stray artifacts cannot pass for slabs.
             typical = np.quantile(comb, 0.25)
-            if typical < LEAST_JUMP:
+            if typical < settings.least_jump:
                 continue
             others = np.delete(logs, np.s_[first::period])
             noise = max(1.5 * np.median(np.abs(np.diff(others))), 0.1)

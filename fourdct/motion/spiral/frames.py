@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fourdct.data import Grid, ProjectionScan, SliceScan, Timeline
+from fourdct.motion.spiral.settings import FrameSettings
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.cone_beam.field_of_view import round_spacing
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
@@ -12,45 +13,29 @@ from fourdct.recon.fan_beam.outline import cropped_to_shadow
 from fourdct.recon.fan_beam.planes import reconstruct_planes
 from fourdct.recon.fan_beam.spiral import Spiral
 
-FADE = 0.33
-"""Of half a turn. Each frame fades into the next over this, so that every view counts once."""
-THINNEST_SLICE_MM = 2.0
-ALIKE = 1.5
-"""Pixels that differ by more than this factor are left to resampling."""
 
-
-def frame_grid(scan: ProjectionScan, spiral: Spiral) -> Grid:
-    """Slices of two rows: half a turn's worth of one row is mostly noise."""
+def frame_grid(scan: ProjectionScan, spiral: Spiral, settings: FrameSettings) -> Grid:
+    """The grid of the frames that are fitted, cropped to the patient and the couch."""
     helix = spiral.helix
-    field, step = default_grid(helix), max(2 * helix.row_height, THINNEST_SLICE_MM)
+    field, step = default_grid(helix), max(settings.rows * helix.row_height, settings.thinnest_mm)
     step = round_spacing(min(step, helix.reach))
     count = max(int(np.ptp(helix.z_range) / step), 1)
     grid = field.resized((*field.size[:2], count), (*field.spacing[:2], step))
     return cropped_to_shadow(grid, scan, helix)
 
 
-def in_step_with(wanted: Grid, fitted: Grid, spiral: Spiral) -> Grid:
-    """The fitted frames' grid, moved onto the wanted voxels so that interpolation blurs less."""
-    axes = []
-    for axis in range(3):
-        step, (low, high) = fitted.spacing[axis], fitted.centres(axis)[[0, -1]]
-        if axis < 2 and 1 / ALIKE < wanted.spacing[axis] / step < ALIKE:
-            step = wanted.spacing[axis]
-        start = low + (wanted.origin[axis] - low + step / 2) % step - step / 2
-        centres = start + step * np.arange(round((high - low) / step) + 1)
-        centres = centres[spiral.helix.covers(centres)] if axis == 2 else centres
-        axes.append((len(centres), step, centres[0]))
-    return Grid(*zip(*axes, strict=True))
-
-
 def spiral_frames(
     scan: ProjectionScan,
     spiral: Spiral,
     grid: Grid,
+    settings: FrameSettings,
     times: np.ndarray | None = None,
     **filtering: Any,
 ) -> tuple[SliceScan, Timeline]:
-    """At the `times` of earlier frames, if given. `filtering` is for `parallel_views`."""
+    """Reconstructs each half turn by FBP, or only those at the `times` of an earlier fit.
+
+    `filtering` is for `parallel_views`.
+    """
     helix, half, numbers = spiral.helix, spiral.half_turn, np.arange(len(spiral.times))
     count = max(int((len(numbers) - 2 * helix.margin) / half), 1)
     middles = (numbers[-1] - (count - 1) * half) / 2 + half * np.arange(count)
@@ -66,22 +51,19 @@ def spiral_frames(
     middles, away, times = middles[kept], away[:, kept], clock[kept]
     second_nearest = np.sort(away)[:, :2].max(axis=1, keepdims=True)
     sees = away <= np.maximum(reach, second_nearest)
-    levels, moments = np.nonzero(sees)
+    indices, moments = np.nonzero(sees)
     gates = [
-        np.clip((0.5 - np.abs(numbers - middle) / half) / FADE + 0.5, 0, 1).astype(np.float32)
-        for middle in middles
+        np.clip(inside / settings.fade + 0.5, 0, 1).astype(np.float32)
+        for inside in (0.5 - np.abs(numbers - middle) / half for middle in middles)
     ]
     views, _ = parallel_views(scan, grid, **filtering)
-    planes = reconstruct_planes(views, grid, grid.centres(2)[levels], [gates[m] for m in moments])
+    planes = reconstruct_planes(views, grid, grid.centres(2)[indices], [gates[m] for m in moments])
     pixels = np.rint(in_units(planes, "HU", views.water, spiral.name), out=planes)
     pixels = pixels.clip(-1100, 32767, out=pixels).astype(np.int16)
     firsts = sees.argmax(axis=1)
-    timeline = Timeline(
-        np.array([[0, grid.size[2], 0, len(times)]]),
-        times,
-        seen=np.column_stack([firsts, firsts + sees.sum(axis=1)]),
-    )
+    seen = np.column_stack([firsts, firsts + sees.sum(axis=1)])
+    timeline = Timeline.at_one_position(grid.size[2], len(times), times, seen)
     frames = SliceScan(
-        pixels, grid, levels, times[moments], views.thickness, scan.started, scan.source
+        pixels, grid, indices, times[moments], views.thickness, scan.started, scan.source
     )
     return frames, timeline

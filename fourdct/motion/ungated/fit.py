@@ -12,16 +12,34 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from fourdct.data import Deformation, Grid, Motion, ProjectionScan, ScanLink, Source, Timeline
-from fourdct.data.motion import UNGATED_METHOD
+from fourdct.data import (
+    Deformation,
+    Grid,
+    Motion,
+    ProjectionScan,
+    Scan,
+    ScanLink,
+    Timeline,
+    Ungated,
+)
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
-from fourdct.motion.spline import basis, control_grid_over, displacement, on_control_grid
+from fourdct.motion.requests import FitRequest
+from fourdct.motion.result import source_of
+from fourdct.motion.settings import as_recorded
+from fourdct.motion.spline import (
+    basis,
+    control_grid_over,
+    displacement,
+    on_control_grid,
+    without_motion,
+)
 from fourdct.motion.ungated.data_term import PairDataTerm
 from fourdct.motion.ungated.partial_angles import SECTORS, coarser, conjugate_pairs
+from fourdct.motion.ungated.settings import UngatedSettings
 from fourdct.progress import log, progress
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
-from fourdct.recon.fan_beam.helix import Helix
+from fourdct.recon.fan_beam.helix import Helix, classify_helix
 from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.outline import cropped_to_shadow
 
@@ -47,22 +65,26 @@ SLIDING = 0.05
 NOT_AIR, MARGIN_MM = 300, 10.0
 LONGEST_TURNS = 3.0
 """For which a slice may be in the beam: a parabola cannot follow breathing for longer."""
-STORED_LAGS = np.linspace(-1, 1, 9)
 
 
-def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
+def is_ungated(scan: Scan, request: FitRequest) -> bool:
+    """Whether it is a fan-beam scan that is too fast to show a breath, or is to be taken as one."""
+    if not isinstance(scan, ProjectionScan) or not scan.fan_beam:
+        return False
+    if request.asked_method is not None or request.signal is not None:
+        return request.asked_method == "conjugate"
+    helix = classify_helix(scan.geometry, scan.source.name)
+    return not helix.feed or turns_in_beam(helix) <= LONGEST_TURNS
+
+
+def fit_ungated(scan: ProjectionScan, _: FitRequest, settings: UngatedSettings) -> Motion:
     name = scan.source.name
+    helix = classify_helix(scan.geometry, name)
     _check_scan(helix, name)
     pixel, step = max(PIXEL_MM, helix.pixel), max(SLICE_MM, helix.row_height)
     grid = cropped_to_shadow(default_grid(helix).resized(None, (pixel, pixel, step)), scan, helix)
     fine, coarse, solid = _levels(scan, helix, grid)
-    control_grid = control_grid_over(grid, (1000, 1000, 1000))
-    fields, density = (
-        np.zeros((2, 3, *control_grid.shape), F32),
-        np.zeros((2, control_grid.size[2]), F32),
-    )
-    surrogates = np.column_stack([STORED_LAGS, STORED_LAGS**2]).astype(F32)
-    deformation = Deformation(surrogates, fields, density, control_grid)
+    deformation = without_motion(grid, np.zeros((0, 2)))
     for level in (fine, coarse):
         level.measure(deformation)
     before = fine.variance
@@ -72,7 +94,7 @@ def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
             grid, (stage.control_mm, stage.control_mm, stage.control_z_mm)
         )
         deformation = on_control_grid(deformation, control_grid)
-        for _ in range(stage.steps):
+        for _step in range(stage.steps):
             deformation = _improved(deformation, level)
             log.debug("%g mm knots: misfit %.2f HU", stage.control_mm, level.variance**0.5)
     explained = max(1 - fine.variance / before, 0.0) if before else 0.0
@@ -84,16 +106,15 @@ def fit_ungated(scan: ProjectionScan, helix: Helix) -> Motion:
     )
     return Motion(
         deformation,
-        Timeline(np.array([[0, grid.size[2], 0, len(surrogates)]])),
-        np.zeros((1, 2), F32),
-        np.zeros(2, F32),
-        np.zeros(2, F32),
-        np.full(len(surrogates), fine.variance**0.5),
-        explained,
-        UNGATED_METHOD,
-        grid,
-        ScanLink.to(scan),
-        Source(f"the motion of {name}", history=scan.source.history),
+        Ungated(Timeline.at_one_position(grid.size[2], 0)),
+        breaths=None,
+        residuals=np.array([fine.variance**0.5]),
+        explained=explained,
+        method="conjugate",
+        grid=grid,
+        scan=ScanLink.to(scan),
+        source=source_of(scan),
+        settings=as_recorded(settings),
     )
 
 

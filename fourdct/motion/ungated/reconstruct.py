@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags, Source
+from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags
+from fourdct.errors import OptionError
 from fourdct.kernels.fan_beam.backproject_moving import add_moving_views
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
+from fourdct.motion.requests import ReconRequest
 from fourdct.motion.spline import displacement
 from fourdct.recon.attenuation import in_units
-from fourdct.recon.fan_beam.fbp import parallel_views
+from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
+from fourdct.recon.fan_beam.helix import classify_helix
 from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.parallel import ParallelViews
 from fourdct.recon.fan_beam.planes import PLANES, PlaneProjector, sweep
@@ -23,10 +25,19 @@ _ROOM_TO_MOVE = 0.25
 """In half-heights of the detector."""
 
 
-def mc_fbp(motion: Motion, scan: ProjectionScan, grid: Grid | None, **filtering: Any) -> Image:
-    """Each slice as it was when the source passed it. `filtering` is for `parallel_views`."""
+def whole_field(_: Motion, scan: ProjectionScan) -> Grid:
+    """The grid of `recon_fbp`. The motion's own is coarser, and cropped to the patient."""
+    return default_grid(classify_helix(scan.geometry, scan.source.name))
+
+
+def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequest) -> Image:
+    """One volume, with each slice as it was when the source passed it."""
     name = scan.source.name
-    views, grid = parallel_views(scan, grid, **filtering)
+    if request.at is not None or request.state is not None:
+        raise OptionError(
+            f"{name} saw each slice at one moment only, so --at and --state cannot apply"
+        )
+    views, grid = parallel_views(scan, request.grid, **request.filtering)
     zs, projector = grid.centres(2), PlaneProjector(views, grid)
     needed = projector.working_bytes + 4 * math.prod(grid.size[:2]) * (len(zs) + 14 * PLANES)
     steps = sweep(views, zs, needed, f"a volume of {grid}")
@@ -43,7 +54,7 @@ def mc_fbp(motion: Motion, scan: ProjectionScan, grid: Grid | None, **filtering:
         in_units(voxels, "HU", views.water, name),
         grid,
         tags=SliceTags(views.thickness),
-        source=Source(name, history=motion.source.history, dicom=scan.source.dicom),
+        source=request.source,
     )
 
 

@@ -1,0 +1,133 @@
+"""The kinds of scan that a Motion can be fitted to. `motion/methods.py` has a row for each."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar
+
+import numpy as np
+
+from fourdct.data.grid import Grid
+from fourdct.data.scan_link import ScanLink
+from fourdct.data.timeline import Timeline
+
+
+class Direction(Enum):
+    """Which way a Motion's displacements lead. The values are as NPZ files state them."""
+
+    TO_REFERENCE = "from each moment to the reference"
+    FROM_REFERENCE = "from each slice as the source passed it, to so many turns later"
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """How a scan saw the patient."""
+
+    kind: ClassVar[str]
+    """Its name in NPZ files."""
+    direction: ClassVar[Direction] = Direction.TO_REFERENCE
+    timeline: Timeline
+
+    def __post_init__(self) -> None:
+        if bool(self.timeline.count) == isinstance(self, Ungated):
+            raise ValueError("every scan but an ungated one has moments")
+        if (self.timeline.seen is None) == isinstance(self, SpiralFrames):
+            raise ValueError("slices share moments in a spiral scan, and in no other")
+
+    @property
+    def couch_positions(self) -> int | None:
+        """How many, if the couch stood still at each."""
+        return None
+
+
+class Slabs(Acquisition):
+    """A sorted 4D CT, or cine slices. In a sorted helical scan, each slice is a slab."""
+
+    kind = "slabs"
+
+    @property
+    def couch_positions(self) -> int | None:
+        return None if self.timeline.helical else len(self.timeline.positions)
+
+
+class SpiralFrames(Acquisition):
+    """Low-pitch spiral raw data. A moment is a half turn, with the slices that the beam covered."""
+
+    kind = "spiral frames"
+
+
+class ConeBeamViews(Acquisition):
+    """A cone-beam scan. A moment is a view, and the Motion's grid is the field of view."""
+
+    kind = "cone-beam views"
+
+
+class Ungated(Acquisition):
+    """Fast helical or axial raw data, which saw each slice for a turn or two only.
+
+    No moment shows the whole patient, so the timeline is empty. Each slice's reference is its state
+    when the source passed it, and the two fields are a velocity and an acceleration.
+    """
+
+    kind = "ungated"
+    direction = Direction.FROM_REFERENCE
+
+    @staticmethod
+    def states_around_passing() -> np.ndarray:
+        """(state, 2): the turns since the source passed, from -1 to 1, and their squares."""
+        turns = np.linspace(-1, 1, 9)
+        return np.column_stack([turns, turns**2]).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Registered(Slabs):
+    """Slices that were registered to an image of their own, such as a breath-hold scan.
+
+    That image is the reference. The last surrogate is 1 throughout: its field leads from the
+    mean state of the slices to the reference, and includes the set-up shift.
+    """
+
+    kind: ClassVar[str] = "registered"
+    reference: ScanLink
+    grid: Grid
+    """The reference's."""
+    region: np.ndarray
+    """(axis, 2): the box, in the slices' mm, in which the motion is known."""
+    moments: np.ndarray
+    z: np.ndarray
+    """(slice): when and where it was taken."""
+    before: np.ndarray
+    after: np.ndarray
+    """(slice): its mean absolute difference in HU from the reference, unmoved and moved."""
+    in_lung: np.ndarray
+    """(slice): whether those are over its lungs. Without any, they are over the body."""
+    failed: np.ndarray
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        columns = self.moments, self.z, self.before, self.after, self.in_lung, self.failed
+        if {column.shape for column in columns} != {(len(self.z),)} or not len(self.z):
+            raise ValueError("a registration needs the same facts about each slice")
+        if self.region.shape != (3, 2) or (np.diff(self.region) <= 0).any():
+            raise ValueError("a registration's region must be a box")
+        if not np.isin(self.moments, range(self.timeline.count)).all():
+            raise ValueError("its slices were not taken at its moments")
+
+    @property
+    def mean_residuals(self) -> tuple[float, float]:
+        """Before and after, of the slices with lung if there are any."""
+        counted = self.in_lung | (not self.in_lung.any())
+        return float(self.before[counted].mean()), float(self.after[counted].mean())
+
+    @property
+    def image_grid(self) -> Grid:
+        """The reference's voxels within `region`, continued past its ends if need be."""
+        grid = self.grid
+        low, high = (self.region.T - grid.origin) / grid.spacing
+        first, last = np.ceil(low - 1e-6), np.floor(high + 1e-6)
+        size = np.maximum(last - first + 1, 1)
+        return Grid(tuple(size), grid.spacing, tuple(grid.origin + first * grid.spacing))
+
+
+ACQUISITIONS: dict[str, type[Acquisition]] = {
+    each.kind: each for each in (Slabs, SpiralFrames, ConeBeamViews, Ungated, Registered)
+}

@@ -1,0 +1,40 @@
+"""How a result refers to the scan that it was made from."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from fourdct.data.image import Image
+from fourdct.data.projections import ProjectionScan
+from fourdct.data.scan import SliceScan
+from fourdct.scan_settings import ScanSettings
+
+Scan = Image | SliceScan | ProjectionScan
+"""What a scanner gives: a sorted 4D CT, unsorted cine slices, or raw views."""
+
+
+@dataclass(frozen=True, eq=False)
+class ScanLink:
+    """Names the scan that a result belongs to, so that the scan itself need not cross a pipe."""
+
+    fingerprint: str
+    paths: tuple[Path, ...] = ()
+    """Where to look for it, in order."""
+    held: Scan | None = None
+    """The scan itself, if it came from a pipe and so has no path."""
+    settings: ScanSettings | None = None
+    """How to read it, if it is a scan of views at one of `paths`."""
+
+    @property
+    def has_views(self) -> bool:
+        return self.settings is not None or isinstance(self.held, ProjectionScan)
+
+    def names(self, scan: ProjectionScan) -> bool:
+        if isinstance(self.held, ProjectionScan):
+            return scan is self.held or scan.fingerprint() == self.held.fingerprint()
+        return scan.fingerprint() == self.fingerprint
+
+    @classmethod
+    def to(cls, scan: ProjectionScan) -> "ScanLink":
+        if scan.source.path is None:
+            return cls("", held=scan)  # Hashing would read every view for nothing.
+        return cls(scan.fingerprint(), (scan.source.path.resolve(),), settings=scan.settings)

@@ -1,0 +1,192 @@
+"""Every tuned value of the fit to slices. docs/methods.md has the symbols."""
+
+from dataclasses import dataclass
+
+from fourdct.data.grid import Triple
+from fourdct.motion.breath import BreathSettings
+from fourdct.motion.optimise.priors import Spread
+from fourdct.motion.optimise.regulariser import RegulariserSettings
+from fourdct.motion.outliers import OutlierSettings
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One resolution of the coarse-to-fine fit."""
+
+    pixel_mm: float
+    cell_mm: float
+    """Within a cell, a small change of the motion counts as uniform."""
+    control_mm: float
+    control_z_mm: float
+    """The control points' spacing, within a slice and along z."""
+    surrogates: int
+    steps: int
+    iterations: int
+    """Of conjugate gradients, in each Gauss-Newton step."""
+    regularisation: float = 1.0
+    """A factor on the regularisation weight."""
+    moves_surrogates: bool = True
+    discount: float = 0.0
+    """The power by which a cell's weight falls if it fits badly in all its frames."""
+
+
+@dataclass(frozen=True)
+class SlabSettings:
+    """For finding the slabs of a scan whose tags do not tell."""
+
+    thickest_mm: float = 165.0
+    """Just over the widest detector in use."""
+    least_jump: float = 0.3
+    """In log units: how far the change between slices must stand out at most slab edges."""
+    least_evidence: float = 4.0
+    """In standard errors: how far all the edges must stand out together."""
+
+
+@dataclass(frozen=True)
+class InitialSettings:
+    """For the first guess at the surrogates."""
+
+    helical_window_mm: float = 8.0
+    """A Gaussian width along z. One slice alone shows too little of its breath."""
+    shared_moments_weight: float = 10.0
+    """Slices that were taken at the same moments outweigh any hint of which way is inhale."""
+    lung_share: float = 0.2
+    """A slab with this much air inside the skin is plainly in the lungs."""
+
+
+@dataclass(frozen=True)
+class DataTermSettings:
+    air_hu: int = -700
+    margin_mm: float = 6.0
+    """Pixels count if they are ever this near to anything denser than `air_hu`."""
+    layer_mm: float = 6.5
+    """The most that a cell is thick."""
+    huber_threshold: float = 2.0
+    """In standard deviations of the residual. Larger residuals count linearly."""
+    first_huber_hu: float = 200.0
+    """Before any residual is known."""
+    least_variance: float = 0.25
+    """HU squared. Noise-free input would otherwise switch every penalty off."""
+    seam_weight: float = 0.3
+    """Of a pixel's step across a seam between slabs, beside a residual in one frame."""
+    absorbed: float = 0.9995
+    """The share of a shift of all frames that the reference takes up; at 1 a step is singular."""
+
+
+@dataclass(frozen=True)
+class ReferenceSettings:
+    """For the motion-compensated reconstruction of the reference."""
+
+    steps: Triple = (1.0, 1.15, 2.6)
+    """Step sizes. The summed weights majorise the normal matrix, so its scaled spectrum lies in
+    (0, 1]. The first gives the weighted mean; the others are Chebyshev's for the top 3/4 of it."""
+    finest_plane_mm: float = 1.0
+    """Slices at least twice as far apart as this get a plane between them."""
+    curvature_weight: float = 0.015
+    """Of second differences along z, beside a usual voxel's data. It fills in between slices."""
+    trend_damping: float = 0.1
+    """Holds the trend to zero, beside a usual voxel's data."""
+    trend_limit: float = 2.0
+    """In standard deviations of the main surrogate. Few slices lie beyond."""
+
+
+@dataclass(frozen=True)
+class DensitySettings:
+    weight: float = 0.3
+    """Of the penalty on the change of lung density, beside a usual control point's data."""
+    smooth_mm: float = 20.0
+    shrinkage: float = 0.01
+    """The penalty is on its difference over `smooth_mm` along z, and this share on its size."""
+
+
+@dataclass(frozen=True)
+class BreathVariation:
+    """How far a couch position's breath may stray from the usual one, in one surrogate."""
+
+    exhale: Spread
+    inhale: Spread
+    any_phase: Spread
+
+
+@dataclass(frozen=True)
+class BreathPriorSettings:
+    """Spreads are in standard deviations of a usual breath. Pairs are for MAIN and SECOND."""
+
+    weight_mm3: float = 1e4
+    """Residuals are far from independent: this much of one frame weighs as one term of the prior."""
+    slabs: tuple[BreathVariation, BreathVariation] = (
+        BreathVariation(Spread(0.1), Spread(0.3), Spread(0.6)),
+        BreathVariation(Spread(0.7), Spread(1.5), Spread(2.0)),
+    )
+    """People come back to nearly one exhale, but inhale to varying depths."""
+    helical: tuple[BreathVariation, BreathVariation] = (
+        BreathVariation(Spread(0.07, None), Spread(0.3), Spread(0.6)),
+        BreathVariation(Spread(0.1, None), Spread(1.5, None), Spread(0.6, None)),
+    )
+    """No seams tie single slices together. With heavy tails they would drift apart, and the second
+    surrogate would grow to stand in for detail that the main field lacks."""
+    helical_drift: float = 0.05
+    """The spread between one phase's slices that are 1 mm apart."""
+    regularity: float = 1.0
+    """A factor on the terms for exhale, inhale and hysteresis."""
+    widest: Spread = Spread(3.0)
+    """Of any value about zero. It only keeps what nothing else fixes from running away."""
+    leftover: Spread = Spread(0.7)
+    leftover_overlap: Spread = Spread(0.1)
+    """Of the leftover surrogate, and of its part along the others, which must keep the breathing."""
+    least_trace_spread: float = 0.1
+    """In standard deviations of the trace. No trace follows the inside of the body better."""
+    usual_frames: int = 14
+    usual_slab_mm: float = 24.0
+    """A couch position with these has a weight of one; a thinner slab counts for less."""
+
+
+@dataclass(frozen=True)
+class SliceSettings:
+    stages: tuple[Stage, ...] = (
+        Stage(8, 16, 32, 48, 2, 6, 30),
+        Stage(4, 8, 16, 24, 3, 3, 40),
+        Stage(4, 8, 12, 24, 4, 8, 80),
+        Stage(2, 4, 8, 24, 4, 4, 40),
+        Stage(1, 4, 8, 24, 4, 3, 40),
+    )
+    essential_stages: int = 3
+    """Later ones only polish on finer pixels, and are skipped if the scan has none."""
+    survey_pixel_mm: float = 4.0
+    """Slabs and the first surrogates are found on pixels of this size."""
+    least_control_spacing: tuple[float, float] = (2.4, 3.0)
+    """In pixels and in slices. A finer control grid would fit the noise."""
+    least_frames: tuple[int, ...] = (2, 4, 6, 8)
+    """At a couch position, for each further surrogate to be fitted."""
+    groupwise_bins: int = 10
+
+    regularisation: float = 15.0
+    """The weight of the regulariser, per mm³ and frame, in units of the residual's variance."""
+    field_weights: tuple[Triple, ...] = (
+        (0.003, 0.003, 0.003),
+        (0.05, 0.05, 2),
+        (2, 2, 0.3),
+        (3, 3, 3),
+    )
+    """(surrogate, axis). The lesser fields are smoother, which keeps the main motion out of them."""
+    fixed_field_weight: float = 0.05
+    """In place of those, where the surrogates are given and so have no roles."""
+
+    first_damping: float = 0.05
+    least_damping: float = 3e-5
+    damping_decay: float = 0.6
+    """Marquardt's damping of the surrogates, which falls by the last factor at each step."""
+    setback: float = 2.0
+    """A step that multiplies the residual's variance by this is taken back."""
+    least_explained: float = 0.1
+    """Fitting noise explains a few percent. Less than this is a patient who does not move."""
+
+    slabs: SlabSettings = SlabSettings()
+    initial: InitialSettings = InitialSettings()
+    data_term: DataTermSettings = DataTermSettings()
+    regulariser: RegulariserSettings = RegulariserSettings()
+    prior: BreathPriorSettings = BreathPriorSettings()
+    density: DensitySettings = DensitySettings()
+    reference: ReferenceSettings = ReferenceSettings()
+    outliers: OutlierSettings = OutlierSettings()
+    breath: BreathSettings = BreathSettings()

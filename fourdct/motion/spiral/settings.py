@@ -1,0 +1,25 @@
+"""Every tuned value of the fit to spiral raw data: those of the slice model, and of its frames."""
+
+from dataclasses import dataclass
+
+from fourdct.motion.slices.settings import SliceSettings
+
+
+@dataclass(frozen=True)
+class FrameSettings:
+    fade: float = 0.33
+    """Of half a turn. Each frame fades into the next over this, so that every view counts once."""
+    rows: int = 2
+    thinnest_mm: float = 2.0
+    """A slice is so many detector rows thick, and at least this: one row is mostly noise."""
+    pixel_ratio: float = 1.5
+    """Frames take the pixels of the wanted image if those differ by less than this factor."""
+
+    def __post_init__(self) -> None:
+        if min(self.fade, self.pixel_ratio) <= 0:
+            raise ValueError("a frame's fade and pixel ratio must be above zero")
+
+
+@dataclass(frozen=True)
+class SpiralSettings(SliceSettings):
+    frames: FrameSettings = FrameSettings()
