@@ -1,10 +1,15 @@
 import os
 import subprocess
 import sys
+from contextlib import chdir
 from pathlib import Path
+from subprocess import CompletedProcess
+from unittest.mock import patch
 
 import pytest
+from click.testing import CliRunner
 
+from fourdct.cli.main import fourdct as cli
 from fourdct.progress import log
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -53,6 +58,10 @@ def itk():
 def _own_logging():
     """A command that runs in this process sets the log's level and handler."""
     yield
+    _reset_logging()
+
+
+def _reset_logging():
     log.setLevel("NOTSET")
     log.handlers.clear()
 
@@ -67,16 +76,38 @@ def real_data():
 
 @pytest.fixture(scope="session")
 def fourdct():
-    """Runs the executable and checks its exit code; stdout is bytes and stderr text."""
+    """Runs a command in this process and checks its exit code; stdout is bytes and stderr text."""
+
+    def run(*arguments, stdin=b"", code=0, cwd="."):
+        words = list(map(str, arguments))
+        with chdir(cwd), patch("sys.argv", ["fourdct", *words]):
+            done = CliRunner().invoke(
+                cli, words, stdin, catch_exceptions=False, prog_name="fourdct"
+            )
+        _reset_logging()
+        return _checked(
+            CompletedProcess(words, done.exit_code, done.stdout_bytes, done.stderr), code
+        )
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def fourdct_process():
+    """As `fourdct`, in a new process: for pipes, signals, limits, threads and the environment."""
 
     def run(*arguments, stdin=b"", code=0, **options):
         command = [sys.executable, "-m", "fourdct", *map(str, arguments)]
         options.setdefault("env", os.environ | {"NUMBA_NUM_THREADS": "1"})
         done = subprocess.run(command, input=stdin, capture_output=True, check=False, **options)
         done.stderr = done.stderr.decode()
-        assert done.returncode == code, done.stderr
-        assert "Traceback" not in done.stderr
-        assert "unexpected" not in done.stderr
-        return done
+        return _checked(done, code)
 
     return run
+
+
+def _checked(done, code):
+    assert done.returncode == code, done.stderr
+    assert "Traceback" not in done.stderr
+    assert "unexpected" not in done.stderr
+    return done

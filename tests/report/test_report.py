@@ -16,7 +16,7 @@ from report_cases import BALL, GRID, blobs, grey, patient
 
 from fourdct import DataError, Grid, Image, OptionError, Signal, write
 from fourdct.cli.main import fourdct as cli
-from fourdct.data import Registration, ScanLink, SliceTags, Source, Timeline
+from fourdct.data import Registered, ScanLink, SliceTags, Source, Timeline
 from fourdct.io.dicom.context import Context
 from fourdct.report import charts, cuts
 from fourdct.report.build import make_report
@@ -105,7 +105,9 @@ def test_the_misfit_chart_for_slabs_spirals_and_registrations():
     assert lines_of(figure)["Not explained"].tolist() == [[GRID.centres(2)[4], 77]]
 
     columns = np.array([[0, 1], [-8, 4], [90, 80], [20, 60], [1, 1]])
-    found = Registration(motion.scan, GRID, GRID.box, *columns, np.array([False, True]))
+    found = Registered(
+        motion.timeline, motion.scan, GRID, GRID.box, *columns, np.array([False, True])
+    )
     figure = charts.misfit_chart(replace(motion, registration=found))
     assert lines_of(figure)["Failed"].tolist() == [[4, 60]]
 

@@ -9,7 +9,7 @@ from pydicom import Dataset, FileMetaDataset, uid
 
 from fourdct import Grid, Image, Motion, read
 from fourdct.cli.main import fourdct
-from fourdct.data import Deformation, Registration, ScanLink, Timeline
+from fourdct.data import Deformation, Registered, ScanLink, Timeline
 from fourdct.motion.spline import control_grid_over
 from fourdct.motion.stack import any_stack, link_to
 
@@ -93,7 +93,9 @@ def as_registration(motion, reference, region):
         np.ones(1, bool),
         np.zeros(1, bool),
     )
-    found = Registration(link_to(reference, any_stack(reference)), reference.grid, region, *facts)
+    found = Registered(
+        motion.timeline, link_to(reference, any_stack(reference)), reference.grid, region, *facts
+    )
     deformation = replace(old, surrogates=surrogates)
     return replace(motion, deformation=deformation, breath=breath, registration=found)
 
