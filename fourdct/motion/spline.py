@@ -13,13 +13,13 @@ def control_grid_over(grid: Grid, spacing: tuple[float, float, float]) -> Grid:
     return grid.resized(tuple(spans.astype(int) + 3), spacing)
 
 
-def taps(control_grid: Grid, axis: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def taps(points: Grid, axis: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of the four control points that reach each place, and their weights.
 
     Beyond the control points, a spline keeps its last value.
     """
-    spans = control_grid.size[axis] - 3
-    at = np.clip((places - control_grid.origin[axis]) / control_grid.spacing[axis] - 1, 0, spans)
+    spans = points.size[axis] - 3
+    at = np.clip((places - points.origin[axis]) / points.spacing[axis] - 1, 0, spans)
     first = np.minimum(at.astype(np.int64), spans - 1)
     t = at - first
     u = 1 - t
@@ -27,14 +27,12 @@ def taps(control_grid: Grid, axis: int, places: np.ndarray) -> tuple[np.ndarray,
     return first, weights.astype(np.float32)
 
 
-def basis(control_grid: Grid, axis: int, places: np.ndarray) -> sparse.csr_array:
+def basis(points: Grid, axis: int, places: np.ndarray) -> sparse.csr_array:
     """(place, control point): the matrix that evaluates a spline along one axis."""
-    first, weights = taps(control_grid, axis, places)
+    first, weights = taps(points, axis, places)
     columns = (first[:, None] + np.arange(4)).ravel()
     starts = 4 * np.arange(len(places) + 1)
-    return sparse.csr_array(
-        (weights.ravel(), columns, starts), (len(places), control_grid.size[axis])
-    )
+    return sparse.csr_array((weights.ravel(), columns, starts), (len(places), points.size[axis]))
 
 
 def displacement(deformation: Deformation, state: np.ndarray, grid: Grid) -> np.ndarray:
@@ -45,9 +43,8 @@ def displacement(deformation: Deformation, state: np.ndarray, grid: Grid) -> np.
 
 def displacement_at(field: np.ndarray, control_grid: Grid, places: np.ndarray) -> np.ndarray:
     """(place, axis): one field (axis, z, y, x), evaluated at places (place, xyz)."""
-    at = np.clip(
-        (places - control_grid.origin) / control_grid.spacing, 1, np.subtract(control_grid.size, 2)
-    )[:, ::-1].T
+    at = (places - control_grid.origin) / control_grid.spacing
+    at = at.clip(1, np.subtract(control_grid.size, 2))[:, ::-1].T
     return np.transpose(
         [ndimage.map_coordinates(axis, at, float, prefilter=False) for axis in field]
     )
@@ -77,5 +74,5 @@ def _transfer(old: Grid, new: Grid, axis: int) -> sparse.csr_array:
     """(new, old): the least-squares fit of one set of splines to another, along an axis."""
     low, high = new.centres(axis)[[1, -2]]
     places = np.linspace(low, high, 4 * max(old.size[axis], new.size[axis]))
-    have, want = (basis(control_grid, axis, places).toarray() for control_grid in (old, new))
+    have, want = (basis(points, axis, places).toarray() for points in (old, new))
     return sparse.csr_array(np.linalg.lstsq(want.astype(float), have, rcond=None)[0])

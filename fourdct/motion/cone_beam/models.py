@@ -1,7 +1,7 @@
-"""Either kind of motion, about a scan's isocentre and in both directions.
+"""A fitted Motion or RTK's fields, placed about a scan's isocentre and usable in both directions.
 
-Backprojection needs to know where the reference's tissue goes, and drawing a state needs to know
-where its tissue came from. Each kind states one of these, and is inverted for the other.
+Backprojection needs to know where the reference's tissue goes, and rendering a state needs to
+know where its tissue came from. Each kind states one of these, and is inverted for the other.
 """
 
 from collections.abc import Callable
@@ -21,12 +21,12 @@ from fourdct.motion.states import checked_breaths
 from fourdct.recon.cone_beam.projectors import Shifts
 from fourdct.resampling import axis_weights
 
-_CELLS_A_KNOT = 4
+_CELLS_A_CONTROL_POINT = 4
 _WIDEST_CELL_MM = 4.0
 _MOST_ANCHORS = 16
 _SAME_STATE_MM = 1e-3
-_FARTHEST_MM = 50.0
-"""No breath moves tissue further, though a spline may in the air around it."""
+_WIDEST_MARGIN_MM = 50.0
+"""Round a reference. A breath hardly moves tissue further, though a spline may in the air."""
 
 
 class SplineModel:
@@ -44,11 +44,14 @@ class SplineModel:
         self.field_count = _MOST_ANCHORS + len(self.moves)
 
     def lattice(self, grid: Grid) -> Grid:
-        cells = np.divide(self._deformation.control_grid.spacing, _CELLS_A_KNOT)
+        cells = np.divide(self._deformation.control_grid.spacing, _CELLS_A_CONTROL_POINT)
         return _lattice_over(grid, cells, grid.origin)
 
     def from_reference(self, states: np.ndarray, grid: Grid) -> Shifts:
-        """The inverse is nearly linear in the state, so a few are found, and interpolated."""
+        """Where each state takes the reference's tissue, which is the inverse of the deformation.
+
+        That is nearly linear in the state, so it is found for a few anchors and interpolated.
+        """
         lattice, (anchors, surrogates) = self.lattice(grid), _anchors(states, self.moves)
         reach = reach_of(self.moves, states[anchors])
         fields = (partial(displacement, self._deformation, states[at]) for at in anchors)
@@ -57,19 +60,19 @@ class SplineModel:
         )
 
     def to_reference(self, state: np.ndarray, grid: Grid) -> Deformation:
-        """With that state as its only moment."""
+        """The deformation, with that state as its only moment."""
         return replace(self._deformation, surrogates=state[None].astype(np.float32))
 
 
 class FieldModel:
-    """RTK's fields, each as a surrogate of its own."""
+    """RTK's fields. Each phase's field has a surrogate of its own, which is 1 at that phase."""
 
     def __init__(self, fields: Field, isocentre: Triple) -> None:
         self.breath, self.grid = np.eye(len(fields.vectors)), _about(fields.grid, isocentre)
         self.moves, self.field_count = fields.vectors, len(fields.vectors)
 
     def lattice(self, grid: Grid) -> Grid:
-        """Cells that divide the fields' own, and so lose nothing."""
+        """A lattice over `grid`, whose cells divide the fields' own and so lose nothing."""
         cells = self.grid.spacing / np.ceil(np.divide(self.grid.spacing, _WIDEST_CELL_MM))
         return _lattice_over(grid, cells, self.grid.origin)
 
@@ -99,7 +102,7 @@ def reach_of(moves: np.ndarray, states: np.ndarray) -> np.ndarray:
     fields = (np.tensordot(state.astype(np.float32), moves, 1) for state in states)
     farthest = np.max([np.abs(field).max(axis=(1, 2, 3)) for field in fields], axis=0)
     # The little more gives interpolation its second voxel.
-    return np.minimum(farthest, _FARTHEST_MM) + 0.01
+    return np.minimum(farthest, _WIDEST_MARGIN_MM) + 0.01
 
 
 def _about(grid: Grid, isocentre: Triple) -> Grid:
@@ -107,7 +110,7 @@ def _about(grid: Grid, isocentre: Triple) -> Grid:
 
 
 def _lattice_over(grid: Grid, cells: np.ndarray, through: Triple) -> Grid:
-    """With a point at `through`, and one beyond each end of the grid; never finer than it."""
+    """A lattice with a point at `through` and one beyond each end of the grid; never finer."""
     point = np.where(cells < grid.spacing, grid.origin, through)
     cells = np.maximum(cells, grid.spacing)
     ends = np.array([grid.centres(axis)[[0, -1]] for axis in range(3)]).T
@@ -118,7 +121,7 @@ def _lattice_over(grid: Grid, cells: np.ndarray, through: Triple) -> Grid:
 def _inverse(
     field_on: Callable[[Grid], np.ndarray], lattice: Grid, reach: np.ndarray
 ) -> np.ndarray:
-    """On the lattice, whose edges need the field from up to `reach` mm beyond them."""
+    """A field's inverse on the lattice, whose edges need it from `reach` mm beyond them."""
     wide = lattice.padded(reach)
     inverse = inverse_on(wide, field_on(wide))
     z, y, x = np.subtract(wide.shape, lattice.shape) // 2

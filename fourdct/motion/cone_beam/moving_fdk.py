@@ -1,13 +1,10 @@
-"""Backprojection through a motion, and the reference that it gives, drawn in any state."""
+"""Backprojection through a motion, and the reference that it gives, rendered in any state."""
 
 import math
 
 import numpy as np
 
-from fourdct.data import (
-    Grid,
-    ProjectionScan,
-)
+from fourdct.data import Grid, ProjectionScan
 from fourdct.data.image import AIR_HU
 from fourdct.memory import check_memory
 from fourdct.motion.cone_beam.models import Model, reach_of
@@ -27,7 +24,7 @@ def moving_fdk(
     wanted: np.ndarray,
     grid: Grid,
 ) -> Reference:
-    """From views in these `states`; large enough to draw the `wanted` ones on `grid`."""
+    """The reference, from views in these `states`; large enough for the `wanted` ones on `grid`."""
     reach = reach_of(model.moves, wanted)
     wide = grid.padded(reach)
     spans = spans_in_view(scan.geometry, views.orbit, wide, (np.hypot(*reach[:2]), reach[2]))
@@ -52,7 +49,7 @@ def drawn(
 def check_room(
     views: FilteredViews, model: Model, wanted: np.ndarray, grid: Grid, name: str
 ) -> None:
-    """For `moving_fdk` and `drawn`."""
+    """Refuses a job for which `moving_fdk` and `drawn` would not fit in memory."""
     wide, volumes = grid.padded(reach_of(model.moves, wanted)), len(wanted)
     needed = views.working_bytes + 3 * working_bytes(wide)
     needed += 12 * (model.field_count + 3) * math.prod(model.lattice(wide).size)

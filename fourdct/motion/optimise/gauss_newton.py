@@ -22,7 +22,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 """A vector over the unknowns: its part for the coefficients (z, surrogate and axis, y, x), and its
 part for the surrogates (moment, surrogate)."""
 SPLINE_OVERLAP = 0.15
-"""Turns a Hessian that is summed under a spline into about the diagonal entry of its coefficient."""
+"""Turns a Hessian that is summed under a spline into about its coefficient's diagonal entry."""
 
 
 class Linearisation(ABC):
@@ -116,7 +116,7 @@ def changed(
 def _field_preconditioner(
     data: Linearisation, regulariser: Regulariser
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """A Jacobi preconditioner, after mixing each plane's surrogates so that no term couples them."""
+    """A Jacobi preconditioner, after mixing each plane's surrogates to uncouple them."""
     nz, count, _ = regulariser.covariance.shape
     plain = regulariser.field_weights.T[..., None] * np.eye(count)
     covariance = regulariser.covariance[:, None] + 0.01 * np.eye(count)

@@ -87,13 +87,13 @@ def initial_leftover(
 
 
 def _joined(parts: list[np.ndarray], timeline: Timeline) -> np.ndarray:
-    """(moment): from a value for each moment of each slab, the mean of those that share it."""
+    """(moment): the mean of the slabs' values for it."""
     moments = np.concatenate([np.arange(first, last) for _, _, first, last in timeline.slabs])
     return np.bincount(moments, np.concatenate(parts)) / np.bincount(moments)
 
 
 def _scaled_descent(term: SliceDataTerm, layer: int) -> np.ndarray:
-    """(frame, cell and axis): the shift that would lower each cell's residual, in standard errors."""
+    """(frame, cell and axis): the shift that each cell's residual asks for, in standard errors."""
     entries = term.entries_of(layer)
     diagonal, descent = term.sums.hessian_diagonal[:, :, entries], term.sums.descent[:, :, entries]
     trace = diagonal.sum(axis=3, keepdims=True).mean(axis=2, keepdims=True)

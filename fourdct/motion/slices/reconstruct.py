@@ -30,11 +30,8 @@ def reconstruct_frames(
     request: ReconRequest,
 ) -> Image:
     """Rebuilds the reference, renders the `states` on a grid, and resamples them as requested."""
-    deformation, stack, (low, high, first, last) = (
-        motion.deformation,
-        stack_of(scan),
-        timeline.slabs.T,
-    )
+    deformation, stack = motion.deformation, stack_of(scan)
+    low, high, first, last = timeline.slabs.T
     if not np.array_equal(np.repeat(last - first, high - low), stack.frame_counts):
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"

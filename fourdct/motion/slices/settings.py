@@ -113,7 +113,7 @@ class BreathPriorSettings:
     """Spreads are in standard deviations of a usual breath. Pairs are for MAIN and SECOND."""
 
     weight_mm3: float = 1e4
-    """Residuals are far from independent: this much of one frame weighs as one term of the prior."""
+    """Residuals are far from independent: this much of a frame weighs as a term of the prior."""
     slabs: tuple[BreathVariation, BreathVariation] = (
         BreathVariation(Spread(0.1), Spread(0.3), Spread(0.6)),
         BreathVariation(Spread(0.7), Spread(1.5), Spread(2.0)),
@@ -133,7 +133,7 @@ class BreathPriorSettings:
     """Of any value about zero. It only keeps what nothing else fixes from running away."""
     leftover: Spread = Spread(0.7)
     leftover_overlap: Spread = Spread(0.1)
-    """Of the leftover surrogate, and of its part along the others, which must keep the breathing."""
+    """Of the leftover surrogate, and of its part along the others, which carry the breathing."""
     least_trace_spread: float = 0.1
     """In standard deviations of the trace. No trace follows the inside of the body better."""
     usual_frames: int = 14
@@ -168,7 +168,7 @@ class SliceSettings:
         (2, 2, 0.3),
         (3, 3, 3),
     )
-    """(surrogate, axis). The lesser fields are smoother, which keeps the main motion out of them."""
+    """(surrogate, axis). The lesser fields are smoother, to keep the main motion out of them."""
     fixed_field_weight: float = 0.05
     """In place of those, where the surrogates are given and so have no roles."""
 
