@@ -22,7 +22,7 @@ class PrincipalMode:
         """`fields` is (surrogate, axis, place) in mm. `inhale` broadcasts to (axis, place), and is
         roughly the way that they point on inhaling."""
         gram = np.einsum("kai,lai->kl", fields, fields, dtype=float) / fields.shape[2]
-        covariance = np.atleast_2d(np.cov((states - states.mean(axis=0)).T))
+        covariance = np.atleast_2d(np.cov((states - states.mean(axis=0)).T, bias=len(states) < 2))
         power, modes = np.linalg.eig(covariance @ gram)
         mode = modes[:, power.real.argmax()].real
         return cls(mode if (np.tensordot(mode, fields, 1) * inhale).sum() >= 0 else -mode, gram)

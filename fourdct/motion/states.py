@@ -1,5 +1,6 @@
 """The states of a motion model that a user can ask for, with their names."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from fourdct.data import Breaths, Grid, Moments, Motion, Timeline
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.breath import breath_at
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.progress import log
 
@@ -69,10 +71,16 @@ class StateSpace:
             return States(named[state][None], labels=(state,))
         if at is not None:
             return self._at_slices(at) if at.times is None else self._at_times(at.times, at.name)
-        if (breath := self.breaths.representative) is None:
-            return self.every_moment()
-        steps = np.array(PHASES) * len(breath) // 100
-        return States(breath[steps], phases=tuple(map(float, PHASES)))
+        return (
+            self.every_moment() if self.breaths.representative is None else self.at_phases(PHASES)
+        )
+
+    def at_phases(self, percents: Sequence[float]) -> States:
+        """States of the representative breath, which there must be."""
+        breath = self.breaths.representative
+        assert breath is not None
+        values = breath_at(breath, np.divide(percents, 100)).astype(breath.dtype)
+        return States(values, phases=tuple(map(float, percents)))
 
     def every_moment(self) -> States:
         """All the scan's moments, in the order of time if it has a clock."""
@@ -122,7 +130,7 @@ class StateSpace:
         timeline, grid = self.timeline, self.grid
         if timeline.phases is None:
             raise DataError(
-                f"{name}: asks for phases, but the scan is not sorted; give a column time"
+                f"{name}: asks for slices by phase, but the scan is not sorted; give a column time"
             )
         index = round((z - grid.origin[2]) / grid.spacing[2])
         if not 0 <= index < grid.size[2]:
@@ -168,6 +176,6 @@ def _warn_of_gaps(times: np.ndarray, wanted: np.ndarray, name: str) -> None:
     unseen = np.abs(wanted[:, None] - times).min(axis=1) > max(np.median(np.diff(times)), 0.3)
     if unseen.any():
         log.warning(
-            "%s: no slice was taken near %s s; the motion there is only interpolated",
+            "%s: nothing was imaged near %s s; the motion there is only interpolated",
             *(name, ", ".join(f"{time:g}" for time in wanted[unseen][:8])),
         )

@@ -26,11 +26,12 @@ from fourdct.data import (
 from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.amplitude import PrincipalMode
 from fourdct.motion.breath import breath_at
 from fourdct.motion.cone_beam.isocentre import find_isocentre
 from fourdct.motion.cone_beam.models import FieldModel, Model, SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
-from fourdct.motion.cone_beam.view_states import depth_of, states_from_trace, wanted_states
+from fourdct.motion.cone_beam.view_states import diaphragm_mode, states_from_trace, view_state_space
 from fourdct.motion.warp import Reference
 from fourdct.progress import log
 from fourdct.recon.cone_beam.fdk import filtered_views, warn_of_gap
@@ -39,10 +40,10 @@ from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.recon.cone_beam.projectors import whole_scan
 
-_EDGE_MM = 1.5
-_LEAST_SHARPENING = 1.01
+_EDGE_MM, _LEAST_SHARPENING = 1.5, 1.01
+"""Edges of that width must gain this factor in energy, or the motion is doubted."""
 _MOST_MISS, _HARMLESS_MISS_MM = 0.5, 2.0
-"""The first is a fraction of the usual breath."""
+"""A trace may disagree with the views by that share of the usual breath, or by that distance."""
 
 
 def mc_fdk(
@@ -78,12 +79,10 @@ def mc_fdk(
     warn_of_gap(views.orbit, np.ones(len(geometry)), name, "the scan")
     check_signs(scan)
     model = _placed(motion, isocentre, views, scan)
-    depth = depth_of(model.breath, model.moves)
-    _check_end_inhale(model.breath @ depth, motion.source.name)
-    states = _states_of_views(model, depth, scan, signal, signal_offset, phases)
-    wanted = wanted_states(
-        model.breath, Signal(view_times(scan), states @ depth), states, scan, at, state
-    )
+    mode = diaphragm_mode(model.breath, model.moves)
+    _check_end_inhale(mode.amplitude(model.breath), motion.source.name)
+    states = _states_of_views(model, mode, scan, signal, signal_offset, phases)
+    wanted = view_state_space(model.breath, mode, states, scan, grid).choose(at, state)
 
     check_room(views, model, wanted.values, grid, name)
     spans = checked_spans(geometry, views.orbit, grid, name)
@@ -119,7 +118,7 @@ def _placed(
 
 def _states_of_views(
     model: Model,
-    depth: np.ndarray,
+    mode: PrincipalMode,
     scan: ProjectionScan,
     signal: Signal | None,
     offset: float | None,
@@ -130,18 +129,19 @@ def _states_of_views(
     times = view_times(scan)
     if signal is None:
         signal = signal_from_projections(scan)
-        return states_from_trace(model.breath, depth, signal, times, signal.at(times))
+        return states_from_trace(model.breath, mode, signal, times, signal.at(times))
     signal = on_view_clock(scan, signal, offset)
     seen = check_trace(scan, signal.at(times), signal.source.name)
-    states = states_from_trace(model.breath, depth, signal, times, (seen or signal).at(times))
+    states = states_from_trace(model.breath, mode, signal, times, (seen or signal).at(times))
     if seen:
-        _check_depths(states @ depth, np.ptp(model.breath @ depth), seen, signal.source.name)
+        usual = np.ptp(mode.amplitude(model.breath))
+        _check_amplitudes(mode.amplitude(states), usual, seen, signal.source.name)
     return states
 
 
-def _check_depths(depths: np.ndarray, usual: float, seen: Signal, name: str) -> None:
+def _check_amplitudes(amplitudes: np.ndarray, usual: float, seen: Signal, name: str) -> None:
     """A marker on the chest may show a sigh or a cough that the diaphragm did not make."""
-    misses = np.abs(depths - np.polyval(np.polyfit(seen.values, depths, 1), seen.values))
+    misses = np.abs(amplitudes - np.polyval(np.polyfit(seen.values, amplitudes, 1), seen.values))
     if misses.max() > max(_MOST_MISS * usual, _HARMLESS_MISS_MM):
         log.warning(
             "%s: at %.1f s it puts the lungs %.0f mm from where the views show them; "
@@ -150,9 +150,9 @@ def _check_depths(depths: np.ndarray, usual: float, seen: Signal, name: str) -> 
         )
 
 
-def _check_end_inhale(depths: np.ndarray, name: str) -> None:
-    peak = depths.argmax() / len(depths)
-    if np.ptp(depths) > 1 and 0.2 < peak < 0.8:
+def _check_end_inhale(amplitudes: np.ndarray, name: str) -> None:
+    peak = amplitudes.argmax() / len(amplitudes)
+    if np.ptp(amplitudes) > 1 and 0.2 < peak < 0.8:
         log.warning("%s: has end-inhale near %.0f%%, not at phase 0%%", name, 100 * peak)
 
 
