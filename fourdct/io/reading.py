@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, overload
@@ -41,7 +41,7 @@ def _input(given: str | Path) -> Iterator[tuple[Path | bytes, Source]]:
     elif path.is_dir() or path.is_file():
         yield path, Source(name, path)
         return
-    with open(sys.stdin.fileno(), "rb", closefd=False) if given == "-" else path.open("rb") as pipe:
+    with nullcontext(sys.stdin.buffer) if given == "-" else path.open("rb") as pipe:
         head = pipe.read(HEAD_BYTES)
         if not head:
             raise DataError(f"{name}: is empty; did the command before this one fail?")
