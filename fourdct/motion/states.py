@@ -1,6 +1,5 @@
 """The states of a motion model that a user can ask for, with their names."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from fourdct.data import Breaths, Grid, Moments, Motion, Timeline
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.breath import breath_at
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.progress import log
 
@@ -71,16 +69,10 @@ class StateSpace:
             return States(named[state][None], labels=(state,))
         if at is not None:
             return self._at_slices(at) if at.times is None else self._at_times(at.times, at.name)
-        return (
-            self.every_moment() if self.breaths.representative is None else self.at_phases(PHASES)
-        )
-
-    def at_phases(self, percents: Sequence[float]) -> States:
-        """States of the representative breath, which there must be."""
-        breath = self.breaths.representative
-        assert breath is not None
-        values = breath_at(breath, np.divide(percents, 100)).astype(breath.dtype)
-        return States(values, phases=tuple(map(float, percents)))
+        if (breath := self.breaths.representative) is None:
+            return self.every_moment()
+        steps = np.array(PHASES) * len(breath) // 100
+        return States(breath[steps], phases=tuple(map(float, PHASES)))
 
     def every_moment(self) -> States:
         """All the scan's moments, in the order of time if it has a clock."""

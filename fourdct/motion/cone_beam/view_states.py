@@ -6,7 +6,7 @@ from fourdct.breathing.cycles import end_inhales, phase_at
 from fourdct.breathing.view_clock import view_times
 from fourdct.data import Breaths, Grid, ProjectionScan, Signal, Timeline
 from fourdct.motion.amplitude import PrincipalMode
-from fourdct.motion.breath import breath_at
+from fourdct.motion.breath import STEPS, breath_at
 from fourdct.motion.states import StateSpace
 from fourdct.motion.surrogates import signal_and_rate
 from fourdct.progress import log
@@ -58,6 +58,7 @@ def view_state_space(
     peaks = np.abs(times - end_inhales(Signal(times, amplitudes))[:, None]).argmin(axis=1)
     # A motion that hardly moves gives no peak, and then any view will do.
     by_depth = peaks[np.argsort(amplitudes[peaks])] if len(peaks) else [amplitudes.argmax()]
-    breaths = Breaths(breath, breath.mean(axis=0), states[by_depth[-1]], states[by_depth[0]])
+    usual = breath_at(breath, np.arange(STEPS) / STEPS)  # RTK's fields have only a few phases.
+    breaths = Breaths(usual, breath.mean(axis=0), states[by_depth[-1]], states[by_depth[0]])
     timeline = Timeline.at_one_position(grid.size[2], len(states), scan.times)
     return StateSpace(states, timeline, breaths, grid, own_reference=True)
