@@ -12,8 +12,9 @@ import numpy as np
 import pydicom
 import pytest
 import SimpleITK as sitk
+from cone_beam import rms
+from dicom_files import tool
 from real_scan_figures import kept_figures, planted_error_left
-from test_dicom_writing import assert_valid, tool
 
 from fourdct import DataError, Grid, mc_recon, read, simulate_scan, write
 from fourdct.motion.spline import displacement
@@ -27,10 +28,12 @@ def case():
 
 
 @pytest.fixture(scope="module")
-def work(case, tmp_path_factory, fourdct):
+def work(case, tmp_path_factory, fourdct_process):
     folder = tmp_path_factory.mktemp("job")
     write(case.sorted, f"{folder}/4dct/")
-    done = fourdct("fit-motion-model", folder / "4dct", "--threads", 3, "-o", folder / "motion.npz")
+    done = fourdct_process(
+        "fit-motion-model", folder / "4dct", "--threads", 3, "-o", folder / "motion.npz"
+    )
     assert "slabs of 4 slices" in done.stderr
     assert "of the change between frames" in done.stderr
     return folder
@@ -41,21 +44,19 @@ def voxels(done, tmp_path):
     return read(tmp_path / "out.npz").voxels
 
 
-def test_a_piped_scan_on_one_thread_gives_the_same_voxels(work, fourdct, tmp_path):
+def test_a_piped_scan_on_one_thread_gives_the_same_voxels(work, fourdct, fourdct_process, tmp_path):
     scan = fourdct("convert", work / "4dct").stdout
     motion = fourdct("fit-motion-model", "-", "--threads", 1, "-q", stdin=scan)
     assert not motion.stderr
     piped = voxels(fourdct("mc-recon", "-", "--threads", 1, stdin=motion.stdout), tmp_path)
-    stored = voxels(fourdct("mc-recon", work / "motion.npz", "--threads", 3), tmp_path)
+    stored = voxels(fourdct_process("mc-recon", work / "motion.npz", "--threads", 3), tmp_path)
     assert np.array_equal(piped, stored)
 
 
-@pytest.mark.thorough
-def test_the_portable_kernels_give_the_same_image(work, fourdct, tmp_path):
+def test_the_portable_kernels_give_the_same_image(work, fourdct, fourdct_process, tmp_path):
     plain = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    fast, portable = (
-        voxels(fourdct("mc-recon", work / "motion.npz", env=env), tmp_path) for env in (None, plain)
-    )
+    fast = voxels(fourdct("mc-recon", work / "motion.npz"), tmp_path)
+    portable = voxels(fourdct_process("mc-recon", work / "motion.npz", env=plain), tmp_path)
     assert np.abs(fast - portable).max() <= 1
 
 
@@ -67,7 +68,7 @@ def test_cine_with_a_trace_at_given_times(case, fourdct, tmp_path):
     assert "optimised" in motion.stderr
     fourdct("mc-recon", "-", "--at", "at.csv", "-o", "at.mha", stdin=motion.stdout, cwd=tmp_path)
     result = read(tmp_path / "at.mha")
-    errors = [[(a - b).std() for b in case.truth.voxels] for a in result.voxels]
+    errors = [[rms(a - b) for b in case.truth.voxels] for a in result.voxels]
     assert np.argmin(errors, axis=1).tolist() == [0, 1, 2]
     assert [line.split()[1] for line in result.source.history] == ["fit-motion-model", "mc-recon"]
     early = fourdct(
@@ -134,10 +135,10 @@ def test_info_describes_a_motion(work, fourdct):
 
 def test_version_1_motion():
     motion = read(FIXTURES / "motion-v1.npz")
-    assert (motion.method, motion.explained, motion.misfit.tolist()) == ("free", 0.5, [3, 4])
+    assert (motion.method, motion.explained, motion.residuals.tolist()) == ("free", 0.5, [3, 4])
     assert motion.grid == Grid((8, 8, 2), (1, 1, 3), (0, 0, 0))
     assert (motion.timeline.times.tolist(), motion.timeline.phases.tolist()) == ([0, 2], [0, 50])
-    shift = displacement(motion.deformation, motion.deepest, motion.grid)
+    shift = displacement(motion.deformation, motion.breaths.deepest, motion.grid)
     assert shift[:, 1, 2, 3] == pytest.approx([1, 0, 0])
     # The scan that it holds is a ramp of 100 HU a millimetre, moved by 1 mm each way.
     ramps = mc_recon(motion, motion.scan.held).voxels[:, 0, 4, 3]
@@ -179,7 +180,9 @@ def test_a_real_scan_comes_out_as_valid_dicom_on_its_own_grid(popi, tmp_path):
         old.StudyInstanceUID,
         old.FrameOfReferenceUID,
     )
-    assert_valid(clean)
+    report = tool("dciodvfy", next(clean.rglob("*.dcm")), check=False).stderr
+    assert "CTImage" in report
+    assert "Error" not in report, report
     tool("plastimatch", "convert", "--input", phases[0], "--output-img", tmp_path / "p.mha")
     before, *after = (
         *(

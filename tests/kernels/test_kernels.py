@@ -14,13 +14,14 @@ from fourdct.kernels.separable import separable
 from fourdct.motion.optimise.regulariser import Regulariser, by_plane
 from fourdct.motion.slices.data_term import SliceDataTerm
 from fourdct.motion.slices.linearisation import SliceLinearisation
-from fourdct.motion.slices.reference import Reference, reconstruct, render, slices_of
+from fourdct.motion.slices.reference import rebuild_reference, slices_of
+from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.spline import control_grid_over, displacement, on_control_grid
 from fourdct.motion.stack import Stack, timeline_over
-from fourdct.motion.warp import sampling_grid
+from fourdct.motion.warp import Reference, render, sampling_grid
 
 GRID = Grid((37, 22, 12), (2, 2.5, 3), (-30, 11, 70))
-FRAMES = 5
+FRAMES, SETTINGS = 5, SliceSettings()
 seeds = pytest.mark.parametrize("seed", range(3))
 
 
@@ -32,6 +33,14 @@ def random_deformation(rng, moments=FRAMES, size=2.0, grid=GRID):
     )
     density = np.zeros((2, control_grid.size[2]))
     return Deformation(*(v.astype(np.float32) for v in (surrogates, fields, density)), control_grid)
+
+
+def with_cells(mm):
+    return Stage(2, mm, 17, 15, 2, 1, 1)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values, dtype=float)))
 
 
 def texture(rng):
@@ -81,7 +90,7 @@ def test_splines_and_warps_match_simpleitk(seed):
     assert got + 1000 == pytest.approx(expected, abs=0.51)
 
 
-def test_finer_knots_hold_the_same_spline():
+def test_finer_control_points_hold_the_same_spline():
     deformation = random_deformation(np.random.default_rng(0))
     finer = on_control_grid(deformation, control_grid_over(GRID, (4, 4, 4)))
     old, new = (displacement(d, d.surrogates[0], GRID) for d in (deformation, finer))
@@ -133,10 +142,10 @@ def test_the_reference_of_warped_slices_is_what_was_warped():
     measured = render(Reference(values, GRID), deformation, deformation.surrogates, GRID)
     stack, timeline = scan_of(measured)
     slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES))
-    reference = reconstruct(slices, GRID, timeline, deformation)
+    reference = rebuild_reference(slices, GRID, timeline, deformation, SETTINGS.reference)
     found = render(reference, deformation, np.zeros((1, 2)), GRID)[0] + 1000
     inner = np.s_[2:-2, 2:-2, 2:-2]
-    assert (found - values)[inner].std() < 0.1 * (measured + 1000 - values).std()
+    assert rms((found - values)[inner]) < 0.1 * rms(measured + 1000 - values)
 
 
 def test_a_change_that_no_motion_makes_is_kept_and_noise_is_not():
@@ -147,14 +156,16 @@ def test_a_change_that_no_motion_makes_is_kept_and_noise_is_not():
     truth[:, *recess] = -200 * deformation.surrogates[:, 0, None, None, None]
     stack, timeline = scan_of(rng.normal(truth, 20).astype(np.int16))
     slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES))
-    reference = reconstruct(slices, GRID, timeline, deformation, with_trend=True)
+    reference = rebuild_reference(
+        slices, GRID, timeline, deformation, SETTINGS.reference, with_trend=True
+    )
     low, high = render(reference, deformation, deformation.surrogates[[0, -1]], GRID)
     assert (high - low)[recess].mean() == pytest.approx(-560, rel=0.05)
-    assert (high - low)[..., 24:].std() < 0.5 * 20 * np.sqrt(2)
+    assert rms((high - low)[..., 24:]) < 0.5 * 20 * np.sqrt(2)
 
 
 @pytest.mark.parametrize("cell", [2, 4, 8])
-def test_cell_sums_are_the_gradient_of_the_misfit(cell):
+def test_cell_sums_are_the_gradient_of_the_data_term(cell):
     rng = np.random.default_rng(cell)
     deformation, values = random_deformation(rng, size=1), 8 * texture(rng)
     reference, moved = (
@@ -163,11 +174,11 @@ def test_cell_sums_are_the_gradient_of_the_misfit(cell):
     )
     measured = render(reference, deformation, moved.surrogates, GRID)
     stack, timeline = scan_of(measured)
-    level = SliceDataTerm(stack, timeline, cell * GRID.spacing[0], fine=False)
-    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES), level.spans)
+    term = SliceDataTerm(stack, timeline, with_cells(cell * GRID.spacing[0]), SETTINGS)
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES), term.spans)
     per_mm = 1 / np.array(GRID.spacing, np.float32)
     sampling = sampling_grid(deformation, GRID, GRID)
-    warp.linearise(values, sampling, slices, level.layers, cell, per_mm, 1e6, level.sums)
+    warp.linearise(values, sampling, slices, term.layers, cell, per_mm, 1e6, term.sums.buffer)
     inner = np.s_[:, 2:-2]  # Slopes are not derivatives where samples fall off the volume.
 
     def cost(dz):
@@ -175,9 +186,10 @@ def test_cell_sums_are_the_gradient_of_the_misfit(cell):
         model = render(Reference(values, shifted), deformation, deformation.surrogates, GRID)
         return ((measured - model.astype(float))[inner] ** 2).sum() / 2
 
-    kept = (level.layer_of > 0) & (level.layer_of < len(level.layers) - 1)
-    assert level.totals(5)[kept].sum() / 2 == pytest.approx(cost(0), rel=1e-3)
-    assert level.totals(2)[kept].sum() == pytest.approx((cost(-0.02) - cost(0.02)) / 0.04, rel=0.03)
+    kept = (term.layer_of > 0) & (term.layer_of < len(term.layers) - 1)
+    assert term.sums.total(term.sums.squares)[kept].sum() / 2 == pytest.approx(cost(0), rel=1e-3)
+    along_z = term.sums.total(term.sums.descent[..., 2, :])
+    assert along_z[kept].sum() == pytest.approx((cost(-0.02) - cost(0.02)) / 0.04, rel=0.03)
 
 
 @pytest.fixture
@@ -188,9 +200,9 @@ def linearised():
         Reference(texture(rng), GRID), deformation, deformation.surrogates[:FRAMES], GRID
     )
     stack, timeline = scan_of(measured, (0, 6))
-    level = SliceDataTerm(stack, timeline, 4, fine=True)
-    level.measure(deformation, np.ones(timeline.count), 50.0)
-    return level, deformation, rng
+    term = SliceDataTerm(stack, timeline, with_cells(4), SETTINGS)
+    term.evaluate(deformation, np.ones(timeline.count), 50.0)
+    return term, deformation, rng
 
 
 def inner_product(a, b):
@@ -198,28 +210,32 @@ def inner_product(a, b):
 
 
 def test_gauss_newton_matrices_are_symmetric_and_positive(linearised):
-    level, deformation, rng = linearised
-    regulariser = Regulariser(deformation, level.timeline, GRID, 1.0, rng.uniform(size=(2, 3)))
+    term, deformation, rng = linearised
+    regulariser = Regulariser(
+        deformation, term.timeline, GRID, 1.0, rng.uniform(size=(2, 3)), SETTINGS.regulariser
+    )
     changes = (random_deformation(rng, 2 * FRAMES) for _ in range(2))
     u, v = ((by_plane(change.fields), change.surrogates.astype(float)) for change in changes)
-    for term in (SliceLinearisation(level, deformation), regulariser):
-        size = inner_product(u, term.product(*u))
+    for part in (SliceLinearisation(term, deformation), regulariser):
+        size = inner_product(u, part.product(*u))
         assert size > 0
-        assert inner_product(u, term.product(*v)) == pytest.approx(
-            inner_product(v, term.product(*u)), abs=1e-4 * size
+        assert inner_product(u, part.product(*v)) == pytest.approx(
+            inner_product(v, part.product(*u)), abs=1e-4 * size
         )
 
 
 def test_trading_fields_for_surrogates_costs_nothing(linearised):
-    level, deformation, rng = linearised
-    regulariser = Regulariser(deformation, level.timeline, GRID, 1.0, np.zeros((2, 3)))
+    term, deformation, rng = linearised
+    regulariser = Regulariser(
+        deformation, term.timeline, GRID, 1.0, np.zeros((2, 3)), SETTINGS.regulariser
+    )
     trade = rng.normal(size=(2, 2)).astype(np.float32)
     fields = by_plane(-np.tensordot(trade, deformation.fields, 1))
     surrogates = deformation.surrogates @ trade
-    for term in (SliceLinearisation(level, deformation), regulariser):
-        one_side = inner_product((fields, 0 * surrogates), term.product(fields, 0 * surrogates))
+    for part in (SliceLinearisation(term, deformation), regulariser):
+        one_side = inner_product((fields, 0 * surrogates), part.product(fields, 0 * surrogates))
         assert (
-            abs(inner_product((fields, surrogates), term.product(fields, surrogates)))
+            abs(inner_product((fields, surrogates), part.product(fields, surrogates)))
             < 1e-4 * one_side
         )
     on_fields, on_surrogates = regulariser.gradient()

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from cone_beam import BODY, GRID, ORBITS, PHANTOM, WATER, rms, rtk_fdk, run_here, scan_of, true_hu
+from cone_beam import BODY, GRID, ORBITS, PHANTOM, WATER, rms, rtk_fdk, scan_of, true_hu
 
 from fourdct import (
     DataError,
@@ -23,7 +23,7 @@ from fourdct import (
     summarise,
     write,
 )
-from fourdct.data import Deformation, ScanLink, Timeline
+from fourdct.data import Breaths, Deformation, ScanLink, Slabs, Timeline
 from fourdct.io.linac.parameters import Parameters
 from fourdct.motion.cone_beam.models import SplineModel
 from fourdct.motion.spline import control_grid_over
@@ -34,7 +34,7 @@ from fourdct.threads import thread_count
 SOLIDS = (*PHANTOM, Solid((-35, 12, 2), (10, 10, 10), 0.7 * WATER))
 SHIFTS = np.array([[0, 3, 9], [3, 0, 0]])
 STRETCHES = np.array([[0, 0.02, -0.12], [0.02, 0, 0]])
-"""(surrogate, axis): the point x shows the reference at x + surrogates @ (shifts + stretches * x)."""
+"""(surrogate, axis): x shows the reference at x + surrogates @ (shifts + stretches * x)."""
 EXHALE = np.array([-1, 0])
 ISOCENTRE = (31.0, -142.5, 407.0)
 PLAN_GRID = Grid((74, 62, 36), (3, 3, 4), tuple(np.add(ISOCENTRE, (-104, -99, -65))))
@@ -94,9 +94,8 @@ def motion(plan):
     deformation = Deformation(*(part.astype(np.float32) for part in parts), control_grid)
     timeline = Timeline(np.array([[0, PLAN_GRID.size[2], 0, 4]]), phases=np.array(plan.phases))
     breath, link = usual(np.arange(100) / 100), ScanLink("", held=plan)
-    return Motion(
-        deformation, timeline, breath, breath[0], breath[0], np.ones(4), 1, "free", PLAN_GRID, link
-    )
+    breaths = Breaths(breath, np.zeros(2), breath[0], breath[0])
+    return Motion(deformation, Slabs(timeline), breaths, np.ones(4), 1, "free", PLAN_GRID, link)
 
 
 def errors(state, *volumes):
@@ -260,7 +259,9 @@ def test_damaged_fields_are_refused(tmp_path):
         read(path)
 
 
-def test_from_files_with_any_number_of_threads(fourdct, motion, scan, plan, tmp_path, monkeypatch):
+def test_from_files_with_any_number_of_threads(
+    fourdct, fourdct_process, motion, scan, plan, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     write(plan, "plan.mha")
     write(replace(motion, scan=ScanLink("", (tmp_path / "plan.mha",))), "motion.npz")
@@ -268,15 +269,15 @@ def test_from_files_with_any_number_of_threads(fourdct, motion, scan, plan, tmp_
     write(trace(), "trace.csv")
     write(Image(np.zeros((1, *MIDDLE.shape), np.int16), MIDDLE), "grid.npz")
     command = "mc-recon motion.npz --scan=cbct --signal=trace.csv --like=grid.npz"
-    run_here(f"{command} -o here.npz")
-    fourdct(*command.split(), f"--threads={thread_count() + 1}", "-o", "more.npz")
+    fourdct(*command.split(), "-o", "here.npz")
+    fourdct_process(*command.split(), f"--threads={thread_count() + 1}", "-o", "more.npz")
     voxels = read("here.npz").voxels
     np.testing.assert_array_equal(voxels, read("more.npz").voxels)
     floor, error = errors(usual(np.array(0)), voxels[0])
     assert error < 2 * floor
 
-    message = run_here("mc-recon motion.npz --filter=hann -o x.mha", code=2)
+    message = fourdct("mc-recon", "motion.npz", "--filter=hann", "-o", "x.mha", code=2).stderr
     assert "--filter is for a cone-beam --scan" in message
     os.remove("plan.mha")
-    assert "give --isocentre" in run_here(f"{command} -o x.mha", code=1)
+    assert "give --isocentre" in fourdct(*command.split(), "-o", "x.mha", code=1).stderr
     assert "x.mha" not in os.listdir()

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cone_beam import rms
 from real_scan_figures import lungs
 
 import fourdct
@@ -20,14 +21,23 @@ from fourdct import (
 from fourdct.data import SliceTags, Timeline
 from fourdct.metrics.masks import body_mask
 from fourdct.motion.breath import extreme_inhales, representative_breath
-from fourdct.motion.diagnostics import check_signal
-from fourdct.motion.outliers import unexplained_slabs
-from fourdct.motion.slices.initial import breathing_guess
+from fourdct.motion.diagnostics import check_signal, unexplained_parts
+from fourdct.motion.slices.initial import initial_surrogates
+from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.spline import displacement
 from fourdct.motion.stack import stack_of
 
 SMALL = {"spacing": (6, 6, 5), "slab": 5, "moments": 10}
+DEFAULT = SliceSettings()
+QUICK = SliceSettings(
+    stages=(
+        Stage(8, 16, 32, 48, 2, 4, 15),
+        Stage(4, 16, 24, 24, 3, 2, 20),
+        Stage(4, 16, 18, 24, 4, 3, 25),
+    )
+)
+"""For variants. Cine, sorted and helical scans are each fitted once at the defaults."""
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +60,10 @@ def from_cine(case):
     return fit_motion_model(case.cine)
 
 
+def quick_fit(*arguments, **options):
+    return fit_motion_model(*arguments, **options, settings=QUICK)
+
+
 def rmse(voxels, case):
     pairs = zip(voxels, case.truth.voxels, strict=True)
     return np.mean([np.sqrt(np.mean((a - b.astype(float))[body_mask(b)] ** 2)) for a, b in pairs])
@@ -68,7 +82,7 @@ def test_cine_alone_beats_sorting(case, from_cine):
     assert from_cine.method == "free"
     assert rmse(result.voxels, case) < 0.55 * sorting_rmse(case)
     assert from_cine.explained > 0.6
-    assert not unexplained_slabs(from_cine)
+    assert not unexplained_parts(from_cine)
 
 
 def test_sorted_alone_beats_sorting(case, from_sorted):
@@ -83,47 +97,43 @@ def test_helical_beats_sorting(helical):
     assert rmse(result.voxels, helical) < 0.75 * sorting_rmse(helical)
 
 
-@pytest.mark.thorough
 def test_prone_cine_with_no_clock_and_uneven_frames_gives_the_same_breath(case, from_cine):
     cine, positions = case.cine, from_cine.timeline.positions
     frames = 14 - np.arange(len(positions)) % 2
-    by_level = np.repeat(frames, np.diff(positions[:, :2]).ravel())
-    kept = (np.arange(14) < by_level[:, None]).ravel()
+    by_slice = np.repeat(frames, np.diff(positions[:, :2]).ravel())
+    kept = (np.arange(14) < by_slice[:, None]).ravel()
     scan = replace(cine, pixels=cine.pixels[kept, ::-1, ::-1], levels=cine.levels[kept], times=None)
-    motion = fit_motion_model(scan)
+    motion = quick_fit(scan)
     assert np.array_equal(motion.timeline.positions[:, :2], positions[:, :2])
     assert np.array_equal(np.diff(motion.timeline.positions[:, 2:]).ravel(), frames)
     turned = mc_recon(motion, scan).voxels[..., ::-1, ::-1]
-    assert (turned - mc_recon(from_cine, cine).voxels).std() < 8
+    assert rms(turned - mc_recon(quick_fit(cine), cine).voxels) < 8
     with pytest.raises(DataError, match="no clock"):
         mc_recon(motion, scan, at=case.moments)
 
 
-@pytest.mark.thorough
 def test_optimising_mends_a_drifting_trace(case, caplog):
     trace, errors = case.trace, {}
     drifting = replace(trace, values=trace.values + 0.2 * np.sin(trace.times / 8))
     for method in ("driven", None):
-        motion = fit_motion_model(case.cine, drifting, method=method)
+        motion = quick_fit(case.cine, drifting, method=method)
         errors[motion.method] = rmse(mc_recon(motion, case.cine, at=case.moments).voxels, case)
     assert errors["optimised"] < errors["driven"] < sorting_rmse(case)
     assert errors["optimised"] < 0.7 * sorting_rmse(case)
     assert "disagree" not in caplog.text
 
 
-@pytest.mark.thorough
 def test_groupwise_gives_every_slab_the_same_breath(case):
-    motion = fit_motion_model(case.sorted, method="groupwise")
+    motion = quick_fit(case.sorted, method="groupwise")
     by_position = motion.deformation.surrogates.reshape(-1, 10, 9)
     assert np.ptp(by_position, axis=0).max() < 1e-5
     result = mc_recon(motion, case.sorted)
     assert np.corrcoef(lung_volumes(result), lung_volumes(case.sorted))[0, 1] > 0.98
 
 
-@pytest.mark.thorough
 def test_a_trace_on_another_clock_is_reported_and_overruled(case, caplog):
     early = replace(case.trace, values=case.trace.at(case.trace.times + 3))
-    motion = fit_motion_model(case.cine, early)
+    motion = quick_fit(case.cine, early)
     assert "disagree with the trace" in caplog.text
     assert "--signal-offset" in caplog.text
     result = mc_recon(motion, case.cine, at=case.moments)
@@ -137,7 +147,7 @@ def test_an_upside_down_trace_is_reported(case, from_cine, caplog):
 
 
 @pytest.mark.parametrize("source", ["cine", "sorted"])
-def test_ten_phases_breathe_like_the_patient_without_tears(case, source, request):
+def test_ten_phases_breathe_like_the_patient_without_sorting_artifacts(case, source, request):
     result = mc_recon(request.getfixturevalue(f"from_{source}"), getattr(case, source))
     volumes, scanned = lung_volumes(result), lung_volumes(case.sorted)
     assert result.phases == tuple(range(0, 100, 10))
@@ -156,18 +166,26 @@ def test_named_states(case, from_cine):
     usual = lung_volumes(mc_recon(from_cine, case.cine))
     assert usual.min() < shallow < usual[0] < deep
     assert mid == pytest.approx(usual.mean(), abs=0.05 * np.ptp(usual))
-    assert from_cine.breath.mean(axis=0) == pytest.approx(0, abs=1e-5)
+    assert from_cine.representative_breath.mean(axis=0) == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize(("source", "noise"), [("cine", 15), ("sorted", 15), ("sorted", 0)])
 def test_a_still_patient_does_not_move(source, noise, caplog):
     still = simulate_scan(depth=0, noise=noise, **SMALL)
     motion = fit_motion_model(getattr(still, source))
-    for state in motion.deformation.surrogates[::7]:
-        assert np.abs(displacement(motion.deformation, state, motion.grid)).max() < 0.3
+    assert not motion.deformation.fields.any()
     assert "taken to be still" in caplog.text
     result = mc_recon(motion, getattr(still, source))
     assert rmse(result.voxels, still) < 8
+
+
+def test_the_fit_finds_little_motion_in_noise_even_if_it_is_kept():
+    scan = simulate_scan(depth=0, noise=15, **SMALL).sorted
+    motion = fit_motion_model(scan, settings=replace(QUICK, least_explained=-1))
+    deformation, body = motion.deformation, body_mask(scan.voxels[0])
+    shifts = [displacement(deformation, s, scan.grid)[:, body] for s in deformation.surrogates[::7]]
+    assert 0 < rms(shifts) < 0.3
+    assert motion.explained < DEFAULT.least_explained
 
 
 def test_slices_that_no_motion_explains_are_named_and_left_out(case, from_sorted):
@@ -175,19 +193,19 @@ def test_slices_that_no_motion_explains_are_named_and_left_out(case, from_sorted
     low, high = from_sorted.timeline.positions[6, :2]
     voxels[3, low:high] = voxels[3, low:high, :, ::-1]
     scan = replace(case.sorted, voxels=voxels)
-    motion = fit_motion_model(scan)
+    motion = quick_fit(scan)
     z = scan.grid.centres(2)
-    (line,) = unexplained_slabs(motion)
+    (line,) = unexplained_parts(motion)
     assert line.startswith(f"z = {z[low]:.1f} to {z[high - 1]:.1f} mm at 30%")
-    left = mc_recon(motion, scan).voxels - mc_recon(from_sorted, case.sorted).voxels
-    assert left[3, low:high].std() < 0.1 * (voxels - case.sorted.voxels)[3, low:high].std()
+    left = mc_recon(motion, scan).voxels - mc_recon(quick_fit(case.sorted), case.sorted).voxels
+    assert rms(left[3, low:high]) < 0.1 * rms((voxels - case.sorted.voxels)[3, low:high])
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(6, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("count", [2, 6])
 def test_fewer_phases_still_breathe(case, count):
     kept = np.arange(count) * 10 // count
     scan = replace(case.sorted, voxels=case.sorted.voxels[kept], phases=tuple(10.0 * kept))
-    volumes = lung_volumes(mc_recon(fit_motion_model(scan), scan))
+    volumes = lung_volumes(mc_recon(quick_fit(scan), scan))
     assert np.ptp(volumes) == pytest.approx(np.ptp(lung_volumes(scan)), rel=0.3)
 
 
@@ -195,7 +213,7 @@ def test_fewer_phases_still_breathe(case, count):
 def test_slabs_are_found_from_the_pixels(slab):
     case = simulate_scan(seed=slab, **SMALL | {"slab": slab})
     edges = 1 + np.flatnonzero(np.diff(case.sorted_times[0]))
-    timeline = find_timeline(case.sorted, stack_of(case.sorted))
+    timeline = find_timeline(case.sorted, stack_of(case.sorted), DEFAULT.slabs)
     assert timeline.positions[1:, 0].tolist() == edges.tolist()
 
 
@@ -204,14 +222,14 @@ def test_tags_decide_the_slabs_before_pixels_do(case):
     numbers = np.tile(levels // 3, (10, 1))
     times = 10.0 * numbers + np.arange(10)[:, None]
     for tags in (SliceTags(acquisitions=numbers), SliceTags(times=times)):
-        timeline = find_timeline(replace(case.sorted, tags=tags), stack)
+        timeline = find_timeline(replace(case.sorted, tags=tags), stack, DEFAULT.slabs)
         assert timeline.positions[:, 0].tolist() == levels[::3].tolist()
     assert timeline.times[10:13].tolist() == [10, 11, 12]
 
 
 def test_a_helical_scan_has_no_slabs_even_if_its_tags_are_silent(helical):
     scan = replace(helical.sorted, tags=SliceTags())
-    assert find_timeline(scan, stack_of(scan)).helical
+    assert find_timeline(scan, stack_of(scan), DEFAULT.slabs).helical
 
 
 def test_inhale_is_found_in_a_chest_that_sinks_as_the_lungs_fill():
@@ -228,7 +246,7 @@ def test_inhale_is_found_in_a_chest_that_sinks_as_the_lungs_fill():
     voxels = np.repeat(np.array(slices, np.int16)[:, None], 12, axis=1)
     scan = Image(voxels, grid, phases=tuple(range(0, 100, 10)))
     stack = stack_of(scan)
-    guess = breathing_guess(stack, find_timeline(scan, stack))
+    guess = initial_surrogates(stack, find_timeline(scan, stack, DEFAULT.slabs), DEFAULT.initial)
     assert np.corrcoef(guess[:10, 0], fullness)[0, 1] > 0.95
 
 
@@ -241,9 +259,11 @@ def test_the_representative_breath_ignores_a_sigh():
     timeline = Timeline(
         np.column_stack([edges[:-1], edges[1:], 14 * edges[:-1], 14 * edges[1:]]), times
     )
-    breath = representative_breath(depth[:, None], depth, timeline, np.ones(len(depth)))
+    breath = representative_breath(
+        depth[:, None], depth, timeline, np.ones(len(depth)), DEFAULT.breath
+    )
     assert breath[:, 0] == pytest.approx(np.cos(np.pi * np.arange(100) / 100) ** 4, abs=0.1)
-    assert [moment // 14 for moment in extreme_inhales(depth, timeline)] == [3, 6]
+    assert [moment // 14 for moment in extreme_inhales(depth, timeline, DEFAULT.breath)] == [3, 6]
 
 
 def test_any_output_grid(case, from_sorted):
@@ -252,7 +272,7 @@ def test_any_output_grid(case, from_sorted):
     for other in (grid.resized(spacing=(9, 7, 11)), grid.resized((150, 60, 90), (3, 3, 2))):
         direct = mc_recon(from_sorted, case.sorted, state="deepest", grid=other)
         assert direct.grid == other
-        assert (direct.voxels - fourdct.resample(plain, other).voxels).std() < 25
+        assert rms(direct.voxels - fourdct.resample(plain, other).voxels) < 25
     with pytest.raises(DataError, match="wholly outside"):
         mc_recon(from_sorted, case.sorted, grid=replace(grid, origin=(0, 0, 5000)))
 

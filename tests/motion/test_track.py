@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fourdct import DataError, Grid, Image, Moments, Motion, OptionError, track, write
-from fourdct.data import Deformation, ScanLink, Timeline
+from fourdct.data import Breaths, Deformation, ScanLink, Slabs, Timeline, Ungated
 from fourdct.io.tables.paths import read_points
 from fourdct.metrics.masks import ball_mask
 from fourdct.motion.spline import control_grid_over, displacement, displacement_at
@@ -18,7 +18,7 @@ CONTROL_GRID = control_grid_over(GRID, (20, 20, 25))
 SLOPES = np.array([[0.02, 0.05, 0], [0, -0.06, 0.03], [0.04, 0, -0.1]])
 SHIFT = np.array([1.0, 2.0, 9.0])
 TIMES = np.arange(12) * 0.4
-COURSE = np.cos(TIMES * 1.5)
+SURROGATE = np.cos(TIMES * 1.5)
 
 
 def true_paths(points, surrogate):
@@ -39,20 +39,21 @@ def motion():
     fields = np.moveaxis(places @ SLOPES.T + SHIFT, -1, 0)[None].astype(np.float32)
     density, surrogates = (
         np.zeros((1, CONTROL_GRID.size[2]), np.float32),
-        np.float32(COURSE[:, None]),
+        np.float32(SURROGATE[:, None]),
     )
     breath = np.float32(np.cos(2 * np.pi * np.arange(100) / 100))[:, None]
     return Motion(
         Deformation(surrogates, fields, density, CONTROL_GRID),
-        Timeline(np.array([[0, 10, 0, 6], [10, 20, 6, 12]]), TIMES),
-        *(breath, breath[0], breath[0], np.ones(12), 0.9, "free", GRID),
+        Slabs(Timeline(np.array([[0, 10, 0, 6], [10, 20, 6, 12]]), TIMES)),
+        Breaths(breath, 0 * breath[0], breath[0], breath[0]),
+        *(np.ones(12), 0.9, "free", GRID),
         ScanLink("", held=Image(np.zeros((1, *GRID.shape), np.int16), GRID)),
     )
 
 
 def test_points_follow_the_inverse_of_the_field(motion):
     points = np.random.default_rng(0).uniform(-25, 15, (5, 3))
-    paths, true = track(motion, points), true_paths(points, COURSE)
+    paths, true = track(motion, points), true_paths(points, SURROGATE)
     assert np.abs(paths.places - true).max() < 0.005
     assert paths.travel == pytest.approx(np.ptp(true, axis=1), abs=0.01)
     assert np.array_equal(paths.times, TIMES) and not paths.doubtful.any()
@@ -63,35 +64,29 @@ def test_points_follow_the_inverse_of_the_field(motion):
 
 def test_a_sorted_scan_gives_ten_phases(motion):
     timeline = replace(motion.timeline, times=None, phases=np.tile(np.arange(6) * 100 / 6, 2))
-    paths = track(replace(motion, timeline=timeline), [(0, 0, 0)])
+    paths = track(replace(motion, acquisition=Slabs(timeline)), [(0, 0, 0)])
     assert paths.moments[:2] == ("0%", "10%")
     assert paths.places == pytest.approx(
-        true_paths([np.zeros(3)], motion.breath[::10, 0]), abs=0.005
+        true_paths([np.zeros(3)], motion.representative_breath[::10, 0]), abs=0.005
     )
 
 
 def test_a_mask_gives_its_centre(motion):
     mask = Image(ball_mask(GRID, (10, -6, -10), 22)[None].astype(np.int16), GRID)
-    assert track(motion, mask).places == pytest.approx(true_paths([(10, -6, -10)], COURSE), abs=0.1)
+    assert track(motion, mask).places == pytest.approx(
+        true_paths([(10, -6, -10)], SURROGATE), abs=0.1
+    )
 
 
 def test_an_ungated_motion_leads_the_other_way(motion):
-    turns, old = np.linspace(-1, 1, 12), motion.deformation
-    surrogates = np.float32(np.column_stack([turns, turns**2]))
-    both = Deformation(
-        surrogates,
-        np.concatenate([old.fields, 0 * old.fields]),
-        old.density.repeat(2, 0),
-        CONTROL_GRID,
-    )
-    zero = np.zeros(2, np.float32)
+    turns, old = np.linspace(-1, 1, 9), motion.deformation
+    fields, density = np.concatenate([old.fields, 0 * old.fields]), old.density.repeat(2, 0)
     ungated = replace(
         motion,
-        deformation=both,
-        method="conjugate",
-        breath=zero[None],
-        deepest=zero,
-        shallowest=zero,
+        deformation=Deformation(np.zeros((0, 2)), fields, density, CONTROL_GRID),
+        acquisition=Ungated(Timeline.at_one_position(GRID.size[2], 0)),
+        breaths=None,
+        residuals=np.ones(1),
     )
     assert track(ungated, [(0, 0, 0)]).places[0] == pytest.approx(np.outer(turns, SHIFT), abs=1e-3)
     with pytest.raises(OptionError, match="cannot apply"):
@@ -132,12 +127,12 @@ def test_tables_of_points(text):
     assert read_points(text).places == pytest.approx(np.array([[1.5, -2, 30], [4, 5, 6]]))
 
 
-def test_the_command_writes_paths_and_travel(fourdct, motion, tmp_path):
+def test_the_command_writes_paths_and_their_amplitude(fourdct, motion, tmp_path):
     write(motion, tmp_path / "m.npz")
     done = fourdct("track", tmp_path / "m.npz", "--points", "-", stdin=b"name,x,y,z\n=GTV,3,4,-5\n")
     rows, true = (
         list(csv.DictReader(io.StringIO(done.stdout.decode()))),
-        true_paths([(3, 4, -5)], COURSE)[0],
+        true_paths([(3, 4, -5)], SURROGATE)[0],
     )
     assert {row["point"] for row in rows} == {"'=GTV"}
     assert [float(row["z"]) for row in rows] == pytest.approx(true[:, 2], abs=0.005)

@@ -74,7 +74,7 @@ def errors_inside(volume, solids=PHANTOM, grid=GRID):
 
 def rms(values):
     assert np.size(values) > 50
-    return float(np.sqrt(np.mean(np.square(values))))
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
 
 
 def rtk_fdk(itk, parameters, grid=GRID, fields=None, phases=None):
