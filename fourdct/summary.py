@@ -20,6 +20,7 @@ from fourdct.data import (
 )
 from fourdct.errors import DataError
 from fourdct.motion.diagnostics import unexplained_parts
+from fourdct.progress import printable
 from fourdct.recon.cone_beam.orbit import classify_orbit
 from fourdct.recon.fan_beam.helix import classify_helix
 
@@ -222,11 +223,6 @@ def _shown(key: str, value: Any) -> list[str]:
     if isinstance(value, bool):
         return ["yes" if value else "no"]
     return [f"{value:.6g}" if isinstance(value, float) else str(value)]
-
-
-def printable(text: str) -> str:
-    """On one line, with escapes for whatever would not show."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def format_summary(facts: Facts) -> str:

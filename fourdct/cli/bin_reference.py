@@ -4,11 +4,10 @@ from typing import Any
 
 import click
 
-from fourdct.cli.common import output_option, save, standard
+from fourdct.cli.common import log_notes, output_option, save, standard
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.cli.sort_projections import Fraction
 from fourdct.errors import OptionError
-from fourdct.progress import log
 
 
 @click.command("bin-reference")
@@ -52,5 +51,5 @@ def command(source: str, output: str | None, signal: SignalOptions, **choices: A
     if (trace := signal.read()) is None:
         raise OptionError("the reference cycle comes from a breathing trace; give --signal")
     scan = read_as(source, ProjectionScan)
-    log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
+    log_notes(scan.source)
     save(bin_reference(scan, trace, signal_offset=signal.offset, **choices), output)

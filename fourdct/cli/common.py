@@ -15,10 +15,10 @@ import click
 
 from fourdct import __version__
 from fourdct.errors import DataError, OptionError
-from fourdct.progress import log
+from fourdct.progress import log, printable
 
 if TYPE_CHECKING:
-    from fourdct.data import Grid
+    from fourdct.data import Grid, Source
     from fourdct.data.scores import Scores
     from fourdct.io.npz.stored_values import Thing
 
@@ -83,7 +83,7 @@ grid_options = options(
 
 def bytes_or_path(given: str) -> bytes | Path:
     """For a reader of text, which takes either."""
-    from fourdct.io.text import MAX_BYTES
+    from fourdct.io.tables.text import MAX_BYTES
 
     return sys.stdin.buffer.read(MAX_BYTES + 1) if given == "-" else Path(given)
 
@@ -105,6 +105,12 @@ def save(thing: "Thing", output: str | None) -> None:
     write(with_this_run(thing), output)
 
 
+def log_notes(source: "Source") -> None:
+    """Says how an input was read."""
+    for note in source.notes:
+        log.info("%s: %s", source.name, note)
+
+
 def chosen_grid(
     default: "Grid",
     like: str | None,
@@ -123,10 +129,8 @@ def chosen_grid(
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        from fourdct.io.text import visible
-
         warning = "warning: " if record.levelno >= logging.WARNING else ""
-        return f"{warning}{visible(record.getMessage())}"
+        return warning + printable(record.getMessage(), only_controls=True)
 
 
 def _start_logging(quiet: bool, debug: bool) -> None:
@@ -188,9 +192,7 @@ def standard(command: Command) -> Command:
 
 
 def _explain(error: Exception) -> str:
-    from fourdct.io.text import visible
-
-    return visible(_cause(error))
+    return printable(_cause(error), only_controls=True)
 
 
 def _cause(error: Exception) -> str:

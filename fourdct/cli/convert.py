@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fourdct.cli.common import chosen_grid, grid_options, output_option, save, standard
+from fourdct.cli.common import chosen_grid, grid_options, log_notes, output_option, save, standard
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import TraceOptions, trace_options
 from fourdct.errors import OptionError
@@ -74,8 +74,7 @@ def command(
         raise OptionError("give --volume or --combine, not both")
     check_target(output, [source, like, *calibration_files(settings)])
     thing = read(source, fill_gaps=fill_gaps, settings=settings, **vars(trace))
-    for note in thing.source.notes:
-        log.info("%s: %s", thing.source.name, note)
+    log_notes(thing.source)
     if isinstance(thing, Image):
         if volume is not None:
             thing = _picked(thing, volume)

@@ -2,10 +2,9 @@
 
 import click
 
-from fourdct.cli.common import output_option, save, standard
+from fourdct.cli.common import log_notes, output_option, save, standard
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
-from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 
@@ -53,8 +52,7 @@ def command(
     check_target(output, [*inputs, *calibration_files(settings)], Motion)
     trace = signal.read()
     scan = read_as(source, Image, SliceScan, ProjectionScan, settings=settings)
-    for note in scan.source.notes:
-        log.info("%s: %s", scan.source.name, note)
+    log_notes(scan.source)
     plan = None if reference is None else read_as(reference, Image)
     motion = fit_motion_model(
         scan, trace, method=method, signal_offset=signal.offset, reference=plan

@@ -4,10 +4,16 @@ from typing import Any
 
 import click
 
-from fourdct.cli.common import chosen_grid, grid_options, image_output_option, save, standard
+from fourdct.cli.common import (
+    chosen_grid,
+    grid_options,
+    image_output_option,
+    log_notes,
+    save,
+    standard,
+)
 from fourdct.cli.recon_options import binning_options, filter_options, read_scan_or_binning
 from fourdct.cli.scan_options import scan_options
-from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 
@@ -49,8 +55,7 @@ def command(
     from fourdct.recon.fan_beam.helix import classify_helix
 
     scan, binning = read_scan_or_binning(source, moved, like, output, settings, choices)
-    if scan.source.notes:
-        log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
+    log_notes(scan.source)
     field = default_grid(classify_helix(scan.geometry, scan.source.name), binning is not None)
     grid = chosen_grid(field, like, size, spacing)
     save(recon_fbp(scan, binning, grid=grid, **choices), output)

@@ -4,10 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fourdct.cli.common import chosen_grid, grid_options, image_output_option, save, standard
+from fourdct.cli.common import (
+    chosen_grid,
+    grid_options,
+    image_output_option,
+    log_notes,
+    save,
+    standard,
+)
 from fourdct.cli.recon_options import binning_options, filter_options, read_scan_or_binning
 from fourdct.cli.scan_options import scan_options
-from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 if TYPE_CHECKING:
@@ -24,8 +30,7 @@ def cone_beam_grid(
     from fourdct.recon.cone_beam.field_of_view import default_grid
     from fourdct.recon.cone_beam.orbit import classify_orbit
 
-    if scan.source.notes:
-        log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
+    log_notes(scan.source)
     field = default_grid(scan.geometry, classify_orbit(scan.geometry, scan.source.name))
     return chosen_grid(field, like, size, spacing)
 

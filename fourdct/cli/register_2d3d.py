@@ -4,11 +4,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fourdct.cli.common import Number, output_option, save, standard
+from fourdct.cli.common import Number, log_notes, output_option, save, standard
 from fourdct.cli.places import BoxOrBall
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import OptionError
-from fourdct.progress import log
 
 if TYPE_CHECKING:
     from fourdct.metrics.masks import Ball, Box
@@ -59,7 +58,7 @@ def command(
     """
     from fourdct.data import Image, Motion, SliceScan
     from fourdct.io import check_target, read_as, write_text
-    from fourdct.io.tables.residuals import residuals_csv
+    from fourdct.io.tables.scores import residuals_csv
     from fourdct.io.writing import check_second_target
     from fourdct.motion.registration.fit import register_2d3d
 
@@ -72,8 +71,7 @@ def command(
     trace, volume = signal.read(), read_as(reference, Image)
     region = roi if mask is None else read_as(mask, Image)
     scan = read_as(source, Image, SliceScan, single_slice=True)
-    for note in scan.source.notes:
-        log.info("%s: %s", scan.source.name, note)
+    log_notes(scan.source)
     motion = register_2d3d(
         scan,
         volume,

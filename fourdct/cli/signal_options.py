@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fourdct.cli.common import Command, Number, options
+from fourdct.cli.common import Command, Number, log_notes, options
 from fourdct.errors import OptionError
-from fourdct.progress import log
 
 if TYPE_CHECKING:
     from fourdct.data import Signal
@@ -55,7 +54,7 @@ class SignalOptions:
         from fourdct.io import read_as
 
         signal = read_as(self.path, Signal, **vars(self.reader))
-        log.info("%s: %s", signal.source.name, "; ".join(signal.source.notes))
+        log_notes(signal.source)
         return signal
 
 

@@ -5,11 +5,10 @@ from typing import Any
 
 import click
 
-from fourdct.cli.common import Number, output_option, save, standard
+from fourdct.cli.common import Number, log_notes, output_option, save, standard
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import DataError, OptionError
-from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 
@@ -96,7 +95,7 @@ def command(
     )
     trace = signal.read()
     scan = read_as(source, ProjectionScan, settings=settings)
-    log.info("%s: %s", scan.source.name, "; ".join(scan.source.notes))
+    log_notes(scan.source)
     given = read_phases(Path(phases), len(scan.geometry)) if phases else None
     binning = sort_projections(scan, trace, phases=given, signal_offset=signal.offset, **rule)
     record = binning.record

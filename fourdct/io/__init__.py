@@ -1,4 +1,4 @@
-"""One file a format: the only place that knows files."""
+"""Reading and writing, with a folder for each family of formats. Nothing else knows files."""
 
 from fourdct.io.atomic import write_text
 from fourdct.io.reading import read, read_as, read_grid

@@ -1,22 +1,26 @@
 """Output that appears whole or not at all."""
 
+import hashlib
 import json
 import os
+import platform
+import re
+import secrets
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from fourdct.errors import DataError
-from fourdct.io import scratch
 
 SIGNATURE = "2.25.183094427516130358722941806513377240519"
 """The project's DICOM implementation UID: a file that opens with it was written by fourdct."""
 SIGNATURE_WITHIN_BYTES = 512
 MANIFEST = ".fourdct-files"
 """Lists a folder's other files, so that a later run knows that it may replace them."""
+SCRATCH_NAME = re.compile(r"\.fourdct-[0-9a-f-]+\.tmp")
 
 
 @contextmanager
@@ -42,8 +46,44 @@ def _standard_output() -> Iterator[BinaryIO]:
 
 
 @contextmanager
+def _scratch_beside(target: Path) -> Iterator[Path]:
+    """Gives a hidden folder to write in, and removes it and those of killed runs for `target`."""
+    # A lock on a network disk may not be seen from another machine, so each clears its own.
+    owner = hashlib.sha256(os.fsencode(f"{platform.node()}/{target.name}")).hexdigest()[:12]
+    folder = target.with_name(f".fourdct-{owner}-{secrets.token_hex(6)}.tmp")
+    for other in list(target.parent.glob(f".fourdct-{owner}-*.tmp")):
+        # An empty one may be that of a run which is about to lock it.
+        with suppress(OSError), _locked(other, wait=False):
+            if any(other.iterdir()):
+                shutil.rmtree(other)
+    with ExitStack() as held:
+        try:
+            folder.mkdir()
+            with suppress(OSError):
+                held.enter_context(_locked(folder, wait=True))
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _locked(folder: Path, wait: bool) -> Iterator[None]:
+    """Locks a folder until the block or the process ends, however it ends."""
+    if sys.platform == "win32":
+        raise OSError("a folder cannot be locked here")
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
 def _renamed_into_place(path: Path) -> Iterator[BinaryIO]:
-    with scratch.scratch_beside(path) as hidden:
+    with _scratch_beside(path) as hidden:
         temporary = hidden / "new"
         with temporary.open("xb") as stream:
             if path.exists():
@@ -78,7 +118,7 @@ def write_text(text: str, target: str | Path | None) -> None:
 def _unsigned_files(root: Path) -> Iterator[tuple[str, int]]:
     """The relative name and size of whatever under `root` does not carry the signature."""
     for path in root.rglob("*"):
-        if any(map(scratch.NAME.fullmatch, path.relative_to(root).parts)):
+        if any(map(SCRATCH_NAME.fullmatch, path.relative_to(root).parts)):
             continue
         if not path.is_symlink():
             if path.is_dir() and os.access(path, os.R_OK | os.X_OK):
@@ -115,7 +155,7 @@ def folder(target: str | Path) -> Iterator[Path]:
     path = Path(target).resolve()
     with _explained(target):
         check_replaceable(target)
-    with _explained(target), scratch.scratch_beside(path) as hidden:
+    with _explained(target), _scratch_beside(path) as hidden:
         new, old = hidden / "new", hidden / "old"
         try:
             new.mkdir()

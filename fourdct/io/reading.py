@@ -17,9 +17,9 @@ from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.linac.folders import is_part_of_scan, read_projections, scan_format
 from fourdct.io.linac.stored import check_scale
 from fourdct.io.npz import archive as npz
-from fourdct.io.npz.kinds import KINDS
+from fourdct.io.npz.archive import KINDS
 from fourdct.io.npz.stored_values import Thing
-from fourdct.io.text import MAX_BYTES, read_bytes
+from fourdct.io.tables.text import MAX_BYTES, read_bytes
 from fourdct.io.volumes.images import READERS, read_volumes, volume_format
 
 HEAD_BYTES = 4096

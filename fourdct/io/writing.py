@@ -1,4 +1,4 @@
-"""Where output may go, and in which format."""
+"""Checks where output may go, and writes it in the format that its name asks for."""
 
 import os
 import sys
@@ -6,18 +6,22 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fourdct.data import Binning, Field, Image, ProjectionScan, Signal, SliceScan, Structure, Target
+from fourdct.data.field import VOXEL_MAPS
 from fourdct.errors import DataError, OptionError
 from fourdct.io import atomic
-from fourdct.io.npz.archive import write_npz
-from fourdct.io.npz.kinds import KINDS
+from fourdct.io.npz.archive import KINDS, write_npz
 from fourdct.io.npz.stored_values import Thing
 from fourdct.io.volumes import images as volumes
-from fourdct.io.volumes.vector_fields import write_field_metaimage
-from fourdct.io.voxels import as_voxels, check_finite
+from fourdct.io.volumes.vector_fields import field_annotation, write_field_metaimage
+from fourdct.io.volumes.voxels import as_voxels, check_finite
+
+if TYPE_CHECKING:
+    from fourdct.io.dicom.study import Study
 
 FOLDER, NPZ, CSV = "/", ".npz", ".csv"
 OTHER_ENDINGS: dict[type, tuple[str, ...]] = {
@@ -182,3 +186,31 @@ def write(thing: Thing, target: str | Path | None) -> None:
     elif isinstance(thing, Image):
         with atomic.file(target) as stream:
             volumes.write_volumes(thing, ending, stream)
+
+
+def check_field_target(target: str | Path | None, inputs: Iterable[str | Path | None] = ()) -> None:
+    known = str(target).lower().endswith((NPZ, ".mha")) or is_dicom_file(target)
+    if not (known or atomic.is_standard_output(target)):
+        raise OptionError(
+            f"{target}: a field cannot be written with this ending; use .mha, .dcm, .npz"
+        )
+    check_target(target, inputs, str if is_dicom_file(target) else Field)
+
+
+def write_field(field: Field, target: str | Path | None, study: "Study | None" = None) -> None:
+    """Writes a field as .mha, .npz or .dcm, which refers to the two states' series in `study`."""
+    if not isinstance(field, Field):
+        raise DataError(f"write_field takes a Field, not the {type(field).__name__} it was given")
+    check_field_target(target)
+    if is_dicom_file(target) != (study is not None):
+        raise OptionError("a .dcm file, and no other, needs the study that it refers to")
+    if target is None or study is None:
+        return write(field, target)
+    if any(getattr(field, name) is None for name in ("fixed", "moving", *VOXEL_MAPS)):
+        raise DataError(
+            f"{field.source.name}: a .dcm file needs the two states, the Jacobian, and where the "
+            "field is folded and known; take it from displacement_field, or from its .npz"
+        )
+    from fourdct.io.dicom.registration import write_registration
+
+    return write_registration(field, field_annotation(field), target, study)

@@ -10,7 +10,7 @@ from fourdct.io.tables.csv_output import format_csv
 from fourdct.io.tables.moments import read_moments, write_moments
 from fourdct.io.tables.parsing import read_table
 from fourdct.io.tables.paths import read_points
-from fourdct.io.text import MAX_BYTES, MAX_LINES
+from fourdct.io.tables.text import MAX_BYTES, MAX_LINES
 
 CLEAN = "phase,z\n10,-27.25\n50,1200.5\n"
 SPELLINGS = {

@@ -18,7 +18,7 @@ from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
 from fourdct.io.dicom.header import ANNOTATION
 from fourdct.io.volumes.annotation import annotation_lines
-from fourdct.io.voxels import INT16, fits_int16
+from fourdct.io.volumes.voxels import INT16, fits_int16
 from fourdct.progress import log, progress
 
 FIRST_SERIES_NUMBER = 9001

@@ -13,7 +13,7 @@ from fourdct.io.dicom.slices import Slice, grouped
 from fourdct.io.linac.stored import check_size
 from fourdct.io.volumes.itk import ItkFile, silenced
 from fourdct.io.volumes.orientation import Orientation
-from fourdct.io.voxels import check_count, fits_int16
+from fourdct.io.volumes.voxels import check_count, fits_int16
 from fourdct.progress import progress
 
 PADDING_HU = -2000

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from fourdct.errors import DataError
-from fourdct.io.text import decode, read_bytes
+from fourdct.io.tables.text import decode, read_bytes
 
 LARGEST_NUMBER = 1e12
 MOST_ELEMENTS, MOST_LEVELS = 500_000, 32

@@ -13,7 +13,7 @@ from fourdct.io.linac.markup import number, read_xml
 from fourdct.io.linac.parameters import Parameters
 from fourdct.io.linac.raw import LONGEST_SCAN_S, RawScan, scan_clock
 from fourdct.io.linac.varian_frames import MM_PER_CM, Hnd, Xim
-from fourdct.io.text import decode, read_bytes
+from fourdct.io.tables.text import decode, read_bytes
 
 XIM_VIEWS, HND_VIEWS = ("Acquisitions/*/Proj_*.xim", "*.xim"), ("*.hnd", "Scan*/*.hnd")
 NOMINAL_AIR = 139000.0

@@ -17,12 +17,13 @@ from numpy.lib import format as npy
 from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
 from fourdct.io.linac.stored import CHUNK_BYTES, StoredViews, write_views
-from fourdct.io.npz.kinds import KINDS
-from fourdct.io.npz.result_layouts import HELD
-from fourdct.io.npz.scan_layouts import VIEWS
+from fourdct.io.npz.result_layouts import HELD, NAMING_A_SCAN
+from fourdct.io.npz.scan_layouts import STANDING_ALONE, VIEWS
 from fourdct.io.npz.stored_values import Fields, Kind, Thing
-from fourdct.io.voxels import BEST_DEFLATE_RATIO, check_count
+from fourdct.io.volumes.voxels import BEST_DEFLATE_RATIO, check_count
 
+KINDS = STANDING_ALONE | NAMING_A_SCAN
+"""The layout of each class that a file can hold."""
 MAGIC = b"PK\x03\x04"
 HEADER = "header.npy"
 MOST_MEMBERS, LONGEST_HEADER_BYTES = 256, 16 << 20

@@ -28,7 +28,7 @@ from fourdct.io.npz.stored_values import (
     volume_fields,
     whole,
 )
-from fourdct.io.voxels import as_voxels
+from fourdct.io.volumes.voxels import as_voxels
 
 VIEWS = "views"
 """The field that is too large for memory: a ProjectionScan going out, StoredViews coming in."""

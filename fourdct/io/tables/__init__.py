@@ -1,1 +1,1 @@
-"""Text tables: how they are parsed and written, and a file for each thing that they list."""
+"""Text and its tables: how they are parsed and written, and a file for each thing listed."""

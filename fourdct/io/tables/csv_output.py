@@ -1,21 +1,23 @@
-"""Tables that are written."""
+"""The one writer of CSV."""
 
 import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
 
-from fourdct.io.text import visible
+from fourdct.progress import printable
 
 # Where a semicolon is the list separator, a spreadsheet starts a cell at each, even inside quotes.
 FORMULA_START = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-+=@])')
 
 
 def format_csv(header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> str:
-    """CSV in which no text can be taken for a formula by a spreadsheet."""
+    """Gives CSV in which no text can be taken for a formula by a spreadsheet."""
 
     def inert(cell: str | float | None) -> str | float | None:
-        return FORMULA_START.sub("'", visible(cell)) if isinstance(cell, str) else cell
+        if not isinstance(cell, str):
+            return cell
+        return FORMULA_START.sub("'", printable(cell, only_controls=True))
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))

@@ -18,7 +18,7 @@ from fourdct.io.tables.table import (
     sample,
     value_columns,
 )
-from fourdct.io.text import MAX_LINE_LENGTH, read_lines
+from fourdct.io.tables.text import MAX_LINE_LENGTH, read_lines
 
 MAX_COLUMNS, MAX_CELLS, MAX_LINES_A_CELL = 256, 5_000_000, 10
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.

@@ -1,7 +1,10 @@
-"""Scores as JSON or CSV."""
+"""Measures of a result's quality, as text: an image's scores and a registration's residuals."""
 
 import json
 
+import numpy as np
+
+from fourdct.data import Motion
 from fourdct.data.scores import STATISTICS, Scores, VolumeScore
 from fourdct.io.tables.csv_output import format_csv
 
@@ -21,7 +24,7 @@ def scores_json(scores: Scores) -> str:
 
 
 def scores_csv(scores: Scores) -> str:
-    """A row for each volume, then one for each statistic."""
+    """Gives a row for each volume, then one for each statistic."""
     rows = [
         [
             volume.name,
@@ -49,3 +52,22 @@ def _volume(volume: VolumeScore) -> dict[str, object]:
 
 def _short(value: float | None) -> float | None:
     return float(f"{value:.6g}") if isinstance(value, float) else value
+
+
+def residuals_csv(motion: Motion) -> str:
+    """Gives a registration's residuals, a slice a row, by position and then in order of time."""
+    found, timeline = motion.registration, motion.timeline
+    assert found is not None
+    nothing = np.full(len(found.z), None)
+    columns = {
+        "z": found.z.round(3),
+        "frame": found.moments - timeline.first_moments[timeline.position_of[found.moments]] + 1,
+        "time": nothing if timeline.times is None else timeline.times[found.moments].round(3),
+        "phase": nothing if timeline.phases is None else timeline.phases[found.moments],
+        "over": np.where(found.in_lung, "lung", "body"),
+        "before_hu": found.before.round(1),
+        "after_hu": found.after.round(1),
+        "failed": found.failed.astype(int),
+    }
+    order = np.lexsort((found.moments, found.z))
+    return format_csv([*columns], zip(*(v[order].tolist() for v in columns.values()), strict=True))

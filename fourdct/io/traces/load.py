@@ -11,7 +11,7 @@ from fourdct.errors import OptionError
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.tables.csv_output import format_csv
 from fourdct.io.tables.parsing import parse_table
-from fourdct.io.text import read_bytes, read_lines
+from fourdct.io.tables.text import read_bytes, read_lines
 from fourdct.io.traces.samples import to_signal
 from fourdct.io.traces.table import table_samples
 from fourdct.io.traces.vxp import is_vxp, read_vxp

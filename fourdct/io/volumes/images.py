@@ -16,7 +16,7 @@ from fourdct.io.volumes.annotation import parse_annotation
 from fourdct.io.volumes.itk import ItkFile
 from fourdct.io.volumes.orientation import Orientation
 from fourdct.io.volumes.vector_fields import holds_field, read_field
-from fourdct.io.voxels import as_voxels
+from fourdct.io.volumes.voxels import as_voxels
 
 WRITERS = {
     ".mha": metaimage.write_metaimage,

@@ -14,7 +14,7 @@ import numpy as np
 from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.io.volumes.orientation import Orientation, degrees_off_axis
-from fourdct.io.voxels import BEST_DEFLATE_RATIO, check_count
+from fourdct.io.volumes.voxels import BEST_DEFLATE_RATIO, check_count
 
 LONGEST_HEADER_BYTES = 1 << 20
 

@@ -20,7 +20,7 @@ from fourdct.io.volumes.itk import ItkFile
 from fourdct.io.volumes.metaimage import metaimage_header
 from fourdct.io.volumes.nifti import NiftiFile
 from fourdct.io.volumes.orientation import Orientation
-from fourdct.io.voxels import as_voxels
+from fourdct.io.volumes.voxels import as_voxels
 
 IEC = Orientation(axes=(0, 2, 1), signs=(1, 1, -1))
 """Its `directions` are the columns of IEC_TO_LPS."""

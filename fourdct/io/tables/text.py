@@ -64,11 +64,6 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
     return lines
 
 
-def visible(text: str) -> str:
-    """With escapes for control codes, on which a terminal or a spreadsheet would act."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text)
-
-
 def decode(content: bytes) -> str:
     for encoding, marks in MARKS.items():
         if content.startswith(marks):
