@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from fourdct.io.dicom.structure_export import write_structures
     from fourdct.io.dicom.structure_set import read_structure
     from fourdct.io.dicom.study import read_study
-    from fourdct.io.volumes.fields import write_field
+    from fourdct.io.writing import write_field
     from fourdct.metrics.score import artifact_score
     from fourdct.motion.cone_beam.mc_fdk import mc_fdk
     from fourdct.motion.methods import fit_motion_model, mc_recon
@@ -89,7 +89,7 @@ _HOMES = (
     "errors", "data", "io", "summary", "metrics.score", "resampling", "motion.methods",
     "binning.sorting", "binning.reference_binning", "recon.fan_beam.fbp", "recon.cone_beam.fdk", "motion.cone_beam.mc_fdk",
     "motion.registration.fit", "motion.track", "simulate",
-    "planning.combine", "planning.field", "planning.itv", "io.volumes.fields", "io.dicom.study",
+    "planning.combine", "planning.field", "planning.itv", "io.writing", "io.dicom.study",
     "io.dicom.structure_set", "io.dicom.structure_export",
 )  # fmt: skip
 

@@ -40,8 +40,7 @@ def command(
       fourdct field motion.npz --fixed 50% --moving 0% --ct clean/ -o reg.dcm
     """
     from fourdct.io.dicom.registration import volume_in
-    from fourdct.io.volumes.fields import check_field_target, write_field
-    from fourdct.io.writing import is_dicom_file
+    from fourdct.io.writing import check_field_target, is_dicom_file, write_field
     from fourdct.planning.field import displacement_field, field_grid
     from fourdct.planning.names import state_named
     from fourdct.progress import quietly

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from fourdct.data import Source
-from fourdct.summary import printable
+from fourdct.progress import printable
 
 MADE_UP_PATIENT = ("fourdct^research", "fourdct")
 """In DICOM that was written from another format."""
