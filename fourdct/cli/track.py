@@ -42,6 +42,7 @@ def command(
     """
     from fourdct.data import Image, Motion, Points
     from fourdct.io import check_target, read_as, write_text
+    from fourdct.io.linked import check_not_mirrored
     from fourdct.io.tables.moments import read_moments
     from fourdct.io.tables.paths import paths_csv, read_points
     from fourdct.motion.track import track
@@ -62,7 +63,10 @@ def command(
         )
     motion = read_as(source, Motion)
     check_target(output, motion.linked_paths, str)
+    check_not_mirrored(motion)
     paths = track(motion, what, at=moments, breath=breath)
-    for label, travel in zip(paths.points[:MOST_LINES], paths.travel, strict=False):
-        log.info("point %r travels %.1f mm along x, %.1f along y and %.1f along z", label, *travel)
+    for label, peak_to_peak in zip(paths.points[:MOST_LINES], paths.travel, strict=False):
+        log.info(
+            "point %r travels %.1f mm along x, %.1f along y and %.1f along z", label, *peak_to_peak
+        )
     write_text(paths_csv(paths), output)

@@ -1,14 +1,26 @@
-"""The scan that a result names."""
+"""Finds the scan that a Binning or a Motion names, and checks that it is still the same."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import overload
 
-from fourdct.data import Binning, Image, Motion, ProjectionScan, ScanLink, ScanSettings, SliceScan
+from fourdct.data import (
+    Binning,
+    Image,
+    Motion,
+    ProjectionScan,
+    Scan,
+    ScanLink,
+    ScanSettings,
+    SliceScan,
+)
 from fourdct.errors import DataError, OptionError
+from fourdct.io.linac.folders import is_varian
+from fourdct.io.linac.varian import as_first_released
 from fourdct.io.reading import read_as
+from fourdct.progress import log, quietly
 
-Scan = Image | SliceScan | ProjectionScan
 Place = str | Path | None
 
 
@@ -23,45 +35,54 @@ def read_linked_scan(
 def read_linked_scan(
     result: Binning | Motion, instead: Place = None, settings: ScanSettings | None = None
 ) -> Scan:
-    """The scan at `instead`, or else where `result` says that it is.
+    """Reads the scan at `instead`, or else where `result` says that it is.
 
     A scan of views that the result was made from is read as it was then, and refused if it has
     changed; `settings` can only say where its air and dark images have moved to.
     """
     link, name = result.scan, result.source.name
-    given = settings.given() if settings else {}
-    from_projections = link.has_views
-    if from_projections or instead is None:
-        settings = _as_before(link.settings or ScanSettings(), given, name)
-    if instead is None and link.held is not None:
-        scan = link.held
-    else:
-        path = instead or _found(link, name, "scan")
+    if link.has_views or instead is None:
+        settings = _as_before(link.settings or ScanSettings(), settings or ScanSettings(), name)
+    scan = _locate(link, instead, name, "scan")
+    if isinstance(scan, str | Path):
         lone = isinstance(result, Motion) and result.registration is not None
-        scan = read_as(path, Image, SliceScan, ProjectionScan, settings=settings, single_slice=lone)
-    if from_projections or isinstance(result, Binning):
-        _check_same(result, scan)
-    return scan
+        scan = read_as(scan, Image, SliceScan, ProjectionScan, settings=settings, single_slice=lone)
+    return _checked(result, scan) if link.has_views or isinstance(result, Binning) else scan
 
 
 def read_linked_reference(motion: Motion, instead: Place = None) -> Image:
-    """The image that a motion's slices were registered to; `mc_recon` checks that it is."""
+    """Reads the image that a motion's slices were registered to; `mc_recon` checks that it is."""
     assert motion.registration is not None
-    link = motion.registration.reference
-    if instead is None and isinstance(link.held, Image):
-        return link.held
-    return read_as(instead or _found(link, motion.source.name, "reference"), Image)
+    image = _locate(motion.registration.reference, instead, motion.source.name, "reference")
+    if isinstance(image, SliceScan | ProjectionScan):
+        raise DataError(f"{motion.source.name}: the reference that it holds is not an image")
+    return image if isinstance(image, Image) else read_as(image, Image)
 
 
-def _found(link: ScanLink, name: str, what: str) -> Path:
-    if path := next((path for path in link.paths if path.exists()), None):
-        return path
+def check_not_mirrored(motion: Motion) -> None:
+    """Refuses a motion that 0.1.0 fitted to mirrored views, for commands that need no scan.
+
+    Only the scan's folder can tell, so a motion whose folder has moved or changed passes.
+    """
+    link, scan = motion.scan, None
+    for path in filter(is_varian, link.paths):
+        with suppress(DataError, OptionError, OSError), quietly():
+            scan = scan or read_as(path, ProjectionScan, settings=link.settings)
+    if scan and not scan.settings.flip_rows and link.names(as_first_released(scan)):
+        raise _fitted_to_mirror(motion, scan)
+
+
+def _locate(link: ScanLink, instead: Place, name: str, option: str) -> Scan | str | Path:
+    """Gives `instead`, else the scan that the link holds, else the first of its paths to exist."""
+    if found := instead or link.held or next(filter(Path.exists, link.paths), None):
+        return found
     places = " or ".join(map(str, link.paths)) or "any known place"
-    raise DataError(f"{name}: its {what} is not at {places}; point --{what} at it")
+    raise DataError(f"{name}: its {option} is not at {places}; point --{option} at it")
 
 
-def _as_before(before: ScanSettings, given: dict, name: str) -> ScanSettings:
+def _as_before(before: ScanSettings, now: ScanSettings, name: str) -> ScanSettings:
     earlier = before.given()
+    given: dict = now.given()
     for key, value in given.items():
         moved = isinstance(value, Path) and isinstance(earlier.get(key), Path)
         if not moved and earlier.get(key) != value:
@@ -72,13 +93,45 @@ def _as_before(before: ScanSettings, given: dict, name: str) -> ScanSettings:
     return replace(before, **given)
 
 
-def _check_same(result: Binning | Motion, scan: Scan) -> None:
-    if (
-        not isinstance(scan, ProjectionScan)
-        or (isinstance(result, Binning) and result.weights.shape[1] != len(scan.geometry))
-        or not result.scan.names(scan)
+def _checked(result: Binning | Motion, scan: Scan) -> ProjectionScan:
+    """Gives the views to use with `result`, or refuses a scan that it was not made from."""
+    if isinstance(scan, ProjectionScan) and (
+        isinstance(result, Motion) or result.weights.shape[1] == len(scan.geometry)
     ):
-        raise DataError(
-            f"{scan.source.name}: is not the scan that {result.source.name} was made from, or it "
-            "or its air or dark image has changed since; make that again, or point --scan at it"
+        if result.scan.names(scan):
+            return scan
+        if is_varian(scan.source.path) and result.scan.names(as_first_released(scan)):
+            return _for_first_release(result, scan)
+    raise DataError(
+        f"{scan.source.name}: is not the scan that {result.source.name} was made from, or it "
+        "or its air or dark image has changed since; make that again, or point --scan at it"
+    )
+
+
+def _for_first_release(result: Binning | Motion, scan: ProjectionScan) -> ProjectionScan:
+    """Gives upright views for a result of version 0.1.0, which mirrored Varian's folders."""
+    names = result.source.name, scan.source.name
+    if scan.settings.flip_rows:
+        # The option undid the mirror, so the result is right for the views as they lay then.
+        log.warning(
+            "%s: was made by fourdct 0.1.0 with --flip-rows, and gives the image that it gave "
+            "then; %s is now read upright, so leave that option out of new commands",
+            *names,
         )
+        return as_first_released(scan)
+    if isinstance(result, Motion):
+        raise _fitted_to_mirror(result, scan)
+    log.warning(
+        "%s: was made by fourdct 0.1.0, which read %s mirrored head to foot; the image is now "
+        "upright, but if the breathing was taken from the views, the bins have inhale and exhale "
+        "exchanged; run sort-projections again",
+        *names,
+    )
+    return scan
+
+
+def _fitted_to_mirror(motion: Motion, scan: ProjectionScan) -> DataError:
+    return DataError(
+        f"{motion.source.name}: was fitted by fourdct 0.1.0, which read the views of "
+        f"{scan.source.name} mirrored head to foot, so its motion is mirrored too; fit it again"
+    )

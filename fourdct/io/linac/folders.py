@@ -23,11 +23,15 @@ FRAME_ENDINGS: dict[str, type[Frame]] = {".his": elekta.His, ".xim": Xim, ".hnd"
 
 
 def scan_format(folder: Path) -> str | None:
-    """The first that fits, so that a conversion to RTK's files counts before its original."""
+    """Names a folder's format. A conversion to RTK's files counts before its original."""
     fitting = [form for form, patterns in SIGNS.items() if files_like(folder, *patterns)]
     if len(fitting) > 1 and not files_like(folder, rtk.STACK):
         fitting = [form for form in fitting if form != "RTK"]
     return fitting[0] if fitting else None
+
+
+def is_varian(path: Path | None) -> bool:
+    return path is not None and path.is_dir() and (scan_format(path) or "").startswith("Varian")
 
 
 def is_part_of_scan(head: bytes) -> bool:

@@ -1,6 +1,7 @@
 """Varian's folders: .xim views with Scan.xml and air calibrations, or .hnd views with their XML."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -19,7 +20,7 @@ XIM_VIEWS, HND_VIEWS = ("Acquisitions/*/Proj_*.xim", "*.xim"), ("*.hnd", "Scan*/
 NOMINAL_AIR = 139000.0
 """What RTK takes air to read."""
 VARIAN_TO_LPS = np.array([[1.0, 0, 0], [0, 0, -1], [0, -1, 0]])
-"""From RTK's axes, for head first and supine. A view's first row is at the head, not the feet."""
+"""Turns RTK's axes to LPS for head first and supine, with a view's first row at the head."""
 Air = Callable[[int], np.ndarray]
 
 
@@ -88,6 +89,20 @@ def read_hnd_scan(folder: Path, source: Source) -> RawScan:
     return _with_nominal_air(scan_of(frames, geometry, None, source, "Varian .hnd"), frames)
 
 
+def as_first_released(scan: ProjectionScan) -> ProjectionScan:
+    """Mirrors a scan head to foot, as version 0.1.0 read its folder with the same settings."""
+    geometry, given = scan.geometry, scan.settings
+    return replace(
+        scan,
+        geometry=replace(geometry, v_axes=-geometry.v_axes),
+        # With these, `read` gives that geometry today.
+        settings=replace(
+            given, flip_rows=not given.flip_rows, negate_v_offset=not given.negate_v_offset
+        ),
+        source=replace(scan.source, notes=(*scan.source.notes, "placed as by version 0.1.0")),
+    )
+
+
 def _with_nominal_air(scan: ProjectionScan, frames: Sequence[Frame]) -> RawScan:
     origin = f"taken as {NOMINAL_AIR:g}, for want of a calibration"
     return RawScan(scan, lambda view: NOMINAL_AIR, origin, output=_outputs(frames))
@@ -103,7 +118,7 @@ def _outputs(frames: Sequence[Frame]) -> np.ndarray | None:
 
 
 def _property(frames: Sequence[Xim], name: str) -> np.ndarray | None:
-    """None if no view has it."""
+    """Gives each view's value of a property, or None if no view has it."""
     lacking = [frame for frame in frames if name not in frame.properties]
     if 0 < len(lacking) < len(frames):
         raise DataError(f"{lacking[0].path}: has no {name}, unlike the other views")
@@ -111,7 +126,7 @@ def _property(frames: Sequence[Xim], name: str) -> np.ndarray | None:
 
 
 def _gantry_angles(frames: Sequence[Xim]) -> np.ndarray:
-    """On Varian's scale, which runs against IEC's. KVSourceRtn has been seen stuck at 0."""
+    """Gives angles on Varian's scale, which runs against IEC's. KVSourceRtn may stick at 0."""
     tube, gantry = _property(frames, "KVSourceRtn"), _property(frames, "GantryRtn")
     if tube is not None and (gantry is None or np.ptp(tube) > 0):
         return tube - 90
@@ -147,7 +162,7 @@ def _air_files(folder: Path, settings: Element, gantry: np.ndarray) -> list[Path
 
 
 def _calibrated_air(blanks: Sequence[Xim], frames: Sequence[Xim], gantry: np.ndarray) -> Air:
-    """The bowtie sags as the gantry turns, so air is interpolated between its calibrations."""
+    """Interpolates air between its calibrations, since the bowtie sags as the gantry turns."""
     for blank in blanks:
         if blank.size != frames[0].size:
             raise DataError(f"{blank.path}: differs in size from the scan's views; give --air")
