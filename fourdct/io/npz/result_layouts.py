@@ -1,6 +1,8 @@
 """How NPZ stores the things that name a scan: binnings and motions."""
 
+import json
 import os
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,27 +10,24 @@ from typing import Any
 import numpy as np
 
 from fourdct.data import (
+    Acquisition,
     Binning,
     Candidates,
     Deformation,
     Grid,
-    Image,
     Motion,
-    ProjectionScan,
     ReferenceCycle,
     Registered,
+    Scan,
     ScanLink,
     ScanSettings,
-    SliceScan,
     Source,
     Timeline,
     ViewRecord,
 )
 from fourdct.data.acquisition import ACQUISITIONS
 from fourdct.data.flat_motion import flattened, typed
-from fourdct.io.npz.scan_layouts import (
-    STANDING_ALONE,
-)
+from fourdct.io.npz.scan_layouts import STANDING_ALONE
 from fourdct.io.npz.stored_values import (
     Fields,
     Kind,
@@ -41,9 +40,9 @@ from fourdct.io.npz.stored_values import (
 )
 
 HELD = "held_"
-"""Before the fields of a scan that travels inside a result."""
+"""The prefix of the fields of a scan that travels inside a result."""
 REFERENCE, SLICE = "reference_", "slice_"
-"""Before the fields that name a registration's image, and those that it has for each slice."""
+"""The prefixes of the fields that name a registration's image, and of those for each slice."""
 SLICE_FACTS = ("moments", "z", "before", "after", "in_lung", "failed")
 
 
@@ -89,7 +88,7 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
     if inner := under(HELD, fields):
         kinds = {kind.name: kind for kind in STANDING_ALONE.values()}
         held = kinds[inner["kind"]].decode(inner, replace(source, path=None))
-        if not isinstance(held, Image | SliceScan | ProjectionScan):
+        if not isinstance(held, Scan):
             raise ValueError("what it holds is no scan")
         return ScanLink(fingerprint, held=held)
     settings = optional(
@@ -175,6 +174,24 @@ def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
     }
 
 
+def _decode_acquisition(fields: Fields) -> type[Acquisition]:
+    name = fields["acquisition"]
+    if not isinstance(name, str) or name not in ACQUISITIONS:
+        raise ValueError(f"its acquisition, {name!r:.40}, is none of: {', '.join(ACQUISITIONS)}")
+    kind = ACQUISITIONS[name]
+    if fields["direction"] != kind.direction.value or ("region" in fields) != (kind is Registered):
+        raise ValueError(f"its acquisition, {name!r}, does not fit the motion that it holds")
+    return kind
+
+
+def _decode_settings(settings: Any) -> Fields:
+    """Checks only the form. The estimator checks the values that it uses."""
+    with suppress(TypeError, ValueError):
+        if isinstance(settings, dict):
+            return json.loads(json.dumps(settings, allow_nan=False))
+    raise ValueError("its settings are not a table of names and finite values")
+
+
 def _decode_motion(fields: Fields, source: Source) -> Motion:
     def single(name: str) -> np.ndarray:
         return np.ascontiguousarray(np.asarray_chkfinite(fields[name], np.float32))
@@ -186,9 +203,8 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
         bool(fields["helical"]),
         optional(whole, fields.get("seen")),
     )
-    # Before version 4, a file does not say what kind of scan it is of.
-    kind = ACQUISITIONS[fields["acquisition"]] if fields["version"] >= 4 else None
-    registered = kind is Registered if kind else "region" in fields
+    # Before version 4, a file says neither what kind of scan it is of nor how it was fitted.
+    stated, registered = fields["version"] >= 4, "region" in fields
     arguments = typed(
         Deformation(
             single("courses"), single("fields"), single("density"), Grid(**fields["knots"])
@@ -204,8 +220,8 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
         _decode_link(fields, source),
         source,
         _decode_registration(fields, timeline, source) if registered else None,
-        settings=dict(fields.get("settings", {})),
-        kind=kind,
+        settings=_decode_settings(fields["settings"]) if stated else {},
+        kind=_decode_acquisition(fields) if stated else None,
     )
     return Motion(**arguments)
 

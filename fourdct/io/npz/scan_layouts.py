@@ -60,7 +60,7 @@ def _encode_slices(scan: SliceScan, folder: Path | None) -> Fields:
 def _decode_slices(fields: Fields, source: Source) -> SliceScan:
     grid = Grid(**fields["grid"])
     if grid.size[2] > len(fields["levels"]):
-        raise ValueError("its grid has more levels than it has slices")
+        raise ValueError("its grid has more z positions than it has slices")
     return SliceScan(
         as_voxels(fields["pixels"], source.name),
         grid,

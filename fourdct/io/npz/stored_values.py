@@ -7,30 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from fourdct.data import (
-    Binning,
-    Field,
-    Image,
-    Motion,
-    ProjectionScan,
-    Signal,
-    SliceScan,
-    Source,
-)
+from fourdct.data import Binning, Field, Image, Motion, Scan, Signal, Source
 
-Thing = Image | SliceScan | ProjectionScan | Signal | Binning | Motion | Field
+Thing = Scan | Signal | Binning | Motion | Field
 Fields = dict[str, Any]
 """Arrays, which become members of the NPZ file, and plain values, which go into its header."""
 
 
 @dataclass(frozen=True)
 class Kind:
+    """The NPZ layout of one class."""
+
     name: str
     noun: str
-    """For messages."""
+    """What messages call it."""
     version: int
     encode: Callable[[Any, Path | None], Fields]
-    """From the thing, and the folder that the file goes into (None for a pipe)."""
+    """Takes the thing, and the folder that the file goes into (None for a pipe)."""
     decode: Callable[[Fields, Source], Thing]
     """May raise KeyError, TypeError or ValueError: the reader reports a damaged file."""
 
