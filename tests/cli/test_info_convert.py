@@ -5,10 +5,8 @@ import threading
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from click.testing import CliRunner
 from dicom_files import GRID, VOLUMES, cine, itk_series, phases, save, timed, volume
 
-from fourdct.cli.main import fourdct as cli
 from fourdct.data import Grid, Image
 from fourdct.errors import DataError
 from fourdct.io import read, write
@@ -19,18 +17,16 @@ TRACE = "time,amplitude\n" + "".join(f"{t / 10},{np.sin(t / 6):.3f}\n" for t in 
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(fourdct, tmp_path, monkeypatch):
     """Runs a command line in this process, in a folder with a few inputs."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("fourdct.progress.log.handlers", [])
     save(tmp_path / "4dct", phases() + volume(9, "MIP"))
     save(tmp_path / "cine", cine((5, 4), timed))
     (tmp_path / "trace.csv").write_text(TRACE)
 
     def invoke(line, code=0):
-        result = CliRunner().invoke(cli, line)
-        assert result.exit_code == code, result.output
-        return result.stderr if code else result.stdout
+        done = fourdct(*line.split(), code=code)
+        return done.stderr if code else done.stdout.decode()
 
     return invoke
 
@@ -97,10 +93,11 @@ def test_an_option_that_cannot_apply_is_a_usage_error(run, line):
     assert sorted(os.listdir()) == ["4dct", "cine", "trace.csv"]
 
 
-def test_a_pipe_between_commands(fourdct, tmp_path):
+def test_a_pipe_between_commands(fourdct, fourdct_process, tmp_path):
     save(tmp_path, cine(stamp=timed))
     piped = fourdct("convert", tmp_path).stdout
-    assert f"fourdct convert {tmp_path}" in fourdct("info", "-", stdin=piped).stdout.decode()
+    printed = fourdct_process("info", "-", stdin=piped).stdout.decode()
+    assert f"fourdct convert {tmp_path}" in printed
     assert "standard input: is empty" in fourdct("info", "-", code=1).stderr
     assert "cut short" in fourdct("info", "-", stdin=piped[:-50], code=1).stderr
 

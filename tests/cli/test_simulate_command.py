@@ -11,12 +11,13 @@ from fourdct.io.tables.moments import read_moments
 from fourdct.simulate import simulate_scan
 
 TINY = ("--size", "45,34,8", "--spacing", "8,8,13", "--slab", 4)
+TINY_SCAN = {"size": (45, 34, 8), "spacing": (8, 8, 13), "slab": 4}
 
 
 def test_the_folder_holds_the_simulation_and_can_be_replaced(fourdct, tmp_path):
     folder = tmp_path / "phantom"
     fourdct("simulate", *TINY, "--moments", 3, "--seed", 2, "-o", f"{folder}/")
-    made = simulate_scan(size=(45, 34, 8), spacing=(8, 8, 13), slab=4, moments=3, seed=2)
+    made = simulate_scan(**TINY_SCAN, moments=3, seed=2)
 
     cine = read_as(folder / "cine", SliceScan)
     assert (cine.pixels == made.cine.pixels).all()
@@ -36,15 +37,15 @@ def test_the_folder_holds_the_simulation_and_can_be_replaced(fourdct, tmp_path):
     assert not (folder / "cine").exists()
 
 
-def test_the_scan_goes_to_standard_output_whatever_the_threads(fourdct, tmp_path):
+def test_the_scan_goes_to_standard_output_whatever_the_threads(fourdct_process, tmp_path):
     plain = {name: value for name, value in os.environ.items() if name != "NUMBA_NUM_THREADS"}
-    (tmp_path / "1.npz").write_bytes(fourdct("simulate", *TINY, "--threads", 1, env=plain).stdout)
-    fourdct("simulate", *TINY, "--threads", 3, "-o", tmp_path / "3.npz", env=plain)
-    one, three = (read_as(tmp_path / name, SliceScan).pixels for name in ("1.npz", "3.npz"))
+    done = fourdct_process("simulate", *TINY, "--threads", 3, env=plain)
+    (tmp_path / "3.npz").write_bytes(done.stdout)
+    three = read_as(tmp_path / "3.npz", SliceScan).pixels
+    # This process has one thread.
+    one, other_seed = (simulate_scan(**TINY_SCAN, seed=seed).cine.pixels for seed in (0, 1))
     assert (one == three).all()
-    assert (
-        one != simulate_scan(size=(45, 34, 8), spacing=(8, 8, 13), slab=4, seed=1).cine.pixels
-    ).any()
+    assert (one != other_seed).any()
 
 
 def test_a_short_trace_is_one_message_and_no_output(fourdct, tmp_path):

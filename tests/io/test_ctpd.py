@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pydicom
 import pytest
-from cone_beam import binning_of, geometry_of, run_here
+from cone_beam import binning_of, geometry_of
 from helical import helical_scan, helix_of
 from pydicom import Dataset, uid
 
@@ -259,14 +259,18 @@ def test_a_file_cut_anywhere_is_named(tmp_path):
         (folder / name).write_bytes(whole)
 
 
-def test_the_wrong_input_is_one_message_and_no_output(tmp_path):
+def test_the_wrong_input_is_one_message_and_no_output(fourdct, tmp_path):
     folder = folder_of(tmp_path / "scan")
-    assert "is a projection scan; this needs an image" in run_here(f"artifact-score {folder}", 1)
-    assert "give the scan's folder" in run_here(f"info {folder}/3.dcm", 1)
+
+    def refusal(*arguments):
+        return fourdct(*arguments, code=1).stderr
+
+    assert "is a projection scan; this needs an image" in refusal("artifact-score", folder)
+    assert "give the scan's folder" in refusal("info", folder / "3.dcm")
     with pytest.raises(OptionError, match="is for a cone beam"):
         read(folder, settings=ScanSettings(negate_v_offset=True))
     (folder / "6.dcm").unlink()
-    assert "view 5 is missing (1 in all)" in run_here(f"convert {folder} -o {tmp_path}/copy/", 1)
+    assert "view 5 is missing (1 in all)" in refusal("convert", folder, "-o", f"{tmp_path}/copy/")
     assert list(tmp_path.iterdir()) == [folder]
 
 

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from cone_beam import run_here
 from dicom_files import GRID, VOLUMES
 
 from fourdct.data import Image, Signal, SliceScan
@@ -100,9 +99,9 @@ def test_a_running_writer_is_left_alone_and_a_dead_one_is_no_obstacle(tmp_path):
     assert not list(tmp_path.rglob("*.tmp"))
 
 
-def test_messages_send_no_codes_to_the_terminal(tmp_path):
+def test_messages_send_no_codes_to_the_terminal(fourdct, tmp_path):
     (tmp_path / "at.csv").write_text("\x1b]0;title\x1b\\\n1\n")
-    said = run_here(["mc-recon", "m.npz", "--at", f"{tmp_path}/at.csv"], code=1)
+    said = fourdct("mc-recon", "m.npz", "--at", tmp_path / "at.csv", code=1).stderr
     assert "title" in said and "\x1b" not in said
 
 

@@ -9,9 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from click.testing import CliRunner
 
-from fourdct.cli.main import fourdct as cli
 from fourdct.data import Binning, Grid, ProjectionScan, ScanLink, ScanSettings
 from fourdct.data.projections import circular_geometry
 from fourdct.errors import DataError, OptionError
@@ -335,13 +333,10 @@ def test_a_large_scan_crosses_a_pipe(fourdct, tmp_path):
     assert len(copy.source.history) == 2
 
 
-def test_info_and_options_that_cannot_apply(folder):
-    facts = json.loads(CliRunner().invoke(cli, f"info {folder} --json --negate-u-offset").stdout)
+def test_info_and_options_that_cannot_apply(fourdct, folder):
+    facts = json.loads(fourdct("info", folder, "--json", "--negate-u-offset").stdout)
     assert (facts["views"], facts["detector_offset_mm"], facts["duration_s"]) == (12, [-8, 0], 2.75)
     assert facts["range"] == [PIXELS.min(), PIXELS.max()]
-    for line in (
-        f"info {FIXTURES}/image-v1.npz --flip-rows",
-        f"info {FIXTURES}/projections-v1.npz --air 100",
-        f"convert {folder} -o {folder}.mha",
-    ):
-        assert CliRunner().invoke(cli, line).exit_code == 2
+    fourdct("info", FIXTURES / "image-v1.npz", "--flip-rows", code=2)
+    fourdct("info", FIXTURES / "projections-v1.npz", "--air", 100, code=2)
+    fourdct("convert", folder, "-o", f"{folder}.mha", code=2)
