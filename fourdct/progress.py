@@ -24,7 +24,7 @@ def printable(text: str, *, only_controls: bool = False) -> str:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For work that the user did not ask for, whose messages would mislead."""
+    """Hides the messages of work that the user did not ask for, which would mislead."""
     level = log.level
     log.setLevel(logging.ERROR)
     try:
@@ -34,7 +34,7 @@ def quietly() -> Iterator[None]:
 
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
-    """`items`, with a bar on a terminal, and none in a log file or under --quiet."""
+    """Yields `items` with a bar on a terminal, and none in a log file or under --quiet."""
     from tqdm import tqdm
 
     hidden = None if log.isEnabledFor(logging.INFO) else True

@@ -81,7 +81,7 @@ def command(
 ) -> None:
     """Measure a CT's motion artifacts, and say where they are.
 
-    For each volume: slab_boundary and artifact_count (Werner 2017), with each tear's z in mm;
+    For each volume: slab_boundary and artifact_count (Werner 2017), with each artifact's z in mm;
     entropy and normalised_positivity (Kim 2021); against a truth, rmse, tumour_error and
     dice (Huang 2024); and in a region, snr, cnr and blur (Rit 2007). Lower is better, except for
     dice, snr and cnr.

@@ -6,12 +6,13 @@ import math
 import os
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from fourdct import __version__
 from fourdct.errors import DataError, OptionError
@@ -81,8 +82,15 @@ grid_options = options(
 )
 
 
+def refuse_given(names: Iterable[str], reason: str) -> None:
+    """Refuses any of these options that the user gave; `reason` says why it would be ignored."""
+    for name in names:
+        if click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            raise OptionError(f"--{name.replace('_', '-')} {reason}")
+
+
 def bytes_or_path(given: str) -> bytes | Path:
-    """For a reader of text, which takes either."""
+    """Gives the bytes of standard input for "-", else the path; a text reader takes either."""
     from fourdct.io.tables.text import MAX_BYTES
 
     return sys.stdin.buffer.read(MAX_BYTES + 1) if given == "-" else Path(given)
@@ -148,10 +156,10 @@ def _limit_threads(threads: int | None) -> None:
 
 
 def _complete_file_names(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
-    """click offers file names only for its Path, whose checks would come before our messages.
+    """Makes the shell complete file names. It is the callback of an option of every command.
 
-    So paths are plain text, and get that type only while the shell asks for completions. This is
-    the callback of an option that every command has.
+    click offers them only for its Path, whose checks would come before our messages. So paths are
+    plain text, and get that type only while the shell asks for completions.
     """
     for other in ctx.command.params if ctx.resilient_parsing else ():
         is_text = other.type is click.STRING and not other.callback

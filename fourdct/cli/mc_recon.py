@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from fourdct.cli.common import (
     bytes_or_path,
     chosen_grid,
     grid_options,
     image_output_option,
+    refuse_given,
     save,
     standard,
 )
@@ -24,7 +24,7 @@ from fourdct.progress import log
 from fourdct.scan_settings import ScanSettings
 
 if TYPE_CHECKING:
-    from fourdct.data import Field, Image, Motion, ProjectionScan, SliceScan
+    from fourdct.data import Field, Image, Motion, Scan, SliceScan
 
 
 @click.command("mc-recon")
@@ -109,7 +109,7 @@ def command(
     if isinstance(motion, Motion) and (motion.scan.has_views or not has_views):
         why = "is the motion's own" if has_views else "has slices"
         unused = ["isocentre", "phases", "signal", *([] if has_views else filtering)]
-        _refuse(unused, f"{scanned.source.name} {why}")
+        refuse_given(unused, f"is for a cone-beam --scan, and {scanned.source.name} {why}")
         image = mc_recon(
             motion,
             scanned,
@@ -137,9 +137,7 @@ def command(
     save(image, output)
 
 
-def _scan_for(
-    motion: "Motion | Field", place: str | None, settings: ScanSettings
-) -> "Image | SliceScan | ProjectionScan":
+def _scan_for(motion: "Motion | Field", place: str | None, settings: ScanSettings) -> "Scan":
     from fourdct.data import Motion, ProjectionScan
     from fourdct.io import read_as
     from fourdct.io.linked import read_linked_scan
@@ -152,7 +150,7 @@ def _scan_for(
 
 
 def _planning_scan(motion: "Motion | Field") -> "Image | SliceScan | None":
-    """In which to find the isocentre. RTK's fields lie about it already."""
+    """Reads the motion's own scan, to find the isocentre in. RTK's fields need none."""
     from fourdct.data import Image, Motion, SliceScan
     from fourdct.io.linked import read_linked_scan
 
@@ -165,11 +163,3 @@ def _planning_scan(motion: "Motion | Field") -> "Image | SliceScan | None":
         )
     plan = read_linked_scan(motion)
     return plan if isinstance(plan, Image | SliceScan) else None
-
-
-def _refuse(options: list[str], but: str) -> None:
-    context = click.get_current_context()
-    for option in options:
-        if context.get_parameter_source(option) is ParameterSource.COMMANDLINE:
-            flag = option.replace("_", "-")
-            raise OptionError(f"--{flag} is for a cone-beam --scan, and {but}")

@@ -26,7 +26,7 @@ def cone_beam_grid(
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
 ) -> "Grid | None":
-    """The grid that `grid_options` ask for, once the scan has been described."""
+    """Logs how the scan was read, and gives the grid that `grid_options` ask for."""
     from fourdct.recon.cone_beam.field_of_view import default_grid
     from fourdct.recon.cone_beam.orbit import classify_orbit
 

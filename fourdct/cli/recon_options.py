@@ -60,7 +60,7 @@ def read_scan_or_binning(
     settings: ScanSettings,
     choices: dict[str, Any],
 ) -> tuple["ProjectionScan", "Binning | None"]:
-    """Once the options and the output have been checked."""
+    """Checks the options and the output, then reads a scan, or a binning with its scan."""
     from fourdct.data import Binning, Image, ProjectionScan
     from fourdct.io import check_target, read_as
     from fourdct.io.linked import read_linked_scan

@@ -5,19 +5,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from fourdct.cli.common import (
     Number,
     chosen_grid,
     grid_options,
     output_option,
+    refuse_given,
     save,
     seed_option,
     standard,
 )
 from fourdct.cli.signal_options import SignalOptions, TraceOptions, trace_options
-from fourdct.errors import OptionError
 from fourdct.progress import log
 
 if TYPE_CHECKING:
@@ -107,18 +106,18 @@ def command(
     """
     with_truth = output is not None and output.endswith(os.sep)
     if kind != "cine":
-        _refuse(("frames",), "is only for a cine scan")
+        refuse_given(("frames",), "is only for a cine scan")
     if not with_truth and kind != "ungated":
         unused = ("moments", "like", "size", "spacing") if kind == "cbct-analytic" else ("moments",)
-        _refuse(unused, "needs -o FOLDER/, where the truth goes")
+        refuse_given(unused, "needs -o FOLDER/, where the truth goes")
     if signal is None:
         trace.refuse("needs --signal")
     else:
-        _refuse(("irregularity",), "is for invented breathing; --signal has its own")
-        _refuse(("signal_invert_beam",), "has no effect: the scan starts with the trace")
+        refuse_given(("irregularity",), "is for invented breathing; --signal has its own")
+        refuse_given(("signal_invert_beam",), "has no effect: the scan starts with the trace")
     invented = signal is None and options["irregularity"] != 0
     if kind == "cbct-analytic" and not invented and not options["photons"]:
-        _refuse(("seed",), "has no effect without irregular breaths or --photons")
+        refuse_given(("seed",), "has no effect without irregular breaths or --photons")
 
     from fourdct.data import Image, ProjectionScan, SliceScan
     from fourdct.io import check_target
@@ -137,12 +136,6 @@ def command(
         _save_with_truth(simulation, output)
     else:
         save(simulation.scan, output)
-
-
-def _refuse(names: tuple[str, ...], reason: str) -> None:
-    for name in names:
-        if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
-            raise OptionError(f"--{name.replace('_', '-')} {reason}")
 
 
 def _save_with_truth(simulation: "AnySimulation", output: str) -> None:

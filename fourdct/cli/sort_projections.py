@@ -13,7 +13,7 @@ from fourdct.scan_settings import ScanSettings
 
 
 class Fraction(Number):
-    """0.2 or 20%."""
+    """A number from 0 to 1, given as 0.2 or 20%."""
 
     name = "fraction"
 

@@ -58,7 +58,7 @@ class Candidates:
     """
 
     bins: np.ndarray
-    """(pass): whose state it was. Passes are in order of bin, and then of time."""
+    """(pass): the bin whose state was passed. Passes are in order of bin, and then of time."""
     views: np.ndarray
     """(pass, candidate), ascending. The middle one is the moment that the bin's weights have."""
 
@@ -70,6 +70,8 @@ class Candidates:
 
 @dataclass(frozen=True, eq=False)
 class Binning:
+    """A scan's views, sorted into bins by breathing state."""
+
     weights: np.ndarray
     """(bin, view), float32: how much each view counts, from 0 to 1, before angular weighting."""
     labels: tuple[str, ...]
@@ -85,7 +87,7 @@ class Binning:
     record: ViewRecord | None = None
     cycle: ReferenceCycle | None = None
     candidates: Candidates | None = None
-    """These two, if the bins are the states of a reference cycle."""
+    """This and `cycle` are set only if the bins are the states of a reference cycle."""
 
     def __post_init__(self) -> None:
         bins, views = self.weights.shape

@@ -16,7 +16,7 @@ class Moments:
     z: np.ndarray | None = None
     """The slice's position in mm."""
     name: str = "the list of moments"
-    """For messages."""
+    """What messages call it."""
 
     def __post_init__(self) -> None:
         if (self.phases is None) != (self.z is None) or (self.times is None) == (self.z is None):

@@ -36,7 +36,7 @@ class Geometry:
     """Columns, rows."""
     pitch: tuple[float, float]
     radius: float = 0.0
-    """Of a cylindrical detector; 0 for a flat one."""
+    """The radius of a cylindrical detector; 0 for a flat one."""
 
     def __post_init__(self) -> None:
         vectors = self.sources, self.origins, self.u_axes, self.v_axes
@@ -69,7 +69,7 @@ class Geometry:
 
     @property
     def couch_moves(self) -> bool:
-        """If it does not, the views lie on one orbit."""
+        """Whether the detector travels along z, so that the views do not lie on one orbit."""
         return self.upright and bool(np.ptp(self.origins[:, 2]) > self.size[1] * self.pitch[1] / 8)
 
     def pixel_centres(self, view: int) -> np.ndarray:
@@ -84,7 +84,7 @@ class Geometry:
         return row + np.outer(v, self.v_axes[view])[:, None]
 
     def pixels_at(self, views: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(view, point, 2): the column and row of each point's shadow; NaN if it casts none."""
+        """(view, point, 2): the column and row that each point projects to; NaN if to none."""
         axes = np.stack([self.u_axes, self.v_axes, self.normals], axis=1)[views]
         sources = self.sources[views]
         u, v, height = np.einsum("aij,aj->ia", axes, sources - self.origins[views])[..., None]
@@ -109,7 +109,7 @@ class Geometry:
 
     @property
     def extent(self) -> np.ndarray:
-        """From the first pixel's centre to the last, along u and v."""
+        """The distance from the first pixel's centre to the last, along u and v."""
         return np.multiply(np.subtract(self.size, 1), self.pitch)
 
     def flipped(self, columns: bool, rows: bool) -> "Geometry":
@@ -198,7 +198,7 @@ class ProjectionScan:
 
     geometry: Geometry
     views: Callable[[np.ndarray], np.ndarray] = field(repr=False)
-    """From view indices to fresh, finite float32 line integrals (view, row, column).
+    """Maps view indices to fresh, finite float32 line integrals (view, row, column).
 
     Several threads may call it at once. A damaged view raises DataError.
     """
@@ -210,7 +210,7 @@ class ProjectionScan:
     """Water's attenuation in 1/mm, if the scan states it."""
     source: Source = field(default_factory=Source)
     settings: ScanSettings = field(default_factory=ScanSettings)
-    """Those that it was read with. The geometry and the views already obey them."""
+    """The settings that it was read with. The geometry and the views already obey them."""
     excerpts: Callable[[], Iterable[bytes]] | None = field(default=None, repr=False)
     """A little of every view as it is stored, if that is quicker to get than the views."""
 
@@ -220,14 +220,16 @@ class ProjectionScan:
 
     @property
     def fan_beam(self) -> bool:
-        """Whether it is a CT scanner's. A narrow flat panel on one orbit may as well be a cone
-        beam's, cropped, so it counts only if it came as DICOM."""
+        """Whether the views are a CT scanner's, rather than a linac's cone beam.
+
+        A narrow flat panel on one orbit may be either, so it counts only if it came as DICOM.
+        """
         geometry = self.geometry
         narrow = geometry.size[1] * geometry.pitch[1] < WIDEST_FAN_BEAM_CONE * geometry.radius
         return bool(self.source.dicom) or geometry.couch_moves or (narrow and geometry.upright)
 
     def only(self, chosen: np.ndarray) -> "ProjectionScan":
-        """These of its views."""
+        """Gives a scan of the chosen views alone."""
         each = ("sources", "origins", "u_axes", "v_axes", "corners")
         return replace(
             self,
@@ -245,7 +247,7 @@ class ProjectionScan:
             yield self.views(np.arange(first, min(first + step, count)))
 
     def fingerprint(self) -> str:
-        """Changes with the geometry, the times, and the `telling_rows` of any view."""
+        """Hashes the geometry, the times, and the `telling_rows` of every view."""
         geometry, digest = self.geometry, hashlib.sha256()
         count, rows = len(geometry), geometry.size[1]
         places = geometry.sources, geometry.u_axes, geometry.v_axes, geometry.offsets
@@ -261,5 +263,5 @@ class ProjectionScan:
 
 
 def telling_rows(view: int, count: int, rows: int) -> slice:
-    """All of the first, middle and last views, and the middle row of the others."""
+    """Picks the rows to hash: all of the first, middle and last views, else the middle one."""
     return slice(0, rows) if view in (0, count // 2, count - 1) else slice(rows // 2, rows // 2 + 1)

@@ -1,4 +1,4 @@
-"""What a scanner measured, piece by piece in time."""
+"""A cine scan's slices, before they are sorted by breathing."""
 
 from dataclasses import dataclass, field
 
@@ -13,16 +13,16 @@ THICKEST_SLICE_MM = 7.5
 
 @dataclass(frozen=True, eq=False)
 class SliceScan:
-    """Unsorted cine slices: every level of the grid, imaged again and again.
+    """Unsorted cine slices: every z position of the grid, imaged again and again.
 
-    Slices are ordered by level, and within a level in the order in which they were taken.
+    Slices are ordered by slice index, and then in the order in which they were taken.
     """
 
     pixels: np.ndarray
     """(slice, y, x) in HU; int16 or float32."""
     grid: Grid
     levels: np.ndarray
-    """Each slice's z index in the grid."""
+    """Each slice's index along the grid's z."""
     times: np.ndarray | None = None
     """Each slice's time since the earliest; None if the tags give only an order."""
     thickness: float | None = None
@@ -35,6 +35,6 @@ class SliceScan:
             raise ValueError(f"pixels of shape {self.pixels.shape} are not slices of {self.grid}")
         if self.times is not None and self.times.shape != self.levels.shape:
             raise ValueError(f"{len(self.times)} times for {len(self.levels)} slices")
-        every_level = np.array_equal(np.unique(self.levels), np.arange(self.grid.size[2]))
-        if not every_level or (np.diff(self.levels) < 0).any():
-            raise ValueError("slices must be ordered by level, and cover every level of the grid")
+        complete = np.array_equal(np.unique(self.levels), np.arange(self.grid.size[2]))
+        if not complete or (np.diff(self.levels) < 0).any():
+            raise ValueError("slices must be ordered by z, and cover every z position of the grid")

@@ -10,7 +10,7 @@ class Source:
     """The file or folder that was read. Only `history` is ever stored in NPZ."""
 
     name: str = "the input"
-    """For messages: the path as the user gave it, or "standard input"."""
+    """What messages call it: the path as the user gave it, or "standard input"."""
     path: Path | None = None
     history: tuple[str, ...] = ()
     """The commands that made it, oldest first."""

@@ -1,4 +1,4 @@
-"""Any input, recognised by its content."""
+"""Reads any input, whose format is recognised by its content."""
 
 import io
 import shutil
@@ -31,7 +31,7 @@ C = TypeVar("C")
 
 @contextmanager
 def _input(given: str | Path) -> Iterator[tuple[Path | bytes, Source]]:
-    """A file or a folder; or a little NPZ data from a pipe, which needs no temporary file."""
+    """Gives the input as a path, after copying a pipe to a file; small NPZ data stays as bytes."""
     name, path = "standard input" if given == "-" else str(given), Path(given)
     if given == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -107,7 +107,7 @@ def read(
     settings: ScanSettings | None = None,
     **trace_options: Any,
 ) -> Thing:
-    """What a file or folder holds; "-" is standard input.
+    """Reads what a file or folder holds; "-" is standard input.
 
     `fill_gaps` interpolates across missing DICOM slices. `settings` are for projections, and
     `trace_options` are those of `read_trace`. Each is refused for an input that would ignore it.
@@ -184,7 +184,7 @@ def read_as(
     given: str | Path, kind: type[A], other: type[B], third: type[C], /, **options: Any
 ) -> A | B | C: ...
 def read_as(given: str | Path, /, *kinds: type, **options: Any) -> Any:
-    """`read`, refusing any other kind than those named."""
+    """Reads as `read` does, and refuses any other kind than those named."""
     thing = read(given, **options)
     if not isinstance(thing, kinds):
         needed = " or ".join(KINDS[kind].noun for kind in kinds)
@@ -193,7 +193,7 @@ def read_as(given: str | Path, /, *kinds: type, **options: Any) -> Any:
 
 
 def read_grid(given: str | Path) -> Grid:
-    """The grid of an image or a scan, from its headers alone."""
+    """Reads the grid of an image or a scan, from its headers alone."""
     with _input(given) as (content, source):
         form = _format(content, source.name)
         if isinstance(content, bytes):

@@ -26,7 +26,7 @@ def head_of(path: str) -> bytes:
 
 
 def holds_views(folder: Path) -> bool:
-    """Whether most of its DICOM files are views, to judge by a few."""
+    """Whether most of a folder's DICOM files are views, to judge by a few."""
     paths = files_under(folder)
     heads = map(head_of, paths[:: len(paths) // SAMPLED_FILES + 1])
     votes = [is_view(head) for head in heads if looks_like_dicom(head)]

@@ -20,7 +20,7 @@ Values = dict[tag.Element, float | str | list[float]]
 
 
 def gantry_for(scan: ProjectionScan) -> Gantry | None:
-    """None if the format cannot hold the scan's geometry."""
+    """States the scan's geometry as the format does; None if the format cannot hold it."""
     position = scan.source.dicom.values["PatientPosition"] if scan.source.dicom else "HFS"
     return gantry_of(scan.geometry.flipped(*_backwards(scan.geometry)), position)
 

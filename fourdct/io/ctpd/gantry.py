@@ -1,4 +1,4 @@
-"""Between the format's frame, which is the scanner's, and the patient's.
+"""Converts between the format's frame, which is the scanner's, and the patient's.
 
 Seen from the table, the format's angle runs anticlockwise from the top and its columns from left to
 right when the source is at the top. Its z points into the gantry, and its rows run the other way.
@@ -36,7 +36,7 @@ class Gantry:
     flat: bool
 
     def geometry(self) -> Geometry:
-        """Of views that are turned as `reversed_sides` says."""
+        """Gives the geometry of views that are turned as `reversed_sides` says."""
         inward = _inward(self.position)
         geometry = fan_geometry(
             TOPS[self.position[2:]] - inward * np.degrees(self.angles),

@@ -39,7 +39,7 @@ def lacking(path: str | Path, element: Element) -> DataError:
 
 
 class Header:
-    """Of one view, parsed."""
+    """The parsed header of one view."""
 
     def __init__(self, path: str) -> None:
         self.path = Path(path)
@@ -119,7 +119,7 @@ class Headers:
 
 
 def read_headers(paths: list[str]) -> Headers:
-    """Of those files that are views, of which there must be one."""
+    """Reads the headers of those files that are views, of which there must be one."""
     first = Header(next(path for path in paths if ctpd.is_view(ctpd.head_of(path))))
     others, found = LeftOut(), []
     for start in progress(range(0, len(paths), FILES_AT_ONCE), "headers"):
@@ -132,7 +132,7 @@ def read_headers(paths: list[str]) -> Headers:
 
 
 def _read_some(paths: list[str], first: Header, others: LeftOut) -> Iterator[np.ndarray]:
-    """Records, a layout at a time."""
+    """Reads these files' headers into records, a layout at a time."""
     heads, records = _read_heads(paths, len(first.content) + SPARE_BYTES)
     waiting = np.arange(len(paths))
     while waiting.size:

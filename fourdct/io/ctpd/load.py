@@ -29,7 +29,7 @@ PAUSE_TICKS = 2.5
 
 
 class ViewFiles:
-    """In the order of their numbers."""
+    """A scan's files, in the order of their view numbers."""
 
     def __init__(self, paths: list[str], first: Header, records: np.ndarray) -> None:
         self.paths, self.records = [paths[file] for file in records["file"]], records
@@ -215,7 +215,7 @@ def _times(files: ViewFiles, name: str) -> np.ndarray | None:
 
 
 def _between_ticks(times: np.ndarray) -> np.ndarray:
-    """From a clock that ticks less often than views come, as float32 ms do late in the day.
+    """Estimates times from a clock that is coarser than the views, as float32 ms can be.
 
     Views come at a steady rate, except for the pauses of an axial scan.
     """
@@ -229,8 +229,10 @@ def _between_ticks(times: np.ndarray) -> np.ndarray:
 
 
 def _context(first: Header, position: str) -> Context:
-    """The scanner's own images need not have the isocentre at their origin, so what is made from
-    these views gets a frame of reference of its own: the same one each time."""
+    """Gives images made from these views a frame of reference of their own, the same each time.
+
+    The scanner's own images need not have the isocentre at their origin.
+    """
     context = read_context(first.path, Orientation())
     frame = uuid.uuid5(uuid.NAMESPACE_OID, first.text(tag.SERIES) or str(uuid.uuid4()))
     own = {"FrameOfReferenceUID": f"2.25.{frame.int}", "PatientPosition": position}

@@ -17,30 +17,30 @@ ADVICE = "export the cine series again"
 @dataclass(frozen=True)
 class Cine:
     slices: list[Slice]
-    """By level, and then in the order in which they were taken."""
+    """By slice index, and then in the order in which they were taken."""
     grid: Grid
     orientation: Orientation
-    levels: np.ndarray
+    indices: np.ndarray
     times: np.ndarray | None
     note: str
 
 
 def _one_slab(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two neighbouring levels, by their frames' stamps, were imaged together."""
+    """Whether two neighbouring z positions, by their frames' stamps, were imaged together."""
     shared, joint = min(a[-1], b[-1]) - max(a[0], b[0]), max(a[-1], b[-1]) - min(a[0], b[0])
     return bool(shared > joint / 2)
 
 
 def _check_slabs(cine: Cine, name: str) -> None:
-    """Couch positions may differ in their number of frames; the levels of one may not."""
+    """Couch positions may differ in their number of frames; the slices of one may not."""
     stamps = cine.times
     if stamps is None:
         # A series a couch position may start its instance numbers again.
         ranked = sorted(cine.slices, key=lambda one: (one.series, one.order))
         rank = {one: index for index, one in enumerate(ranked)}
         stamps = np.array([rank[one] for one in cine.slices])
-    levels = np.split(np.arange(len(stamps)), np.flatnonzero(np.diff(cine.levels)) + 1)
-    for pair in pairwise(levels):
+    by_index = np.split(np.arange(len(stamps)), np.flatnonzero(np.diff(cine.indices)) + 1)
+    for pair in pairwise(by_index):
         few, many = sorted(pair, key=len)
         among = 2 * len(few) > len(many) and np.isin(stamps[few], stamps[many]).all()
         if len(few) < len(many) and (among or _one_slab(stamps[few], stamps[many])):
@@ -56,17 +56,17 @@ def arrange(slices: list[Slice], name: str) -> Cine:
     usual, orientation = geometry.common_plane(slices)
     z = geometry.distinct_z(slices)
     grid = geometry.even_grid(usual, orientation, z)
-    levels = geometry.levels_on(grid, np.array([one.z for one in slices]))
-    if (levels < 0).any():
+    indices = geometry.slice_indices(grid, np.array([one.z for one in slices]))
+    if (indices < 0).any():
         raise geometry.uneven(z, f"{name}: the cine scan", ADVICE)
-    if len(missing := np.delete(grid.centres(2), levels)):
+    if len(missing := np.delete(grid.centres(2), indices)):
         raise DataError(
             f"{name}: is missing every slice at {geometry.positions(missing)}; {ADVICE}"
         )
     times, origin = timing.frame_times(slices) or (None, "")
     keys = [
-        (level, (one.series_number, one.order) if times is None else times[index])
-        for index, (level, one) in enumerate(zip(levels.tolist(), slices, strict=True))
+        (z_index, (one.series_number, one.order) if times is None else times[n])
+        for n, (z_index, one) in enumerate(zip(indices.tolist(), slices, strict=True))
     ]
     if times is None and len(set(keys)) == len(z) < len(keys):
         raise DataError(
@@ -81,7 +81,7 @@ def arrange(slices: list[Slice], name: str) -> Cine:
         [slices[index] for index in order],
         grid,
         orientation,
-        levels[order],
+        indices[order],
         None if times is None else times[order],
         f"times from {origin}" if origin else "no usable times: frames in instance number order",
     )

@@ -32,7 +32,7 @@ def decimals(*values: float) -> str:
 
 @dataclass(frozen=True)
 class Encoder:
-    """Of little-endian files of one class."""
+    """Encodes little-endian files of one SOP class."""
 
     sop_class: str
     implicit: bool = False
@@ -45,7 +45,7 @@ class Encoder:
         return {tag: buffer.getvalue()}
 
     def named(self, values: dict[str, Any], character_set: Sequence[str] = ()) -> Elements:
-        """From values by keyword."""
+        """Encodes elements from values by keyword."""
         elements: Elements = {}
         for keyword, value in values.items():
             tag = keyword_dict[keyword]
@@ -53,7 +53,7 @@ class Encoder:
         return elements
 
     def packed(self, tag: int, vr: str, value: bytes) -> Elements:
-        """From a value that is already bytes, which is many times quicker."""
+        """Encodes a value that is already bytes, which is many times quicker."""
         value += (b"\0" if vr == "UI" else b" ") * (len(value) % 2)
         layout = "<2H0sI" if self.implicit else "<2H2s2xI" if vr in LONG_VRS else "<2H2sH"
         return {tag: struct.pack(layout, tag >> 16, tag & 0xFFFF, vr.encode(), len(value)) + value}

@@ -57,7 +57,7 @@ DERIVED_SERIES = {
 }
 """By label: these stand beside the phases in one study, so each has a number of its own."""
 PendingSlice = tuple[int, np.ndarray, dict[str, Any]]
-"""A level of the grid, its pixels as (y, x), and its own tags."""
+"""A slice's index along z, its pixels as (y, x), and its own tags."""
 
 
 def study_values(source: Source, now: datetime) -> dict[str, Any]:
@@ -133,8 +133,8 @@ class Study:
     ) -> None:
         common = self.elements | series_elements(CT, tags, self.annotation | annotation)
         folder.mkdir(exist_ok=True)
-        for number, (level, pixels, own_tags) in enumerate(slices, start=1):
-            z = self.grid.origin[2] + level * self.grid.spacing[2]
+        for number, (z_index, pixels, own_tags) in enumerate(slices, start=1):
+            z = self.grid.origin[2] + z_index * self.grid.spacing[2]
             place = {
                 "InstanceNumber": number,
                 "ImagePositionPatient": decimals(*self.corner, z),
@@ -161,10 +161,10 @@ def _write_scan(scan: SliceScan, root: Path) -> None:
     study.write_series(root, tags, {"cine": True}, slices)
 
 
-def _slice_tags(image: Image, study: Study, volume: int, level: int) -> dict[str, Any]:
+def _slice_tags(image: Image, study: Study, volume: int, z_index: int) -> dict[str, Any]:
     times, numbers = image.tags.times, image.tags.acquisitions
-    tags = {} if times is None else study.acquired(times[volume, level])
-    return tags if numbers is None else tags | {"AcquisitionNumber": int(numbers[volume, level])}
+    tags = {} if times is None else study.acquired(times[volume, z_index])
+    return tags if numbers is None else tags | {"AcquisitionNumber": int(numbers[volume, z_index])}
 
 
 def _write_image(image: Image, root: Path) -> None:
@@ -184,8 +184,8 @@ def _write_image(image: Image, root: Path) -> None:
         if image.tags.helical is not None:
             tags["ScanOptions"] = "HELICAL MODE" if image.tags.helical else "AXIAL MODE"
         slices = (
-            (level, pixels, _slice_tags(image, study, index, level))
-            for level, pixels in enumerate(image.voxels[index])
+            (z_index, pixels, _slice_tags(image, study, index, z_index))
+            for z_index, pixels in enumerate(image.voxels[index])
         )
         annotation = {"volume": index, "phase": phase and float(phase), "label": label}
         study.write_series(

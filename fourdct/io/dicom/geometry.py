@@ -14,7 +14,8 @@ from fourdct.io.volumes.orientation import STRAIGHT_COSINE, Orientation, degrees
 ROUNDING_MM = 0.06
 """Positions are often stored to 0.1 mm."""
 LISTED_POSITIONS = 6
-MOST_LEVELS_A_SLICE = 100
+MOST_PLACES_A_SLICE = 100
+"""A grid with more z positions than this, for each that has a slice, comes from stray files."""
 
 
 def same_plane(a: Slice, b: Slice) -> bool:
@@ -75,18 +76,18 @@ def even_grid(usual: Slice, orientation: Orientation, z: np.ndarray) -> Grid:
         gaps = np.diff(z)
         count = 1 + round((z[-1] - z[0]) / gaps[gaps < 1.3 * median_low(gaps)].mean())
         step = round((z[-1] - z[0]) / (count - 1), 9)
-    if count > MOST_LEVELS_A_SLICE * len(z):
+    if count > MOST_PLACES_A_SLICE * len(z):
         raise DataError(f"{usual.path}: its series has stray slices, from {positions(z[[0, -1]])}")
     first = (*usual.position[:2], z[0])
     return orientation.grid((*usual.size, count), (*usual.spacing, step), first)
 
 
-def levels_on(grid: Grid, z: np.ndarray) -> np.ndarray:
-    """Each position's index along the grid's z; -1 if it is between levels or beyond them."""
+def slice_indices(grid: Grid, z: np.ndarray) -> np.ndarray:
+    """Each position's index along the grid's z; -1 if it is between slices or beyond them."""
     exact = (z - grid.origin[2]) / grid.spacing[2]
-    levels = np.rint(exact).astype(np.int64)
-    near = abs(exact - levels) <= max(0.02, min(0.2, 2 * ROUNDING_MM / grid.spacing[2]))
-    return np.where(near & (levels >= 0) & (levels < grid.size[2]), levels, -1)
+    indices = np.rint(exact).astype(np.int64)
+    near = abs(exact - indices) <= max(0.02, min(0.2, 2 * ROUNDING_MM / grid.spacing[2]))
+    return np.where(near & (indices >= 0) & (indices < grid.size[2]), indices, -1)
 
 
 def doubled(a: Slice, b: Slice, owner: str) -> DataError:
@@ -113,7 +114,7 @@ def stack_grid(
         for a, b in pairwise(volume):
             if b.z - a.z <= ROUNDING_MM:
                 raise doubled(a, b, title)
-    extents = [(volume[0].level, volume[-1].level, len(volume)) for volume in volumes]
+    extents = [(volume[0].z_key, volume[-1].z_key, len(volume)) for volume in volumes]
     votes = Counter(extents)
     model = volumes[extents.index(max(votes, key=lambda extent: (votes[extent], extent[2])))]
     grid = even_grid(usual, orientation, distinct_z(model))
@@ -121,18 +122,18 @@ def stack_grid(
     gaps = []
     for volume, title in sorted(zip(volumes, names, strict=True), key=lambda v: v[0] is not model):
         z = distinct_z(volume)
-        levels = levels_on(grid, z)
+        indices = slice_indices(grid, z)
         owner = f"{name}: {title}"
-        if (levels < 0).any() and np.array_equal(z, distinct_z(model)):
+        if (indices < 0).any() and np.array_equal(z, distinct_z(model)):
             problem = uneven(z, owner, advice)
-        elif (levels < 0).any() or (len(z) > 2 and np.diff(levels).min() > 1):
+        elif (indices < 0).any() or (len(z) > 2 and np.diff(indices).min() > 1):
             raise DataError(
                 f"{owner} is on another grid: {len(z)} slices from z = {z[0]:g} to {z[-1]:g} mm "
                 f"(such as {volume[0].path}), where most have {len(model)} from {model[0].z:g} "
                 f"to {model[-1].z:g} mm; export all phases alike"
             )
         elif len(z) < grid.size[2]:
-            missing = np.delete(grid.centres(2), levels)
+            missing = np.delete(grid.centres(2), indices)
             beside = volume[abs(z - missing[0]).argmin()].path
             problem = DataError(
                 f"{owner} is missing the slice{'s' * (len(missing) > 1)} at {positions(missing)}, "

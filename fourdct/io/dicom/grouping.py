@@ -147,8 +147,8 @@ def _groups(series: list[Stack], name: str) -> list[Group]:
 
 
 def _strength(group: Group) -> int:
-    """2 for a 4D CT, 1 for series that only look alike, 0 for 3D, -1 for one position."""
-    if len({one.level for one in group.slices}) == 1:
+    """Ranks a candidate: 2 for a 4D CT, 1 for look-alike series, 0 for 3D, -1 for one z."""
+    if len({one.z_key for one in group.slices}) == 1:
         return -1
     if group.cine or (len(group.volumes) > 1 and (group.labels or group.one_series)):
         return 2

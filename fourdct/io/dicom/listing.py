@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fourdct.errors import DataError
 
-MOST_FILES, MOST_LEVELS = 2_000_000, 32
+MOST_FILES, MOST_DEPTH = 2_000_000, 32
 
 
 def files_under(folder: Path) -> list[str]:
@@ -18,9 +18,9 @@ def files_under(folder: Path) -> list[str]:
     return paths
 
 
-def _walk(folder: Path, seen: set[Path], level: int) -> Iterator[str]:
-    if level > MOST_LEVELS:
-        raise DataError(f"{folder}: lies more than {MOST_LEVELS} folders deep in the scan")
+def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[str]:
+    if depth > MOST_DEPTH:
+        raise DataError(f"{folder}: lies more than {MOST_DEPTH} folders deep in the scan")
     if folder.resolve() in seen:
         return
     seen.add(folder.resolve())
@@ -28,7 +28,7 @@ def _walk(folder: Path, seen: set[Path], level: int) -> Iterator[str]:
         if entry.name.startswith("."):
             continue
         if entry.is_dir():
-            yield from _walk(folder / entry.name, seen, level + 1)
+            yield from _walk(folder / entry.name, seen, depth + 1)
         elif entry.is_file():
             yield entry.path
         elif entry.is_symlink() and not os.path.exists(entry):

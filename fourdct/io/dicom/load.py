@@ -103,9 +103,9 @@ def _interpolated(volume: list[Slice], orientation: Orientation, grid: Grid) -> 
     pixels = read_pixels(volume, orientation)
     places = np.interp(grid.centres(2), [one.z for one in volume], np.arange(len(volume)))
     filled = np.empty(grid.shape, pixels.dtype)
-    for level, place in enumerate(places.round(3)):
+    for index, place in enumerate(places.round(3)):
         blend = (1 - place % 1) * pixels[int(place)] + place % 1 * pixels[int(np.ceil(place))]
-        filled[level] = np.rint(blend) if pixels.dtype == np.int16 else blend
+        filled[index] = np.rint(blend) if pixels.dtype == np.int16 else blend
     return filled
 
 
@@ -137,7 +137,7 @@ def _scan(group: Group, source: Source) -> SliceScan:
     return SliceScan(
         read_pixels(frames.slices, frames.orientation),
         frames.grid,
-        frames.levels,
+        frames.indices,
         frames.times,
         thickness,
         None if frames.times is None else _started(frames.slices),

@@ -39,7 +39,7 @@ def inherited(
 
 
 def image_references(encoder: Encoder, slices: list[Slice], frames: bool = True) -> list[Elements]:
-    """One for each slice; with `frames`, also to its frame of a multi-frame file."""
+    """Refers to each slice's image; with `frames`, also to its frame of a multi-frame file."""
     with slices[0].path.open("rb") as stream, parsing(slices[0].path):
         tags = read_header(stream)[1]
     common = encoder.named({"ReferencedSOPClassUID": tags.text("SOPClassUID")})

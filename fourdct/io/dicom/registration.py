@@ -98,7 +98,7 @@ def _deformation(field: Field) -> Elements:
 
 
 def _common_references(fixed: Volume, moving: Volume) -> Elements:
-    """Every image again, by study and series."""
+    """Lists every referenced image again, by study and series, as the standard requires."""
     elements: Elements = {}
     for uid, in_study in grouped(fixed.slices + moving.slices, lambda one: one.study).items():
         items = []

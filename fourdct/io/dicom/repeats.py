@@ -23,7 +23,7 @@ SPLITTERS: dict[str, Callable[[Slice], Any]] = {
 
 def repeats(slices: list[Slice]) -> int:
     """How often the usual position was imaged."""
-    return median_low(Counter(one.level for one in slices).values())
+    return median_low(Counter(one.z_key for one in slices).values())
 
 
 def _sweeps(slices: list[Slice]) -> list[list[Slice]]:
@@ -51,16 +51,16 @@ def _taken_as_cine(slices: list[Slice]) -> bool:
     found = timing.frame_times(ordered)
     if found is None or not timing.couch_moves(ordered, found[0]):
         return False
-    return all((np.diff(times) >= 0).all() for times in timing.by_level(ordered, found[0]))
+    return all((np.diff(times) >= 0).all() for times in timing.by_position(ordered, found[0]))
 
 
 def whole_volumes(slices: list[Slice]) -> tuple[list[list[Slice]], str] | None:
     """The volumes and what told them apart; None for cine frames."""
     if parse_annotation(slices[0].annotation).get("cine") or _taken_as_cine(slices):
         return None
-    levels = len({one.level for one in slices})
+    positions = len({one.z_key for one in slices})
     for volumes, name in _splits(slices):
-        covered = median(len({one.level for one in volume}) for volume in volumes)
-        if covered > 0.75 * levels and all(repeats(volume) == 1 for volume in volumes):
+        covered = median(len({one.z_key for one in volume}) for volume in volumes)
+        if covered > 0.75 * positions and all(repeats(volume) == 1 for volume in volumes):
             return volumes, name
     return None

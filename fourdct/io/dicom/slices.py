@@ -64,8 +64,8 @@ class Slice:
         return self.instance, self.frame
 
     @property
-    def level(self) -> int:
-        """z, rounded so that repeats of one position compare equal."""
+    def z_key(self) -> int:
+        """Its z, rounded so that repeats of one position compare equal."""
         return round(self.position[2] * 20 + 0.25)
 
 

@@ -16,7 +16,7 @@ from fourdct.io import atomic
 from fourdct.io.dicom.context import valid_text
 from fourdct.io.dicom.encoding import Elements, Encoder
 from fourdct.io.dicom.export import RESEARCH_ONLY, series_elements
-from fourdct.io.dicom.geometry import levels_on
+from fourdct.io.dicom.geometry import slice_indices
 from fourdct.io.dicom.referring import image_references, inherited, warn_if_scanned
 from fourdct.io.dicom.structure_set import CLOSED, EXCLUSIVE
 from fourdct.io.dicom.study import Study, Volume
@@ -32,7 +32,7 @@ ITV_COLOUR, PHASE_COLOUR = "255\\0\\0", "0\\200\\255"
 def write_structures(
     structures: Sequence[Structure], target: str | Path, study: Study, on: str | None = None
 ) -> None:
-    """They must have been made on `study.grid`.
+    """Writes structures, which must have been made on `study.grid`, as RT Structure Sets.
 
     A .dcm file holds them all, on the study's only volume or the one in the state `on`. A folder
     gets a file for each volume, with the structures of that state and those of no one state.
@@ -59,7 +59,7 @@ def write_structures(
 
 
 def drawable(study: Study) -> list[Volume]:
-    """A registration's reference has coordinates of its own, in which the ITV does not lie."""
+    """Gives the volumes to draw on, refusing a registration's reference: its place differs."""
     if held := [volume for volume in study.volumes if volume.state == REFERENCE]:
         raise DataError(
             f"{held[0].slices[0].path.parent}: is the registration's reference, but the ITV lies "
@@ -136,21 +136,21 @@ def _structure_set(structures: Sequence[Structure], volume: Volume, number: int)
 
 
 def _contours(structure: Structure, volume: Volume, images: list[Elements]) -> list[Elements]:
-    levels = levels_on(volume.grid, np.array([points[0, 2] for points in structure.contours]))
-    if (levels < 0).any():
+    indices = slice_indices(volume.grid, np.array([points[0, 2] for points in structure.contours]))
+    if (indices < 0).any():
         raise DataError(
             f"{volume.slices[0].path.parent}: {structure.name!r} has contours off its slices; make "
             "the structure on this series' grid"
         )
     kind = RS.named({"ContourGeometricType": EXCLUSIVE if structure.exclusive else CLOSED})
     items = []
-    for points, level in zip(structure.contours, levels, strict=True):
+    for points, index in zip(structure.contours, indices, strict=True):
         # Importers want the slice's own z, which may be rounded otherwise than the grid's.
-        z = f"{volume.slices[level].z:.4f}"
+        z = f"{volume.slices[index].z:.4f}"
         text = "\\".join(f"{x:.4f}\\{y:.4f}\\{z}" for x, y, _ in points.tolist())
         items.append(
             kind
-            | RS.sequence("ContourImageSequence", [images[level]])
+            | RS.sequence("ContourImageSequence", [images[index]])
             | RS.named({"NumberOfContourPoints": len(points)})
             | RS.packed(keyword_dict["ContourData"], "DS", text.encode())
         )

@@ -85,7 +85,7 @@ def read_structure(
 
 
 def _check_whole(dataset: Dataset, path: Path) -> None:
-    """pydicom gives whatever part of an element is there."""
+    """Refuses a truncated file, of which pydicom gives whatever part is there."""
     for element in flattened(dataset).values():
         length = getattr(element, "length", UNDEFINED_LENGTH)
         if length != UNDEFINED_LENGTH and len(element.value or b"") < length:

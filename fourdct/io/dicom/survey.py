@@ -15,7 +15,7 @@ NOT_DICOM = "not DICOM"
 
 
 def _ending(path: Path) -> str:
-    """Empty for a file that is named by a UID."""
+    """Gives a file's ending, which is empty if it is named by a UID."""
     return "" if path.suffix[1:].isdigit() else path.suffix.lower()
 
 
@@ -32,7 +32,7 @@ class LeftOut:
             self.stumps.append(path)
 
     def check_stumps(self, wanted: Iterable[Path]) -> None:
-        """A file that ends inside the preamble shows what it was by its name alone."""
+        """Refuses a file that ends inside the preamble, if it is named like a wanted one."""
         homes = {(path.parent, _ending(path)) for path in wanted} if self.stumps else set()
         for path in self.stumps:
             if (path.parent, _ending(path)) in homes:

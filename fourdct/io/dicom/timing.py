@@ -22,15 +22,15 @@ def started(slices: list[Slice]) -> float | None:
     return float(earliest % DAY_S) if np.isfinite(earliest) else None
 
 
-def by_level(slices: list[Slice], values: np.ndarray) -> list[np.ndarray]:
-    """`values`, one for each slice, gathered by position."""
-    places = grouped(range(len(slices)), lambda index: slices[index].level)
+def by_position(slices: list[Slice], values: np.ndarray) -> list[np.ndarray]:
+    """Groups `values`, of which each slice has one, by the slices' z."""
+    places = grouped(range(len(slices)), lambda index: slices[index].z_key)
     return [values[indices] for indices in places.values()]
 
 
 def couch_moves(slices: list[Slice], times: np.ndarray) -> bool:
     """Whether each position was imaged during only a part of the scan."""
-    return bool(np.median([np.ptp(t) for t in by_level(slices, times)]) < 0.75 * np.ptp(times))
+    return bool(np.median([np.ptp(t) for t in by_position(slices, times)]) < 0.75 * np.ptp(times))
 
 
 def candidate_times(slices: list[Slice]) -> Iterator[tuple[np.ndarray, str]]:
@@ -42,7 +42,7 @@ def candidate_times(slices: list[Slice]) -> Iterator[tuple[np.ndarray, str]]:
         ge = (mid_scan, "GE's mid-scan time")
         if couch_moves(slices, mid_scan):
             candidates.insert(0, ge)
-        elif not any(np.ptp(times) for times in by_level(slices, clock)):
+        elif not any(np.ptp(times) for times in by_position(slices, clock)):
             # It restarts at each couch position, whose start the acquisition time gives.
             candidates.insert(0, (clock + mid_scan, f"{ge[1]} and the acquisition time"))
     for times, origin in candidates:
@@ -53,9 +53,9 @@ def candidate_times(slices: list[Slice]) -> Iterator[tuple[np.ndarray, str]]:
 def frame_times(slices: list[Slice]) -> tuple[np.ndarray, str] | None:
     """Times that tell the repeats of a position apart. A stray tie is a doubled slice."""
     for times, origin in candidate_times(slices):
-        levels = by_level(slices, times)
-        ties = sum(len(level) - len(set(level)) for level in levels)
-        if ties <= 0.1 * (len(slices) - len(levels)):
+        positions = by_position(slices, times)
+        ties = sum(len(stamps) - len(set(stamps)) for stamps in positions)
+        if ties <= 0.1 * (len(slices) - len(positions)):
             return times, origin
     return None
 
@@ -63,10 +63,10 @@ def frame_times(slices: list[Slice]) -> tuple[np.ndarray, str] | None:
 def phase_times(slices: list[Slice]) -> np.ndarray | None:
     """The times of a sorted 4D CT's slices, unless the tags only say when it was reconstructed."""
     for times, _ in candidate_times(slices):
-        levels = by_level(slices, times)
-        distinct = np.median([len(set(level)) for level in levels])
+        positions = by_position(slices, times)
+        distinct = np.median([len(set(stamps)) for stamps in positions])
         # Whole seconds are too coarse, unless they do tell the phases apart.
-        needed = max(2, len(levels[0]) / 2 if (times % 1).any() else len(levels[0]))
+        needed = max(2, len(positions[0]) / 2 if (times % 1).any() else len(positions[0]))
         if distinct >= needed and couch_moves(slices, times):
             return times
     return None

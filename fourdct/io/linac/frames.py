@@ -50,7 +50,7 @@ class Frame(ABC):
             raise self.damaged() from error
 
     def _skip(self, stream: BinaryIO, count: int) -> slice:
-        """Gives the bytes that were passed over."""
+        """Skips `count` bytes, and gives their place in the file."""
         start = stream.tell()
         if not 0 <= count <= self.length - start:
             raise self.damaged()
@@ -64,7 +64,7 @@ class Frame(ABC):
 
 
 def files_like(folder: Path, *patterns: str) -> list[Path]:
-    """Those that fit the first pattern that any fit, whatever their case, unless hidden."""
+    """Lists the files of the first pattern that has any, in any case, without hidden ones."""
     for pattern in patterns:
         either = re.sub("[A-Za-z]", lambda c: f"[{c[0].lower()}{c[0].upper()}]", pattern)
         if found := sorted(p for p in folder.glob(either) if not p.name.startswith(".")):
@@ -73,7 +73,7 @@ def files_like(folder: Path, *patterns: str) -> list[Path]:
 
 
 def by_number(paths: Iterable[Path], pattern: str) -> dict[int, Path]:
-    """By the number that `pattern` finds in each name, ascending."""
+    """Sorts files by the number that `pattern` finds in each name."""
     numbered: dict[int, Path] = {}
     for path in paths:
         if not (match := re.search(pattern, path.stem)):
@@ -101,7 +101,7 @@ def scan_of(
     source: Source,
     *notes: str,
 ) -> ProjectionScan:
-    """Its views are intensities."""
+    """Makes a scan whose views are the frames' intensities, not yet line integrals."""
     for frame in frames:
         if (frame.size, frame.pitch) != (frames[0].size, frames[0].pitch):
             raise DataError(f"{frame.path}: differs from {frames[0].path.name} in size or pitch")

@@ -11,7 +11,7 @@ from fourdct.errors import DataError
 from fourdct.io.tables.text import decode, read_bytes
 
 LARGEST_NUMBER = 1e12
-MOST_ELEMENTS, MOST_LEVELS = 500_000, 32
+MOST_ELEMENTS, MOST_DEPTH = 500_000, 32
 NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.I)
 
 
@@ -21,17 +21,17 @@ def read_xml(path: Path, name: str) -> Element:
     def refuse_entity(entity: str, *details: object) -> None:
         raise DataError(f"{name}: uses the XML entity {entity[:40]!r}, which is never expanded")
 
-    level = 0
+    depth = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal level
-        if (level := level + 1) > MOST_LEVELS:
-            raise DataError(f"{name}: its elements are nested more than {MOST_LEVELS} deep")
+        nonlocal depth
+        if (depth := depth + 1) > MOST_DEPTH:
+            raise DataError(f"{name}: its elements are nested more than {MOST_DEPTH} deep")
         builder.start(tag.rpartition(":")[2], attributes)
 
     def end(tag: str) -> None:
-        nonlocal level
-        level -= 1
+        nonlocal depth
+        depth -= 1
         builder.end(tag.rpartition(":")[2])
 
     def refuse_defaults(element: str, *details: object) -> None:

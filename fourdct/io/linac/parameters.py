@@ -14,7 +14,7 @@ IEC_TO_LPS = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
 class Parameters(NamedTuple):
-    """Each is one number, or one for each view; mm and degrees."""
+    """RTK's geometry, in mm and degrees. Each parameter is one number, or one for each view."""
 
     gantry_angle: ArrayLike
     source_to_isocentre: ArrayLike
@@ -53,7 +53,7 @@ class Parameters(NamedTuple):
         radius: float = 0.0,
         to_lps: np.ndarray = IEC_TO_LPS,
     ) -> Geometry:
-        """For pixels at (u, v) = corner + (column, row) * steps; centred if there is no corner."""
+        """Places pixels at (u, v) = corner + (column, row) * steps; centred without a corner."""
         _, sid, sdd, px, py, sx, sy, *_ = self.table()[..., None]
         steps = np.asarray(steps, float)
         if not (sid * sdd > 1).all() or (np.abs(sdd) < np.abs(sid)).any() or radius < 0:
@@ -79,7 +79,7 @@ def centred_corner(size: tuple[int, int], steps: ArrayLike) -> np.ndarray:
 
 
 def parameters_of(geometry: Geometry, name: str) -> Parameters:
-    """For centred pixels. The u axis, the v axis and the normal must be right-handed."""
+    """Gives RTK's parameters for centred pixels, if u, v and the normal are right-handed."""
     rotations = np.stack([geometry.u_axes, geometry.v_axes, geometry.normals], axis=1)
     sx, sy, sid = np.einsum("vij,vj->iv", rotations, geometry.sources)
     along_u, _, depth = np.einsum("vij,vj->iv", rotations, geometry.origins)

@@ -18,14 +18,14 @@ class RawScan:
     air: Callable[[int], np.ndarray | float] | None = None
     """Each view's intensity without a patient. None if the format does not say what pixels are."""
     air_origin: str = ""
-    """In words."""
+    """Where `air` came from, in words."""
     air_is_measured: bool = False
     output: np.ndarray | None = None
     """(view): the tube's relative output, to which an air image is scaled."""
 
 
 def scan_clock(times: np.ndarray, name: str) -> np.ndarray:
-    """Seconds since the first view."""
+    """Checks the views' times, and gives them as seconds since the first."""
     if (stuck := np.flatnonzero(~(np.diff(times) > 0))).size:
         raise DataError(f"{name}: view {stuck[0] + 1} (from 0) is not later than the one before")
     if times[-1] - times[0] > LONGEST_SCAN_S:

@@ -72,7 +72,7 @@ def _check_matrices(parameters: Parameters, given: dict[int, list[float]], name:
 
 
 def _check_jaws(parameters: Parameters, jaws: np.ndarray, stack: ViewStack, name: str) -> None:
-    """The jaws are distances from the central ray, at the isocentre."""
+    """Refuses jaws that shade a view. Each is a distance from the central ray, at the axis."""
     _, sid, sdd, px, py, sx, sy, *_ = parameters.table()
     last = stack.corner + stack.steps * np.subtract(stack.views.shape[:0:-1], 1)
     low, high = np.sort([stack.corner, last], axis=0)[..., None]

@@ -36,7 +36,7 @@ def check_view_count(count: int, name: str) -> None:
 
 
 def check_scale(geometry: Geometry, name: str) -> None:
-    """Work and memory follow the ratios of these lengths."""
+    """Refuses lengths that no scanner has, since work and memory follow their ratios."""
     lengths = geometry.sources, geometry.origins, geometry.corners, geometry.pitch, geometry.radius
     largest = max(np.abs(values).max() for values in lengths)
     if min(geometry.pitch) < FINEST_PITCH_MM or largest > LARGEST_MM:
@@ -55,7 +55,7 @@ def check_view(view: np.ndarray, index: int, name: str) -> None:
 
 
 def checked_views(scan: ProjectionScan) -> Iterator[np.ndarray]:
-    """One after another, for writing."""
+    """Yields the views in order for writing, and refuses one that is not finite."""
     views = (view for batch in scan.batches() for view in batch)
     for index, view in enumerate(progress(views, "writing views", len(scan.geometry))):
         check_view(view, index, scan.source.name)
@@ -68,7 +68,7 @@ def write_views(scan: ProjectionScan, stream: IO[bytes]) -> None:
 
 
 class StoredViews:
-    """Reads rather than maps, since mapped pages would count against the process's memory."""
+    """Views in an open file. They are read, since mapped pages would count as memory in use."""
 
     def __init__(
         self, file: IO[bytes], start: int, shape: tuple[int, ...], dtype: np.dtype, name: str

@@ -11,7 +11,7 @@ from fourdct.io.tables.parsing import read_table
 
 
 def read_phases(path: Path, views: int) -> np.ndarray:
-    """One fraction of the breath a line, for each view."""
+    """Reads each view's phase, as one fraction of the breath a line."""
     table = read_table(path, str(path))
     phases = table.series(("phase", "phases"), {"%": 0.01}, "")
     if (outside := np.flatnonzero((phases < 0) | (phases > 1))).size:
@@ -27,7 +27,7 @@ def format_phases(phases: np.ndarray) -> str:
 
 
 def format_weights(binning: Binning) -> str:
-    """A row for each view, and after what it was sorted by, a column for each bin."""
+    """Gives CSV with a row for each view: what it was sorted by, then its weight in each bin."""
     known = {}
     if record := binning.record:
         known = {

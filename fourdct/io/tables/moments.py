@@ -14,7 +14,7 @@ from fourdct.progress import log
 
 
 def read_moments(path: Path | bytes, name: str | None = None) -> Moments:
-    """Rows keep their order. Without a header, one column is `time` and two are `phase,z`."""
+    """Reads moments in their order. With no header, one column is `time` and two `phase,z`."""
     name = name or ("standard input" if isinstance(path, bytes) else str(path))
     table = read_table(path, name)
     time, phase, z = table.find("time", "times", "t"), table.find("phase"), table.find("z")

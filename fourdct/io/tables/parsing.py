@@ -83,14 +83,14 @@ def _with_whole_cells(lines: list[str]) -> list[str]:
 
 
 def _with_empty_cells(table: Table, lines: list[str], above: int) -> Table:
-    """In a lone column, a line "" is an empty cell. Among several columns it is a blank row."""
+    """Restores a lone column's empty cells, which are saved as "" and look like blank rows."""
     rows = dict(zip(table.lines, table.rows, strict=True))
     rows |= {n + 1: [] for n in range(above, table.lines[-1]) if lines[n].strip() == '""'}
     return replace(table, rows=[rows[number] for number in sorted(rows)], lines=sorted(rows))
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Judged by the later lines, which lie below any title."""
+    """Guesses the delimiter from the later lines, which lie below any title."""
     bare = [
         re.sub(r",\s|\s,", ",,", re.sub(r'"[^"]*"', "0", line.partition(" #")[0]))
         for line in lines[len(lines) // 2 :]
@@ -133,7 +133,7 @@ def _split(line: str, delimiter: str) -> Row:
 
 
 def _first_data_row(rows: list[Row], columns: list[int]) -> int:
-    """A spoilt row under a header counts as data, so that it is reported and not taken for one."""
+    """Finds where data starts. A spoilt row counts, so it is reported, not taken for a header."""
 
     def filled(row: Row) -> Row:
         return [row[column] for column in columns if column < len(row) and row[column]]
@@ -158,7 +158,7 @@ def _may_be_decimal_commas(lines: list[str]) -> bool:
 
 
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[Row]:
-    """NumPy and gnuplot write the header as the last comment."""
+    """Finds a header in the last comment, where NumPy and gnuplot write it."""
     last = next((line.strip() for line in reversed(lines) if line.strip()), "")
     row = _split(COMMENT.sub("", last, count=1), delimiter)
     return [row] if len(row) == width and not any(map(cells.is_value, row)) else []
@@ -170,7 +170,7 @@ def _is_unit_row(row: Row) -> bool:
 
 
 def _headings(header: list[Row], columns: list[int]) -> list[Heading]:
-    """From the last row, or the last two if the lower holds units. A title gives none."""
+    """Takes headings from the last row, or two if the lower has units. A title gives none."""
     if not header:
         return []
     units = [*map(plain_unit, header[-1])]

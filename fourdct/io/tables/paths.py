@@ -12,7 +12,7 @@ from fourdct.io.tables.table import MM_PER
 
 
 def read_points(path: Path | bytes) -> Points:
-    """Columns `x`, `y` and `z`, and perhaps `name`. Without a header, there are only the three."""
+    """Reads columns `x`, `y` and `z`, and perhaps `name`; with no header, only the three."""
     name = "standard input" if isinstance(path, bytes) else str(path)
     table = read_table(path, name)
     found = [table.find(axis) for axis in "xyz"]
@@ -31,7 +31,7 @@ def read_points(path: Path | bytes) -> Points:
 
 
 def paths_csv(paths: Paths) -> str:
-    """A row for each point at each moment; the point's range of travel is in each of its rows."""
+    """Gives a row for each point at each moment, with the point's peak-to-peak amplitude."""
     header = ["point", "moment", "time", *"xyz", *(f"travel_{axis}" for axis in "xyz"), "doubtful"]
     times = [None] * len(paths.moments) if paths.times is None else paths.times.round(4).tolist()
     # Adding zero turns -0.0 into 0.0.

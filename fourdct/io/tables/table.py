@@ -35,7 +35,7 @@ class Heading:
 
     @classmethod
     def parse(cls, text: str) -> "Heading":
-        """From "Time (s)", "time [s]", "time_s", "time / s" or "time in s"."""
+        """Parses "Time (s)", "time [s]", "time_s", "time / s" or "time in s"."""
         text = unicodedata.normalize("NFKC", text[:MAX_HEADING_LENGTH])
         match = re.fullmatch(r"(.*?)[(\[](.*)[)\]]", text)
         if not match:
@@ -83,12 +83,12 @@ class Table:
         return any(cells.clock(cell) is not None for cell in sample(self.texts(column)))
 
     def clocks(self, column: int) -> np.ndarray:
-        """Seconds since midnight; NaN where a cell is empty."""
+        """Reads a column as seconds since midnight; NaN where a cell is empty."""
         texts = self.texts(column)
         return self._checked(column, texts, [cells.clock(cell) for cell in texts], "a time")
 
     def numbers(self, column: int, unit: str = "") -> np.ndarray:
-        """NaN where a cell is empty. Cells may repeat the heading's unit, else `unit`."""
+        """Reads a column, with NaN for empty cells. A cell may end in its unit, else `unit`."""
         texts, mark = self.texts(column), self._decimal_mark(column)
         with suppress(ValueError):  # Plain numbers, as nearly all are, convert ten times faster.
             plain = np.array([text.replace(mark, ".") for text in texts], dtype=float)
@@ -101,7 +101,7 @@ class Table:
         return self._checked(column, texts, values, f"a number like 12{mark}5")
 
     def complete(self, column: int, unit: str = "") -> np.ndarray:
-        """`numbers`, refusing an empty cell."""
+        """Reads a column as `numbers` does, and refuses an empty cell."""
         values = self.numbers(column, unit)
         if np.isnan(values).any():
             raise self.error(int(np.isnan(values).argmax()), f"{self.label(column)} has no value")

@@ -164,7 +164,7 @@ def _wanted_column(table: Table, wanted: str) -> int:
 
 
 def _breathing_band(values: np.ndarray, step: float) -> np.ndarray:
-    """Three box filters make each Gaussian, at a cost that does not grow with the rate."""
+    """Band-passes to breathing rates. Box filters make each Gaussian, so any rate is cheap."""
 
     def smooth(width_s: float) -> np.ndarray:
         size, result = int(min(2 * width_s / step, len(values))) | 1, values
@@ -176,7 +176,7 @@ def _breathing_band(values: np.ndarray, step: float) -> np.ndarray:
 
 
 def _breathing_share(values: np.ndarray, step: float) -> float:
-    """The part of a column's variance that lies at the pace of breathing, whatever its unit."""
+    """The part of a column's variance that lies at breathing rates, whatever its unit."""
     values = values[np.isfinite(values)]
     if len(np.unique(values)) < 3:
         return -1.0

@@ -17,7 +17,7 @@ def is_vxp(lines: list[str]) -> bool:
 
 
 def read_vxp(lines: list[str], name: str) -> Samples:
-    """Millimetres against seconds since the first sample."""
+    """Reads millimetres against seconds since the first sample."""
     data = _section(lines, "[data]")
     if data is None:
         raise DataError(f"{name}: an RPM trace without a [Data] section; export it again")

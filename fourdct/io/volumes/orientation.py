@@ -1,4 +1,4 @@
-"""Between a file's own axes and left, posterior, superior."""
+"""Turns voxels between a file's own axes and left, posterior, superior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Orientation:
 
     @staticmethod
     def nearest(directions: np.ndarray) -> "Orientation | None":
-        """From one unit vector a row. None if they are tilted or oblique."""
+        """Finds the orientation of axes given as one unit vector a row; None if oblique."""
         axes = abs(directions).argmax(axis=1)
         signs = np.where(directions[range(3), axes] < 0, -1, 1)
         found = Orientation(tuple(axes.tolist()), tuple(signs.tolist()))

@@ -1,4 +1,4 @@
-"""A Field as an image with three values a voxel.
+"""Displacement fields in image files, with three values a voxel.
 
 A file of three axes is one field in LPS, as ITK and plastimatch apply it. A file of four is a
 cycle, as RTK applies it: places and vectors are along IEC 61217's fixed axes, about the isocentre.
@@ -43,7 +43,10 @@ def field_annotation(field: Field) -> Fields:
 
 
 def holds_field(file: ItkFile) -> bool:
-    """A file of three axes counts only if fourdct wrote it: another's may be in RTK's axes."""
+    """Whether a file is read as a Field.
+
+    One of three axes counts only if fourdct wrote it: another program's may be in RTK's axes.
+    """
     count = file.reader.GetDimension()
     return file.reader.GetNumberOfComponents() == 3 and (
         count == 4 or (count == 3 and "fixed" in parse_annotation(file.header))

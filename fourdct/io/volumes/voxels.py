@@ -1,4 +1,4 @@
-"""The two types that voxels have in memory."""
+"""Checks voxels, and gives them one of the two types that they have in memory."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ BEST_DEFLATE_RATIO = 1032
 
 
 def check_count(sizes: Sequence[int], name: str) -> None:
-    """For what a header claims, before any memory is taken for it."""
+    """Refuses a size that a header claims, before any memory is taken for it."""
     if math.prod(sizes) > MOST_VALUES:
         raise DataError(
             f"{name}: claims {' x '.join(f'{size:.6g}' for size in sizes)} values; "
@@ -33,7 +33,7 @@ def fits_int16(array: np.ndarray) -> bool:
 
 
 def as_voxels(array: np.ndarray, name: str) -> np.ndarray:
-    """`array` as contiguous int16 if its type is whole and its values fit, else finite float32."""
+    """Gives contiguous int16 if the type is whole and the values fit, else finite float32."""
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
         raise DataError(f"{name}: its voxels are not plain real numbers")
     if not array.size:
