@@ -4,6 +4,7 @@ import sys
 from contextlib import chdir
 from pathlib import Path
 from subprocess import CompletedProcess
+from types import ModuleType
 from unittest.mock import patch
 
 import pytest
@@ -51,7 +52,16 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def itk():
-    return pytest.importorskip("itk", reason="needs itk-rtk, the independent reconstruction")
+    """ITK with RTK, but without the Python wrappers of the filters that RTK only uses inside.
+
+    RTK's binary has its own copy of those filters. Marking their wrappers as loaded spares ITK
+    them and all that they depend on, which is half of the time that RTK takes to load.
+    """
+    module = pytest.importorskip("itk", reason="needs itk-rtk, the independent reconstruction")
+    for unused in ("Convolution", "ImageNoise", "Optimizers", "RegistrationCommon", "Smoothing"):
+        wrapper = sys.modules.setdefault(name := f"itk.ITK{unused}Python", ModuleType(name))
+        vars(wrapper)["__templates_loaded"] = True
+    return module
 
 
 @pytest.fixture(autouse=True)
