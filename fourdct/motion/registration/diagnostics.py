@@ -7,28 +7,28 @@ from fourdct.data.boxes import describe_box
 from fourdct.errors import DataError
 from fourdct.motion.diagnostics import listed, unexplained_parts
 from fourdct.motion.registration.residuals import Residuals
+from fourdct.motion.registration.settings import FailureSettings
 from fourdct.progress import log
 
-FAILED, FOREIGN = 0.3, 0.7
-"""Unexplained shares: of a slice that failed, and of the median slice of another patient."""
-LEAST_STARTED = 0.2
-"""The share of the slices with lung that the disks must match."""
+
+def failed_slices(
+    residuals: Residuals, names: tuple[str, str], whole_body: bool, settings: FailureSettings
+) -> np.ndarray:
+    """(slice): whether it failed. Refuses a registration that explains hardly anything."""
+    unexplained, in_lung = residuals.unexplained, residuals.in_lung
+    judged = unexplained[in_lung] if in_lung.any() else unexplained
+    if np.median(judged) > settings.other_patient:
+        raise _mismatch_error(names, judged <= settings.failed)
+    return (unexplained > settings.failed) & (in_lung | whole_body)
 
 
-def failures(left: Residuals, names: tuple[str, str], lungs_only: bool) -> np.ndarray:
-    """(slice). If hardly anything is explained, there is no result."""
-    judged = left.unexplained[left.in_lung] if left.in_lung.any() else left.unexplained
-    if np.median(judged) > FOREIGN:
-        raise _foreign(names, judged <= FAILED)
-    return (left.unexplained > FAILED) & (left.in_lung | (not lungs_only))
+def check_matched(names: tuple[str, str], matched: np.ndarray, settings: FailureSettings) -> None:
+    """Refuses slices of which the disks have `matched` too few."""
+    if matched.sum() <= settings.least_matched * len(matched):
+        raise _mismatch_error(names, matched)
 
 
-def check_started(names: tuple[str, str], matched: np.ndarray) -> None:
-    if matched.sum() <= LEAST_STARTED * len(matched):
-        raise _foreign(names, matched)
-
-
-def _foreign(names: tuple[str, str], matched: np.ndarray) -> DataError:
+def _mismatch_error(names: tuple[str, str], matched: np.ndarray) -> DataError:
     return DataError(
         f"{names[0]}: the lungs of {np.sum(~matched)} of the {len(matched)} slices tried match "
         f"nothing near them in {names[1]}; check that the two are of one patient, and share "
@@ -36,7 +36,8 @@ def _foreign(names: tuple[str, str], matched: np.ndarray) -> DataError:
     )
 
 
-def announce(motion: Motion, names: tuple[str, str]) -> None:
+def announce(motion: Motion, names: tuple[str, str], settings: FailureSettings) -> None:
+    """Logs the residuals and the known region, and warns of failed slices."""
     found, name = motion.registration, names[0]
     assert found is not None
     before, after = found.mean_residuals
@@ -48,7 +49,7 @@ def announce(motion: Motion, names: tuple[str, str]) -> None:
     log.info("%s: the motion is known at %s", name, describe_box(found.region))
     if motion.method == "quadratic":
         log.info("%s: only the lungs were registered; what lies around them is a guess", name)
-    if found.failed.sum() > found.in_lung.sum() / 4:
+    if found.failed.sum() > settings.untrusted * found.in_lung.sum():
         log.warning(
             "%s: so many slices failed that none of this motion should be trusted; check that %s "
             "is of the same patient, and shows the lung's vessels",

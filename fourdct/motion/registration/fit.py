@@ -19,39 +19,34 @@ from fourdct.metrics.masks import Region
 from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.breath import STEPS, extreme_inhales, fourier_basis, representative_breath
 from fourdct.motion.diagnostics import check_signal
-from fourdct.motion.registration.assemble import Measured, Splines
-from fourdct.motion.registration.diagnostics import announce, check_started, failures
-from fourdct.motion.registration.pairing import Pairing, pair
-from fourdct.motion.registration.quadratic import Disks, on_grid
-from fourdct.motion.registration.reference import for_searching
+from fourdct.motion.registration.assemble import InPlaneSplines, RegisteredSlices
+from fourdct.motion.registration.diagnostics import announce, check_matched, failed_slices
+from fourdct.motion.registration.inputs import Inputs, prepare_inputs
+from fourdct.motion.registration.lungs import coarser_labels, stack_lungs
+from fourdct.motion.registration.quadratic import DiskRegistration
 from fourdct.motion.registration.refine import refine
 from fourdct.motion.registration.region import known_box
-from fourdct.motion.registration.residuals import residuals
+from fourdct.motion.registration.residuals import slice_residuals
 from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.registration.synchronise import (
-    completed,
+    centred_displacements,
     is_still,
     principal_axis,
     respiration_signal,
-    synchronised,
+    synchronised_phases,
+    with_stand_ins,
 )
 from fourdct.motion.result import source_of
 from fourdct.motion.settings import as_recorded, checked_settings
 from fourdct.motion.slices.breath_prior import BreathPrior, position_weights, surrogate_count
 from fourdct.motion.slices.initial import initial_surrogates
 from fourdct.motion.slices.timeline import on_scan_clock
-from fourdct.motion.stack import Stack, link_to, tissue_in
-from fourdct.motion.surrogates import LEFTOVER, SECOND, with_surrogate
+from fourdct.motion.stack import Stack, tissue_in
+from fourdct.motion.surrogates import LEFTOVER, MAIN, SECOND, with_surrogate
 from fourdct.progress import log
 from fourdct.threads import in_threads
 
 METHODS = ("refined", "quadratic")
-START_EVERY_MM = 12.0
-"""Slices this far apart are enough for the refined method to start from."""
-MOST_MODES, REFINED_MODES, MOST_HARMONICS = 8, 5, 3
-ONE_BREATH_MM, MANY_BREATHS_MM = 5.0, 15.0
-"""The lengths over which the fields are smoothed along z, within a position and across several."""
-LEAST_FRAMES_A_BREATH = 6
 
 
 def register_2d3d(
@@ -76,169 +71,177 @@ def register_2d3d(
         raise OptionError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
     check_offset(signal, signal_offset)
     settings = checked_settings(settings, RegistrationSettings, scan.source.name)
-    paired = pair(scan, reference, region, thickness, settings)
-    stack, timeline = paired.stack, paired.timeline
+    inputs = prepare_inputs(scan, reference, region, thickness, settings)
+    stack, timeline, refined = inputs.stack, inputs.timeline, method == "refined"
     if signal is not None:
-        signal = on_scan_clock(signal, signal_offset, scan, paired.whole_timeline)
+        signal = on_scan_clock(signal, signal_offset, scan, inputs.whole_timeline)
         if len(timeline.positions) == 1:
             log.info(
                 "%s: is only checked, as one couch position needs no trace", signal.source.name
             )
-    coarse = stack.near(settings.model.survey_pixel_mm)
-    measured = _measure(paired, every_slice=method == "quadratic")
-    swings = completed(measured.gross(timeline.count), timeline, coarse, settings.model.initial)
-    breath = None
-    if is_still(coarse, timeline):
-        log.warning(
-            "%s: its frames differ only by noise; the patient is taken to be still",
-            scan.source.name,
-        )
-        deformation = _by_modes(paired, measured, 0)
-        if method == "refined":
-            deformation = refine(stack, paired.hold, timeline, deformation, None, settings)
-    elif method == "quadratic":
-        deformation, breath = _as_published(paired, measured, swings, signal)
-    else:
-        deformation = _refined(paired, measured, swings, signal, coarse, settings)
-    left = residuals(stack, paired.lungs, paired.hold, timeline, deformation, method == "refined")
+    lungs, survey = stack_lungs(stack, settings.lungs), stack.near(settings.model.survey_pixel_mm)
+    slices = _register_slices(inputs, lungs, not refined, settings)
+    deformation, breath, displacements = _fit(inputs, slices, survey, signal, refined, settings)
+    residuals = slice_residuals(inputs, lungs, deformation, refined, settings)
     registration = Registered(
         timeline,
-        link_to(reference, paired.reference),
+        inputs.reference_link,
         reference.grid,
-        known_box(stack.grid, paired.hold.thickness),
-        paired.moments,
-        stack.grid.centres(2)[paired.levels],
-        left.before,
-        left.after,
-        left.in_lung,
-        failures(left, paired.names, lungs_only=method == "quadratic"),
+        known_box(stack.grid, inputs.reference.thickness, settings.region),
+        inputs.moments,
+        stack.grid.centres(2)[inputs.z_indices],
+        residuals.before,
+        residuals.after,
+        residuals.in_lung,
+        failed_slices(residuals, inputs.names, refined, settings.failure),
     )
     before, after = registration.mean_residuals
     motion = Motion(
         deformation,
         registration,
-        _breaths(deformation, timeline, coarse, breath, settings),
-        residuals=np.bincount(paired.moments, left.after) / np.bincount(paired.moments),
+        _breaths(deformation, timeline, survey, breath, settings),
+        residuals=np.bincount(inputs.moments, residuals.after) / np.bincount(inputs.moments),
         explained=float(max(1 - (after / before) ** 2, 0)) if before else 0.0,
         method=method,
-        grid=scan.grid.part((paired.kept_levels, slice(None), slice(None))),
-        scan=paired.link,
+        grid=inputs.grid,
+        scan=inputs.scan_link,
         source=source_of(scan),
         settings=as_recorded(settings),
     )
-    announce(motion, paired.names)
-    if signal is not None and timeline.count >= LEAST_FRAMES_A_BREATH:
-        check_signal(signal, swings @ principal_axis(swings), timeline)
+    announce(motion, inputs.names, settings.failure)
+    if signal is not None and timeline.count >= settings.least_breath_frames:
+        check_signal(signal, displacements @ principal_axis(displacements), timeline)
     return motion
 
 
-def _measure(paired: Pairing, every_slice: bool) -> Measured:
-    stack, grid, wanted = paired.stack, paired.stack.grid, paired.lungs.any(axis=(1, 2))
+def _register_slices(
+    inputs: Inputs, lungs: np.ndarray, every_slice: bool, settings: RegistrationSettings
+) -> RegisteredSlices:
+    """Matches the disks of every slice with lung; or of a few in each slab, on coarser pixels."""
+    stack, grid, wanted = inputs.stack, inputs.stack.grid, lungs.any(axis=(1, 2))
     if not wanted.any():
         raise DataError(
-            f"{paired.names[0]}: has no lung in the part that is registered, and the registration "
+            f"{inputs.names[0]}: has no lung in the part that is registered, and the registration "
             "starts from the lung's vessels"
         )
     if not every_slice:
-        stack, chosen = for_searching(stack), []
-        for low, high, _, _ in paired.timeline.slabs:
-            count = max(round((high - low) * grid.spacing[2] / START_EVERY_MM), 1)
+        stack, chosen = stack.near(settings.search.pixel_mm), []
+        for low, high in inputs.timeline.slice_ranges:
+            count = max(round((high - low) * grid.spacing[2] / settings.disks.start_every_mm), 1)
             chosen += [int(low + (high - low) * (part + 0.5) / count) for part in range(count)]
-        wanted &= np.isin(paired.levels, chosen)
-    disks = Disks(stack, paired.hold, paired.set_up)
-    splines, found = Splines(disks.nodes, grid), {}
+        wanted &= np.isin(inputs.z_indices, chosen)
+    disks = DiskRegistration(stack, inputs.reference, inputs.set_up, settings)
+    splines, found = InPlaneSplines(disks.nodes, grid, settings.assembly), {}
 
     def register(index: int) -> None:
-        lungs = on_grid(paired.lungs[index], grid, stack.grid)
-        if field := disks.register(paired.levels[index], index, lungs):
-            found[index] = splines.of(field)
+        labels = coarser_labels(lungs[index], grid, stack.grid)
+        if field := disks.register(inputs.z_indices[index], index, labels):
+            found[index] = splines.fit(field)
 
     in_threads(register, np.flatnonzero(wanted).tolist())
     indices = sorted(found)
-    check_started(paired.names, np.isin(np.flatnonzero(wanted), indices))
-    coefficients, cover = (np.array([found[index][part] for index in indices]) for part in (0, 1))
-    z = grid.centres(2)[paired.levels[indices]]
-    return Measured(coefficients, cover, z, paired.moments[indices], splines.control_grid)
+    check_matched(inputs.names, np.isin(np.flatnonzero(wanted), indices), settings.failure)
+    coefficients, coverage = map(np.array, zip(*(found[index] for index in indices), strict=True))
+    return RegisteredSlices(
+        coefficients,
+        coverage,
+        grid.centres(2)[inputs.z_indices[indices]],
+        inputs.moments[indices],
+        inputs.timeline.count,
+        splines.control_grid,
+        inputs.set_up,
+        settings.assembly,
+    )
+
+
+def _fit(
+    inputs: Inputs,
+    slices: RegisteredSlices,
+    survey: Stack,
+    signal: Signal | None,
+    refined: bool,
+    settings: RegistrationSettings,
+) -> tuple[Deformation, np.ndarray | None, np.ndarray]:
+    """The deformation, the paper's average breath if it made one, and the lungs' displacements."""
+    stack, timeline, assembly = inputs.stack, inputs.timeline, settings.assembly
+    in_step, several = settings.synchronisation, len(timeline.positions) > 1
+    displacements, registered = centred_displacements(
+        slices.mean_displacements(), timeline, in_step
+    )
+    if several:
+        initial = initial_surrogates(survey, timeline, settings.model.initial)
+        displacements = with_stand_ins(
+            displacements, registered, initial[:, MAIN], timeline, in_step
+        )
+    if still := is_still(survey, timeline, in_step):
+        log.warning(
+            "%s: its frames differ only by noise; the patient is taken to be still", inputs.names[0]
+        )
+    breath = prior = None
+    if still or not several:
+        # Nothing has to be put in step, and the disks have told how deep each frame's breath is.
+        count = 0 if still else assembly.refined_components if refined else assembly.components
+        surrogates = _with_ones(slices.principal_components(count))
+        deformation = slices.deformation(surrogates, assembly.one_position_smooth_mm)
+    elif refined:
+        main = respiration_signal(displacements, timeline, stack.grid.spacing[2], in_step)
+        deformation = slices.deformation(_with_ones(main), assembly.smooth_mm)
+        if surrogate_count(timeline, settings.model) > SECOND:
+            second = initial[:, SECOND]
+            deformation = with_surrogate(deformation, second / (second.std() or 1), SECOND)
+        trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
+        prior = BreathPrior(timeline, stack.grid.spacing[2], trace, settings.model.prior)
+    else:
+        surrogates, breath = _fourier_surrogates(timeline, displacements, signal, settings)
+        deformation = slices.deformation(surrogates, assembly.smooth_mm, refit_surrogates=True)
+    if refined:
+        deformation = refine(stack, inputs.reference, timeline, deformation, prior, settings)
+    return deformation, breath, displacements
 
 
 def _with_ones(surrogates: np.ndarray) -> np.ndarray:
     return np.column_stack([surrogates, np.ones(len(surrogates))])
 
 
-def _by_modes(paired: Pairing, measured: Measured, most: int) -> Deformation:
-    surrogates = _with_ones(measured.modes(paired.timeline.count, most))
-    return measured.deformation(
-        measured.fields(surrogates, ONE_BREATH_MM), surrogates, paired.set_up
-    )
-
-
-def _as_published(
-    paired: Pairing, measured: Measured, swings: np.ndarray, signal: Signal | None
-) -> tuple[Deformation, np.ndarray | None]:
-    """With the paper's average breath, if there were several positions to put in step."""
-    timeline = paired.timeline
-    if len(timeline.positions) == 1:
-        return _by_modes(paired, measured, MOST_MODES), None
+def _fourier_surrogates(
+    timeline: Timeline,
+    displacements: np.ndarray,
+    signal: Signal | None,
+    settings: RegistrationSettings,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The harmonics of the phase, then a 1: at each moment, and along the average breath."""
     if timeline.phases is not None:
-        turns = timeline.phases / 100
+        phases = timeline.phases / 100
     elif signal is not None and timeline.times is not None:
-        turns = phase_at(signal, timeline.times)
+        phases = phase_at(signal, timeline.times)
     else:
-        turns = synchronised(swings, timeline)
-    harmonics = int(
-        np.clip((np.median(np.diff(timeline.positions[:, 2:])) - 1) // 2, 1, MOST_HARMONICS)
-    )
+        phases = synchronised_phases(displacements, timeline, settings.synchronisation)
+    resolved = (np.median(timeline.frame_counts) - 1) // 2
+    harmonics = int(np.clip(resolved, 1, settings.assembly.most_harmonics))
     surrogates, breath = (
         _with_ones(np.delete(fourier_basis(at, harmonics), harmonics, axis=1))
-        for at in (turns, np.arange(STEPS) / STEPS)
+        for at in (phases, np.arange(STEPS) / STEPS)
     )
-    fields = measured.fields(surrogates, MANY_BREATHS_MM)
-    return measured.deformation(fields, measured.states(fields, surrogates), paired.set_up), breath
-
-
-def _refined(
-    paired: Pairing,
-    measured: Measured,
-    swings: np.ndarray,
-    signal: Signal | None,
-    coarse: Stack,
-    settings: RegistrationSettings,
-) -> Deformation:
-    timeline = paired.timeline
-    if len(timeline.positions) == 1:
-        # Nothing has to be put in step, and the disks have told how deep each frame's breath is.
-        start = _by_modes(paired, measured, REFINED_MODES)
-        return refine(paired.stack, paired.hold, timeline, start, None, settings)
-    surrogates = _with_ones(respiration_signal(swings, timeline, paired.stack.grid.spacing[2]))
-    start = measured.deformation(
-        measured.fields(surrogates, MANY_BREATHS_MM), surrogates, paired.set_up
-    )
-    if surrogate_count(timeline, settings.model) > SECOND:
-        girth = initial_surrogates(coarse, timeline, settings.model.initial)[:, SECOND]
-        start = with_surrogate(start, girth / (girth.std() or 1), SECOND)
-    trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-    prior = BreathPrior(timeline, paired.stack.grid.spacing[2], trace, settings.model.prior)
-    return refine(paired.stack, paired.hold, timeline, start, prior, settings)
+    return surrogates, breath
 
 
 def _breaths(
     deformation: Deformation,
     timeline: Timeline,
-    coarse: Stack,
-    usual: np.ndarray | None,
+    survey: Stack,
+    breath: np.ndarray | None,
     settings: RegistrationSettings,
 ) -> Breaths:
-    """`usual` is the representative breath, if the method has made one already."""
-    states, amplitude = (
-        deformation.surrogates,
-        body_amplitude(deformation, coarse.grid, tissue_in(coarse)),
-    )
-    if usual is None and timeline.count >= LEAST_FRAMES_A_BREATH:
-        weights = position_weights(deformation, timeline, coarse)[timeline.position_of]
-        usual = representative_breath(states, amplitude, timeline, weights, settings.model.breath)
+    """Finds the extreme inhales, and a representative `breath` unless the method has made one."""
+    states = deformation.surrogates
+    amplitude = body_amplitude(deformation, survey.grid, tissue_in(survey))
+    if breath is None and timeline.count >= settings.least_breath_frames:
+        weights = position_weights(deformation, timeline, survey)[timeline.position_of]
+        breath = representative_breath(states, amplitude, timeline, weights, settings.model.breath)
         if len(timeline.positions) > 1:
             # The heartbeat is no part of a breath.
-            usual[:, LEFTOVER:-1] = 0
-    usual = None if usual is None else usual.astype(np.float32)
+            breath[:, LEFTOVER:-1] = 0
+    breath = None if breath is None else breath.astype(np.float32)
+    mid_position = (states if breath is None else breath).mean(axis=0)
     extremes = extreme_inhales(amplitude, timeline, settings.model.breath)
-    return Breaths(usual, (states if usual is None else usual).mean(axis=0), *states[[*extremes]])
+    return Breaths(breath, mid_position, *states[[*extremes]])

@@ -6,127 +6,130 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from fourdct.data import Grid
 from fourdct.kernels.registration.propagate import Lung, propagate
-from fourdct.motion.registration.reference import ReferenceVolume, for_searching
-from fourdct.motion.registration.search import Search, pixel_places
+from fourdct.motion.registration.lungs import coarser_labels
+from fourdct.motion.registration.reference import ReferenceVolume
+from fourdct.motion.registration.search import Search, best_shift, pixel_places
+from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.stack import Stack
 from fourdct.threads import in_threads
-
-RADIUS_MM, LEAST_RADIUS_PIXELS = 15.0, 5.5
-"""The paper's 20 pixels of 0.74 mm."""
-STEP = 0.75
-"""Between disks, in radii."""
-NODE_MM = 3.0
-LEAST_FILL = 0.25
-"""Of a disk, that must be lung."""
-MOST_SEEDS, MOST_KEPT, LEAST_KEPT = 4, 0.6, 0.3
-"""Seeds are tried until one leads to most of a lung's disks. Few disks may agree by chance."""
 
 
 @dataclass(frozen=True, eq=False)
 class SliceField:
-    shifts: np.ndarray
-    """(xyz, row, column) in mm at the nodes: to the tissue in the reference."""
+    displacements: np.ndarray
+    """(xyz, row, column): in mm, from each node to its tissue in the reference."""
     measured: np.ndarray
-    """(row, column): where a disk gave that. Elsewhere it is the nearest such node's."""
+    """(row, column): the nodes in the lung that a disk reached. Unreached ones copy the nearest."""
 
 
-class Disks:
-    """Registers the slices of a stack, one by one; any thread may."""
+class DiskSums:
+    """The buffer that `propagate` adds to: at each node, sums over the disks that reach it."""
 
-    def __init__(self, stack: Stack, hold: ReferenceVolume, set_up: np.ndarray) -> None:
-        self.stack, self.set_up, grid = stack, set_up, stack.grid
-        self.radius = max(RADIUS_MM, LEAST_RADIUS_PIXELS * max(grid.spacing[:2]))
-        self.stride = max(round(NODE_MM / grid.spacing[0]), 1)
-        some = slice(None, None, self.stride)
-        self.nodes = grid.part((slice(None), some, some))
-        self.coarse = for_searching(stack)
-        self.hold, self.search = hold.like(stack), Search(hold.like(self.coarse))
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.buffer = np.zeros((4, *shape))
+        self.displacements, self.weights = self.buffer[:3], self.buffer[3]
+        """The displacements (xyz, row, column) times their weights, and those weights."""
 
-    def register(self, level: int, index: int, lungs: np.ndarray) -> SliceField | None:
-        """`lungs` labels the pixels of the slice `index`. None if no lung could be matched."""
-        sums = np.zeros((4, *self.nodes.shape[1:]))
-        sides, found = range(1, lungs.max() + 1), {}
+    def add(self, other: "DiskSums", where: np.ndarray) -> None:
+        self.buffer += other.buffer * where
+
+
+class DiskRegistration:
+    """Registers the slices of a stack one by one. Threads may share it."""
+
+    def __init__(
+        self,
+        stack: Stack,
+        reference: ReferenceVolume,
+        set_up: np.ndarray,
+        settings: RegistrationSettings,
+    ) -> None:
+        self._stack, self._set_up, self._settings = stack, set_up, settings.disks
+        grid, disks = stack.grid, settings.disks
+        self._radius = max(disks.radius_mm, disks.least_radius_pixels * max(grid.spacing[:2]))
+        self._stride = max(round(disks.node_mm / grid.spacing[0]), 1)
+        self._at_nodes = (slice(None, None, self._stride),) * 2
+        self.nodes = grid.part((slice(None), *self._at_nodes))
+        self._reference, self._coarse = reference.like(stack), stack.near(settings.search.pixel_mm)
+        self._search = Search(reference.like(self._coarse), settings.search)
+        self._breath_mm = settings.search.breath_mm
+
+    def register(self, z_index: int, index: int, lungs: np.ndarray) -> SliceField | None:
+        """Registers the slice `index`, whose `lungs` are labelled. None if neither was matched."""
+        sums, sides, found = DiskSums(self.nodes.shape[1:]), range(1, lungs.max() + 1), {}
 
         def match(side: int) -> None:
-            found[side] = self._one_lung(self._lung(level, index, lungs == side), level, index)
+            found[side] = self._matched(self._lung(z_index, index, lungs == side), z_index, index)
 
         in_threads(match, sides)
+        labels = lungs[self._at_nodes]
         for side in sides:
             # Close to where the lungs meet, each keeps to its own.
-            others = ((lungs > 0) & (lungs != side))[:: self.stride, :: self.stride]
-            sums += found[side] * ~others
-        measured = sums[3] > 0
-        if not measured.any():
+            sums.add(found[side], (labels == 0) | (labels == side))
+        reached = sums.weights > 0
+        if not reached.any():
             return None
-        nearest = ndimage.distance_transform_edt(~measured, None, False, True)
-        sums = sums[:, nearest[0], nearest[1]]
-        in_lung = measured & (lungs[:: self.stride, :: self.stride] > 0)
-        return SliceField((sums[:3] / sums[3]).astype(np.float32), in_lung)
+        rows, columns = ndimage.distance_transform_edt(~reached, None, False, True)
+        displacements = sums.displacements[:, rows, columns] / sums.weights[rows, columns]
+        return SliceField(displacements.astype(np.float32), reached & (labels > 0))
 
-    def _one_lung(self, lung: Lung, level: int, index: int) -> np.ndarray:
-        count, best = len(lung.centres), np.zeros((4, *self.nodes.shape[1:]))
-        most, free = max(LEAST_KEPT * count, 2), np.ones(count, bool)
-        for _ in range(MOST_SEEDS):
-            if (best.any() and most >= MOST_KEPT * count) or count < 3 or not free.any():
+    def _matched(self, lung: Lung, z_index: int, index: int) -> DiskSums:
+        """Propagates from several first disks (seeds), and keeps the run with the most disks."""
+        settings, count, best = self._settings, len(lung.centres), DiskSums(self.nodes.shape[1:])
+        most, untried = max(settings.least_kept * count, 2), np.ones(count, bool)
+        for _ in range(settings.most_seeds):
+            enough = best.weights.any() and most >= settings.enough_kept * count
+            if enough or count < 3 or not untried.any():
                 break
-            seed, sums = int(free.argmax()), np.zeros_like(best)
-            shift = self._first_guess(lung, seed, level, index)
-            if (kept := propagate(self.hold.volume, lung, seed, shift, sums)) > most:
+            seed, sums = int(untried.argmax()), DiskSums(self.nodes.shape[1:])
+            shift = self._first_guess(lung, seed, z_index, index)
+            if (kept := propagate(self._reference.volume, lung, seed, shift, sums.buffer)) > most:
                 most, best = kept, sums
-            free &= np.hypot(*((lung.centres - lung.centres[seed]) * lung.pixel).T) > lung.radius
+            untried &= np.hypot(*((lung.centres - lung.centres[seed]) * lung.pixel).T) > lung.radius
         return best
 
-    def _lung(self, level: int, index: int, inside: np.ndarray) -> Lung:
-        grid, pixels = self.stack.grid, self.stack.pixels[index]
-        steps = np.maximum(np.rint(STEP * self.radius / np.array(grid.spacing[:2])), 1).astype(int)
+    def _lung(self, z_index: int, index: int, inside: np.ndarray) -> Lung:
+        """Covers the pixels `inside` one lung with disks, the most textured first."""
+        grid, pixels = self._stack.grid, self._stack.pixels[index]
+        pixel_mm = np.array(grid.spacing[:2])
+        steps = np.maximum(np.rint(self._settings.spacing * self._radius / pixel_mm), 1).astype(int)
         y, x = np.nonzero(inside[:: steps[1], :: steps[0]])
         centres, (dx, dy) = np.column_stack([x, y]) * steps, self._offsets
         columns, rows = centres[:, :1] + dx, centres[:, 1:] + dy
         at = rows.clip(0, grid.size[1] - 1), columns.clip(0, grid.size[0] - 1)
         used = inside[at] & (at[0] == rows) & (at[1] == columns)
-        full = used.mean(axis=1) >= LEAST_FILL
+        full = used.mean(axis=1) >= self._settings.least_fill
         textures = np.var(pixels[at][full], axis=1, where=used[full])
         order = np.argsort(-textures * used[full].mean(axis=1) ** 2, kind="stable")
-        corner = np.add(grid.origin, (0, 0, level * grid.spacing[2])) - self.hold.stack.grid.origin
+        first_pixel = np.add(grid.origin, (0, 0, z_index * grid.spacing[2]))
         return Lung(
             pixels,
             inside,
-            corner,
-            np.array(grid.spacing[:2]),
-            self.stride,
-            self.radius,
+            first_pixel - self._reference.stack.grid.origin,
+            pixel_mm,
+            self._stride,
+            self._radius,
             centres[full][order],
             textures[order],
         )
 
     @cached_property
     def _offsets(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of a disk's pixels from its centre, along x and y."""
-        steps = np.array(self.stack.grid.spacing[:2])
-        x, y = np.meshgrid(*(np.arange(-n, n + 1) for n in (self.radius / steps).astype(int)))
-        within = np.hypot(x * steps[0], y * steps[1]) <= self.radius
+        """The offsets of a disk's pixels from its centre, along x and y."""
+        steps = np.array(self._stack.grid.spacing[:2])
+        x, y = np.meshgrid(*(np.arange(-n, n + 1) for n in (self._radius / steps).astype(int)))
+        within = np.hypot(x * steps[0], y * steps[1]) <= self._radius
         return x[within], y[within]
 
-    def _first_guess(self, lung: Lung, seed: int, level: int, index: int) -> np.ndarray:
-        """The paper does not say how its first disk starts; here a search does that."""
-        fine, coarse = self.stack.grid, self.coarse.grid
+    def _first_guess(self, lung: Lung, seed: int, z_index: int, index: int) -> np.ndarray:
+        """Searches for the shift of the first disk. The paper does not say how that starts."""
+        fine, coarse = self._stack.grid, self._coarse.grid
         cx, cy = lung.centres[seed] * lung.pixel + fine.origin[:2]
-        near = (
-            np.hypot(coarse.centres(0) - cx, coarse.centres(1)[:, None] - cy) <= 1.2 * lung.radius
-        )
-        chosen = near & on_grid(lung.inside, fine, coarse)
+        distances = np.hypot(coarse.centres(0) - cx, coarse.centres(1)[:, None] - cy)
+        chosen = distances <= self._settings.seed_radius * lung.radius
+        chosen &= coarser_labels(lung.inside, fine, coarse)
         if not chosen.any():
-            return self.set_up
-        places = pixel_places(coarse, level, chosen)
-        return self.search.for_breath(places, self.coarse.pixels[index][chosen], self.set_up)
-
-
-def on_grid(labels: np.ndarray, fine: Grid, coarse: Grid) -> np.ndarray:
-    """Labels (..., y, x) at the pixels of a halving of their grid."""
-    step = round(coarse.spacing[0] / fine.spacing[0])
-    y, x = (
-        np.minimum(step * np.arange(coarse.size[a]) + step // 2, fine.size[a] - 1) for a in (1, 0)
-    )
-    return labels.take(y, -2).take(x, -1)
+            return self._set_up
+        places, values = pixel_places(coarse, z_index, chosen), self._coarse.pixels[index][chosen]
+        return best_shift(*self._search.variances(places, values, self._set_up, self._breath_mm))

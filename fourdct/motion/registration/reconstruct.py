@@ -7,7 +7,7 @@ from fourdct.data.boxes import describe_box
 from fourdct.errors import DataError, OptionError
 from fourdct.kernels.motion.warp import AIR
 from fourdct.motion.requests import ReconRequest
-from fourdct.motion.stack import any_stack, is_linked
+from fourdct.motion.stack import any_stack
 from fourdct.motion.states import choose_states, doubtful
 from fourdct.motion.warp import Reference, render
 from fourdct.progress import log, progress
@@ -15,14 +15,15 @@ from fourdct.resampling import resample
 
 
 def reconstruct_registered(motion: Motion, _: Image | SliceScan, request: ReconRequest) -> Image:
-    """The reference in each state, with air wherever the motion is not known."""
+    """Warps the reference into each state, with air wherever the motion is not known."""
     registration, grid, source = motion.registration, request.grid, request.source
     assert registration is not None
     reference = request.reference or registration.reference.held
     if not isinstance(reference, Image):
         raise OptionError(f"{motion.source.name} is a registration; give its reference")
     states, stack = choose_states(motion, request.at, request.state), any_stack(reference)
-    if not is_linked(registration.reference, reference, registration.grid):
+    same_grid = reference.grid.matches(registration.grid)
+    if not same_grid or stack.fingerprint() != registration.reference.fingerprint:
         raise DataError(
             f"{reference.source.name}: is not the reference of {motion.source.name}, or has "
             "changed since; point --reference at that image, or register again"
@@ -53,7 +54,7 @@ def reconstruct_registered(motion: Motion, _: Image | SliceScan, request: ReconR
     for state, volume in zip(progress(states.values, "warping"), voxels, strict=True):
         fine = render(values, motion.deformation, state[None], sampled)
         volume[where] = resample(Image(fine, sampled), known).voxels[0]
-    thickness = max(reference.tags.thickness or reference.grid.spacing[2], grid.spacing[2])
+    thickness = max(reference.thickness or reference.grid.spacing[2], grid.spacing[2])
     return Image(
         voxels, grid, states.phases, states.labels, tags=SliceTags(thickness), source=source
     )

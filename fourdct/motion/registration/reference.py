@@ -15,9 +15,8 @@ from fourdct.motion.stack import Stack
 from fourdct.motion.warp import Reference
 from fourdct.resampling import axis_weights
 
-ACROSS_MM = np.array([32.0, 40.0])
-"""How far beside a slice its tissue is looked for: a set-up shift and a deep breath."""
-SEARCH_PIXEL_MM = 2.0
+_PYRAMID_PIXELS = 8
+"""A margin of a multiple of this keeps the reference on the slices' pixels through 3 halvings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,30 +29,37 @@ class ReferenceVolume:
 
     @classmethod
     def near(
-        cls, reference: Stack, scanned: Grid, thickness: float, along_z: np.ndarray
+        cls,
+        reference: Stack,
+        scanned: Grid,
+        thickness: float,
+        margin_mm: tuple[float, float],
+        z_shifts: np.ndarray,
     ) -> "ReferenceVolume":
-        """The part of `reference` that slices on `scanned` could show, shifted within `along_z`."""
-        # In eights, so that its halvings have the pixels of the slices' halvings.
-        spare = np.append(np.ceil(ACROSS_MM / scanned.spacing[:2] / 8) * 8, 0)
-        wide = scanned.resized(tuple(scanned.size + 2 * spare), scanned.spacing)
-        box = np.vstack([wide.box[:2], scanned.centres(2)[[0, -1]] + along_z])
-        near = reference.part(reference.grid.within(box))
-        own, plane = near.grid, wide.part((slice(1), *wide.within(near.grid.box)[1:]))
+        """Crops `reference` to what slices on `scanned` could show, and resamples it in-plane.
+
+        Their tissue may lie `margin_mm` beside them, and between the two `z_shifts` above them.
+        """
+        margin = np.ceil(np.divide(margin_mm, scanned.spacing[:2]) / _PYRAMID_PIXELS)
+        margin = np.append(margin * _PYRAMID_PIXELS, 0)
+        padded = scanned.resized(tuple(scanned.size + 2 * margin), scanned.spacing)
+        box = np.vstack([padded.box[:2], scanned.centres(2)[[0, -1]] + z_shifts])
+        cropped = reference.part(reference.grid.within(box))
+        planes, (_, rows, columns) = cropped.grid, padded.within(cropped.grid.box)
+        pixels = padded.part((slice(None), rows, columns))
         grid = Grid(
-            (*plane.size[:2], own.size[2]),
-            (*plane.spacing[:2], own.spacing[2]),
-            (*plane.origin[:2], own.origin[2]),
+            (*pixels.size[:2], planes.size[2]),
+            (*pixels.spacing[:2], planes.spacing[2]),
+            (*pixels.origin[:2], planes.origin[2]),
         )
-        if not grid.matches(own):
-            near = near.filtered([axis_weights(own, grid, axis) for axis in (1, 0)], grid)
-        return cls(near, thickness)
+        if not grid.matches(planes):
+            cropped = cropped.filtered([axis_weights(planes, grid, axis) for axis in (1, 0)], grid)
+        return cls(cropped, thickness)
 
     def like(self, slices: Stack) -> "ReferenceVolume":
-        """Halved as often as they were."""
-        hold = self
-        while 1.5 * hold.stack.grid.spacing[0] < slices.grid.spacing[0]:
-            hold = hold._halved
-        return hold
+        """The level of its image pyramid that has the pixels of these `slices`."""
+        coarse_enough = 1.5 * self.stack.grid.spacing[0] >= slices.grid.spacing[0]
+        return self if coarse_enough else self._halved.like(slices)
 
     @cached_property
     def _halved(self) -> "ReferenceVolume":
@@ -61,7 +67,7 @@ class ReferenceVolume:
 
     @cached_property
     def volume(self) -> disks.Volume:
-        """For eq. 2, which averages across the slice after warping."""
+        """The kernel's form of it, which is averaged across a slice after warping (Xu's eq. 2)."""
         grid = self.stack.grid
         count = max(math.ceil(self.thickness / grid.spacing[2] - 0.05), 1)
         planes = ((2 * np.arange(count) + 1) / count - 1).astype(np.float32)
@@ -70,19 +76,15 @@ class ReferenceVolume:
 
     @cached_property
     def blurred(self) -> Reference:
-        """Averaged across the slice beforehand, which is nearly the same."""
+        """The reference averaged across a slice before warping, which is nearly the same."""
         grid, pixels = self.stack.grid, self.stack.pixels
         planes = max(self.thickness / grid.spacing[2], 1)
         taps = np.diff(np.minimum(np.arange(math.ceil(planes - 0.05) + 1), planes))
-        taps, spare = (taps / taps.sum()).astype(np.float32), len(taps) - 1
-        padded = np.pad(np.eye(len(pixels)), ((spare, spare), (0, 0)), "edge")
+        taps, padding = (taps / taps.sum()).astype(np.float32), len(taps) - 1
+        padded = np.pad(np.eye(len(pixels)), ((padding, padding), (0, 0)), "edge")
         means = np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=0) @ taps
         values = along(sparse.csr_array(means), pixels, 0)
         values += AIR
-        bottom = grid.origin[2] + (taps @ np.arange(len(taps)) - spare) * grid.spacing[2]
+        bottom = grid.origin[2] + (taps @ np.arange(len(taps)) - padding) * grid.spacing[2]
         size, origin = (*grid.size[:2], len(values)), (*grid.origin[:2], bottom)
         return Reference(values, replace(grid, size=size, origin=origin))
-
-
-def for_searching(slices: Stack) -> Stack:
-    return slices.near(SEARCH_PIXEL_MM)

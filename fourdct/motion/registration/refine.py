@@ -26,7 +26,10 @@ def refine(
     prior: BreathPrior | None,
     settings: RegistrationSettings,
 ) -> Deformation:
-    """The last surrogate of `start` is 1 and stays so. Without a `prior`, the others stay too."""
+    """Improves `start` coarse to fine, against the slices' own pixels.
+
+    Its last surrogate is 1 and stays so. Without a `prior`, the others are held fixed too.
+    """
     stages = (settings.model.stages if prior else settings.field_stages) + settings.polish_stages
     # Slices with gaps between them show less, so the regulariser and the prior count for more.
     sparsity = max(stack.grid.spacing[2] / reference.thickness, 1) ** 0.5

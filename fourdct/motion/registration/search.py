@@ -8,81 +8,75 @@ from fourdct.kernels.motion.warp import AIR
 from fourdct.kernels.registration.disks import shifted_misfits
 from fourdct.metrics.masks import spread_evenly
 from fourdct.motion.registration.reference import ReferenceVolume
+from fourdct.motion.registration.settings import SearchSettings
 from fourdct.motion.stack import TISSUE_HU, Stack
-
-SET_UP_MM = np.array([30.0, 30.0, 30.0])
-BREATH_MM = np.array([14.0, 22.0, 50.0])
-FAT_TO_BONE_HU = (-150, 400)
-"""Within this window the skin and the bones count, which breathing hardly moves."""
-MOST_POINTS, MOST_LEVELS = 2500, 12
-NEARNESS, THIN_NEARNESS = 0.1, 3.0
-"""A set-up shift at the end of the range must fit this much better than none. Along z, few slices
-may fit the next rib as well as their own; the second is shared out among them."""
 
 
 class Search:
-    """Over whole voxels of a reference."""
+    """Compares points of slices with a reference, at every shift by whole voxels."""
 
-    def __init__(self, hold: ReferenceVolume, window: tuple[float, float] | None = None) -> None:
-        grid = hold.blurred.grid
+    def __init__(
+        self, reference: ReferenceVolume, settings: SearchSettings, windowed: bool = False
+    ) -> None:
+        grid = reference.blurred.grid
+        # Planes are skipped until the voxels are about cubic.
         step = max(round(grid.spacing[0] / grid.spacing[2] - 0.2), 1)
         where = (slice(None, None, step), slice(None), slice(None))
-        self.grid, values = grid.part(where), hold.blurred.values[where] - np.float32(AIR)
-        across = np.ceil((SET_UP_MM + BREATH_MM) / self.grid.spacing)[:2] + 2
-        self.spare = np.append(across, 0).astype(int)
-        """Voxels added beside each plane, so that no shift needs a check of its bounds."""
-        margins = np.repeat(self.spare[::-1, None], 2, axis=1)
-        self.values = np.pad(values.clip(*window) if window else values, margins, "edge")
+        self._grid, values = grid.part(where), reference.blurred.values[where] - np.float32(AIR)
+        # The kernel checks no bounds within a plane, so each is padded by the longest shift.
+        reach = np.add(settings.set_up_mm, settings.breath_mm)
+        x, y, _ = np.ceil(reach / self._grid.spacing).astype(int) + 2
+        self._padding = np.array([x, y, 0])
+        values = values.clip(*settings.window_hu) if windowed else values
+        self._values = np.pad(values, ((0, 0), (y, y), (x, x)), "edge")
 
-    def misfits(
-        self, places: np.ndarray, seen: np.ndarray, about: np.ndarray, reach: np.ndarray
+    def variances(
+        self, places: np.ndarray, values: np.ndarray, about: np.ndarray, reach_mm: tuple
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """(z, y, x) for the points (point, xyz) that show `seen`, and each axis's shifts."""
-        spacing, half = np.array(self.grid.spacing), np.ceil(reach / self.grid.spacing).astype(int)
-        exact = (places + about - self.grid.origin) / spacing
-        whole = np.rint(exact)
-        corners = whole.astype(np.int64) + self.spare - half
-        corners[:, :2] = corners[:, :2].clip(0, self.values.shape[:0:-1] - 2 * half[:2] - 1)
-        out = np.empty(2 * half[::-1] + 1, np.float32)
-        shifted_misfits(self.values, corners, seen.astype(np.float32), out)
-        middle = about + (whole - exact).mean(axis=0) * spacing
-        return out, [middle[a] + spacing[a] * np.arange(-half[a], half[a] + 1) for a in range(3)]
+        """The residual's variance (z, y, x) at each shift near `about`, and each axis's shifts.
 
-    def for_breath(self, places: np.ndarray, seen: np.ndarray, set_up: np.ndarray) -> np.ndarray:
-        return _least(*self.misfits(places, seen, set_up, BREATH_MM))
+        The points at `places` (point, xyz) have these `values` in the slices.
+        """
+        spacing = np.array(self._grid.spacing)
+        reach = np.ceil(reach_mm / spacing).astype(int)
+        exact = (places + about - self._grid.origin) / spacing
+        nearest = np.rint(exact)
+        corners = nearest.astype(np.int64) + self._padding - reach
+        corners[:, :2] = corners[:, :2].clip(0, self._values.shape[:0:-1] - 2 * reach[:2] - 1)
+        out = np.empty(2 * reach[::-1] + 1, np.float32)
+        shifted_misfits(self._values, corners, values.astype(np.float32), out)
+        middle = about + (nearest - exact).mean(axis=0) * spacing
+        return out, [middle[a] + spacing[a] * np.arange(-reach[a], reach[a] + 1) for a in range(3)]
 
 
-def set_up_shift(slices: Stack, hold: ReferenceVolume) -> np.ndarray:
-    """(xyz): from the slices' skin and bones to the reference's."""
-    levels = np.unique(np.linspace(0, len(slices.table) - 1, MOST_LEVELS + 2)[1:-1].round())
-    places, seen = [], []
-    for level in levels.astype(int):
-        mean = slices.frames_at(level).mean(axis=0)
+def set_up_shift(slices: Stack, reference: ReferenceVolume, settings: SearchSettings) -> np.ndarray:
+    """(xyz): the shift in mm from the slices' skin and bones to the reference's."""
+    evenly = np.linspace(0, len(slices.table) - 1, settings.most_slices + 2)[1:-1]
+    z_indices, places, windowed = np.unique(evenly.round()).astype(int), [], []
+    for z_index in z_indices:
+        mean = slices.frames_at(z_index).mean(axis=0)
         near_body = ndimage.maximum_filter(mean > TISSUE_HU, 7)
-        places.append(pixel_places(slices.grid, level, near_body))
-        seen.append(mean[near_body].clip(*FAT_TO_BONE_HU))
-    points, values = np.concatenate(places), np.concatenate(seen)
+        places.append(pixel_places(slices.grid, z_index, near_body))
+        windowed.append(mean[near_body].clip(*settings.window_hu))
+    points, values = np.concatenate(places), np.concatenate(windowed)
     if not len(points):
         return np.zeros(3)
-    some = spread_evenly(len(points), MOST_POINTS)
-    misfits, (x, y, z) = Search(hold, FAT_TO_BONE_HU).misfits(
-        points[some], values[some], np.zeros(3), SET_UP_MM
-    )
-    far = (
-        (x / SET_UP_MM[0]) ** 2
-        + (y[:, None] / SET_UP_MM[1]) ** 2
-        + (z[:, None, None] / SET_UP_MM[2]) ** 2
-        * max(THIN_NEARNESS / NEARNESS / len(levels) - 2, 1)
-    )
-    return _least((misfits + 1) * (1 + NEARNESS * far), [x, y, z])
+    some, reach = spread_evenly(len(points), settings.most_points), settings.set_up_mm
+    search = Search(reference, settings, windowed=True)
+    variances, (x, y, z) = search.variances(points[some], values[some], np.zeros(3), reach)
+    z_factor = max(settings.thin_shift_penalty / settings.shift_penalty / len(z_indices) - 2, 1)
+    squares = (x / reach[0]) ** 2 + (y[:, None] / reach[1]) ** 2
+    squares = squares + (z[:, None, None] / reach[2]) ** 2 * z_factor
+    return best_shift((variances + 1) * (1 + settings.shift_penalty * squares), [x, y, z])
 
 
-def pixel_places(grid: Grid, level: int, chosen: np.ndarray) -> np.ndarray:
-    """(pixel, xyz) in mm."""
+def pixel_places(grid: Grid, z_index: int, chosen: np.ndarray) -> np.ndarray:
+    """(pixel, xyz): where the `chosen` (y, x) pixels of one slice lie, in mm."""
     y, x = np.nonzero(chosen)
-    return np.column_stack([x, y, np.full(len(x), level)]) * grid.spacing + grid.origin
+    return np.column_stack([x, y, np.full(len(x), z_index)]) * grid.spacing + grid.origin
 
 
-def _least(misfits: np.ndarray, shifts: list[np.ndarray]) -> np.ndarray:
-    best = np.unravel_index(misfits.argmin(), misfits.shape)[::-1]
+def best_shift(costs: np.ndarray, shifts: list[np.ndarray]) -> np.ndarray:
+    """(xyz): the shift with the least of the `costs` (z, y, x)."""
+    best = np.unravel_index(costs.argmin(), costs.shape)[::-1]
     return np.array([along[index] for along, index in zip(shifts, best, strict=True)])

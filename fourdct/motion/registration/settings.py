@@ -2,9 +2,161 @@
 
 from dataclasses import dataclass
 
+from fourdct.data.grid import Triple
 from fourdct.motion.optimise.priors import Spread
 from fourdct.motion.optimise.regulariser import FIXED_REFERENCE
 from fourdct.motion.slices.settings import BreathPriorSettings, SliceSettings, Stage
+
+
+@dataclass(frozen=True)
+class RegionSettings:
+    """For the part of the slices that is registered, and where the motion then counts as known."""
+
+    surroundings_mm: Triple = (20.0, 20.0, 25.0)
+    """Round a region of the reference: where breathing may take it, and enough lung to match."""
+    overhang_mm: float = 15.0
+    """Slices may lie this far beyond the reference, as they do after a set-up shift."""
+    series_mm: float = 40.0
+    """A scan of at most this length is thin. Unless it shows slabs, it is one couch position."""
+    beside_mm: float = 15.0
+    """The motion in a thin scan is taken to hold this far beside it, to follow a tumour."""
+    usual_thickness_mm: float = 3.0
+    """Assumed for slices that are far apart and do not state their own."""
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """For the exhaustive searches for the set-up shift and for each lung's first disk."""
+
+    pixel_mm: float = 2.0
+    """The refined method's disks, and the check for failure, also use pixels of this size."""
+    set_up_mm: Triple = (30.0, 30.0, 30.0)
+    breath_mm: Triple = (14.0, 22.0, 50.0)
+    """How far each search reaches, either way along x, y and z."""
+    margin_mm: tuple[float, float] = (32.0, 40.0)
+    """So much of the reference is kept beside the slices, for a set-up shift and a deep breath."""
+    window_hu: tuple[int, int] = (-150, 400)
+    """The set-up search sees only this range: skin and bones, which breathing hardly moves."""
+    most_points: int = 2500
+    most_slices: int = 12
+    """The set-up search samples the body. More would only take longer."""
+    shift_penalty: float = 0.1
+    """A set-up shift at the end of the range must fit better than none by this share."""
+    thin_shift_penalty: float = 3.0
+    """Likewise along z, divided among the slices, as a few may fit the next rib just as well."""
+
+
+@dataclass(frozen=True)
+class LungSettings:
+    smallest_mm2: float = 500.0
+    """Of a lung in a slice. The trachea is smaller."""
+    air_hu: int = -950
+    """A pocket at the slice's edge is outside the patient if it is darker, and else is cut lung."""
+
+
+@dataclass(frozen=True)
+class DiskSettings:
+    radius_mm: float = 15.0
+    """The paper's 20 pixels of 0.74 mm."""
+    least_radius_pixels: float = 5.5
+    """On coarse pixels a disk must be larger, to determine its 30 terms."""
+    spacing: float = 0.75
+    """Between the disks' centres, in radii."""
+    node_mm: float = 3.0
+    """The disks' displacements are blended at nodes this far apart."""
+    least_fill: float = 0.25
+    """The share of a disk that must be lung."""
+    seed_radius: float = 1.2
+    """In radii: the patch of lung that is searched for, to start a first disk."""
+    most_seeds: int = 4
+    enough_kept: float = 0.6
+    """First disks are tried until one leads to this share of a lung's disks."""
+    least_kept: float = 0.3
+    """A lung with no greater share is unmatched, as a few disks may agree by chance."""
+    start_every_mm: float = 12.0
+    """Slices this far apart are enough for the refined method to start from."""
+
+
+@dataclass(frozen=True)
+class AssemblySettings:
+    """For joining the slices' displacements into one deformation."""
+
+    control_mm: float = 8.0
+    control_z_mm: float = 12.0
+    least_control_nodes: float = 2.4
+    """Control points are at least so many nodes apart. A finer grid would fit the noise."""
+    curvature_weight: float = 0.02
+    """Of second differences between control points within a slice, beside one node's residual."""
+    one_position_smooth_mm: float = 5.0
+    smooth_mm: float = 15.0
+    """The fields are smoothed over these lengths along z: at one couch position, and across
+    several, whose breaths differ."""
+    slope_factor: float = 0.03
+    """On first differences along z among the slices. Beyond them it is 1, so fields level off."""
+    outlier_factor: float = 4.0
+    outlier_mm: float = 1.0
+    """A slice counts half if its squared residual is that many medians, plus this squared."""
+    state_damping_mm: float = 0.3
+    """A surrogate whose field moves the lung by less keeps its value from the synchronisation."""
+    lung_coverage: float = 0.3
+    """A control point is in the lung if it has this share of its slice's greatest coverage."""
+    fade_mm: tuple[float, float] = (8.0, 16.0)
+    """Between these distances from the lungs, motion along z gives way to the set-up shift."""
+    components: int = 8
+    refined_components: int = 5
+    """At one couch position, so many principal components become each method's surrogates."""
+    most_harmonics: int = 3
+    """Of the average breath of several positions, in the published method."""
+
+
+@dataclass(frozen=True)
+class SynchronisationSettings:
+    """For putting couch positions in step."""
+
+    least_still_frames: int = 4
+    still_power: float = 1.5
+    """The patient is still if each position has so many frames, and their strongest principal
+    component has at most this many times the median power."""
+    least_registered: float = 0.6
+    least_motion_mm: float = 0.5
+    least_agreement: float = 0.7
+    """The disks tell a position's breathing if this share of its frames was registered, its lungs
+    move by this standard deviation, and that correlates so well with its slices' first principal
+    component. One frame that was matched wrongly spoils the last."""
+    exhale_quantile: float = 0.15
+    """Of a position's amplitudes. The very lowest would follow the noise."""
+    neighbours_mm: float = 50.0
+    """A breath's depth is judged against those at the positions within this distance."""
+    shortest_breath_frames: float = 3.5
+    longest_breath: float = 1.3
+    """The latter is in lengths of a position's series, which should cover a breath."""
+    second_harmonic_frames: int = 8
+    """A position with so many frames gets a second harmonic in its cycle."""
+    harmonic_penalty: float = 0.01
+    """Per frame. Without it, half the true frequency would fit as well by its second harmonic."""
+
+
+@dataclass(frozen=True)
+class FailureSettings:
+    """For judging the result. A slice's detail is what a local mean leaves of it."""
+
+    failed: float = 0.3
+    other_patient: float = 0.7
+    """Unexplained shares of the detail's variance: of a failed slice, and of the median slice of
+    another patient."""
+    least_matched: float = 0.2
+    """The disks must match more than this share of the slices with lung."""
+    untrusted: float = 0.25
+    """A warning is given if the failed slices exceed this share of those with lung."""
+    detail_mm: float = 14.0
+    """The width of the local mean."""
+    faint_hu: float = 15.0
+    """A residual counts for little in a slice whose detail is fainter."""
+    smallest_lung_mm2: float = 1000.0
+    """A smaller one is mostly rim, and is judged with the body."""
+    soft_tissue_hu: int = -200
+    least_tissue_pixels: int = 200
+    """Noise is estimated from the pixels above that value, if there are so many."""
 
 
 @dataclass(frozen=True)
@@ -39,3 +191,13 @@ class RegistrationSettings:
     """In its place where the surrogates are not fitted, and so cannot take any of it."""
     prior_factor: float = 0.3
     """On the weight of the model's prior."""
+    least_breath_frames: int = 6
+    """Fewer moments show no breath."""
+
+    region: RegionSettings = RegionSettings()
+    search: SearchSettings = SearchSettings()
+    lungs: LungSettings = LungSettings()
+    disks: DiskSettings = DiskSettings()
+    assembly: AssemblySettings = AssemblySettings()
+    synchronisation: SynchronisationSettings = SynchronisationSettings()
+    failure: FailureSettings = FailureSettings()

@@ -12,8 +12,18 @@ from fourdct.motion.stack import Stack, timeline_over
 from fourdct.progress import log
 
 
-def find_timeline(scan: Image | SliceScan, coarse: Stack, settings: SlabSettings) -> Timeline:
-    """The scan's couch positions and moments: from its tags, or else from `coarse`'s pixels."""
+def find_timeline(
+    scan: Image | SliceScan, coarse: Stack, settings: SlabSettings, series_mm: float | None = None
+) -> Timeline:
+    """The scan's couch positions and moments: from its tags, or else from `coarse`'s pixels.
+
+    Volumes without phases are taken for a sorted breath. Given `series_mm`, they may instead be a
+    series at one couch position: if they are one slab, or show none and are at most that long.
+    """
+    count = scan.grid.size[2]
+    if coarse.table.shape[1] == 1:
+        stamps = scan.times if isinstance(scan, SliceScan) else None
+        return Timeline.at_one_position(count, 1, np.zeros(1) if stamps is None else stamps[:1])
     if isinstance(scan, Image):
         times = None if scan.tags.times is None else scan.tags.times.ravel()
         timed_cine = times is not None and not (scan.phases or scan.labels)
@@ -26,10 +36,16 @@ def find_timeline(scan: Image | SliceScan, coarse: Stack, settings: SlabSettings
         times, phases = scan.times, None
     by_slice = None if times is None else np.where(coarse.table >= 0, times[coarse.table], 0)
     starts, how = _slab_starts(scan, coarse, by_slice, settings)
+    if series_mm is not None and isinstance(scan, Image) and phases is not None:
+        thin = scan.phases is None and np.ptp(scan.grid.box[2]) <= series_mm
+        if starts is None and (thin or count == 1):
+            starts, how = np.array([0]), "so thin a scan is one couch position"
+        if scan.phases is None and starts is not None and len(starts) == 1:
+            phases = None
     helical = starts is None and phases is not None
-    starts = np.arange(scan.grid.size[2]) if starts is None else starts
+    starts = np.arange(count) if starts is None else starts
     timeline = timeline_over(starts, coarse)
-    if len(starts) == scan.grid.size[2]:
+    if len(starts) == count:
         log.info("%s: no slabs (%s); each slice has its own moments", scan.source.name, how)
     else:
         size = np.median(np.diff(timeline.slice_ranges))
@@ -46,6 +62,7 @@ def find_timeline(scan: Image | SliceScan, coarse: Stack, settings: SlabSettings
 def on_scan_clock(
     signal: Signal, offset: float | None, scan: Image | SliceScan, timeline: Timeline
 ) -> Signal:
+    """The trace, with its times counted as the scan's moments are."""
     if timeline.times is None:
         raise OptionError(
             f"{scan.source.name}: its tags do not say when each slice was taken, so no trace can "
@@ -113,7 +130,7 @@ def _periodic_edges(jumps: np.ndarray, slice_mm: float, settings: SlabSettings) 
     for period in range(2, int(min(longest, len(jumps))) + 1):
         for first in range(period):
             comb = rises[first::period]
-            # Most of the comb must rise, so that two or three stray artifacts cannot pass for slabs.
+            # Most of the comb must rise, so that a few stray artifacts cannot pass for slabs.
             typical = np.quantile(comb, 0.25)
             if typical < settings.least_jump:
                 continue

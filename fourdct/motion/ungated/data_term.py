@@ -1,4 +1,4 @@
-"""How far conjugate partial-angle images disagree under a motion, and how that could be less."""
+"""How far conjugate partial-angle images disagree under a motion, with its derivatives."""
 
 import numpy as np
 
@@ -6,71 +6,102 @@ from fourdct.data import Deformation, Grid
 from fourdct.kernels.fan_beam.conjugate import bring_back, cell_sums
 from fourdct.motion.spline import displacement
 from fourdct.motion.ungated.partial_angles import Pair, PartialImage
+from fourdct.motion.ungated.settings import DataTermSettings
 from fourdct.recon.fan_beam.helix import Helix
 from fourdct.recon.fan_beam.lags import Lags
 
 F32 = np.float32
-CELL_MM = 6.0
-KNEE = 2.0
-"""In standard deviations of the usual residual. Larger ones count linearly."""
-LEAST_NOISE = 0.25
-"""HU squared. Noise-free input would otherwise switch every penalty off."""
-_TENSOR = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+_COMPONENTS = np.tile([[0, 3, 4], [3, 1, 5], [4, 5, 2]], (2, 2))
+_FIELD_PAIRS = np.kron([[0, 1], [1, 2]], np.ones((3, 3), int))
+"""For each entry of a cell's 6 x 6 Hessian: which component of `PairSums.hessian` it takes, and
+whether it couples two velocities, a velocity and an acceleration, or two accelerations."""
+
+
+class PairSums:
+    """The buffer that `cell_sums` fills, with a name for each of its parts.
+
+    They are weighted sums over the voxels of each cell of a slice, where r is the residual and g
+    the two images' mean gradient. Each part is ([component,] z, y, x).
+    """
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        self.buffer = np.zeros((*shape, 11), F32)
+        self.hessian, self.gradient, plain = np.split(np.moveaxis(self.buffer, -1, 0), [6, 9])
+        """With Huber weights: g g' as xx, yy, zz, xy, xz, yz; and g r along x, y and z."""
+        self.squares, self.weights = plain
+        """Without them: r r, and 1."""
 
 
 class PairDataTerm:
-    """The pairs at one resolution, in cells within which a small change counts as uniform."""
+    """The data term at one resolution, over the pixels (y, x) that are `counted`."""
 
     def __init__(
-        self, pairs: list[Pair], grid: Grid, solid: np.ndarray, helix: Helix, lags: Lags
+        self,
+        pairs: list[Pair],
+        grid: Grid,
+        counted: np.ndarray,
+        helix: Helix,
+        lags: Lags,
+        settings: DataTermSettings,
     ) -> None:
-        self.pairs, self.grid, self._helix, self.lags = pairs, grid, helix, lags
-        ends = solid.argmax(axis=1), solid.shape[1] - solid[:, ::-1].argmax(axis=1)
-        self._spans = np.column_stack(ends) * solid.any(axis=1, keepdims=True)
-        self._cell = np.maximum(np.rint(np.divide(CELL_MM, grid.spacing)), 1).astype(int)
+        self.grid, self.lags = grid, lags
+        self._pairs, self._helix, self._settings = pairs, helix, settings
+        ends = counted.argmax(axis=1), counted.shape[1] - counted[:, ::-1].argmax(axis=1)
+        self._spans = np.column_stack(ends) * counted.any(axis=1, keepdims=True)
+        self._cell = np.maximum(np.rint(np.divide(settings.cell_mm, grid.spacing)), 1).astype(int)
         spacing = self._cell * grid.spacing
         origin = grid.origin + (spacing - grid.spacing) / 2
         self.cells = Grid(
             tuple(-(-np.array(grid.size) // self._cell)), tuple(spacing), tuple(origin)
         )
-        self.variance, self.noise = np.inf, 1e12
+        self.variance, self.noise_variance = np.inf, 1e12
+        """Of the residual at the last evaluation: over all the cells, and in the median cell."""
 
-    def measure(self, deformation: Deformation) -> tuple[np.ndarray, np.ndarray]:
-        """The misfit's curvature (6, 6, cell) and slope (6, cell), by power and axis."""
+    def evaluate(self, deformation: Deformation) -> tuple[np.ndarray, np.ndarray]:
+        """The Gauss-Newton Hessian (6, 6, cell) and the gradient (6, cell), by field and axis."""
         per_mm = (1 / np.array(self.grid.spacing)).astype(F32)
         fields = np.array([displacement(deformation, unit, self.grid) for unit in np.eye(2)], F32)
         fields *= per_mm[:, None, None, None]
-        totals, residuals = np.zeros((24, *self.cells.shape), F32), [np.array([[0, 1e-9]])]
-        for pair in self.pairs:
+        hessian, gradient = (np.zeros((*n, *self.cells.shape), F32) for n in ((3, 6), (2, 3)))
+        residuals = [np.array([[0], [1e-9]])]
+        huber_hu = self._settings.huber_threshold * self.noise_variance**0.5
+        for pair in self._pairs:
             low = max(image.low for image in pair)
             count = min(image.low + len(image.pixels) for image in pair) - low
             if count < 3:
                 continue
-            (a, lag_a), (b, lag_b) = (self._brought_back(each, fields, low, count) for each in pair)
-            sums = np.zeros((count - 2, *self.cells.shape[1:], 11), F32)
-            cell_sums(a, b, self._spans, self._cell[0], KNEE * self.noise**0.5, sums)
-            residuals.append(sums[sums[..., 10] > 0.5][:, 9:])
-            by_term = np.moveaxis(sums, 3, 0)
+            (a, lag_a), (b, lag_b) = (self._warped(image, fields, low, count) for image in pair)
+            sums = PairSums((count - 2, *self.cells.shape[1:]))
+            cell_sums(a, b, self._spans, self._cell[0], huber_hu, sums.buffer)
+            seen = sums.weights > 0.5
+            residuals.append(np.array([sums.squares[seen], sums.weights[seen]]))
+            # The images move apart by the velocity times one, and the acceleration times two.
             one, two = lag_b - lag_a, lag_b**2 - lag_a**2
-            tensor, pull = by_term[:6], by_term[6:9]
-            curvatures = [tensor * (one * one), tensor * (one * two), tensor * (two * two)]
-            terms = np.concatenate([*curvatures, pull * one, pull * two])
-            for level in range(count - 2):
-                totals[:, (low + 1 + level) // self._cell[2]] += terms[:, level]
-        squares, weights = np.concatenate(residuals).T
+            hessians = np.array([one * one, one * two, two * two])[:, None] * sums.hessian
+            gradients = np.array([one, two])[:, None] * sums.gradient
+            for index in range(count - 2):
+                layer = (low + 1 + index) // self._cell[2]
+                hessian[:, :, layer] += hessians[:, :, index]
+                gradient[:, :, layer] += gradients[:, :, index]
+        squares, weights = np.hstack(residuals)
         self.variance = float(squares.sum() / weights.sum())
-        self.noise = max(float(np.median(squares / weights)), LEAST_NOISE)
-        flat, scale = totals.reshape(24, -1), np.tile(per_mm, 2)[:, None]
-        order = np.block([[_TENSOR, _TENSOR + 6], [_TENSOR + 6, _TENSOR + 12]])
-        return flat[order] * (scale * scale.T)[..., None], flat[18:] * scale
+        noise_variance = float(np.median(squares / weights))
+        self.noise_variance = max(noise_variance, self._settings.least_variance)
+        scale = np.tile(per_mm, 2)[:, None]
+        hessian = hessian[_FIELD_PAIRS, _COMPONENTS].reshape(6, 6, -1)
+        return hessian * (scale * scale.T)[..., None], gradient.reshape(6, -1) * scale
 
-    def _brought_back(
+    def _warped(
         self, image: PartialImage, fields: np.ndarray, low: int, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """And its lag at the cells, slice by slice, but for the first and the last."""
+        """Warps `count` slices of an image back to the times at which the source passed them.
+
+        Also gives its lag (z, y, x) at the cells of those slices, without the first and the last.
+        """
         helix, lags = self._helix, self.lags
         (dx, dy, dz), (x0, y0, z0) = self.grid.spacing, self.grid.origin
         cos, sin = np.cos(image.angle), np.sin(image.angle)
+        # Each of these is linear in a voxel's (1, k, j, i), and is given by its four coefficients.
         one, z = np.array([1, 0, 0, 0]), np.array([z0 + low * dz, dz, 0, 0])
         y, x = np.array([y0, 0, dy, 0]), np.array([x0, 0, 0, dx])
         fan = (x * cos + y * sin) / helix.distance

@@ -6,7 +6,6 @@ acceleration about the time at which the source passed it.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -22,8 +21,10 @@ from fourdct.data import (
     Timeline,
     Ungated,
 )
+from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
+from fourdct.motion.optimise.gauss_newton import SPLINE_OVERLAP
 from fourdct.motion.requests import FitRequest
 from fourdct.motion.result import source_of
 from fourdct.motion.settings import as_recorded
@@ -35,36 +36,16 @@ from fourdct.motion.spline import (
     without_motion,
 )
 from fourdct.motion.ungated.data_term import PairDataTerm
-from fourdct.motion.ungated.partial_angles import SECTORS, coarser, conjugate_pairs
-from fourdct.motion.ungated.settings import UngatedSettings
+from fourdct.motion.ungated.partial_angles import coarser, conjugate_pairs
+from fourdct.motion.ungated.settings import RegulariserSettings, Stage, UngatedSettings
 from fourdct.progress import log, progress
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.helix import Helix, classify_helix
 from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.outline import cropped_to_shadow
 
-F32 = np.float32
-
-
-class Stage(NamedTuple):
-    coarse: bool
-    control_mm: float
-    control_z_mm: float
-    steps: int
-
-
-STAGES = Stage(True, 32, 24, 4), Stage(True, 16, 18, 2), Stage(False, 12, 18, 3)
-PIXEL_MM, SLICE_MM = 2.0, 1.5
-STIFFNESS = 30.0
-"""Of the velocity, in mm a turn, against the residual in units of its noise."""
-ACCELERATION_SHARE = 0.6
-Z_SHARE, Z_ACCELERATION_SHARE = 4.0, 0.03
-"""Motion at one moment changes little along z, but the acceleration changes with time."""
-SLIDING = 0.05
-"""Shear in a turn beyond this costs only linearly."""
-NOT_AIR, MARGIN_MM = 300, 10.0
 LONGEST_TURNS = 3.0
-"""For which a slice may be in the beam: a parabola cannot follow breathing for longer."""
+"""A slice may be in the beam for so many turns. A parabola cannot follow breathing for longer."""
 
 
 def is_ungated(scan: Scan, request: FitRequest) -> bool:
@@ -78,30 +59,31 @@ def is_ungated(scan: Scan, request: FitRequest) -> bool:
 
 
 def fit_ungated(scan: ProjectionScan, _: FitRequest, settings: UngatedSettings) -> Motion:
-    name = scan.source.name
+    """Fits a velocity and an acceleration field, coarse to fine."""
+    name, images = scan.source.name, settings.images
     helix = classify_helix(scan.geometry, name)
-    _check_scan(helix, name)
-    pixel, step = max(PIXEL_MM, helix.pixel), max(SLICE_MM, helix.row_height)
+    _check_scan(helix, name, images.sectors)
+    pixel, step = max(images.pixel_mm, helix.pixel), max(images.slice_mm, helix.row_height)
     grid = cropped_to_shadow(default_grid(helix).resized(None, (pixel, pixel, step)), scan, helix)
-    fine, coarse, solid = _levels(scan, helix, grid)
+    fine, coarse, solid = _data_terms(scan, helix, grid, settings)
     deformation = without_motion(grid, np.zeros((0, 2)))
-    for level in (fine, coarse):
-        level.measure(deformation)
+    for term in (fine, coarse):
+        term.evaluate(deformation)
     before = fine.variance
-    for stage in progress(STAGES, "fitting"):
-        level = coarse if stage.coarse else fine
+    for stage in progress(settings.stages, "fitting"):
+        term = coarse if stage.coarse else fine
         control_grid = control_grid_over(
             grid, (stage.control_mm, stage.control_mm, stage.control_z_mm)
         )
         deformation = on_control_grid(deformation, control_grid)
         for _step in range(stage.steps):
-            deformation = _improved(deformation, level)
-            log.debug("%g mm knots: misfit %.2f HU", stage.control_mm, level.variance**0.5)
+            deformation = _stepped(deformation, term, stage, settings.regulariser)
+            log.debug("%g mm control grid: residual %.2f HU", stage.control_mm, term.variance**0.5)
     explained = max(1 - fine.variance / before, 0.0) if before else 0.0
     speeds = np.linalg.norm(displacement(deformation, np.eye(2)[0], grid)[:, solid], axis=0)
     log.info(
         "%s: tissue moves up to %.1f mm in a turn, which explains %.0f%% of the difference "
-        "between conjugate images; misfit %.1f HU",
+        "between conjugate images; residual %.1f HU",
         *(name, np.quantile(speeds, 0.99), 100 * explained, fine.variance**0.5),
     )
     return Motion(
@@ -123,68 +105,75 @@ def turns_in_beam(helix: Helix) -> float:
     return min(1 / helix.pitch, longest) if helix.feed else longest
 
 
-def _check_scan(helix: Helix, name: str) -> None:
+def _check_scan(helix: Helix, name: str, sectors: int) -> None:
     if (turns := turns_in_beam(helix)) > LONGEST_TURNS:
         raise DataError(
             f"{name}: keeps each slice in the beam for {turns:.1f} turns, and conjugate images "
             f"can follow motion for {LONGEST_TURNS:g}"
         )
-    if helix.views_per_turn < 4 * SECTORS or len(helix.spots[0].levels) < 4:
-        raise DataError(f"{name}: conjugate images need {4 * SECTORS} views a turn, and 4 rows")
+    if helix.views_per_turn < 4 * sectors or len(helix.spots[0].levels) < 4:
+        raise DataError(f"{name}: conjugate images need {4 * sectors} views a turn, and 4 rows")
 
 
-def _levels(
-    scan: ProjectionScan, helix: Helix, grid: Grid
+def _data_terms(
+    scan: ProjectionScan, helix: Helix, grid: Grid, settings: UngatedSettings
 ) -> tuple[PairDataTerm, PairDataTerm, np.ndarray]:
-    """The fine and the coarse one, and which voxels of the grid are not air."""
-    cutoff = min(2 * helix.pixel / grid.spacing[0], 1)
+    """The fine and the coarse data term, and which voxels of the grid are not air."""
+    cutoff, data_term = min(2 * helix.pixel / grid.spacing[0], 1), settings.data_term
     views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2])
-    (pairs, patient), lags = conjugate_pairs(views, grid), lags_of(views)
-    solid = ndimage.uniform_filter(patient, 3) > NOT_AIR
+    (pairs, patient), lags = conjugate_pairs(views, grid, settings.images), lags_of(views)
+    solid = ndimage.uniform_filter(patient, 3) > data_term.air_hu - AIR_HU
     if not pairs or grid.size[2] < 3 or not solid.any():
         raise DataError(
             f"{scan.source.name}: shows no three slices of a patient twice, half a turn apart, so "
             "it shows no motion; use recon-fbp"
         )
-    near = ndimage.binary_dilation(solid.any(axis=0), iterations=round(MARGIN_MM / PIXEL_MM))
-    coarse = PairDataTerm(*coarser(pairs, grid), near[::2, ::2], helix, lags)
-    return PairDataTerm(pairs, grid, near, helix, lags), coarse, solid
+    near = solid.any(axis=0)
+    if margin := round(data_term.margin_mm / settings.images.pixel_mm):
+        near = ndimage.binary_dilation(near, iterations=margin)
+    coarse = PairDataTerm(*coarser(pairs, grid), near[::2, ::2], helix, lags, data_term)
+    return PairDataTerm(pairs, grid, near, helix, lags, data_term), coarse, solid
 
 
-def _improved(deformation: Deformation, level: PairDataTerm) -> Deformation:
-    control_grid, cells = deformation.control_grid, level.cells
-    curvature, slope = level.measure(deformation)
-    spread = [basis(control_grid, axis, cells.centres(axis)) for axis in (2, 1, 0)]
-    gather = [matrix.T.tocsr() for matrix in spread]
+def _stepped(
+    deformation: Deformation, term: PairDataTerm, stage: Stage, settings: RegulariserSettings
+) -> Deformation:
+    """The deformation after one Gauss-Newton step."""
+    control_grid, cells = deformation.control_grid, term.cells
+    hessian, gradient = term.evaluate(deformation)
+    bases = [basis(control_grid, axis, cells.centres(axis)) for axis in (2, 1, 0)]
+    adjoints = [matrix.T.tocsr() for matrix in bases]
     present = deformation.fields.reshape(2, 3, -1)
-    penalty = _penalty(control_grid, present[0], level.lags.per_z)
-    penalty *= STIFFNESS * level.noise / np.prod(level.grid.spacing)
+    regulariser = _regulariser(control_grid, present[0], term.lags.per_z, settings)
+    regulariser *= settings.weight * term.noise_variance / np.prod(term.grid.spacing)
 
-    def resistance(fields: np.ndarray) -> np.ndarray:
+    def regulariser_product(fields: np.ndarray) -> np.ndarray:
         by_axis = fields.reshape(2, 3, -1).swapaxes(1, 2).reshape(-1, 3)
-        return (penalty @ by_axis).reshape(2, -1, 3).swapaxes(1, 2).ravel()
+        return (regulariser @ by_axis).reshape(2, -1, 3).swapaxes(1, 2).ravel()
 
-    def at_knots(values: np.ndarray) -> np.ndarray:
-        return separable(gather, values.reshape(-1, *cells.shape)).reshape(len(values), -1)
+    def at_control_points(values: np.ndarray) -> np.ndarray:
+        return separable(adjoints, values.reshape(-1, *cells.shape)).reshape(len(values), -1)
 
     def product(change: np.ndarray) -> np.ndarray:
-        moved = separable(spread, change.reshape(6, *control_grid.shape)).reshape(6, -1)
-        forces = at_knots(np.einsum("abi,bi->ai", curvature, moved))
-        return forces.ravel() + resistance(change)
+        at_cells = separable(bases, change.reshape(6, *control_grid.shape)).reshape(6, -1)
+        data_product = at_control_points(np.einsum("abi,bi->ai", hessian, at_cells))
+        return data_product.ravel() + regulariser_product(change)
 
-    # The factor stands in for the overlap of neighbouring splines.
-    diagonal = 0.15 * at_knots(np.einsum("aai->ai", curvature)).reshape(present.shape)
-    diagonal += penalty.diagonal().reshape(2, 1, -1)
-    pull = -at_knots(slope).ravel() - resistance(present)
+    diagonal = SPLINE_OVERLAP * at_control_points(np.einsum("aai->ai", hessian))
+    diagonal = diagonal.reshape(present.shape)
+    diagonal += regulariser.diagonal().reshape(2, 1, -1)
+    descent = -at_control_points(gradient).ravel() - regulariser_product(present)
     operator = LinearOperator((present.size,) * 2, product, dtype=float)
-    scaling = sparse.diags_array(1 / diagonal.ravel())
-    change, _ = cg(operator, pull, rtol=1e-2, maxiter=40, M=scaling)
+    jacobi = sparse.diags_array(1 / diagonal.ravel())
+    change, _ = cg(operator, descent, rtol=stage.tolerance, maxiter=stage.iterations, M=jacobi)
     fields = deformation.fields + change.reshape(deformation.fields.shape)
-    return replace(deformation, fields=fields.astype(F32))
+    return replace(deformation, fields=fields.astype(np.float32))
 
 
-def _penalty(control_grid: Grid, velocity: np.ndarray, lag_per_z: float) -> sparse.csr_array:
-    """(power and control point) squared: the slopes of both fields, steep ones only linearly.
+def _regulariser(
+    control_grid: Grid, velocity: np.ndarray, lag_per_z: float, settings: RegulariserSettings
+) -> sparse.csr_array:
+    """The matrix, by field and control point, of the penalty on both fields' slopes.
 
     Neighbouring slices were passed at different times, so their velocities differ by the
     acceleration even in a rigid body. Allowing for that is also what pins the acceleration down.
@@ -200,13 +189,15 @@ def _penalty(control_grid: Grid, velocity: np.ndarray, lag_per_z: float) -> spar
         steps = np.diff(np.eye(control_grid.shape[axis]), axis=0)
         slopes = along(axis, steps / control_grid.spacing[2 - axis])
         if axis:
-            firmness = (1 + ((slopes @ velocity.T) ** 2).sum(axis=1) / SLIDING**2) ** -0.5
-            rows = sparse.block_diag([slopes, ACCELERATION_SHARE**0.5 * slopes])
+            # The Huber-like cost of shear, as weights that are held during this step.
+            shear = ((slopes @ velocity.T) ** 2).sum(axis=1)
+            weights = (1 + shear / settings.sliding_strain**2) ** -0.5
+            rows = sparse.block_diag([slopes, settings.acceleration_factor**0.5 * slopes])
         else:
-            firmness = np.full(slopes.shape[0], Z_SHARE)
-            catching_up = along(axis, np.abs(steps) * lag_per_z)
+            weights = np.full(slopes.shape[0], settings.z_factor)
+            time_steps = along(axis, np.abs(steps) * lag_per_z)
             rows = sparse.block_array(
-                [[slopes, catching_up], [None, Z_ACCELERATION_SHARE**0.5 * slopes]]
+                [[slopes, time_steps], [None, settings.z_acceleration_factor**0.5 * slopes]]
             )
-        matrix += rows.T @ sparse.diags_array(np.tile(firmness, 2)) @ rows
+        matrix += rows.T @ sparse.diags_array(np.tile(weights, 2)) @ rows
     return sparse.csr_array(matrix * np.prod(control_grid.spacing))

@@ -10,16 +10,11 @@ from fourdct.data import Grid
 from fourdct.data.image import AIR_HU
 from fourdct.kernels.fan_beam.backproject import PLANES
 from fourdct.memory import check_memory
+from fourdct.motion.ungated.settings import PartialImageSettings
 from fourdct.progress import progress
 from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.parallel import ParallelViews
 from fourdct.recon.fan_beam.planes import PlaneProjector
-
-SECTORS = 12
-"""In half a turn."""
-WINDOW = 0.25, 0.75, 0.75, 0.25
-"""Over neighbouring sectors. An image starts at every second one, so all views count alike."""
-SHADING_PIXELS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +22,7 @@ class PartialImage:
     pixels: np.ndarray
     """(z, y, x) in HU, without shading."""
     low: int
-    """The grid's slice that is its first."""
+    """The slice index, in the grid, of its first slice."""
     angle: float
     """Of its middle view, in radians over the whole turn."""
     height: float
@@ -38,9 +33,15 @@ class PartialImage:
 Pair = tuple[PartialImage, PartialImage]
 
 
-def conjugate_pairs(views: ParallelViews, grid: Grid) -> tuple[list[Pair], np.ndarray]:
-    """The earlier image of each comes first. Also (z, y, x): roughly, the patient in HU + 1000."""
-    sectors, zs, lags = _sectors(views), grid.centres(2), lags_of(views)
+def conjugate_pairs(
+    views: ParallelViews, grid: Grid, settings: PartialImageSettings
+) -> tuple[list[Pair], np.ndarray]:
+    """Reconstructs every pair of images half a turn apart, with the earlier image first.
+
+    Also gives a rough image (z, y, x) of the patient from all the views, in HU + 1000.
+    """
+    half_turn, window = settings.sectors, settings.window
+    sectors, zs, lags = _sectors(views, half_turn), grid.centres(2), lags_of(views)
     projector, longest = PlaneProjector(views, grid), max(map(len, sectors.values()))
     reach = views.helix.reach * 1.1 + abs(views.helix.feed) * 2 * longest
     depth = min(math.ceil(2 * reach / grid.spacing[2]), len(zs))
@@ -52,53 +53,54 @@ def conjugate_pairs(views: ParallelViews, grid: Grid) -> tuple[list[Pair], np.nd
     patient, seen = np.zeros(grid.shape, np.float32), np.zeros(len(zs), np.float32)
 
     def slab(run: int, first: int) -> tuple[int, int]:
-        middle = sectors[run, first + len(WINDOW) // 2][0]
+        """The middle view and the lowest slice index of the image that starts at this sector."""
+        middle = sectors[run, first + len(window) // 2][0]
         low = np.searchsorted(zs, views.heights[middle] + views.helix.middle - reach)
         return middle, int(np.clip(low, 0, len(zs) - depth))
 
-    def whole(run: int, first: int) -> bool:
-        return first % 2 == 0 and all((run, first + k) in sectors for k in range(len(WINDOW)))
+    def starts_image(run: int, first: int) -> bool:
+        return first % 2 == 0 and all((run, first + k) in sectors for k in range(len(window)))
 
     for (run, index), held in progress(sectors.items(), "partial-angle images"):
-        firsts = [index - k for k in range(len(WINDOW)) if whole(run, index - k)]
+        firsts = [index - k for k in range(len(window)) if starts_image(run, index - k)]
         if not firsts:
             continue
         lows = [slab(run, first)[1] for first in firsts]
-        levels = np.arange(min(lows), max(lows) + depth)
+        z_indices = np.arange(min(lows), max(lows) + depth)
         ring.cover(held[0], held[-1] + 1)
-        parts = np.array_split(zs[levels], -(-len(levels) // PLANES))
+        parts = np.array_split(zs[z_indices], -(-len(z_indices) // PLANES))
         planes = np.concatenate([projector.backproject(ring.items, held, part) for part in parts])
         planes *= -AIR_HU / views.water
-        near = np.abs(zs[levels] - views.heights[held].mean()) < views.helix.reach
-        patient[levels[near]] += planes[near]
-        seen[levels[near]] += 1 / SECTORS
+        near = np.abs(zs[z_indices] - views.heights[held].mean()) < views.helix.reach
+        patient[z_indices[near]] += planes[near]
+        seen[z_indices[near]] += 1 / half_turn
         for first, low in zip(firsts, lows, strict=True):
-            share = WINDOW[index - first] * planes[low - levels[0] :][:depth]
+            share = window[index - first] * planes[low - z_indices[0] :][:depth]
             sums[first] = sums.get(first, 0) + share
-            if index - first == len(WINDOW) - 1:
+            if index - first == len(window) - 1:
                 middle = slab(run, first)[0]
                 angle = views.angles[views.direction_of[middle]] + np.pi * (views.sides[middle] < 0)
                 images[run, first] = PartialImage(
-                    _band_passed(sums.pop(first)),
+                    _without_shading(sums.pop(first), settings.shading_pixels),
                     low,
                     float(angle),
                     float(views.heights[middle] + views.helix.middle),
                     float(lags.starts[middle]),
                 )
     pairs = [
-        (image, images[run, first + SECTORS])
+        (image, images[run, first + half_turn])
         for (run, first), image in images.items()
-        if (run, first + SECTORS) in images
+        if (run, first + half_turn) in images
     ]
     return pairs, patient / np.maximum(seen, 1)[:, None, None]
 
 
-def _sectors(views: ParallelViews) -> dict[tuple[int, int], np.ndarray]:
-    """The views of each whole one, by run and by a number that rises with time."""
+def _sectors(views: ParallelViews, half_turn: int) -> dict[tuple[int, int], np.ndarray]:
+    """The views of each whole sector, by run and by a number that rises with time."""
     helix, lags = views.helix, lags_of(views)
     sectors: dict[tuple[int, int], np.ndarray] = {}
-    which = views.direction_of * SECTORS // views.directions
-    sizes = np.bincount(np.arange(views.directions) * SECTORS // views.directions)
+    which = views.direction_of * half_turn // views.directions
+    sizes = np.bincount(np.arange(views.directions) * half_turn // views.directions)
     unbroken = (np.abs(lags.starts) + helix.margin / helix.views_per_turn) * lags.wraps <= 1
     for run in range(len(helix.runs)):
         own = np.flatnonzero((views.run_of == run) & views.used & unbroken)
@@ -108,12 +110,12 @@ def _sectors(views: ParallelViews) -> dict[tuple[int, int], np.ndarray]:
     return sectors
 
 
-def _band_passed(pixels: np.ndarray) -> np.ndarray:
-    return pixels - ndimage.gaussian_filter(pixels, (0, SHADING_PIXELS, SHADING_PIXELS), truncate=3)
+def _without_shading(pixels: np.ndarray, width: float) -> np.ndarray:
+    return pixels - ndimage.gaussian_filter(pixels, (0, width, width), truncate=3)
 
 
 def coarser(pairs: list[Pair], grid: Grid) -> tuple[list[Pair], Grid]:
-    """With pixels of twice the size, and slices blurred to match."""
+    """The same pairs, and their grid, with pixels of twice the size and slices blurred to match."""
     images = {}
     for image in {image for pair in pairs for image in pair}:
         blurred = ndimage.gaussian_filter1d(image.pixels, grid.spacing[0] / grid.spacing[2], 0)

@@ -11,7 +11,9 @@ from fourdct.errors import OptionError
 from fourdct.kernels.fan_beam.backproject_moving import add_moving_views
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.motion.requests import ReconRequest
+from fourdct.motion.settings import recorded_settings
 from fourdct.motion.spline import displacement
+from fourdct.motion.ungated.settings import ReconstructionSettings
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.helix import classify_helix
@@ -20,9 +22,6 @@ from fourdct.recon.fan_beam.parallel import ParallelViews
 from fourdct.recon.fan_beam.planes import PLANES, PlaneProjector, sweep
 
 _DIRECTIONS = 8
-_NOT_AIR, _MARGIN_MM = 0.1, 8.0
-_ROOM_TO_MOVE = 0.25
-"""In half-heights of the detector."""
 
 
 def whole_field(_: Motion, scan: ProjectionScan) -> Grid:
@@ -31,12 +30,13 @@ def whole_field(_: Motion, scan: ProjectionScan) -> Grid:
 
 
 def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequest) -> Image:
-    """One volume, with each slice as it was when the source passed it."""
+    """Reconstructs one volume, with each slice as it was when the source passed it."""
     name = scan.source.name
     if request.at is not None or request.state is not None:
         raise OptionError(
             f"{name} saw each slice at one moment only, so --at and --state cannot apply"
         )
+    settings = recorded_settings(motion, "reconstruction", ReconstructionSettings())
     views, grid = parallel_views(scan, request.grid, **request.filtering)
     zs, projector = grid.centres(2), PlaneProjector(views, grid)
     needed = projector.working_bytes + 4 * math.prod(grid.size[:2]) * (len(zs) + 14 * PLANES)
@@ -47,8 +47,10 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
         slab = Grid((*grid.size[:2], end - low), grid.spacing, (*grid.origin[:2], zs[low]))
         # The air round the patient is left as plain FBP gives it, which is ten times quicker.
         plain = projector.backproject(ring, held, zs[block])
-        near = _near_patient(plain / views.water, grid, views.helix.radius)
-        sums = backproject_moving(views, ring, held, slab, motion.deformation, near)
+        near = _near_patient(plain / views.water, grid, views.helix.radius, settings)
+        sums = backproject_moving(
+            views, ring, held, slab, motion.deformation, near, settings.room_to_move
+        )
         voxels[0, block] = np.where(near, sums[np.subtract(block, low)], plain)
     return Image(
         in_units(voxels, "HU", views.water, name),
@@ -58,10 +60,13 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
     )
 
 
-def _near_patient(densities: np.ndarray, grid: Grid, radius: float) -> np.ndarray:
-    """(y, x), for slices in units of water. Lung counts as patient."""
-    solid = densities.max(axis=0) > _NOT_AIR
-    near = ndimage.maximum_filter(solid, 2 * math.ceil(_MARGIN_MM / min(grid.spacing[:2])) + 1)
+def _near_patient(
+    densities: np.ndarray, grid: Grid, radius: float, settings: ReconstructionSettings
+) -> np.ndarray:
+    """(y, x): the pixels in or near the patient, lungs included, in any slice of `densities`."""
+    solid = densities.max(axis=0) > settings.least_density
+    margin = math.ceil(settings.margin_mm / min(grid.spacing[:2]))
+    near = ndimage.maximum_filter(solid, 2 * margin + 1)
     inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= radius
     return inside & ndimage.binary_fill_holes(near)
 
@@ -73,13 +78,15 @@ def backproject_moving(
     slab: Grid,
     deformation: Deformation,
     inside: np.ndarray,
+    room_to_move: float = ReconstructionSettings.room_to_move,
 ) -> np.ndarray:
+    """Backprojects the `held` views along the moving voxels `inside` (y, x) a slab."""
     helix, lags, (nx, ny, nz) = views.helix, lags_of(views), slab.size
     padded = replace(slab, size=(nx + -nx % WIDTH, ny, nz))
     fields = np.array([displacement(deformation, unit, padded) for unit in np.eye(2)])
     used = np.pad(inside, ((0, 0), (0, -nx % WIDTH))).reshape(ny, -1, WIDTH).any(axis=2)
     places = tuple(padded.centres(axis).astype(np.float32) for axis in range(3))
-    facts = np.column_stack([views.sides, views.heights, lags.starts, lags.wraps])
+    per_view = np.column_stack([views.sides, views.heights, lags.starts, lags.wraps])
     # The nearest view of a direction is never further than this, even at the rim.
     nearest = (helix.pitch / 2 if helix.feed else 1) / (1 - views.radius / helix.distance)
     table, sums = views.by_direction(held), aligned_zeros(padded.shape)
@@ -88,11 +95,11 @@ def backproject_moving(
         add_moving_views(
             ring,
             np.where(some < 0, -1, some % len(ring)),
-            facts[some].astype(np.float32),
+            per_view[some].astype(np.float32),
             np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32),
             views.beam,
             (lags.per_z, lags.per_fan),
-            max(nearest + _ROOM_TO_MOVE, 1.05),
+            max(nearest + room_to_move, 1.05),
             places,
             fields,
             used,

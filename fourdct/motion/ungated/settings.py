@@ -4,5 +4,81 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Stage:
+    """One resolution of the coarse-to-fine fit."""
+
+    coarse: bool
+    """Whether its images have pixels of twice the size."""
+    control_mm: float
+    control_z_mm: float
+    """The control points' spacing, within a slice and along z."""
+    steps: int
+    iterations: int = 40
+    tolerance: float = 0.01
+    """In each Gauss-Newton step, conjugate gradients stop at either."""
+
+
+@dataclass(frozen=True)
+class PartialImageSettings:
+    pixel_mm: float = 2.0
+    slice_mm: float = 1.5
+    """The images' voxels, unless the detector's are larger."""
+    sectors: int = 12
+    """In half a turn. An image starts at every second one, so the number must be even."""
+    window: tuple[float, ...] = (0.25, 0.75, 0.75, 0.25)
+    """The weights of an image's sectors. Every second one sums to 1, so all views count alike."""
+    shading_pixels: float = 3.0
+    """The Gaussian width of the shading that is removed, as conjugate images do not share it."""
+
+
+@dataclass(frozen=True)
+class DataTermSettings:
+    air_hu: int = -700
+    margin_mm: float = 10.0
+    """Pixels count if, in any slice, they are this near to anything denser than `air_hu`."""
+    cell_mm: float = 6.0
+    """Within a cell, a small change of the motion counts as uniform."""
+    huber_threshold: float = 2.0
+    """In standard deviations of the median cell's residual. Larger residuals count linearly."""
+    least_variance: float = 0.25
+    """HU squared. Noise-free input would otherwise switch every penalty off."""
+
+
+@dataclass(frozen=True)
+class RegulariserSettings:
+    """For the penalty on the slopes of the velocity, in mm a turn, and of the acceleration."""
+
+    weight: float = 30.0
+    """The regularisation weight, per mm³, in units of the residual's variance."""
+    acceleration_factor: float = 0.6
+    """Of the acceleration's slopes within a slice, beside the velocity's."""
+    sliding_strain: float = 0.05
+    """Shear in a turn beyond this costs only linearly, so the lungs can slide along the ribs."""
+    z_factor: float = 4.0
+    """Of slopes along z, where the motion at any one moment changes little."""
+    z_acceleration_factor: float = 0.03
+    """On that, for the acceleration, which does differ between slices passed at other times."""
+
+
+@dataclass(frozen=True)
+class ReconstructionSettings:
+    """For the motion-compensated FBP."""
+
+    least_density: float = 0.1
+    margin_mm: float = 8.0
+    """Voxels move if they are this near to anything denser than that share of water."""
+    room_to_move: float = 0.25
+    """In half-heights of the detector: how much further a moving voxel looks for its views."""
+
+
+@dataclass(frozen=True)
 class UngatedSettings:
-    pass
+    stages: tuple[Stage, ...] = (
+        Stage(True, 32, 24, 4),
+        Stage(True, 16, 18, 2),
+        Stage(False, 12, 18, 3),
+    )
+    images: PartialImageSettings = PartialImageSettings()
+    data_term: DataTermSettings = DataTermSettings()
+    regulariser: RegulariserSettings = RegulariserSettings()
+    reconstruction: ReconstructionSettings = ReconstructionSettings()
