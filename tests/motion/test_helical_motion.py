@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +26,32 @@ from fourdct import (
     sort_projections,
     write,
 )
+from fourdct.motion.settings import as_recorded
+from fourdct.motion.spiral.settings import SpiralSettings
 from fourdct.motion.spline import displacement
+from fourdct.motion.ungated.settings import ReconstructionSettings, Stage, UngatedSettings
 from fourdct.recon.fan_beam.helix import classify_helix
 from fourdct.simulate.solids import Solid, draw_solids
+
+
+@cache
+def frame_of(radii, turns):
+    return Solid((0, 0, 0), radii, 0, turns=turns).frame
+
+
+class Nodule(Solid):
+    """A solid whose frame is worked out once, rather than for every view."""
+
+    @property
+    def frame(self):
+        return frame_of(tuple(self.radii), tuple(self.turns))
+
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 GRID = Grid((96, 80, 12), (2, 2, 2), (-90, -84, -11))
 LUNG = Solid((6, -4, 0), (76, 58, 400), -0.8 * WATER, cylinder=True)
 _PLACES = np.random.default_rng(0).uniform((-42, -38, -32), (54, 30, 32), (36, 3))
-NODULES = [Solid(tuple(place), (5, 4, 5), 0.8 * WATER) for place in _PLACES]
+NODULES = [Nodule(tuple(place), (5, 4, 5), 0.8 * WATER) for place in _PLACES]
 VELOCITY = np.array([6.0, -4.0, 8.0])
 """In mm a second."""
 
@@ -153,6 +171,21 @@ def test_ungated_from_files(ungated, tmp_path):
     run_here(f"mc-recon {tmp_path}/motion.npz --isocentre 0,0,0 -o {tmp_path}/x.mha", 2)
 
 
+def test_ungated_settings_take_effect_and_come_back_from_a_file(ungated, tmp_path):
+    moving = ungated[0]
+    # Nothing is a hundred times as dense as water, so the reconstruction moves no voxel.
+    settings = UngatedSettings(
+        (Stage(True, 40, 20, 1),), reconstruction=ReconstructionSettings(least_density=100.0)
+    )
+    write(fit_motion_model(moving, settings=settings), tmp_path / "motion.npz")
+    motion = read(tmp_path / "motion.npz")
+    assert motion.settings == as_recorded(settings)
+    assert motion.deformation.control_grid.spacing == (40, 40, 20)
+    plain = recon_fbp(moving, grid=GRID).voxels
+    assert rms(mc_recon(motion, moving, grid=GRID).voxels - plain) < 0.5
+    assert rms(mc_recon(motion, moving, grid=GRID, settings=UngatedSettings()).voxels - plain) > 2
+
+
 def breath(time):
     """Every breath has its own depth and length."""
     return (1 + 0.3 * np.sin(0.7 * time)) * np.sin(0.95 * time + 0.3 * np.sin(0.5 * time)) ** 4
@@ -173,9 +206,19 @@ def spiral():
     return traced(helical_scan(helix_of(0.1, (26, -26), views_a_turn=144), breathing))
 
 
-@pytest.mark.parametrize("signal", [TRACE, None], ids=["with a trace", "without"])
-def test_a_spiral_scan_at_any_moment(spiral, signal, tmp_path):
-    write(fit_motion_model(spiral, signal), tmp_path / "motion.npz")
+QUICK = SpiralSettings(
+    tuple(
+        replace(s, steps=(s.steps + 1) // 2, iterations=s.iterations // 3)
+        for s in SpiralSettings.stages[:3]
+    )
+)
+
+
+@pytest.mark.parametrize(
+    ("signal", "settings"), [(TRACE, QUICK), (None, None)], ids=["with a trace", "without"]
+)
+def test_a_spiral_scan_at_any_moment(spiral, signal, settings, tmp_path):
+    write(fit_motion_model(spiral, signal, settings=settings), tmp_path / "motion.npz")
     motion, times = read(tmp_path / "motion.npz"), np.array([0, 1.6, 3.1, 4.9, 7.7])
     volumes = mc_recon(motion, spiral, at=Moments(times=times), grid=GRID).voxels
     inside = draw_solids([replace(LUNG, radii=(70, 52, 400))], GRID) < 0
@@ -184,7 +227,9 @@ def test_a_spiral_scan_at_any_moment(spiral, signal, tmp_path):
     for volume, truth in zip(volumes, truths, strict=True):
         assert rms((volume - truth)[inside]) < 0.6 * rms((blurred - truth)[inside])
     # End-inhale comes first, and is when the nodules are lowest.
-    sinking = displacement(motion.deformation, motion.breath[0], GRID)[2][inside].mean()
+    sinking = displacement(motion.deformation, motion.representative_breath[0], GRID)[2][
+        inside
+    ].mean()
     assert 2 < sinking < 8
 
 
@@ -218,5 +263,5 @@ def test_version_2_motion():
     assert motion.timeline.slabs.tolist() == [[0, 1, 1, 3], [1, 2, 0, 2]]
     assert motion.timeline.times.tolist() == [0.25, 0.5, 0.75]
     assert motion.scan.has_views
-    shift = displacement(motion.deformation, motion.deepest, motion.grid)
+    shift = displacement(motion.deformation, motion.breaths.deepest, motion.grid)
     assert shift[:, 1, 2, 3] == pytest.approx([0, 0, 2])

@@ -29,14 +29,29 @@ from fourdct.data import Timeline
 from fourdct.kernels.registration import disks
 from fourdct.metrics.masks import ball_mask, body_mask
 from fourdct.motion.registration.lungs import slice_lungs
-from fourdct.motion.registration.synchronise import synchronised
+from fourdct.motion.registration.settings import (
+    LungSettings,
+    RegistrationSettings,
+    SynchronisationSettings,
+)
+from fourdct.motion.registration.synchronise import synchronised_phases
+from fourdct.motion.settings import as_recorded
+from fourdct.motion.slices.timeline import find_timeline
+from fourdct.motion.stack import any_stack
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 WHOLE = slice(None)
 SCANNED = Grid((90, 66, 20), (4, 4, 5), (-178, -130, -75))
-HELD = Grid((112, 86, 64), (3.3, 3.3, 3), (-183, -140, -125))
+REFERENCE_GRID = Grid((112, 86, 64), (3.3, 3.3, 3), (-183, -140, -125))
 HALF_A_SLICE = SCANNED.spacing[2] / 2
 SET_UP = np.array([5.0, -7.0, 6.0])
+RIGHT_LUNG = ((-150, -30), (-120, 120), (-120, 60))
+DEFAULTS = RegistrationSettings()
+_STAGES = [
+    replace(s, steps=(s.steps + 1) // 2, iterations=s.iterations // 3)
+    for s in DEFAULTS.model.stages
+]
+QUICK = replace(DEFAULTS, model=replace(DEFAULTS.model, stages=tuple(_STAGES)))
 
 
 @pytest.fixture(scope="module")
@@ -44,39 +59,42 @@ def case():
     return simulate_scan(grid=SCANNED, slab=5, seed=10, moments=8)
 
 
-def held_at(case, time):
+def breath_hold_at(case, time):
     """On another grid, with other noise, and in shifted coordinates."""
-    voxels = np.random.default_rng(0).normal(case.phantom.volume(HELD, time), 20)
-    return Image(voxels[None].astype(np.float32), replace(HELD, origin=tuple(HELD.origin + SET_UP)))
+    voxels = np.random.default_rng(0).normal(case.phantom.volume(REFERENCE_GRID, time), 20)
+    return Image(
+        voxels[None].astype(np.float32),
+        replace(REFERENCE_GRID, origin=tuple(REFERENCE_GRID.origin + SET_UP)),
+    )
 
 
 @pytest.fixture(scope="module")
-def heights(case):
+def tumour_path(case):
     times = np.arange(0, case.duration, 0.1)
     return times, case.phantom.tumour_centres(times)
 
 
 @pytest.fixture(scope="module")
-def hold(case, heights):
-    return held_at(case, heights[0][heights[1][:, 2].argmax()])
+def reference(case, tumour_path):
+    return breath_hold_at(case, tumour_path[0][tumour_path[1][:, 2].argmax()])
 
 
 @pytest.fixture(scope="module")
-def tumour(heights):
-    return heights[1][heights[1][:, 2].argmax()] + SET_UP
+def tumour(tumour_path):
+    return tumour_path[1][tumour_path[1][:, 2].argmax()] + SET_UP
 
 
 @pytest.fixture(scope="module")
-def motion(case, hold):
-    return register_2d3d(case.cine, hold)
+def motion(case, reference):
+    return register_2d3d(case.cine, reference, settings=QUICK)
 
 
-def levels_of(scan, levels, frames=WHOLE):
+def slices_of(scan, z_indices, frames=WHOLE):
     count = len(scan.pixels) // scan.grid.size[2]
-    kept = np.arange(len(scan.pixels)).reshape(-1, count)[levels, frames]
+    kept = np.arange(len(scan.pixels)).reshape(-1, count)[z_indices, frames]
     return SliceScan(
         scan.pixels[kept.ravel()],
-        scan.grid.part((levels, WHOLE, WHOLE)),
+        scan.grid.part((z_indices, WHOLE, WHOLE)),
         np.repeat(np.arange(len(kept)), kept.shape[1]),
         scan.times[kept.ravel()],
         scan.thickness,
@@ -114,27 +132,31 @@ def test_a_disk_finds_a_quadratic_transform():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_series_of_different_pace_are_put_in_step(seed):
+def test_series_of_different_frequency_are_put_in_step(seed):
     rng, times = np.random.default_rng(seed), np.arange(16) * 0.4
-    turns = np.concatenate([times / rng.uniform(3.3, 5) + rng.uniform() for _ in range(5)])
-    depth = np.cos(np.pi * turns) ** 4 * np.repeat(rng.uniform(3, 12, 5), 16)
-    swings = np.outer(depth, [0.1, 0.3, 1]).reshape(5, 16, 3) + rng.normal(0, 0.05, (5, 16, 3))
-    swings = (swings - swings.mean(axis=1, keepdims=True)).reshape(-1, 3)
+    phases = np.concatenate([times / rng.uniform(3.3, 5) + rng.uniform() for _ in range(5)])
+    depth = np.cos(np.pi * phases) ** 4 * np.repeat(rng.uniform(3, 12, 5), 16)
+    displacements = np.outer(depth, [0.1, 0.3, 1]).reshape(5, 16, 3) + rng.normal(
+        0, 0.05, (5, 16, 3)
+    )
+    displacements = (displacements - displacements.mean(axis=1, keepdims=True)).reshape(-1, 3)
     positions = np.array([(p, p + 1, 16 * p, 16 * p + 16) for p in range(5)])
-    found = synchronised(swings, Timeline(positions, np.tile(times, 5)))
-    assert np.abs((found - turns + 0.5) % 1 - 0.5).max() < 0.04
+    found = synchronised_phases(
+        displacements, Timeline(positions, np.tile(times, 5)), SynchronisationSettings()
+    )
+    assert np.abs((found - phases + 0.5) % 1 - 0.5).max() < 0.04
 
 
 def test_lungs_are_told_apart_also_in_a_small_field_of_view(case, tumour):
-    level = round((tumour[2] - SET_UP[2] - SCANNED.origin[2]) / 5)
-    pixels = case.cine.pixels[14 * level]
-    labels = slice_lungs(pixels, SCANNED)
+    z_index = round((tumour[2] - SET_UP[2] - SCANNED.origin[2]) / 5)
+    pixels = case.cine.pixels[14 * z_index]
+    labels = slice_lungs(pixels, SCANNED, LungSettings())
     right = SCANNED.centres(0) < 0
     assert set(labels[:, right].ravel()) == {0, 1} and set(labels[:, ~right].ravel()) == {0, 2}
     column, row = np.rint((tumour - SET_UP - SCANNED.origin)[:2] / 4).astype(int)
     assert labels[row, column] == 1
     zoomed = (WHOLE, slice(row - 9, row + 9), slice(column - 12, column + 6))
-    assert slice_lungs(pixels[zoomed[1:]], SCANNED.part(zoomed))[9, 12]
+    assert slice_lungs(pixels[zoomed[1:]], SCANNED.part(zoomed), LungSettings())[9, 12]
 
 
 def test_a_known_deformation_of_a_real_lung(real_data):
@@ -148,8 +170,8 @@ def test_a_known_deformation_of_a_real_lung(real_data):
         register_2d3d(replace(scan, pixels=scan.pixels[..., ::-1]), volume)
 
 
-def test_a_cine_scan_gives_the_patient_at_any_moment(case, hold, tumour, motion):
-    result = mc_recon(motion, case.cine, reference=hold, at=case.moments, grid=SCANNED)
+def test_a_cine_scan_gives_the_patient_at_any_moment(case, reference, tumour, motion):
+    result = mc_recon(motion, case.cine, reference=reference, at=case.moments, grid=SCANNED)
     sorting = case.sorted.voxels[(case.slice_moments.phases // 10).astype(int)]
     assert rmse(result.voxels, case) < 0.7 * rmse(sorting, case)
     assert tumour_errors(motion, case, tumour).mean() < 1
@@ -159,18 +181,20 @@ def test_a_cine_scan_gives_the_patient_at_any_moment(case, hold, tumour, motion)
     assert (motion.registration.z[motion.registration.failed] <= -70).all()
 
 
-def test_phases_lie_on_the_references_voxels_and_start_at_inhale(case, hold, tumour, motion):
-    result = mc_recon(motion, case.cine, reference=hold)
-    assert result.phases == tuple(range(0, 100, 10)) and result.grid.spacing == HELD.spacing
+def test_phases_lie_on_the_references_voxels_and_start_at_inhale(case, reference, tumour, motion):
+    result = mc_recon(motion, case.cine, reference=reference)
+    assert (
+        result.phases == tuple(range(0, 100, 10)) and result.grid.spacing == REFERENCE_GRID.spacing
+    )
     assert track(motion, [tumour], breath=True).places[0, :, 2].argmin() == 0
-    unmoved = mc_recon(motion, case.cine, reference=hold, state="reference")
-    where = hold.grid.within(motion.registration.region)
-    same = unmoved.voxels[0][unmoved.grid.within(hold.grid.box)]
-    assert np.abs(same - hold.voxels[0][where]).max() < 1.5
+    unmoved = mc_recon(motion, case.cine, reference=reference, state="reference")
+    where = reference.grid.within(motion.registration.region)
+    same = unmoved.voxels[0][unmoved.grid.within(reference.grid.box)]
+    assert np.abs(same - reference.voxels[0][where]).max() < 1.5
 
 
-def test_the_published_method_finds_the_phases_without_a_trace(case, hold, tumour):
-    motion = register_2d3d(case.cine, hold, method="quadratic")
+def test_the_published_method_finds_the_phases_without_a_trace(case, reference, tumour):
+    motion = register_2d3d(case.cine, reference, method="quadratic", region=RIGHT_LUNG)
     path = track(motion, [tumour], breath=True).places[0, :, 2]
     assert path.argmin() in (9, 0, 1) and np.ptp(path) > 8
     assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
@@ -178,8 +202,14 @@ def test_the_published_method_finds_the_phases_without_a_trace(case, hold, tumou
     assert after < 0.54 * before
 
 
-def test_one_slice_a_slab_with_a_trace(case, hold, tumour, caplog):
-    motion = register_2d3d(levels_of(case.cine, slice(2, None, 5)), hold, case.trace)
+def test_one_slice_a_slab_with_a_trace(case, reference, tumour, caplog):
+    motion = register_2d3d(
+        slices_of(case.cine, slice(2, None, 5)),
+        reference,
+        case.trace,
+        region=RIGHT_LUNG,
+        settings=QUICK,
+    )
     assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
     assert "disagree" not in caplog.text
 
@@ -190,39 +220,39 @@ def test_a_deep_inhale_reference_and_one_couch_position(case):
     centres = deep.phantom.tumour_centres(times)
     deepest = centres[:, 2].argmin()
     assert case.tumour_centres[:, 2].max() - centres[deepest, 2] > 25
-    motion = register_2d3d(levels_of(case.cine, slice(5, 10)), held_at(deep, times[deepest]))
+    motion = register_2d3d(slices_of(case.cine, slice(5, 10)), breath_hold_at(deep, times[deepest]))
     assert tumour_errors(motion, case, centres[deepest] + SET_UP).mean() < 1.5
 
 
 @pytest.mark.parametrize("method", ["refined", "quadratic"])
 @pytest.mark.parametrize("frames", [WHOLE, slice(3), slice(1)])
-def test_a_series_or_a_single_slice(case, hold, tumour, method, frames):
-    scan = levels_of(case.cine, slice(5, 6), frames)
-    motion = register_2d3d(scan, hold, method=method)
+def test_a_series_or_a_single_slice(case, reference, tumour, method, frames):
+    scan = slices_of(case.cine, slice(5, 6), frames)
+    motion = register_2d3d(scan, reference, method=method)
     assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
-    volumes = len(mc_recon(motion, scan, reference=hold).voxels)
+    volumes = len(mc_recon(motion, scan, reference=reference).voxels)
     assert volumes == (10 if frames == WHOLE else frames.stop)
 
 
-def test_a_mask_limits_the_work_and_the_result(case, hold, tumour):
-    mask = Image(ball_mask(hold.grid, tumour, 9)[None].astype(np.int16), hold.grid)
-    motion = register_2d3d(case.cine, hold, region=mask)
+def test_a_mask_limits_the_work_and_the_result(case, reference, tumour):
+    mask = Image(ball_mask(reference.grid, tumour, 9)[None].astype(np.int16), reference.grid)
+    motion = register_2d3d(case.cine, reference, region=mask)
     assert np.diff(motion.registration.region).max() < 75
     assert tumour_errors(motion, case, tumour).mean() < 1.5
-    result = mc_recon(motion, case.cine, reference=hold, state="deepest", grid=SCANNED)
+    result = mc_recon(motion, case.cine, reference=reference, state="deepest", grid=SCANNED)
     assert (result.voxels[..., 45:] == -1000).all() and result.voxels.max() > 0
     with pytest.raises(DataError, match="known only at"):
         track(motion, [(80, 0, -30)])
 
 
-def test_a_foreign_frame_is_flagged_everywhere(case, hold, tumour, caplog):
-    scan = levels_of(case.cine, slice(5, 6))
+def test_a_foreign_frame_is_flagged_everywhere(case, reference, tumour, caplog):
+    scan = slices_of(case.cine, slice(5, 6))
     scan.pixels[5] = scan.pixels[5, :, ::-1]
-    motion = register_2d3d(scan, hold)
+    motion = register_2d3d(scan, reference)
     assert np.flatnonzero(motion.registration.failed).tolist() == [5]
     assert f"{scan.times[5]:.2f} s" in caplog.text
     assert np.flatnonzero(track(motion, [tumour]).doubtful[0]).tolist() == [5]
-    mc_recon(motion, scan, reference=hold, at=Moments(scan.times[5:6]))
+    mc_recon(motion, scan, reference=reference, at=Moments(scan.times[5:6]))
     assert "distrust" in caplog.text
 
 
@@ -230,7 +260,7 @@ def test_a_still_patient_does_not_move():
     still = simulate_scan(
         grid=SCANNED.part((slice(5, 15), WHOLE, WHOLE)), slab=5, depth=0, moments=1
     )
-    motion = register_2d3d(still.cine, held_at(still, 0))
+    motion = register_2d3d(still.cine, breath_hold_at(still, 0))
     places = np.array([(-85, 0, -25), (80, 20, -20), (0, -90, -30)])
     paths = track(motion, places + SET_UP)
     assert paths.travel.max() < 0.5 and np.abs(paths.places - places[:, None]).max() < 1
@@ -261,30 +291,94 @@ def shifted(image, by):
         ),
         (lambda h: {"reference": replace(h, voxels=h.voxels.repeat(2, 0))}, "2 volumes"),
         (lambda h: {"reference": replace(h, voxels=h.voxels + 1024)}, "not a CT in HU"),
-        (lambda h: {"reference": replace(h, voxels=h.voxels[..., ::-1, ::-1])}, "one patient"),
+        (
+            lambda h: {
+                "reference": replace(h, voxels=h.voxels[..., ::-1, ::-1]),
+                "region": RIGHT_LUNG,
+            },
+            "one patient",
+        ),
         (lambda h: {"region": replace(h, voxels=0 * h.voxels)}, "empty"),
         (lambda h: {"region": (0, 0, 900, 10)}, "lies outside"),
         (lambda h: {"region": (0, 0, 66, 1)}, "lie outside"),
     ],
 )
-def test_bad_input_is_refused(case, hold, spoil, message):
+def test_bad_input_is_refused(case, reference, spoil, message):
     with pytest.raises(DataError, match=message):
         register_2d3d(
-            levels_of(case.cine, slice(2, None, 5), slice(2)), **{"reference": hold} | spoil(hold)
+            slices_of(case.cine, slice(2, None, 5), slice(2)),
+            **{"reference": reference} | spoil(reference),
         )
 
 
-def test_another_reference_is_refused(case, hold, motion):
-    for other in (replace(hold, voxels=hold.voxels + 5), shifted(hold, (0, 0, 3))):
+def test_a_turned_reference_is_refused_even_if_some_disks_match(case, reference):
+    scan = slices_of(case.cine, slice(7, 13, 5), slice(2))
+    turned = replace(reference, voxels=reference.voxels[..., ::-1, ::-1])
+    with pytest.raises(DataError, match="one patient"):
+        register_2d3d(scan, turned)
+
+
+def test_too_few_pixels_are_named_as_the_cause(case, reference):
+    scan = slices_of(case.cine, slice(5, 6), slice(1))
+    coarse = replace(
+        scan,
+        pixels=scan.pixels[:, ::2, ::2],
+        grid=scan.grid.part((WHOLE, *[slice(None, None, 2)] * 2)),
+    )
+    with pytest.raises(DataError, match=r"only 6 x 5 pixels .* needs 8 x 8; give a wider --roi"):
+        register_2d3d(coarse, reference, region=(-85, 30, -45, 1))
+    with pytest.raises(DataError, match=r"only 5 x 66 pixels .* share their coordinates"):
+        register_2d3d(scan, shifted(reference, (340, 0, 0)))
+    strip = replace(
+        scan, pixels=scan.pixels[:, 30:36], grid=scan.grid.part((WHOLE, slice(30, 36), WHOLE))
+    )
+    with pytest.raises(DataError, match="has 90 x 6 pixels"):
+        register_2d3d(strip, reference)
+
+
+@pytest.mark.parametrize(
+    ("z_indices", "phases", "positions"),
+    [
+        (slice(5, 8), None, 1),
+        (slice(5, 6), (0, 50), 1),
+        (slice(5, 8), (0, 50), 3),
+        (slice(5, 14), None, 9),
+    ],
+)
+def test_only_thin_volumes_without_phases_are_a_series(case, z_indices, phases, positions):
+    grid = SCANNED.part((z_indices, WHOLE, WHOLE))
+    scan = Image(case.truth.voxels[:2, z_indices], grid, phases)
+    timeline = find_timeline(scan, any_stack(scan), DEFAULTS.model.slabs, DEFAULTS.region.series_mm)
+    assert len(timeline.positions) == positions and timeline.helical == (positions > 1)
+    assert (timeline.phases is None) == (phases is None and positions == 1)
+
+
+def test_settings_take_effect_and_come_back_from_a_file(case, reference, tmp_path):
+    settings = replace(
+        DEFAULTS,
+        region=replace(DEFAULTS.region, beside_mm=9.0),
+        assembly=replace(DEFAULTS.assembly, control_mm=20.0, components=1),
+        failure=replace(DEFAULTS.failure, failed=-1.0),
+    )
+    scan = slices_of(case.cine, slice(5, 6), slice(3))
+    write(register_2d3d(scan, reference, method="quadratic", settings=settings), tmp_path / "m.npz")
+    motion = read(tmp_path / "m.npz")
+    assert motion.settings == as_recorded(settings) != as_recorded(DEFAULTS)
+    assert np.ptp(motion.registration.region[2]) == 18 and motion.registration.failed.all()
+    assert motion.deformation.control_grid.spacing[0] == 20 and len(motion.deformation.fields) == 2
+
+
+def test_another_reference_is_refused(case, reference, motion):
+    for other in (replace(reference, voxels=reference.voxels + 5), shifted(reference, (0, 0, 3))):
         with pytest.raises(DataError, match="not the reference"):
             mc_recon(motion, case.cine, reference=other)
     with pytest.raises(OptionError, match="--signal"):
-        register_2d3d(case.cine, hold, signal_offset=1)
+        register_2d3d(case.cine, reference, signal_offset=1)
 
 
-def test_the_commands_chain_from_one_dicom_file(fourdct, case, hold, tumour, tmp_path):
-    write(levels_of(case.cine, slice(5, 6), slice(1)), tmp_path / "slices")
-    write(hold, tmp_path / "hold.mha")
+def test_the_commands_chain_from_one_dicom_file(fourdct, case, reference, tumour, tmp_path):
+    write(slices_of(case.cine, slice(5, 6), slice(1)), tmp_path / "slices")
+    write(reference, tmp_path / "hold.mha")
     (one,) = (tmp_path / "slices").rglob("*.dcm")
     made = fourdct(
         "register-2d3d", one, "--reference", "hold.mha", "--report", "r.csv", cwd=tmp_path
@@ -301,11 +395,11 @@ def test_the_commands_chain_from_one_dicom_file(fourdct, case, hold, tumour, tmp
     fourdct(
         "mc-recon", "-", "--reference", "moved.mha", "-o", "4d.mha", stdin=made.stdout, cwd=tmp_path
     )
-    assert read(tmp_path / "4d.mha").grid.spacing == pytest.approx(HELD.spacing)
+    assert read(tmp_path / "4d.mha").grid.spacing == pytest.approx(REFERENCE_GRID.spacing)
 
 
 def test_slices_with_gaps_keep_their_thickness_in_dicom(case, tmp_path):
-    write(levels_of(case.cine, slice(2, None, 5), slice(3)), tmp_path / "sparse")
+    write(slices_of(case.cine, slice(2, None, 5), slice(3)), tmp_path / "sparse")
     assert read(tmp_path / "sparse").thickness == 5
 
 

@@ -107,7 +107,8 @@ def synchronised_phases(
     Each position's series is stretched to one length of breath, and shifted to match the one
     before it by eq. 4.
     """
-    phases, cycles, steps = np.empty(timeline.count), [], np.arange(STEPS) / STEPS
+    phases, steps = np.empty(timeline.count), np.arange(STEPS) / STEPS
+    cycles: list[np.ndarray] = []
     times = np.arange(timeline.count) if timeline.times is None else timeline.times
     for moments in timeline.moments_by_position:
         phases[moments], series = _periodic_fit(displacements[moments], times[moments], settings)
