@@ -170,7 +170,7 @@ def _fit(
     )
     if several:
         initial = initial_surrogates(survey, timeline, settings.model.initial)
-        displacements = with_stand_ins(
+        displacements, measured = with_stand_ins(
             displacements, registered, initial[:, MAIN], timeline, in_step
         )
     if still := is_still(survey, timeline, in_step):
@@ -184,7 +184,7 @@ def _fit(
         surrogates = _with_ones(slices.principal_components(count))
         deformation = slices.deformation(surrogates, assembly.one_position_smooth_mm)
     elif refined:
-        main = respiration_signal(displacements, timeline, stack.grid.spacing[2], in_step)
+        main = respiration_signal(displacements, measured, timeline, stack.grid.spacing[2], in_step)
         deformation = slices.deformation(_with_ones(main), assembly.smooth_mm)
         if surrogate_count(timeline, settings.model) > SECOND:
             second = initial[:, SECOND]

@@ -44,10 +44,10 @@ def with_stand_ins(
     component: np.ndarray,
     timeline: Timeline,
     settings: SynchronisationSettings,
-) -> np.ndarray:
-    """Replaces the displacements of the positions whose breathing the disks did not measure.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fills in the displacements where the disks missed the breathing, and says where they did not.
 
-    The paper leaves out those with no lung, or with hardly any motion. Here the slices' first
+    The paper leaves out positions with no lung, or hardly any motion. Here the slices' first
     principal `component` (moment) stands in, with its sign as at the nearest measured position.
     """
     axis, by_position = principal_axis(displacements), timeline.moments_by_position
@@ -61,7 +61,7 @@ def with_stand_ins(
         flip = len(sources) and agreements[sources[np.abs(sources - position).argmin()]] < 0
         values = component[by_position[position]] * (-1 if flip else 1)
         completed[by_position[position]] = np.outer(values, settings.least_motion_mm * axis)
-    return completed
+    return completed, measured
 
 
 def principal_axis(displacements: np.ndarray) -> np.ndarray:
@@ -72,14 +72,15 @@ def principal_axis(displacements: np.ndarray) -> np.ndarray:
 
 def respiration_signal(
     displacements: np.ndarray,
+    measured: np.ndarray,
     timeline: Timeline,
     slice_mm: float,
     settings: SynchronisationSettings,
 ) -> np.ndarray:
     """(moment): the amplitude (figure 5), scaled to 0 at exhale and 1 at a usual inhale.
 
-    A breath's depth is judged against those at the positions around it, as motion grows towards
-    the diaphragm. `slice_mm` is the slices' spacing.
+    A breath's depth is judged against those at the `measured` positions around it, as motion
+    grows towards the diaphragm. `slice_mm` is the slices' spacing.
     """
     amplitude = displacements @ principal_axis(displacements)
     rises = [
@@ -88,7 +89,6 @@ def respiration_signal(
     ]
     depths = np.array([rise.max() for rise in rises]) + 1e-6
     z = slice_mm * timeline.slice_ranges.mean(axis=1)
-    measured = np.array([rise.std() > 1.01 * settings.least_motion_mm for rise in rises])
     for position in np.flatnonzero(measured):
         near = measured & (np.abs(z - z[position]) <= settings.neighbours_mm)
         # As many on either side, or the slope along z would pass for a deeper breath.
