@@ -31,7 +31,7 @@ from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.registration.synchronise import (
     centred_displacements,
     is_still,
-    principal_axis,
+    lung_mode,
     respiration_signal,
     synchronised_phases,
     with_stand_ins,
@@ -110,7 +110,7 @@ def register_2d3d(
     )
     announce(motion, inputs.names, settings.failure)
     if signal is not None and timeline.count >= settings.least_breath_frames:
-        check_signal(signal, displacements @ principal_axis(displacements), timeline)
+        check_signal(signal, lung_mode(displacements).amplitude(displacements), timeline)
     return motion
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fourdct.data import Timeline
+from fourdct.motion.amplitude import PrincipalMode
 from fourdct.motion.breath import STEPS, fourier_basis
 from fourdct.motion.registration.settings import SynchronisationSettings
 from fourdct.motion.slices.initial import cosine
@@ -50,8 +51,8 @@ def with_stand_ins(
     The paper leaves out positions with no lung, or hardly any motion. Here the slices' first
     principal `component` (moment) stands in, with its sign as at the nearest measured position.
     """
-    axis, by_position = principal_axis(displacements), timeline.moments_by_position
-    amplitudes = [displacements[moments] @ axis for moments in by_position]
+    principal, by_position = lung_mode(displacements), timeline.moments_by_position
+    amplitudes = [principal.amplitude(displacements[moments]) for moments in by_position]
     pairs = zip(by_position, amplitudes, strict=True)
     agreements = np.array([cosine(component[moments], values) for moments, values in pairs])
     moving = np.array([values.std() >= settings.least_motion_mm for values in amplitudes])
@@ -60,14 +61,16 @@ def with_stand_ins(
     for position in np.flatnonzero(~measured).tolist():
         flip = len(sources) and agreements[sources[np.abs(sources - position).argmin()]] < 0
         values = component[by_position[position]] * (-1 if flip else 1)
-        completed[by_position[position]] = np.outer(values, settings.least_motion_mm * axis)
+        completed[by_position[position]] = np.outer(
+            values, settings.least_motion_mm * principal.mode
+        )
     return completed, measured
 
 
-def principal_axis(displacements: np.ndarray) -> np.ndarray:
-    """(xyz): the direction of inhale, when a slice shows tissue from higher up and further back."""
-    axis = np.linalg.eigh(displacements.T @ displacements)[1][:, -1]
-    return axis if axis[1] + axis[2] >= 0 else -axis
+def lung_mode(displacements: np.ndarray) -> PrincipalMode:
+    """The principal axis of the lungs' `displacements` (moment, xyz), as a unit vector."""
+    # On inhaling, a slice shows tissue from further back and higher up.
+    return PrincipalMode.of(displacements, np.eye(3)[..., None], np.array([[0], [1], [1]]))
 
 
 def respiration_signal(
@@ -82,7 +85,7 @@ def respiration_signal(
     A breath's depth is judged against those at the `measured` positions around it, as motion
     grows towards the diaphragm. `slice_mm` is the slices' spacing.
     """
-    amplitude = displacements @ principal_axis(displacements)
+    amplitude = lung_mode(displacements).amplitude(displacements)
     rises = [
         amplitude[moments] - np.quantile(amplitude[moments], settings.exhale_quantile)
         for moments in timeline.moments_by_position
@@ -118,7 +121,7 @@ def synchronised_phases(
             cycle = np.roll(cycle, -shift, 0)
             phases[moments] -= steps[shift]
         cycles.append(cycle)
-    inhale = (np.sum(cycles, axis=0) @ principal_axis(displacements)).argmax()
+    inhale = lung_mode(displacements).amplitude(np.sum(cycles, axis=0)).argmax()
     return (phases - steps[inhale]) % 1
 
 
