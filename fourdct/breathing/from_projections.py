@@ -37,16 +37,16 @@ class NoBreathing(DataError):
 
 
 class Motionless(NoBreathing):
-    """They would give one, if anything in them breathed."""
+    """The views would give a signal, if anything in them breathed."""
 
 
 def signal_from_projections(scan: ProjectionScan) -> Signal:
-    """The descent of what moves most, at each view; roughly in mm from the usual exhale."""
+    """Gives the descent of what moves most, at each view; roughly in mm from the usual exhale."""
     return announced_signal(scan, "give --signal, or reconstruct it without sorting")
 
 
 def announced_signal(scan: ProjectionScan, remedy: str) -> Signal:
-    """`remedy` ends the message, if there is none."""
+    """Finds the signal and logs what it is like. If there is none, `remedy` ends the message."""
     name = scan.source.name
     signal, doubts = _breathing(scan, remedy)
     peaks = end_inhales(signal)
@@ -60,19 +60,18 @@ def announced_signal(scan: ProjectionScan, remedy: str) -> Signal:
     return signal
 
 
-def check_trace(
-    scan: ProjectionScan, values: np.ndarray, name: str, always: bool = False
-) -> Signal | None:
-    """The breathing in the views, if a trace with these `values` at them agrees, or `always`.
+def check_trace(scan: ProjectionScan, values: np.ndarray, name: str) -> Signal | None:
+    """Gives the breathing in the views, if a trace with these `values` at them agrees with it."""
+    seen = breathing_if_any(scan, name)
+    return seen if seen and trace_agrees(scan, seen, values, name) else None
 
-    If it does not agree, there is a warning.
-    """
-    if (seen := _breathing_if_any(scan, name)) is None:
-        return None
+
+def trace_agrees(scan: ProjectionScan, seen: Signal, values: np.ndarray, name: str) -> bool:
+    """Compares a trace with the breathing `seen` in the views, and warns if they disagree."""
     match = _correlation(values, seen.values)
     if match >= LEAST_MATCH:
         log.info("%s: correlates at %.2f with the breathing in the views", name, match)
-        return seen
+        return True
     hints = [f"--signal-invert gives {-match:.2f}"] * (-match >= LEAST_MATCH)
     if scan.times is not None:
         times = seen.times
@@ -86,12 +85,12 @@ def check_trace(
         "%s: correlates at only %.2f with the breathing in the views of %s; %s",
         *(name, match, scan.source.name, "; ".join(hints) or "is it this scan's trace?"),
     )
-    return seen if always else None
+    return False
 
 
 def check_phases(scan: ProjectionScan, phases: np.ndarray, name: str) -> None:
     """Warns unless phase 0 is end-inhale in the views. In RTK's files it may be any state."""
-    if (seen := _breathing_if_any(scan, name)) is None:
+    if (seen := breathing_if_any(scan, name)) is None:
         return
     cos, sin = (_correlation(wave(2 * np.pi * phases), seen.values) for wave in (np.cos, np.sin))
     peak = np.arctan2(sin, cos) / (2 * np.pi)
@@ -103,7 +102,8 @@ def check_phases(scan: ProjectionScan, phases: np.ndarray, name: str) -> None:
         )
 
 
-def _breathing_if_any(scan: ProjectionScan, name: str) -> Signal | None:
+def breathing_if_any(scan: ProjectionScan, name: str) -> Signal | None:
+    """Gives the breathing in the views, or logs that the file `name` cannot be checked by it."""
     try:
         return _breathing(scan)[0]
     except NoBreathing:
@@ -111,17 +111,34 @@ def _breathing_if_any(scan: ProjectionScan, name: str) -> Signal | None:
         return None
 
 
-def _breathing(scan: ProjectionScan, remedy: str = "") -> tuple[Signal, list[str]]:
-    """With the reasons to doubt it."""
+def rising_times(scan: ProjectionScan, remedy: str) -> np.ndarray:
+    """Gives the views' times, spread out where a coarse clock gave several the same.
+
+    It refuses times at which breathing cannot be followed.
+    """
     name, times = scan.source.name, view_times(scan)
-
-    def refusal(cause: str) -> NoBreathing:
-        return NoBreathing(name, cause, remedy)
-
     if (longest := np.diff(times).max(initial=0)) > LONGEST_STEP_S:
-        raise refusal(f"breathing cannot be followed across {longest:.1f} s between two views")
-    if len(times) < 4 * FEWEST_BREATHS:
-        raise refusal(f"{len(times)} views are too few to show breathing")
+        cause = f"breathing cannot be followed across {longest:.1f} s between two views"
+        raise NoBreathing(name, cause, remedy)
+    if not longest:
+        raise NoBreathing(name, "all its views have the same time", remedy)
+    rising = np.append(True, np.diff(times) > 0) & (times < times[-1])
+    rising[-1] = True
+    return np.interp(np.arange(len(times)), np.flatnonzero(rising), times[rising])
+
+
+def check_breath_count(count: int, name: str, remedy: str) -> None:
+    if count < FEWEST_BREATHS:
+        cause = f"shows fewer than {FEWEST_BREATHS} breaths, too few to tell from rotation"
+        raise NoBreathing(name, cause, remedy)
+
+
+def _breathing(scan: ProjectionScan, remedy: str = "") -> tuple[Signal, list[str]]:
+    """Finds the breathing in the views, and any reasons to doubt it."""
+    name = scan.source.name
+    if len(scan.geometry) < 4 * FEWEST_BREATHS:
+        raise NoBreathing(name, f"{len(scan.geometry)} views are too few to show breathing", remedy)
+    times = rising_times(scan, remedy)
     descent, view_s = measure_descent(scan), np.median(np.diff(times))
     quick, slow = QUICK_S / view_s, SLOW_S / view_s
     speeds = _band(descent.steps(), quick, slow)
@@ -144,8 +161,7 @@ def _breathing(scan: ProjectionScan, remedy: str = "") -> tuple[Signal, list[str
     if len(peaks) >= FEWEST_BREATHS:
         depths -= _baseline(depths, BASELINE_BREATHS * np.median(np.diff(peaks)) / view_s)
         peaks = end_inhales(Signal(times, depths))
-    if len(peaks) < FEWEST_BREATHS:
-        raise refusal(f"shows fewer than {FEWEST_BREATHS} breaths, too few to tell from rotation")
+    check_breath_count(len(peaks), name, remedy)
     doubts = []
     if rate < CLEAR_RATE or agreement < CLEAR_AGREEMENT:
         doubts.append(
@@ -162,7 +178,7 @@ def _breathing(scan: ProjectionScan, remedy: str = "") -> tuple[Signal, list[str
 
 
 def _breathing_shares(descent: Descent, speeds: np.ndarray, slow: float) -> np.ndarray:
-    """How far each cell moves for a mm of `speeds`, around each view: most at the diaphragm."""
+    """Finds how far each cell moves for a mm of `speeds`, near each view: most at the diaphragm."""
     speeds = speeds[:, None, None]
     moments = descent.moments - _smooth(descent.moments, slow)
     # The second term keeps a cell with hardly an edge from seeming to move far.
@@ -172,15 +188,15 @@ def _breathing_shares(descent: Descent, speeds: np.ndarray, slow: float) -> np.n
 
 
 def _baseline(depths: np.ndarray, views: float) -> np.ndarray:
-    """A curve that is stiff over so many views, by Eilers's asymmetric least squares.
+    """Fits a curve that is smooth over so many views, by Eilers's asymmetric least squares.
 
     It keeps to the exhales, which repeat better than the inhales: a sigh stays a sigh.
     """
     count = len(depths)
-    bends = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (count - 2, count))
-    stiffness, weights = views**4 * bends.T @ bends, np.ones(count)
+    differences = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (count - 2, count))
+    penalty, weights = views**4 * differences.T @ differences, np.ones(count)
     for _ in range(8):
-        baseline = spsolve((sparse.diags(weights) + stiffness).tocsc(), weights * depths)
+        baseline = spsolve((sparse.diags(weights) + penalty).tocsc(), weights * depths)
         weights = np.where(depths > baseline, INHALE_WEIGHT, 2 - INHALE_WEIGHT)
     return baseline
 

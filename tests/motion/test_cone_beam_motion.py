@@ -24,10 +24,10 @@ from fourdct import (
     write,
 )
 from fourdct.kernels.cone_beam.total_variation import dual_for, flattened
-from fourdct.motion.cone_beam.data_term import Volume
-from fourdct.motion.cone_beam.extent import extent_of
-from fourdct.motion.cone_beam.measure import Measure
 from fourdct.motion.cone_beam.prior_image import PriorImage
+from fourdct.motion.cone_beam.settings import ConeBeamSettings, HessianSettings, ReferenceSettings, Stage
+from fourdct.motion.cone_beam.support import Volume, find_support
+from fourdct.motion.cone_beam.view_norm import ViewNorm
 from fourdct.motion.optimise.lbfgs import Lbfgs
 from fourdct.recon.cone_beam.orbit import classify_orbit
 

@@ -1,147 +1,155 @@
-"""A cone-beam scan at one resolution, and a motion-free reference that is to explain it."""
+"""The data term of a cone-beam scan at one resolution, with the reference's total variation."""
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from fourdct.data import Deformation, Grid, ProjectionScan
 from fourdct.kernels.cone_beam.total_variation import dual_for, flattened
 from fourdct.kernels.lanes import aligned_zeros
-from fourdct.kernels.separable import separable
 from fourdct.memory import check_memory
-from fourdct.motion.cone_beam.extent import Extent
-from fourdct.motion.cone_beam.measure import Measure, binned
 from fourdct.motion.cone_beam.projector import Gradients, MovingProjector
-from fourdct.motion.optimise.lbfgs import MEMORY, Lbfgs, Vector
+from fourdct.motion.cone_beam.settings import ContrastSettings, DataTermSettings
+from fourdct.motion.cone_beam.support import Support
+from fourdct.motion.cone_beam.view_norm import ViewNorm, contrast_ratio
+from fourdct.motion.optimise.lbfgs import Lbfgs, LbfgsSettings, Vector
+from fourdct.motion.outliers import OutlierSettings, frame_weights
 from fourdct.progress import progress
 from fourdct.recon.cone_beam.panel import pixel_at_axis
-from fourdct.resampling import axis_weights
 
 F32 = np.float32
-FLATTENING_STEPS = 20
-EDGE = 20.0
-"""In HU a mm."""
-PROBE_MM = 0.5
-SPARSE_VIEWS = 0.6
-"""Times the angle between views and the voxels across: by how much a streak is overweighted."""
 
 
-class Volume(NamedTuple):
-    values: np.ndarray
-    """(y, x, z) in HU + 1000."""
-    grid: Grid
-
-    def on(self, grid: Grid) -> np.ndarray:
-        values = aligned_zeros((grid.size[1], grid.size[0], grid.size[2]))
-        values[:] = separable([axis_weights(self.grid, grid, a) for a in (1, 0, 2)], self.values)
-        return values
-
-
-class Resolution(NamedTuple):
-    width: float
-    height: float
-    """Of a voxel in mm, unless the pixels are larger."""
-    flattening: float
-    """The weight of the reference's total variation, in HU mm."""
-    sharp: bool = False
-    """For an image to look at. Otherwise it is for finding motion, which the finest detail would
-    mislead: that is left out, and the reference lies between the voxels that are projected, where
-    a small shift does not change how much interpolation blurs."""
+def check_room_to_iterate(
+    scan: ProjectionScan, support: Support, grid: Grid, lbfgs: LbfgsSettings
+) -> None:
+    """Refuses a ViewDataTerm on `grid` that memory cannot hold, before the scan is binned."""
+    binning = np.divide(pixel_at_axis(scan.geometry), support.pixel_for(grid)).prod()
+    pixels = len(scan.geometry) * math.prod(scan.geometry.size) * binning
+    needed = 4 * (8 * pixels + (2 * lbfgs.memory + 16) * math.prod(grid.size))
+    check_memory(needed, scan.source.name, f"a reference of {grid}")
 
 
 class ViewDataTerm:
-    def __init__(self, scan: ProjectionScan, extent: Extent, resolution: Resolution) -> None:
-        """The reference starts as the extent's plain FDK."""
-        least = pixel_at_axis(scan.geometry) / (1, extent.spread)
-        grid = extent.grid_of(*np.maximum(resolution[:2], least))
-        pixel = grid.spacing[0], 1.01 * extent.spread * grid.spacing[2]
-        binning = np.divide(pixel_at_axis(scan.geometry), pixel).prod()
-        pixels = len(scan.geometry) * math.prod(scan.geometry.size) * binning
-        needed = 4 * (8 * pixels + (2 * MEMORY + 16) * math.prod(grid.size))
-        check_memory(needed, scan.source.name, f"a reference of {grid}", announce=resolution.sharp)
-        self.scan = scan = binned(scan, pixel, 0.28 if resolution.sharp else 0.45)
-        stagger = np.multiply(grid.spacing, 0 if resolution.sharp else 0.5)
-        self.grid = replace(grid, origin=tuple(grid.origin + stagger))
-        solid = extent.solid_on(grid)
-        self._projector = MovingProjector(scan.geometry, grid, solid, self.grid)
-        self._measure = Measure(scan, grid, resolution.sharp)
-        views = scan.views(np.arange(len(scan.geometry))).transpose(0, 2, 1)
-        self._seen = self._measure.detail(np.multiply(views, F32(1000 / extent.water), order="C"))
-        self._flattening, self._voxels = resolution.flattening, solid.sum() * grid.size[2]
-        self.pace = F32(1 / max(1, SPARSE_VIEWS * solid.sum() ** 0.5 * self._measure.widest_step))
-        """The reference's step for a unit of descent."""
-        self.reference = Volume(extent.values.transpose(1, 2, 0), extent.grid).on(self.grid)
-        self._dual = dual_for(self.reference.shape)
-        self.expected: np.ndarray | float = 0.0
-        """An image like the reference. It is their difference that is flattened."""
-        self.trust = np.ones(len(views), F32)
-        self.misfit = np.zeros(len(views))
-        """(view): how much it counts, and the RMS of its last residual in HU."""
+    """Compares a scan's views with the projections of a moving reference.
 
-    @property
-    def volume(self) -> Volume:
-        return Volume(self.reference, self.grid)
+    The scan is binned to `support.pixel_for(grid)`. A reference is (y, x, z) in HU + 1000, on
+    `reference_grid`. `view_weights` (view) say how much each view counts.
+    """
+
+    def __init__(
+        self,
+        scan: ProjectionScan,
+        support: Support,
+        grid: Grid,
+        tv_weight: float,
+        settings: DataTermSettings,
+        view_weights: np.ndarray | None = None,
+    ) -> None:
+        self._tv_weight, self._settings, count = tv_weight, settings, len(scan.geometry)
+        stagger, mask = np.multiply(grid.spacing, settings.stagger), support.mask_on(grid)
+        self.reference_grid = replace(grid, origin=tuple(grid.origin + stagger))
+        self._projector = MovingProjector(scan.geometry, grid, mask, self.reference_grid)
+        self._norm = norm = ViewNorm(scan, grid, settings)
+        views = scan.views(np.arange(count)).transpose(0, 2, 1)
+        self._measured = norm.filtered(np.multiply(views, F32(1000 / support.water), order="C"))
+        self._view_weights = np.ones(count, F32) if view_weights is None else view_weights
+        self._voxels, self._dual = mask.sum() * grid.size[2], dual_for((*mask.shape, grid.size[2]))
+        streak_gain = settings.streak_gain * mask.sum() ** 0.5 * norm.widest_step
+        self.step_size = F32(1 / max(1, streak_gain))
+        """For the reference."""
+        self.residuals = np.zeros(count)
+        """(view): the RMS of its residual in HU, at the last `descent`."""
 
     @property
     def variance(self) -> float:
-        return float(np.average(self.misfit**2, weights=self._measure.shares * self.trust))
+        return float(np.average(self.residuals**2, weights=self._norm.shares * self._view_weights))
 
-    def descent(self, deformation: Deformation, with_motion: bool = True) -> Gradients:
-        """The directions in which the misfit falls.
+    def descent(
+        self,
+        reference: np.ndarray,
+        deformation: Deformation,
+        prior_image: np.ndarray | float = 0.0,
+        with_motion: bool = True,
+    ) -> Gradients:
+        """Gives half the negative gradient; that for the reference is a proximal gradient.
 
         Most lines are measured once only, so streaks could explain the views as well as motion
-        does. What decides between the two is that streaks add to the total variation, which the
-        reference's direction takes in, as a proximal gradient.
+        does. The total variation of the reference, less `prior_image`, decides between the two.
         """
-        measure = self._measure
-        self._shadows = self._cast(deformation)
-        residual = self._seen - self._shadows
-        # Seen edge-on, a couch is thinner than any voxel. That is no fault of the view.
-        telling = residual - residual.mean(axis=2, keepdims=True)
-        self.misfit = np.sqrt(measure.products(telling, telling) / measure.shares / self._voxels)
-        residual *= measure.weights * self.trust[:, None, None]
-        raw = self._projector.pull_back(
-            measure.detail(residual), self.reference, deformation, with_motion
+        norm = self._norm
+        self._projected = self._project(reference, deformation)
+        residual = self._measured - self._projected
+        # Seen edge-on, a couch is thinner than any voxel. That must not make the view an outlier.
+        centred = residual - residual.mean(axis=2, keepdims=True)
+        self.residuals = np.sqrt(norm.inner_products(centred, centred) / norm.shares / self._voxels)
+        residual *= norm.weights * self._view_weights[:, None, None]
+        on_reference, on_fields, on_surrogates = self._projector.backproject(
+            norm.filtered(residual), reference, deformation, with_motion
         )
-        gains = 1 / np.take(self.grid.spacing, [1, 0, 2]).astype(F32)
-        trial = self.reference + self.pace * raw.reference - self.expected
-        flat = flattened(trial, gains, self._weights(gains), FLATTENING_STEPS, self._dual)
-        on_reference = ((flat + self.expected).clip(0) - self.reference) / self.pace
+        on_reference = self._proximal_descent(reference, on_reference, prior_image)
         # A view that fits badly may be a sigh, whose own state must still be free to follow it.
-        return Gradients(on_reference, raw.fields, raw.surrogates / self.trust[:, None])
+        return Gradients(on_reference, on_fields, on_surrogates / self._view_weights[:, None])
 
-    def surrogate_blocks(self, deformation: Deformation) -> np.ndarray:
-        """(view, surrogate, surrogate): J' J, about the deformation of the last `descent`."""
-        slopes = []
-        for field, unit in zip(deformation.fields, np.eye(len(deformation.fields)), strict=True):
-            probe = F32(min(PROBE_MM / (np.abs(field).max() + 1e-6), 1))
-            moved = replace(deformation, surrogates=deformation.surrogates + probe * unit)
-            slopes.append((self._cast(moved) - self._shadows) / probe)
-        return np.array([[self._measure.products(a, b) for a in slopes] for b in slopes]).T
+    def improved_reference(
+        self,
+        start: np.ndarray,
+        deformation: Deformation,
+        steps: int,
+        settings: LbfgsSettings,
+        label: str,
+    ) -> np.ndarray:
+        """Takes steps for the reference alone, with the motion held fixed."""
+        reference, lbfgs = aligned_zeros(start.shape), Lbfgs(settings)
+        reference[:] = start
 
-    def settle(self, deformation: Deformation, steps: int, label: str) -> None:
-        """Improves the reference alone."""
-        memory = Lbfgs()
-
-        def solve(force: Vector) -> Vector:
-            return (self.pace * force[0],)
+        def scaled(descent: Vector) -> Vector:
+            return tuple(self.step_size * part for part in descent)
 
         for _ in progress(range(steps), label):
-            descent = self.descent(deformation, with_motion=False)
-            self.reference += memory.next(descent[:1], self.variance, solve)[0]
+            descent = self.descent(reference, deformation, with_motion=False)
+            (change,) = lbfgs.step((descent.reference,), self.variance, scaled)
+            reference += change
+        return reference
 
-    def match_contrast(self) -> None:
-        """Scatter fades the detail most where the patient is thickest. This evens that out, by the
-        last `descent`, and over too many views to follow a breath."""
-        self._seen /= self._measure.contrast(self._seen, self._shadows)
+    def surrogate_blocks(
+        self, reference: np.ndarray, deformation: Deformation, probe_mm: float
+    ) -> np.ndarray:
+        """Gives J'J (view, surrogate, surrogate), by finite differences from the last `descent`."""
+        slopes = []
+        for field, unit in zip(deformation.fields, np.eye(len(deformation.fields)), strict=True):
+            probe = F32(min(probe_mm / (np.abs(field).max() + 1e-6), 1))
+            moved = replace(deformation, surrogates=deformation.surrogates + probe * unit)
+            slopes.append((self._project(reference, moved) - self._projected) / probe)
+        return np.array([[self._norm.inner_products(a, b) for a in slopes] for b in slopes]).T
 
-    def _cast(self, deformation: Deformation) -> np.ndarray:
-        return self._measure.detail(self._projector.project(self.reference, deformation))
+    def discount_outliers(self, settings: OutlierSettings) -> None:
+        """Lowers the weights of the views that fitted badly at the last `descent`."""
+        self._view_weights = frame_weights(self.residuals, settings)
 
-    def _weights(self, gains: np.ndarray) -> np.ndarray:
-        """Less at a true edge, which flattening would wear down, and false motion then restore."""
-        rest = self.reference - self.expected
-        slopes = sum(np.square(np.gradient(rest, axis=a) * gains[a]) for a in range(3))
-        return self.pace * F32(self._flattening) / np.sqrt(1 + slopes / F32(EDGE**2))
+    def match_contrast(self, settings: ContrastSettings) -> None:
+        """Gives the views the contrast of the last `descent`'s projections.
+
+        Scatter fades a view's detail most where the patient is thickest.
+        """
+        panel = self._projector.panel
+        self._measured /= contrast_ratio(self._measured, self._projected, panel, settings)
+
+    def _project(self, reference: np.ndarray, deformation: Deformation) -> np.ndarray:
+        return self._norm.filtered(self._projector.project(reference, deformation))
+
+    def _proximal_descent(
+        self, reference: np.ndarray, descent: np.ndarray, prior_image: np.ndarray | float
+    ) -> np.ndarray:
+        """Adds the total variation, and the bound at air, to the data term's `descent`."""
+        settings, step = self._settings, self.step_size
+        per_mm = 1 / np.take(self.reference_grid.spacing, [1, 0, 2]).astype(F32)
+        rest = reference - prior_image
+        slopes = sum(np.square(np.gradient(rest, axis=a) * per_mm[a]) for a in range(3))
+        # The full weight would wear true edges down, and false motion would then restore them.
+        weights = step * F32(self._tv_weight) / np.sqrt(1 + slopes / F32(settings.tv_edge**2))
+        del rest, slopes
+        trial = reference + step * descent - prior_image
+        denoised = flattened(trial, per_mm, weights, settings.tv_iterations, self._dual)
+        return ((denoised + prior_image).clip(0) - reference) / step

@@ -4,21 +4,22 @@ import numpy as np
 
 from fourdct.breathing.cycles import end_inhales
 from fourdct.breathing.from_projections import (
-    FEWEST_BREATHS,
-    LONGEST_STEP_S,
     Motionless,
     announced_signal,
-    check_trace,
+    breathing_if_any,
+    check_breath_count,
+    rising_times,
+    trace_agrees,
 )
-from fourdct.breathing.view_clock import on_view_clock, view_times
+from fourdct.breathing.view_clock import on_view_clock
 from fourdct.data import ConeBeamViews, Motion, ProjectionScan, Scan, ScanLink, Signal, Timeline
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError, OptionError
 from fourdct.motion.amplitude import body_amplitude
-from fourdct.motion.cone_beam.extent import extent_of
-from fourdct.motion.cone_beam.measure import binned
+from fourdct.motion.cone_beam.binned_views import binned
 from fourdct.motion.cone_beam.settings import ConeBeamSettings
 from fourdct.motion.cone_beam.solver import ViewSolver
+from fourdct.motion.cone_beam.support import find_support
 from fourdct.motion.diagnostics import announce
 from fourdct.motion.requests import FitRequest
 from fourdct.motion.result import about_mid_position, source_of
@@ -32,7 +33,7 @@ from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.recon.cone_beam.orbit import classify_orbit
 
 FEWEST_VIEWS, FEWEST_VIEWS_A_BREATH, MOST_VIEWS = 90, 6, 6000
-KEPT_PIXEL_MM = 1.0, 1.0
+_REMEDY = "recon-fdk gives a still image"
 
 
 def is_cone_beam(scan: Scan, _: FitRequest) -> bool:
@@ -47,9 +48,9 @@ def fit_cone_beam(scan: ProjectionScan, request: FitRequest, settings: ConeBeamS
     if not FEWEST_VIEWS <= len(geometry) <= MOST_VIEWS:
         raise DataError(
             f"{name}: has {len(geometry)} views, and a motion model takes {FEWEST_VIEWS} to "
-            f"{MOST_VIEWS}; recon-fdk gives a still image"
+            f"{MOST_VIEWS}; {_REMEDY}"
         )
-    orbit, times = classify_orbit(geometry, name), _clock(scan)
+    orbit, times = classify_orbit(geometry, name), rising_times(scan, _REMEDY)
     log.info("%s: %s", name, orbit)
     check_signs(scan)
     warn_of_gap(orbit, np.ones(len(geometry)), name, "the scan")
@@ -57,69 +58,60 @@ def fit_cone_beam(scan: ProjectionScan, request: FitRequest, settings: ConeBeamS
     timeline = Timeline.at_one_position(grid.size[2], len(geometry), scan.times)
     if signal is not None:
         signal = on_view_clock(scan, signal, request.signal_offset)
-    seen, small = _breathing(scan, signal, times), binned(scan, KEPT_PIXEL_MM)
-    extent = extent_of(small, orbit, checked_water(None, scan)).calibrated()
-    plan = None
+    breathing = _initial_breathing(scan, signal, times)
+    small = binned(scan, (settings.kept_pixel_mm,) * 2, settings.data_term.pixel_blur)
+    support = find_support(small, orbit, checked_water(None, scan), settings.support)
+    support, prior_image = support.calibrated(settings.support), None
     if reference:
         from fourdct.motion.cone_beam.prior_image import PriorImage  # SimpleITK is slow to import.
 
-        plan = PriorImage(reference, small, orbit, extent)
+        prior_image = PriorImage(reference, small, orbit, support, settings.prior_image)
     trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
-    solver = ViewSolver(small, times, extent, method != "driven", trace, plan, settings)
+    solver = ViewSolver(small, times, support, method != "driven", trace, prior_image, settings)
     if signal and method == "driven":
         fit = solver.solve(whitened(signal_and_rate(signal, times)))
     else:
-        fit = solver.solve(whitened(seen.at(times)[:, None]) if seen else None)
-    values, coarse = solver.volume
+        fit = solver.solve(whitened(breathing.at(times)[:, None]) if breathing else None)
+    values, coarse = solver.reference
     tissue = values.transpose(2, 0, 1) > TISSUE_HU - AIR_HU
     amplitude = body_amplitude(fit.deformation, coarse, tissue)
     motion = about_mid_position(
-        *(fit, ConeBeamViews(timeline), amplitude, np.ones(1)),
+        fit,
+        ConeBeamViews(timeline),
+        amplitude,
+        np.ones(1),
         method=method,
         grid=grid,
         link=ScanLink.to(scan),
         source=source_of(scan),
         settings=settings,
     )
-    if seen:
+    if breathing:
         announce(motion, name, "view", "views", "what a still image does not")
     return motion
 
 
-def _clock(scan: ProjectionScan) -> np.ndarray:
-    """The views' times, parted where a coarse clock gave two the same."""
-    times = view_times(scan)
-    steps = np.diff(times)
-    if steps.max() > LONGEST_STEP_S or not np.ptp(times):
-        raise DataError(
-            f"{scan.source.name}: breathing cannot be followed across {steps.max():.1f} s between "
-            "two views; recon-fdk gives a still image"
-        )
-    rising = np.append(True, steps > 0)
-    rising[-1], rising[:-1] = True, rising[:-1] & (times[:-1] < times[-1])
-    return np.interp(np.arange(len(times)), np.flatnonzero(rising), times[rising])
-
-
-def _breathing(scan: ProjectionScan, signal: Signal | None, times: np.ndarray) -> Signal | None:
-    """From which the fit starts: that in the views, if they show any."""
+def _initial_breathing(
+    scan: ProjectionScan, signal: Signal | None, times: np.ndarray
+) -> Signal | None:
+    """Gives the breathing that the fit starts from: that in the views, or else the trace."""
     name = scan.source.name
     if signal is None:
         try:
-            seen = announced_signal(scan, "recon-fdk gives a still image")
+            seen = announced_signal(scan, _REMEDY)
         except Motionless as finding:
             log.warning("%s: %s; the patient is taken to be still", name, finding.cause)
             return None
     else:
         values = signal.at(times)
-        seen = check_trace(scan, values, signal.source.name, always=True) or Signal(times, values)
+        if in_views := breathing_if_any(scan, signal.source.name):
+            trace_agrees(scan, in_views, values, signal.source.name)  # It warns if not.
+        seen = in_views or Signal(times, values)
     breaths = len(end_inhales(seen))
-    if breaths < FEWEST_BREATHS:
-        raise DataError(
-            f"{name}: holds fewer than {FEWEST_BREATHS} breaths, too few to tell from rotation"
-        )
+    check_breath_count(breaths, name, _REMEDY)
     if len(times) < FEWEST_VIEWS_A_BREATH * breaths:
         raise DataError(
             f"{name}: has {len(times) / breaths:.1f} views a breath, and a motion model takes "
-            f"{FEWEST_VIEWS_A_BREATH}; recon-fdk gives a still image"
+            f"{FEWEST_VIEWS_A_BREATH}; {_REMEDY}"
         )
     return seen

@@ -7,6 +7,7 @@ from fourdct.data import Image, ProjectionScan, SliceScan
 from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError
+from fourdct.motion.cone_beam.settings import ConeBeamSettings, IsocentreSettings
 from fourdct.motion.stack import any_stack
 from fourdct.progress import log
 from fourdct.recon.cone_beam.field_of_view import default_grid, spans_in_view, within
@@ -14,43 +15,46 @@ from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.projectors import whole_scan
 from fourdct.resampling import resample
 
-_VOXELS = (4.0, 4.0, 4.0)
-_DENSEST = 1.3
-"""Times water. Bone reads differently at each energy, and metal would outweigh the anatomy."""
-_LEAST_OVERLAP = 0.5
-"""Of the most that any shift gives: small pieces match each other by chance."""
-_LEAST_MATCH = 0.8
-
 
 def find_isocentre(
-    views: FilteredViews, scan: ProjectionScan, plan: Image | SliceScan, remedy: str
+    views: FilteredViews,
+    scan: ProjectionScan,
+    planning_ct: Image | SliceScan,
+    remedy: str,
+    settings: IsocentreSettings = ConeBeamSettings.prior_image.isocentre,
 ) -> Triple:
-    """By the shift at which the two correlate best, each blurred by its own breathing."""
-    name, stack = scan.source.name, any_stack(plan)
-    grid = default_grid(scan.geometry, views.orbit).resized(spacing=_VOXELS)
+    """Finds the shift at which the two images correlate best, each blurred by its own breathing.
+
+    `remedy` ends the message, if they do not match.
+    """
+    name, stack = scan.source.name, any_stack(planning_ct)
+    voxel = (settings.voxel_mm,) * 3
+    grid = default_grid(scan.geometry, views.orbit).resized(spacing=voxel)
     spans = spans_in_view(scan.geometry, views.orbit, grid)
     today = whole_scan(views, grid, spans, "finding the isocentre") / views.water
     mean = np.array(
         [stack.frames_at(z).mean(axis=0, dtype=np.float32) for z in range(len(stack.table))]
     )
-    planned = resample(Image(mean[None], plan.grid), plan.grid.resized(spacing=_VOXELS))
-    fixed, moved = (v.clip(0, _DENSEST) for v in (1 - planned.voxels[0] / AIR_HU, today))
-    shift, match = _best_shift(fixed, moved, within(spans, grid))
-    if match < _LEAST_MATCH:
+    planned = resample(Image(mean[None], planning_ct.grid), planning_ct.grid.resized(spacing=voxel))
+    fixed, moved = (v.clip(0, settings.densest) for v in (1 - planned.voxels[0] / AIR_HU, today))
+    shift, match = _best_shift(fixed, moved, within(spans, grid), settings.least_overlap)
+    if match < settings.least_correlation:
         raise DataError(
-            f"{name}: does not look like the anatomy in {plan.source.name} at any shift (they "
-            f"correlate at {match:.2f}); check the patient and the axes, or {remedy}"
+            f"{name}: does not look like the anatomy in {planning_ct.source.name} at any shift "
+            f"(they correlate at {match:.2f}); check the patient and the axes, or {remedy}"
         )
-    x, y, z = (planned.grid.origin + shift[::-1] * _VOXELS - grid.origin).tolist()
+    x, y, z = (planned.grid.origin + shift[::-1] * voxel - grid.origin).tolist()
     log.info(
         "%s: its isocentre lies at (%.1f, %.1f, %.1f) mm in %s, where the two correlate at %.2f",
-        *(name, x, y, z, plan.source.name, match),
+        *(name, x, y, z, planning_ct.source.name, match),
     )
     return x, y, z
 
 
-def _best_shift(fixed: np.ndarray, moved: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, float]:
-    """The place in `fixed` of the first voxel of `moved`, and their correlation within `mask`.
+def _best_shift(
+    fixed: np.ndarray, moved: np.ndarray, mask: np.ndarray, least_overlap: float
+) -> tuple[np.ndarray, float]:
+    """Finds where the first voxel of `moved` lies in `fixed`, and their correlation within `mask`.
 
     It is the masked correlation of Padfield, IEEE Trans Image Process 21:2706 (2012).
     """
@@ -65,12 +69,12 @@ def _best_shift(fixed: np.ndarray, moved: np.ndarray, mask: np.ndarray) -> tuple
         return fft.irfftn(first * second, shape)
 
     count, sum_a, sum_b = sums(one, within).clip(1), sums(a, within), sums(one, b)
-    spreads = (sums(aa, within) - sum_a**2 / count).clip(0) * (sums(one, bb) - sum_b**2 / count)
+    variances = (sums(aa, within) - sum_a**2 / count).clip(0) * (sums(one, bb) - sum_b**2 / count)
     # The floor keeps air against air from counting.
-    match = (sums(a, b) - sum_a * sum_b / count) / np.sqrt(spreads.clip((1e-3 * count) ** 2))
-    allowed = np.where(count >= _LEAST_OVERLAP * count.max(), match, -1)
+    match = (sums(a, b) - sum_a * sum_b / count) / np.sqrt(variances.clip((1e-3 * count) ** 2))
+    allowed = np.where(count >= least_overlap * count.max(), match, -1)
     peak = np.array(np.unravel_index(allowed.argmax(), shape))
     below, above = (match[tuple(((peak + s * np.eye(3, dtype=int)) % shape).T)] for s in (-1, 1))
-    bend = np.minimum(below + above - 2 * allowed.max(), -1e-9)
+    curvature = np.minimum(below + above - 2 * allowed.max(), -1e-9)
     whole = np.where(peak < fixed.shape, peak, peak - shape)
-    return whole + np.clip((below - above) / (2 * bend), -0.5, 0.5), float(allowed.max())
+    return whole + np.clip((below - above) / (2 * curvature), -0.5, 0.5), float(allowed.max())

@@ -1,20 +1,23 @@
-"""A cone-beam scan, rebuilt through the motion that was fitted to it."""
+"""Motion-compensated reconstruction of the cone-beam scan that a motion was fitted to."""
 
 import math
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from fourdct.data import Deformation, Grid, Image, Motion, ProjectionScan, SliceTags
+from fourdct.data import Grid, Image, Motion, ProjectionScan, SliceTags
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
 from fourdct.memory import check_memory
-from fourdct.motion.cone_beam.data_term import Resolution, ViewDataTerm
-from fourdct.motion.cone_beam.extent import extent_of, whole_fdk
+from fourdct.motion.cone_beam.binned_views import binned
+from fourdct.motion.cone_beam.data_term import ViewDataTerm, check_room_to_iterate
 from fourdct.motion.cone_beam.models import SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
+from fourdct.motion.cone_beam.settings import ConeBeamSettings
+from fourdct.motion.cone_beam.support import find_support, unmasked_fdk
 from fourdct.motion.outliers import fitted_weights
 from fourdct.motion.requests import ReconRequest
+from fourdct.motion.settings import recorded_settings
 from fourdct.motion.states import choose_states
 from fourdct.motion.warp import Reference
 from fourdct.progress import log
@@ -24,14 +27,16 @@ from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.resampling import axis_weights
 
-FINEST_MM, COARSEST_MM = (2.0, 1.5), (6.0, 4.0)
-"""The width and the height of the voxels that are iterated on."""
-FLATTENING, STEPS = 7.0, 4
+_GROUPS = "support", "lbfgs", "reference", "reference_data_term"
+"""The settings that the reconstruction reads."""
 
 
 def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRequest) -> Image:
-    """Warped backprojection is no inverse of warped projection: still bones streak the moving lung.
-    So it is only the start, unless a filter is asked for, and the source of the finest detail."""
+    """Reconstructs the reference iteratively, or by FDK if a filter is given, and warps it.
+
+    Warped backprojection is no inverse of warped projection: still bones streak the moving lung.
+    So motion-compensated FDK is otherwise only the start, and the source of the finest detail.
+    """
     name, deformation = scan.source.name, motion.deformation
     states = choose_states(motion, request.at, request.state)
     grid, source, filtering = request.grid, request.source, request.filtering
@@ -55,8 +60,10 @@ def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRe
     if any(filtering.get(option) is not None for option in ("filter", "cutoff", "thickness")):
         reference = moving_fdk(views, scan, model, surrogates, states.values, grid)
     else:
-        reference = _iterated(scan, views, model, deformation, fitted_weights(motion), grid)
-        if (np.divide(grid.spacing, reference.grid.spacing) < 0.8).any():
+        recorded = {g: recorded_settings(motion, g, getattr(ConeBeamSettings, g)) for g in _GROUPS}
+        settings = ConeBeamSettings(**recorded)
+        reference = _iterated(motion, scan, views, model, grid, settings)
+        if min(np.divide(grid.spacing, reference.grid.spacing)) < settings.reference.detail_below:
             fine = moving_fdk(views, scan, model, surrogates, states.values, grid)
             reference = _with_detail(reference, fine)
     voxels = drawn(reference, model, states.values, grid, spans)
@@ -65,30 +72,40 @@ def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRe
 
 
 def _iterated(
+    motion: Motion,
     scan: ProjectionScan,
     views: FilteredViews,
     model: SplineModel,
-    deformation: Deformation,
-    trust: np.ndarray,
     grid: Grid,
+    settings: ConeBeamSettings,
 ) -> Reference:
-    extent = extent_of(scan, views.orbit, views.water)
-    width, height = np.clip((min(grid.spacing[:2]), grid.spacing[2]), FINEST_MM, COARSEST_MM)
-    level = ViewDataTerm(scan, extent, Resolution(width, height, FLATTENING, sharp=True))
-    shifts = model.from_reference(deformation.surrogates, level.grid)
-    start = whole_fdk(level.scan, extent.orbit, level.grid, views.water, shifts)
-    level.reference[:], level.trust = start.transpose(1, 2, 0), trust
-    level.settle(deformation, STEPS, "removing streaks")
+    """Takes a few steps of the fit for the reference alone, on voxels near those of `grid`."""
+    own, data_settings = settings.reference, settings.reference_data_term
+    support = find_support(scan, views.orbit, views.water, settings.support)
+    width, height = np.clip(
+        (min(grid.spacing[:2]), grid.spacing[2]), own.finest_mm, own.coarsest_mm
+    )
+    working = support.grid_for(scan, (width, height))
+    check_room_to_iterate(scan, support, working, settings.lbfgs)
+    scan = binned(scan, support.pixel_for(working), data_settings.pixel_blur)
+    data = ViewDataTerm(
+        scan, support, working, own.tv_weight, data_settings, fitted_weights(motion)
+    )
+    shifts = model.from_reference(motion.deformation.surrogates, data.reference_grid)
+    start = unmasked_fdk(scan, support.orbit, data.reference_grid, views.water, shifts)
+    values = data.improved_reference(
+        start.values, motion.deformation, own.steps, settings.lbfgs, "removing streaks"
+    )
     # With air around it, or rendering would repeat its edges.
-    values = np.pad(level.reference.clip(0).transpose(2, 0, 1), ((0, 0), (1, 1), (1, 1)))
-    padded = level.grid.resized(values.shape[::-1], level.grid.spacing)
+    values = np.pad(values.clip(0).transpose(2, 0, 1), ((0, 0), (1, 1), (1, 1)))
+    padded = start.grid.resized(values.shape[::-1], start.grid.spacing)
     # A larger voxel is to be the mean over its own width.
     ratios = np.divide(grid.spacing, (width, width, height))[::-1]
     return Reference(ndimage.gaussian_filter(values, np.sqrt((ratios**2 - 1).clip(0) / 12)), padded)
 
 
 def _with_detail(coarse: Reference, fine: Reference) -> Reference:
-    """Of `fine`, only what the voxels of `coarse` cannot hold."""
+    """Adds to `coarse` the detail of `fine` that its own voxels cannot hold."""
     up = [axis_weights(coarse.grid, fine.grid, axis) for axis in (2, 1, 0)]
     inverses = (np.linalg.pinv(matrix.toarray(), 1e-2) for matrix in up)
     down = [sparse.csr_array(np.where(np.abs(matrix) > 1e-4, matrix, 0)) for matrix in inverses]

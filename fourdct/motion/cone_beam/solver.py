@@ -1,28 +1,19 @@
 """Fits a deformation and a reference to cone-beam views together, coarse to fine."""
 
-from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fourdct.data import Deformation, Grid, ProjectionScan, Timeline
-from fourdct.motion.cone_beam.data_term import Resolution, ViewDataTerm, Volume
-from fourdct.motion.cone_beam.extent import Extent
-from fourdct.motion.cone_beam.linearisation import ViewLinearisation
-from fourdct.motion.cone_beam.settings import ConeBeamSettings
-from fourdct.motion.cone_beam.surrogates import (
-    ViewSurrogates,
-    at_times,
-    tie_change,
-    tie_descent,
-    tie_force,
-)
-from fourdct.motion.optimise.gauss_newton import GaussNewton, changed
-from fourdct.motion.optimise.lbfgs import Lbfgs, Vector
-from fourdct.motion.optimise.regulariser import Regulariser
-from fourdct.motion.outliers import frame_weights
+from fourdct.data import Deformation, ProjectionScan
+from fourdct.motion.cone_beam.binned_views import binned
+from fourdct.motion.cone_beam.data_term import ViewDataTerm, check_room_to_iterate
+from fourdct.motion.cone_beam.joint_step import JointStep, with_tied_field
+from fourdct.motion.cone_beam.settings import ConeBeamSettings, Stage
+from fourdct.motion.cone_beam.support import Support, Volume
+from fourdct.motion.cone_beam.surrogates import ViewSurrogates, at_times
+from fourdct.motion.optimise.gauss_newton import changed
+from fourdct.motion.optimise.lbfgs import Lbfgs
 from fourdct.motion.result import Fit
 from fourdct.motion.spline import control_grid_over, on_control_grid, without_motion
 from fourdct.progress import log, progress
@@ -32,169 +23,140 @@ if TYPE_CHECKING:
     from fourdct.motion.cone_beam.prior_image import PriorImage
 
 
-@dataclass(frozen=True)
-class Stage:
-    resolution: Resolution
-    view_s: float
-    view_degrees: float
-    """Views are skipped, as long as the others are this close in time and in angle."""
-    control_mm: float
-    control_z_mm: float
-    surrogates: int
-    steps: int
-    settling: int
-    """Of those, before the contrast is matched, and before the first stage moves its surrogate."""
-
-
-STAGES = [
-    Stage(Resolution(6, 4, 36), 0.3, 1.8, 24, 36, 1, 12, 6),
-    Stage(Resolution(4, 3, 28), 0.2, 1.3, 16, 24, 3, 12, 2),
-    Stage(Resolution(3, 2, 20), 0.2, 1.1, 12, 24, 3, 16, 2),
-    Stage(Resolution(3, 2, 20), 0, 0, 10, 24, 3, 7, 0),
-]
-VOXELS_A_KNOT = 3.3
-STIFFNESS = 600.0
-"""In HU squared."""
-EXTRA_STIFFNESS = np.array([[250, 250, 0.003], [400, 400, 500], [400, 400, 3]])
-"""(surrogate, axis). Only the few views that graze an edge see it move across the axis."""
-ITERATIONS, DAMPING = 30, 0.5
-LONGEST_STEPS = np.inf, 3.0, 1.0
-"""For the reference, for a control point in mm, and for a surrogate."""
-STEPS_A_PROBE, JUDGING_STEPS = 10, 5
-
-
 class ViewSolver:
-    """`times` rise. The `trace` is at the views, and the surrogates stay as they are unless `free`."""
+    """Runs the stages of the fit. The surrogates are held fixed unless `free`.
+
+    `times` are the views', and rise. A `trace` has a value for each view.
+    """
 
     def __init__(
         self,
         scan: ProjectionScan,
         times: np.ndarray,
-        extent: Extent,
+        support: Support,
         free: bool,
         trace: np.ndarray | None,
-        plan: "PriorImage | None",
+        prior_image: "PriorImage | None",
         settings: ConeBeamSettings,
     ) -> None:
-        self._settings = settings
-        self._scan, self._times, self._extent = scan, times, extent
-        self._free, self._trace, self._plan = free, trace, plan
-        self.volume = Volume(extent.values.transpose(1, 2, 0), extent.grid)
-        self._misfit = np.zeros(len(times))
+        self._scan, self._times, self._support, self._settings = scan, times, support, settings
+        self._free, self._trace, self._prior_image = free, trace, prior_image
+        self._coarsest_views = self._binned_for(settings.stages[0])
+        self.reference = support.fdk
+        """As the last stage left it."""
 
     def solve(self, surrogates: np.ndarray | None) -> Fit:
-        """It has no motion without `surrogates`, or if it would be no better than a still patient."""
-        motionless = without_motion(self._extent.grid, np.zeros((len(self._times), 1)))
-        unmoved, misfit = self._judged(motionless)
+        """Fits from these `surrogates`. Without any, or if it explains little, all is still."""
+        grid = self._support.fdk.grid
+        motionless = without_motion(grid, np.zeros((len(self._times), 1)))
+        still_variance, still_residuals = self._score(motionless)
+        still = Fit(motionless, still_residuals, 0.0)
         if surrogates is None:
-            return Fit(motionless, misfit, 0.0)
-        deformation = without_motion(self._extent.grid, surrogates)
-        stages = self._stages()
-        for stage in stages:
-            deformation = self._run(stage, deformation)
-            if stage is STAGES[0] or stage is stages[-1]:
-                explained = 1 - self._judged(deformation)[0] / unmoved
+            return still
+        deformation, stages = without_motion(grid, surrogates), self._useful_stages()
+        finest = self._support.grid_for(self._scan, stages[-1].voxel_mm)
+        check_room_to_iterate(self._scan, self._support, finest, self._settings.lbfgs)
+        for index, stage in enumerate(stages):
+            deformation, residuals = self._run(stage, deformation, first=index == 0)
+            if index in (0, len(stages) - 1):
+                explained = 1 - self._score(deformation)[0] / still_variance
                 log.debug("the motion explains %.1f%%", 100 * explained)
                 if not explained >= self._settings.least_explained:
-                    return Fit(motionless, misfit, 0.0)
-        return Fit(deformation, self._misfit, explained)
+                    return still
+        return Fit(deformation, residuals, explained)
 
-    def _judged(self, deformation: Deformation) -> tuple[float, np.ndarray]:
-        """The variance and each view's misfit, with a reference made afresh on coarse voxels."""
-        level, chosen = self._level(STAGES[0])
-        level.settle(
-            at_times(deformation, self._times, self._times[chosen]), JUDGING_STEPS, "judging"
+    def _score(self, deformation: Deformation) -> tuple[float, np.ndarray]:
+        """Gives the variance and each view's residual, with a fresh reference on coarse voxels."""
+        settings, stage = self._settings, self._settings.stages[0]
+        data, times = self._data_term(stage), self._times[self._views_of(stage)]
+        data.improved_reference(
+            self._support.fdk.on(data.reference_grid),
+            at_times(deformation, self._times, times),
+            settings.scoring_steps,
+            settings.lbfgs,
+            "scoring the motion",
         )
-        return level.variance, np.interp(self._times, self._times[chosen], level.misfit)
+        return data.variance, np.interp(self._times, times, data.residuals)
 
-    def _stages(self) -> list[Stage]:
-        """The last ones only polish, on finer pixels or more views, which a scan may not have."""
+    def _useful_stages(self) -> list[Stage]:
+        """Leaves out the later stages that would see no finer pixels and no more views."""
+        stages, essential = self._settings.stages, self._settings.essential_stages
         pixel = pixel_at_axis(self._scan.geometry)[0]
 
-        def sees(stage: Stage) -> tuple[float, int]:
-            return max(stage.resolution.width, pixel), len(self._chosen(stage))
+        def sampling(stage: Stage) -> tuple[float, int]:
+            return max(stage.voxel_mm[0], pixel), len(self._views_of(stage))
 
-        return STAGES[:2] + [new for old, new in pairwise(STAGES[1:]) if sees(new) != sees(old)]
+        later = pairwise(stages[essential - 1 :])
+        return [*stages[:essential], *(b for a, b in later if sampling(b) != sampling(a))]
 
-    def _chosen(self, stage: Stage) -> np.ndarray:
+    def _views_of(self, stage: Stage) -> np.ndarray:
         angles, times = self._scan.geometry.angles, self._times
         usual = np.median(np.diff(times)), np.abs(np.diff(angles)).mean()
         stride = max(int(np.divide((stage.view_s, stage.view_degrees), usual).min()), 1)
         return np.rint(np.linspace(0, len(times) - 1, len(times) // stride)).astype(int)
 
-    def _level(self, stage: Stage) -> tuple[ViewDataTerm, np.ndarray]:
-        chosen = self._chosen(stage)
-        return ViewDataTerm(self._scan.only(chosen), self._extent, stage.resolution), chosen
+    def _binned_for(self, stage: Stage) -> ProjectionScan:
+        pixel = self._support.pixel_for(self._support.grid_for(self._scan, stage.voxel_mm))
+        scan = self._scan.only(self._views_of(stage))
+        return binned(scan, pixel, self._settings.data_term.pixel_blur)
 
-    def _run(self, stage: Stage, deformation: Deformation) -> Deformation:
-        level, chosen = self._level(stage)
-        times, label = self._times[chosen], f"fitting on {level.grid.spacing[0]:.2g} mm voxels"
-        in_plane = max(stage.control_mm, VOXELS_A_KNOT * level.grid.spacing[0])
-        control_grid = control_grid_over(level.grid, (in_plane, in_plane, stage.control_z_mm))
-        deformation, surrogates = (
-            at_times(on_control_grid(deformation, control_grid), self._times, times),
-            None,
+    def _data_term(self, stage: Stage) -> ViewDataTerm:
+        settings, grid = self._settings, self._support.grid_for(self._scan, stage.voxel_mm)
+        scan = self._coarsest_views if stage == settings.stages[0] else self._binned_for(stage)
+        return ViewDataTerm(scan, self._support, grid, stage.tv_weight, settings.data_term)
+
+    def _run(
+        self, stage: Stage, deformation: Deformation, first: bool
+    ) -> tuple[Deformation, np.ndarray]:
+        """Improves the reference, and gives a better deformation with each view's residual."""
+        settings, data, views = self._settings, self._data_term(stage), self._views_of(stage)
+        grid, times = data.reference_grid, self._times[views]
+        label = f"fitting on {grid.spacing[0]:.2g} mm voxels"
+
+        in_plane = max(stage.control_mm, settings.least_control_spacing * grid.spacing[0])
+        control_grid = control_grid_over(grid, (in_plane, in_plane, stage.control_z_mm))
+        deformation = at_times(on_control_grid(deformation, control_grid), self._times, times)
+        trace = None if self._trace is None else self._trace[views]
+        surrogates = ViewSurrogates(times, trace, settings.surrogates) if self._free else None
+        if surrogates and stage.surrogates > 1:
+            deformation = surrogates.with_all_roles(deformation)
+        count = len(deformation.fields)
+        if tied := self._free and trace is None and count > 1:
+            deformation = with_tied_field(deformation)
+
+        image = data.improved_reference(
+            self.reference.on(grid), deformation, 1, settings.lbfgs, label
         )
-        if self._free:
-            surrogates = ViewSurrogates(times, None if self._trace is None else self._trace[chosen])
-            deformation = surrogates.cast(deformation, stage.surrogates)
-        level.reference[:] = self.volume.on(level.grid)
-        level.settle(deformation, 1, label)
-        if stage is not STAGES[0]:
-            level.trust = frame_weights(level.misfit, self._settings.outliers)
-            if self._plan:
-                level.expected = self._plan.like(level.volume)
-        memory, count = Lbfgs(LONGEST_STEPS), len(deformation.fields)
-        blocks, tied = (
-            np.zeros((len(times), count, count)),
-            surrogates and surrogates.ties(deformation),
-        )
-        probes = range(stage.settling * (stage is STAGES[0]), stage.steps, STEPS_A_PROBE)
+        self.reference = Volume(image, grid)
+        prior_image: np.ndarray | float = 0.0
+        if not first:
+            data.discount_outliers(settings.outliers)
+            if self._prior_image:
+                prior_image = self._prior_image.aligned_with(self.reference)
+
+        limits = np.inf, settings.longest_field_step_mm, settings.longest_surrogate_step
+        lbfgs, blocks = Lbfgs(settings.lbfgs, limits), np.zeros((len(times), count, count))
+        probes = range(stage.warm_up_steps * first, stage.steps, settings.hessian.steps_a_probe)
         for done in progress(range(stage.steps), label):
-            if done == stage.settling:
-                level.match_contrast()
-                memory = Lbfgs(LONGEST_STEPS)
-            descent = level.descent(deformation)
-            log.debug("%s: misfit %.2f HU", label, level.variance**0.5)
+            if done == stage.warm_up_steps:
+                data.match_contrast(settings.contrast)
+                lbfgs = Lbfgs(settings.lbfgs, limits)  # The objective has changed.
+            descent = data.descent(image, deformation, prior_image)
+            log.debug("%s: residual %.2f HU", label, data.variance**0.5)
             if surrogates and done in probes:
-                blocks = level.surrogate_blocks(deformation)
-            if tied:
-                tie_descent(descent.fields)
-            misfit = ViewLinearisation(level.volume, deformation, descent, blocks)
-            newton = _newton(misfit, deformation, level.grid, surrogates, self._settings)
-            if tied:
-                tie_force(newton.descent[0])
-            force = descent.reference, *newton.descent
-            change = memory.next(
-                force, level.variance, partial(_solved, newton, level.pace, bool(tied))
+                blocks = data.surrogate_blocks(image, deformation, settings.hessian.probe_mm)
+            step = JointStep(
+                self.reference,
+                deformation,
+                descent,
+                blocks,
+                data.step_size,
+                surrogates,
+                tied,
+                settings,
             )
-            level.reference += change[0]
-            deformation = changed(deformation, *change[1:])
-        self.volume, self._misfit = level.volume, np.interp(self._times, times, level.misfit)
-        return at_times(deformation, times, self._times)
-
-
-def _newton(
-    misfit: ViewLinearisation,
-    deformation: Deformation,
-    grid: Grid,
-    surrogates: ViewSurrogates | None,
-    settings: ConeBeamSettings,
-) -> GaussNewton:
-    views, count = deformation.surrogates.shape
-    timeline = Timeline.at_one_position(grid.size[2], views)
-    stiffness = STIFFNESS / float(np.prod(grid.spacing))
-    extra = EXTRA_STIFFNESS[:count] if surrogates else EXTRA_STIFFNESS[[0, 2]]
-    regulariser = Regulariser(deformation, timeline, grid, stiffness, extra, settings.regulariser)
-    prior = None
-    # A surrogate cannot be fitted until it has a field.
-    if surrogates and misfit.surrogate_blocks.any():
-        prior = surrogates.prior(deformation, misfit.surrogate_blocks, settings.widest)
-    return GaussNewton(misfit, deformation, regulariser, prior, DAMPING)
-
-
-def _solved(newton: GaussNewton, pace: np.float32, tied: bool, force: Vector) -> Vector:
-    fields, surrogates = newton.solve((force[1], force[2]), ITERATIONS)
-    if tied:
-        tie_change(fields)
-    return pace * force[0], fields, surrogates
+            d_image, d_fields, d_surrogates = lbfgs.step(step.descent, data.variance, step.solve)
+            image += d_image
+            deformation = changed(deformation, d_fields, d_surrogates)
+        residuals = np.interp(self._times, times, data.residuals)
+        return at_times(deformation, times, self._times), residuals

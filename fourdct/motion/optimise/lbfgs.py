@@ -1,17 +1,36 @@
-"""Limited-memory BFGS (Nocedal, Math Comp 35:773, 1980), for a fit that has only gradients."""
+"""Limited-memory BFGS (Nocedal, Math Comp 35:773, 1980), for a fit that has only gradients.
+
+A gradient costs as much as a value of the objective, so there is no line search. A step that went
+too far is corrected as part of the next one.
+"""
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 Vector = tuple[np.ndarray, ...]
-MEMORY = 8
-OVERSHOOT, SHORTEST, LONGEST = 0.6, 0.1, 6.0
-"""Of a step, where the least along it lay. Before the first it is partly taken back, and beyond
-the last it says too little about the curvature."""
-SETBACK, KEPT = 1.25, 0.3
-"""If a step multiplies the misfit by the first, only the second of it is kept."""
+"""One array for each kind of unknown."""
+
+
+@dataclass(frozen=True)
+class LbfgsSettings:
+    memory: int = 8
+    """How many pairs of a step and its change of gradient are kept."""
+    overshoot: float = 0.6
+    shortest: float = 0.1
+    """If the minimum along a step lay before the first share of it, the step is cut back to that
+    minimum, but not below the second share."""
+    longest: float = 6.0
+    """If the minimum lay over so many steps away, the pair says too little of the curvature."""
+    setback: float = 1.25
+    kept_after_setback: float = 0.3
+    """If a step multiplies the data term by the first, only the second share of it is kept."""
+
+    def __post_init__(self) -> None:
+        if self.longest <= 0:
+            raise ValueError("the longest step must be above zero")
 
 
 def _dot(a: Vector, b: Vector) -> float:
@@ -24,43 +43,47 @@ def _plus(a: Vector, factor: float, b: Vector) -> Vector:
 
 
 class Lbfgs:
-    """Corrects a rough model of the curvature by what the last steps met."""
+    """Corrects a rough Hessian by the curvature that the last steps met.
 
-    def __init__(self, limits: tuple[float, ...] = (np.inf,)) -> None:
-        """No entry of a step's part goes beyond that part's limit."""
-        self._limits = limits
-        self._pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=MEMORY)
+    `limits` bound the entries of a step, with one number for each part of a Vector.
+    """
+
+    def __init__(self, settings: LbfgsSettings, limits: tuple[float, ...] = (np.inf,)) -> None:
+        self._settings, self._limits = settings, limits
+        self._pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=settings.memory)
         self._last: tuple[Vector, Vector] | None = None
-        self._misfit = np.inf
+        self._cost = np.inf
 
-    def next(self, descent: Vector, misfit: float, solve: Callable[[Vector], Vector]) -> Vector:
-        """The step to take, given the descent and the misfit after the last one.
+    def step(self, descent: Vector, cost: float, solve: Callable[[Vector], Vector]) -> Vector:
+        """Gives the next step, from the negative gradient and the cost after the last one.
 
-        `solve` inverts the model. The misfit may leave out the penalties.
+        `solve` applies the inverse of the rough Hessian, and may overwrite its argument. The cost
+        may leave out the penalties.
         """
-        back, step = 0.0, descent
+        settings, taken_back, step = self._settings, 0.0, descent
         if self._last:
             before, step = self._last
-            if not misfit <= SETBACK * self._misfit:
+            if not cost <= settings.setback * self._cost:
                 self._pairs.clear()
-                self._last = before, _plus(step, KEPT - 1, step)
-                return _plus(self._last[1], -1, step)
-            resistance, hoped = _plus(before, -1, descent), _dot(before, step)
-            if (curvature := _dot(resistance, step)) > abs(hoped) / LONGEST:
-                self._pairs.append((step, resistance, curvature))
-                if hoped < OVERSHOOT * curvature:
-                    back = 1 - max(hoped / curvature, SHORTEST)
-                    descent = _plus(descent, back, resistance)
-        direction = self._direction(descent, solve)
-        self._last, self._misfit = (descent, direction), misfit
-        return _plus(direction, -back, step)
+                kept = _plus(step, settings.kept_after_setback - 1, step)
+                self._last = before, kept
+                return _plus(kept, -1, step)
+            d_gradient, slope = _plus(before, -1, descent), _dot(before, step)
+            if (curvature := _dot(d_gradient, step)) > abs(slope) / settings.longest:
+                self._pairs.append((step, d_gradient, curvature))
+                if slope < settings.overshoot * curvature:
+                    taken_back = 1 - max(slope / curvature, settings.shortest)
+                    descent = _plus(descent, taken_back, d_gradient)
+        direction = self._two_loop_recursion(descent, solve)
+        self._last, self._cost = (descent, direction), cost
+        return _plus(direction, -taken_back, step)
 
-    def _direction(self, descent: Vector, solve: Callable[[Vector], Vector]) -> Vector:
-        force, shares = tuple(part.copy() for part in descent), []
-        for step, resistance, curvature in reversed(self._pairs):
-            shares.append(_dot(step, force) / curvature)
-            force = _plus(force, -shares[-1], resistance)
-        direction = solve(force)
-        for (step, resistance, curvature), share in zip(self._pairs, shares[::-1], strict=True):
-            direction = _plus(direction, share - _dot(resistance, direction) / curvature, step)
+    def _two_loop_recursion(self, descent: Vector, solve: Callable[[Vector], Vector]) -> Vector:
+        rest, alphas = tuple(part.copy() for part in descent), []
+        for step, d_gradient, curvature in reversed(self._pairs):
+            alphas.append(_dot(step, rest) / curvature)
+            rest = _plus(rest, -alphas[-1], d_gradient)
+        direction = solve(rest)
+        for (step, d_gradient, curvature), alpha in zip(self._pairs, alphas[::-1], strict=True):
+            direction = _plus(direction, alpha - _dot(d_gradient, direction) / curvature, step)
         return tuple(v.clip(-most, most) for v, most in zip(direction, self._limits, strict=True))
