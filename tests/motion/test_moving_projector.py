@@ -1,3 +1,5 @@
+"""The projector of a moving reference, its adjoint and its gradients."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -55,23 +57,23 @@ def test_views_converge_on_the_integrals_through_the_moved_function():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_pull_back_is_the_adjoint(seed):
+def test_backproject_is_the_adjoint(seed):
     rng, projector, motion = setting(seed)
-    projector.solid[rng.random((36, 44)) < 0.2] = False
+    projector = MovingProjector(projector.panel, GRID, rng.random((36, 44)) >= 0.2, GRID)
     image = rng.normal(size=(36, 44, 48)).astype(np.float32)
-    cast = projector.project(image, motion)
-    views = rng.normal(size=cast.shape).astype(np.float32)
-    back = projector.pull_back(views, image, motion).reference
-    miss = (cast * views).sum(dtype=float) - (back * image).sum(dtype=float)
-    assert abs(miss) < 1e-4 * np.linalg.norm(cast * views)
+    projected = projector.project(image, motion)
+    views = rng.normal(size=projected.shape).astype(np.float32)
+    back = projector.backproject(views, image, motion).reference
+    miss = (projected * views).sum(dtype=float) - (back * image).sum(dtype=float)
+    assert abs(miss) < 1e-4 * np.linalg.norm(projected * views)
 
 
-@pytest.mark.parametrize("part", ["fields", "courses"])
+@pytest.mark.parametrize("part", ["fields", "surrogates"])
 def test_gradients_match_finite_differences(part):
     rng, projector, motion = setting(5)
     image, values = blob_image(), getattr(motion, part)
     views = ndimage.gaussian_filter(rng.normal(size=(19, *projector.panel.size)), (0, 2, 2))
-    gradient = getattr(projector.pull_back(views.astype(np.float32), image, motion), part)
+    gradient = getattr(projector.backproject(views.astype(np.float32), image, motion), part)
     for _ in range(3):
         change = (0.01 * rng.normal(size=values.shape)).astype(np.float32)
         ahead, behind = (
@@ -86,6 +88,6 @@ def test_the_thread_count_changes_nothing(on_all_threads):
     (_, projector, motion), image = setting(6), blob_image()
 
     def there_and_back():
-        return projector.pull_back(projector.project(image, motion), image, motion)
+        return projector.backproject(projector.project(image, motion), image, motion)
 
     assert all(map(np.array_equal, on_all_threads(there_and_back), there_and_back()))
