@@ -128,9 +128,10 @@ def test_settings_take_effect_and_come_back_from_a_file(tmp_path):
 
     other = replace(COARSE, reference=replace(COARSE.reference, steps=1))
     assert not np.array_equal(image(), image(settings=other))
-    damaged = replace(motion, settings={"support": {"voxel_mm": [0, 0, 0]}})
-    with pytest.raises(DataError, match="its support settings cannot be used"):
-        mc_recon(damaged, scan, state="mid-position", grid=GRID)
+    for mm, said in ((0, "its support settings cannot be used"), (1e-3, "GiB of memory")):
+        damaged = replace(motion, settings={"support": {"voxel_mm": [mm] * 3}})
+        with pytest.raises(DataError, match=said):
+            mc_recon(damaged, scan, state="mid-position", grid=GRID)
 
 
 def test_a_trace_and_a_planning_ct_from_elsewhere_are_taken_in(monkeypatch):

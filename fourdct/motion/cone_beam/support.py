@@ -11,6 +11,7 @@ from fourdct.data import Grid, ProjectionScan
 from fourdct.errors import DataError
 from fourdct.kernels.lanes import WIDTH
 from fourdct.kernels.separable import separable
+from fourdct.memory import check_grid_fits
 from fourdct.motion.cone_beam.binned_views import binned
 from fourdct.motion.cone_beam.settings import SupportSettings
 from fourdct.recon.cone_beam.field_of_view import spans_in_view
@@ -93,6 +94,7 @@ def find_support(
     low, high = _z_range(scan, distance + radius)
     size = np.array([across, across, math.ceil((high - low) / height) + 2])
     grid = Grid(tuple(size), voxel, tuple([0, 0, (low + high) / 2] - (size - 1) / 2 * voxel))
+    check_grid_fits(grid, 16, scan.source.name)
     fdk = unmasked_fdk(scan, wide, grid, water)
 
     matter = ndimage.uniform_filter1d(fdk.values, 3, axis=2).max(axis=2) > settings.above_air_hu
