@@ -42,7 +42,7 @@ def command(
     from fourdct.io.dicom.registration import volume_in
     from fourdct.io.writing import check_field_target, is_dicom_file, write_field
     from fourdct.planning.field import displacement_field, field_grid
-    from fourdct.planning.names import state_named
+    from fourdct.planning.state_names import state_named
     from fourdct.progress import quietly
 
     inputs = [source, scan, reference, like]

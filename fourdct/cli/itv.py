@@ -1,17 +1,14 @@
 """fourdct itv"""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from fourdct.cli.common import Number, chosen_grid, grid_options, output_option, standard
 from fourdct.cli.study_options import checked_study, read_motion, study_options
 from fourdct.errors import DataError, OptionError
-from fourdct.progress import log
+from fourdct.progress import quietly
 
 if TYPE_CHECKING:
     from fourdct.data import Image, Motion, Structure
@@ -108,15 +105,11 @@ def command(
         _write_structure_sets(motion, drawn, drawn_on, percentile, phases, study, output)
         return
     usual = study.volumes[0].grid if study and ct else motion.image_grid
-    how: dict[str, Any] = {
-        "drawn_on": drawn_on,
-        "grid": chosen_grid(usual, like, size, spacing) or usual,
-    }
-    target = (
-        propagate(motion, drawn, **how)
-        if phases
-        else itv(motion, drawn, percentile=percentile, **how)
-    )
+    grid = chosen_grid(usual, like, size, spacing) or usual
+    if phases:
+        target = propagate(motion, drawn, drawn_on=drawn_on, grid=grid)
+    else:
+        target = itv(motion, drawn, drawn_on=drawn_on, percentile=percentile, grid=grid)
     write(target.mask, output)
 
 
@@ -132,38 +125,21 @@ def _write_structure_sets(
     from fourdct.data.structures import SCANNED
     from fourdct.io.dicom.structure_export import chosen_volume, drawable, write_structures
     from fourdct.io.writing import is_folder
-    from fourdct.planning.itv import itv, propagate
-    from fourdct.planning.names import drawn_state, find_state
+    from fourdct.planning.itv import in_states, swept_volume
+    from fourdct.planning.propagator import Propagator, drawn_state
+    from fourdct.planning.state_names import find_state
 
-    with _no_repeats():
-        state, states = drawn_state(motion, drawn, drawn_on), None
-        if is_folder(output):
-            shown = (
-                volume.state.removeprefix(SCANNED) for volume in drawable(study) if volume.state
-            )
+    state, states = drawn_state(motion, drawn, drawn_on), None
+    if is_folder(output):
+        shown = (volume.state.removeprefix(SCANNED) for volume in drawable(study) if volume.state)
+        with quietly():
             grid, states = study.grid, [s for s in dict.fromkeys(shown) if find_state(motion, s)]
-            if phases and not states:
-                raise OptionError(f"--phases needs phases, and {study.name} has {study.listing()}")
-        else:
-            grid = chosen_volume(study, state).grid
-        made = itv(motion, drawn, drawn_on=drawn_on, percentile=percentile, grid=grid).structures
-        if phases:
-            made += propagate(motion, drawn, drawn_on=drawn_on, states=states, grid=grid).structures
+        if phases and not states:
+            raise OptionError(f"--phases needs phases, and {study.name} has {study.listing()}")
+    else:
+        grid = chosen_volume(study, state).grid
+    propagator = Propagator(motion, drawn, state, grid)
+    made = swept_volume(propagator, percentile).structures
+    if phases:
+        made += in_states(propagator, states).structures
     write_structures(made, output, study, state)
-
-
-@contextmanager
-def _no_repeats() -> Iterator[None]:
-    """The ITV and the phases have the same things to say about their input."""
-    said: set[str] = set()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in said
-        said.add(record.getMessage())
-        return new
-
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)

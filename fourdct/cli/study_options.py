@@ -27,7 +27,7 @@ study_options = options(
 
 
 def read_motion(source: str) -> "Motion":
-    """With this run in its history, which whatever is made from it inherits."""
+    """Reads a motion that has states, and adds this run to the history that results inherit."""
     from fourdct.data import Motion
     from fourdct.io import read_as
     from fourdct.motion.states import checked_breaths
@@ -40,7 +40,10 @@ def read_motion(source: str) -> "Motion":
 def checked_study(
     motion: "Motion", ct: tuple[str, ...], scan: str | None, reference: str | None
 ) -> "Study":
-    """A motion holds no DICOM tags, so its scan must say which frame of reference it is in."""
+    """Reads the series of --ct, and checks that they belong with the motion.
+
+    A motion holds no DICOM tags, so its scan must say which frame of reference it is in.
+    """
     from fourdct.data import ProjectionScan
     from fourdct.data.structures import REFERENCE
     from fourdct.io.dicom.study import read_study

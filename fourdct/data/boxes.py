@@ -21,12 +21,12 @@ def widened(box: np.ndarray, by: np.ndarray | float) -> np.ndarray:
 
 
 def box_of(places: np.ndarray) -> np.ndarray:
-    """Of places (xyz, ...)."""
+    """The bounding box of places (xyz, ...)."""
     return np.array([(axis.min(), axis.max()) for axis in places], float)
 
 
 def in_box(places: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Of places (xyz, ...)."""
+    """Whether each of the places (xyz, ...) lies in the box."""
     sides = [(axis >= low) & (axis <= high) for axis, (low, high) in zip(places, box, strict=True)]
     return np.logical_and.reduce(sides)
 
@@ -39,7 +39,7 @@ def covering(box: np.ndarray, spacing: np.ndarray | tuple, through: tuple = (0, 
 
 
 def places_of(grid: Grid) -> np.ndarray:
-    """(xyz, z, y, x)"""
+    """(xyz, z, y, x): the centre of every voxel, in mm."""
     axes = (grid.centres(axis).astype(np.float32) for axis in (2, 1, 0))
     return np.array(np.meshgrid(*axes, indexing="ij", copy=False)[::-1])
 

@@ -65,7 +65,7 @@ class Grid:
         return np.argwhere(chosen)[:, ::-1] * self.spacing + self.origin
 
     def padded(self, mm: np.ndarray) -> "Grid":
-        """With whole voxels added on both sides, which reach at least so far along each axis."""
+        """The grid with whole voxels added on both sides, at least `mm` along each axis."""
         return self.resized(tuple(self.size + 2 * np.ceil(mm / self.spacing)), self.spacing)
 
     def matches(self, other: "Grid") -> bool:

@@ -28,7 +28,7 @@ class Points:
 class Paths:
     points: tuple[str, ...]
     moments: tuple[str, ...]
-    """The labels of both."""
+    """The labels of the points and of the moments."""
     times: np.ndarray | None
     """(moment): seconds on the scan's clock, if they have any."""
     places: np.ndarray
@@ -38,5 +38,5 @@ class Paths:
 
     @property
     def travel(self) -> np.ndarray:
-        """(point, xyz): the range along each axis, in mm."""
+        """(point, xyz): the peak-to-peak amplitude along each axis, in mm."""
         return np.ptp(self.places, axis=1)

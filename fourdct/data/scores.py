@@ -18,10 +18,10 @@ class Measure:
 
 @dataclass(frozen=True)
 class Artifact:
-    """A tear between two neighbouring slices."""
+    """A sorting artifact between two neighbouring slices."""
 
     z: float
-    """Midway between them, in mm."""
+    """Midway between the slices, in mm."""
     slab_boundary: float
 
 

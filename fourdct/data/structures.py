@@ -11,12 +11,12 @@ from fourdct.data.source import Source
 REFERENCE = "reference"
 """The state of the image that slices were registered to, in that image's own coordinates."""
 SCANNED = "scan:"
-"""Before a phase: as the scanner sorted it, with each slab from another breath."""
+"""The prefix of a phase as the scanner sorted it, with each slab from another breath."""
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Closed axial outlines. One that lies inside another is a hole."""
+    """Closed axial contours. One that lies inside another is a hole."""
 
     name: str
     contours: tuple[np.ndarray, ...]
@@ -24,16 +24,16 @@ class Structure:
     state: str | None = None
     """The state of the breath that it shows, if that is known and there is only one."""
     exclusive: bool = False
-    """Whether outlines that overlap in part cancel there. Otherwise they add up."""
+    """Whether contours that overlap in part cancel there. Otherwise they add up."""
     description: str = ""
     source: Source = field(default_factory=Source)
     grid: Grid | None = None
-    """Of the images that it was drawn on, if they are known: it is as thick as their slices."""
+    """The grid of the images that it was drawn on, if known. Their slices give its thickness."""
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """Volumes of a mask, and the outline of each, which encloses the same voxel centres."""
+    """Volumes of a mask, and the contours of each, which enclose the same voxel centres."""
 
     mask: Image
     structures: tuple[Structure, ...]

@@ -10,13 +10,14 @@ from scipy.sparse.csgraph import maximum_flow
 from fourdct.data.image import AIR_HU
 
 PAIR_COST = 0.25
-"""In contrasts. Above 1/6 no lone voxel is worth a label of its own, so noise is not outlined."""
+"""The cost of two neighbours with different labels, in units of the contrast. Above 1/6 no lone
+voxel is worth a label of its own, so noise is not outlined."""
 CAPACITY = 2**16
-"""Of one contrast: SciPy's flows are whole numbers."""
+"""The graph capacity that stands for one contrast, since SciPy's flows are whole numbers."""
 
 
 def snr(values: np.ndarray, truth: np.ndarray) -> float | None:
-    """In dB, from HU. The signal is attenuation, which is 0 in air."""
+    """The signal-to-noise ratio in dB of values in HU. The signal is attenuation, 0 in air."""
     signal, noise = truth.astype(np.float64) - AIR_HU, values.astype(np.float64) - truth
     powers = signal @ signal, noise @ noise
     return float(10 * np.log10(powers[0] / powers[1])) if all(powers) else None
@@ -30,7 +31,7 @@ def cnr(foreground: np.ndarray, background: np.ndarray) -> float | None:
 
 
 def blur(volume: np.ndarray, foreground: np.ndarray, background: np.ndarray) -> float | None:
-    """How badly two flat levels can fit the voxels of two masks, for each voxel and contrast.
+    """The energy of the best two-valued segmentation of two masks, per voxel and unit contrast.
 
     It is the least, over all labellings, of sum |f - level| + PAIR_COST * contrast * (neighbours
     with different labels). The levels are the masks' medians. The paper takes its energy from
@@ -42,7 +43,7 @@ def blur(volume: np.ndarray, foreground: np.ndarray, background: np.ndarray) -> 
     region = foreground | background
     values = (volume[region].astype(np.float64) - outside) / (inside - outside)
     costs = np.abs(values), np.abs(values - 1)
-    energy = np.minimum(*costs).sum() + _least_cut(costs[0] - costs[1], _neighbours(region))
+    energy = np.minimum(*costs).sum() + _minimum_cut(costs[0] - costs[1], _neighbours(region))
     return float(energy / len(values))
 
 
@@ -58,13 +59,13 @@ def _neighbours(region: np.ndarray) -> np.ndarray:
     return np.concatenate(pairs, axis=1)
 
 
-def _least_cut(leanings: np.ndarray, pairs: np.ndarray) -> float:
-    """The least cost of labelling voxels against their leaning, and of parting pairs."""
-    voxels = np.arange(len(leanings))
+def _minimum_cut(unary: np.ndarray, pairs: np.ndarray) -> float:
+    """The minimum graph cut, given each voxel's difference in cost between the two labels."""
+    voxels = np.arange(len(unary))
     source, sink = len(voxels), len(voxels) + 1
-    tails = np.concatenate([np.where(leanings > 0, source, voxels), *pairs])
-    heads = np.concatenate([np.where(leanings > 0, voxels, sink), *pairs[::-1]])
-    costs = np.concatenate([np.abs(leanings), np.full(pairs.size, PAIR_COST)])
+    tails = np.concatenate([np.where(unary > 0, source, voxels), *pairs])
+    heads = np.concatenate([np.where(unary > 0, voxels, sink), *pairs[::-1]])
+    costs = np.concatenate([np.abs(unary), np.full(pairs.size, PAIR_COST)])
     capacities, ends = np.rint(costs * CAPACITY), (tails.astype(np.int32), heads.astype(np.int32))
     graph = sparse.csr_matrix((capacities.astype(np.int32), ends), (sink + 1, sink + 1))
     return maximum_flow(graph, source, sink).flow[[source]].sum(dtype=np.int64) / CAPACITY

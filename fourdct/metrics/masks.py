@@ -16,7 +16,7 @@ Region = Box | Ball | Image
 """An image is a mask that is positive inside: one volume, or one for each that is scored."""
 
 SOLID_HU = -400
-"""Between lung and soft tissue."""
+"""The threshold between lung and soft tissue."""
 COARSE_MM = 3.0
 SMALLEST_LUNG_ML = 20.0
 IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
@@ -68,7 +68,7 @@ def ball_mask(grid: Grid, centre: Triple, radius: float) -> np.ndarray:
 
 
 def mixed_values(mask: Image) -> str:
-    """For a message, if it has more than one positive value."""
+    """Describes a mask's positive values for a message; empty unless they differ."""
     high = mask.voxels.max()
     low = mask.voxels.min(initial=high, where=mask.voxels > 0)
     return f"positive values from {low:g} to {high:g}" if low < high else ""
@@ -80,13 +80,19 @@ def warn_if_mixed(mask: Image) -> None:
 
 
 def mask_places(mask: Image) -> np.ndarray:
+    """The `positive_places` of a mask, with a warning if it may hold several labels."""
+    found = positive_places(mask)
+    warn_if_mixed(mask)
+    return found
+
+
+def positive_places(mask: Image) -> np.ndarray:
     """(voxel, xyz) in mm: where an image of one volume is positive."""
     name = mask.source.name
     if len(mask.voxels) > 1:
         raise DataError(f"{name}: has {len(mask.voxels)} volumes; give a mask of one")
     if not len(found := mask.grid.places(mask.voxels[0] > 0)):
         raise DataError(f"{name}: the mask is empty; it must be positive inside")
-    warn_if_mixed(mask)
     return found
 
 

@@ -25,7 +25,7 @@ from fourdct.metrics.masks import (
     lung_mask,
     warn_if_mixed,
 )
-from fourdct.metrics.slab_boundary import artifactness, slice_correlations, tears
+from fourdct.metrics.slab_boundary import artifactness, find_artifacts, slice_correlations
 from fourdct.metrics.tumour import REACH_MM, dice, find_tumour
 from fourdct.progress import log, progress
 
@@ -89,8 +89,8 @@ def artifact_score(
     volumes = []
     for index in progress(range(len(image.voxels)), "scoring"):
         volume = image.voxels[index]
-        torn = slab_boundaries(image, index)
-        values = dict(torn.values)
+        score = slab_boundaries(image, index)
+        values = dict(score.values)
         mask = lung_mask(volume, image.grid) if masks is None else masks[index]
         if mask.any():
             values[ENTROPY], values[POSITIVITY] = entropy_and_positivity(volume[mask])
@@ -102,7 +102,7 @@ def artifact_score(
                 values |= _tumour_agreement(image, truth, index, tumour)
         if foregrounds is not None:
             values |= _contrast(image, index, foregrounds[index], mask)
-        volumes.append(replace(torn, values={m: values.get(m) for m in wanted}))
+        volumes.append(replace(score, values={m: values.get(m) for m in wanted}))
     if lungless := [volume.name for volume in volumes if volume.values[ENTROPY] is None]:
         log.warning(
             "%s: no lungs found in %s, so no entropy or positivity; give --region or --mask",
@@ -152,7 +152,7 @@ def _check_fit(other: Image, image: Image, counts: set[int]) -> None:
 
 
 def _region_masks(image: Image, region: Region | None, option: str) -> np.ndarray | None:
-    """One for each volume."""
+    """(volume, z, y, x): a region as a mask for each volume."""
     if region is None:
         return None
     if isinstance(region, Image):
@@ -186,7 +186,7 @@ def _contrast(image: Image, index: int, foreground: np.ndarray, region: np.ndarr
 
 
 def slab_boundaries(image: Image, index: int) -> VolumeScore:
-    """One volume's tears, which need no lungs and no units."""
+    """Scores one volume's sorting artifacts, which needs no lungs and no units."""
     correlations = slice_correlations(image.voxels[index])
     peaks = artifactness(correlations)
     if np.isnan(peaks).all():
@@ -194,7 +194,7 @@ def slab_boundaries(image: Image, index: int) -> VolumeScore:
             image.names[index], {SLAB_BOUNDARY: None, ARTIFACT_COUNT: None}, (), peaks
         )
     between = image.grid.centres(2) + image.grid.spacing[2] / 2
-    found = tears(image.voxels[index], correlations)
+    found = find_artifacts(image.voxels[index], correlations)
     artifacts = tuple(Artifact(float(between[z]), float(peaks[z])) for z in found)
     values: Values = {SLAB_BOUNDARY: float(np.nanmax(peaks)), ARTIFACT_COUNT: len(artifacts)}
     return VolumeScore(image.names[index], values, artifacts, peaks)

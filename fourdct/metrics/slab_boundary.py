@@ -1,10 +1,10 @@
-"""Tears between axial slices: the slice artifactness of Werner et al. 2017."""
+"""Sorting artifacts between axial slices: the slice artifactness of Werner et al. 2017."""
 
 import numpy as np
 from scipy import ndimage
 
 LEAST_RISE = 0.5
-"""A tear makes two slices differ by this share more than anatomy makes their neighbours differ."""
+"""At an artifact, two slices differ by this share more than their neighbours do."""
 LEAST_PEAK = 0.001
 """Lower peaks cannot be seen, however alike the neighbours are."""
 SURE_PEAK = 0.25
@@ -35,8 +35,8 @@ def artifactness(correlations: np.ndarray) -> np.ndarray:
     return (padded[:-2] + padded[2:]) / 2 - correlations
 
 
-def tears(volume: np.ndarray, correlations: np.ndarray) -> list[int]:
-    """Each z at which C(z) peaks between slices z and z + 1.
+def find_artifacts(volume: np.ndarray, correlations: np.ndarray) -> list[int]:
+    """Each z with a sorting artifact between slices z and z + 1, where C(z) peaks.
 
     The paper gives no threshold. Ours is relative to 1 - CC nearby, which grows with slice
     spacing and noise just as the ripple of C does. The median keeps a lasting change, such as
@@ -52,8 +52,8 @@ def tears(volume: np.ndarray, correlations: np.ndarray) -> list[int]:
 def _is_widespread(four_slices: np.ndarray) -> bool:
     """Whether the middle step is the largest of the three in more tiles than chance would give.
 
-    A tear crosses the slice, but the flat top of the diaphragm raises C from one spot. Tiles
-    count by how much anatomy changes in them, so that air has no say.
+    An artifact crosses the slice, but the flat top of the diaphragm raises C from one spot. Tiles
+    are weighted by how much anatomy changes in them, so that air does not count.
     """
     steps = np.diff(four_slices.astype(np.float64), axis=0) ** 2
     for axis in (1, 2):

@@ -11,9 +11,10 @@ from fourdct.metrics.masks import SOLID_HU
 REACH_MM = 50.0
 SMALLEST_RADIUS_MM = 2.5
 WIDER_THAN_VESSELS_MM = 7.0
-USUAL_TRAVEL_MM = 20.0
-# In radii of the largest ball that fits inside.
+USUAL_AMPLITUDE_MM = 20.0
+"""A lump this far from the given point has half the merit."""
 TRIMMED, LONGEST_CORE = 0.5, 2.0
+"""The radius of the opening, and the longest reach of what it leaves, in inscribed radii."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Tumour:
     centre: np.ndarray
     """(x, y, z) in mm."""
     radius: float
-    """Of the largest ball that fits inside, in mm."""
+    """The radius of the largest ball that fits inside, in mm."""
 
 
 def find_tumour(
@@ -31,8 +32,8 @@ def find_tumour(
 ) -> Tumour | None:
     """The compact solid lump that is best for its size, up to `radius`, and nearness to a point.
 
-    Each peak of the depth below the solid's surface is the centre of a ball. An opening at half
-    that ball's radius takes vessels off a lump, but leaves a vessel or an organ long.
+    Each peak of the solid's distance transform is the centre of an inscribed ball. An opening at
+    half its radius takes vessels off a lump, but leaves a vessel or an organ long.
     """
     spacing = np.array(grid.spacing[::-1])
     point = (near - grid.origin)[::-1] / spacing
@@ -40,17 +41,19 @@ def find_tumour(
     solid = volume[box] > SOLID_HU
     if solid.all() or not solid.any():
         return None
-    depth = ndimage.distance_transform_edt(solid, spacing)
-    peaks = np.argwhere((depth >= SMALLEST_RADIUS_MM) & (depth == ndimage.maximum_filter(depth, 3)))
+    inward = ndimage.distance_transform_edt(solid, spacing)
+    peaks = np.argwhere(
+        (inward >= SMALLEST_RADIUS_MM) & (inward == ndimage.maximum_filter(inward, 3))
+    )
     distances = np.linalg.norm((peaks + corner - point) * spacing, axis=1)
-    sizes = np.minimum(depth[tuple(peaks.T)], radius)
-    merit = sizes**2 / (1 + (distances / USUAL_TRAVEL_MM) ** 2)
+    sizes = np.minimum(inward[tuple(peaks.T)], radius)
+    merit = sizes**2 / (1 + (distances / USUAL_AMPLITUDE_MM) ** 2)
     for peak in peaks[np.argsort(-merit, kind="stable")]:
-        lump = _compact_lump(depth, peak, spacing)
+        lump = _compact_lump(inward, peak, spacing)
         if lump is not None:
             lump += corner
             centre = grid.origin + (lump.mean(axis=0) * spacing)[::-1]
-            return Tumour(np.ravel_multi_index(lump.T, grid.shape), centre, depth[tuple(peak)])
+            return Tumour(np.ravel_multi_index(lump.T, grid.shape), centre, inward[tuple(peak)])
     return None
 
 
@@ -66,17 +69,18 @@ def _box(centre: np.ndarray, reach: np.ndarray) -> tuple[tuple[slice, ...], np.n
     return tuple(map(slice, low, high + 1)), low
 
 
-def _compact_lump(depth: np.ndarray, peak: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
+def _compact_lump(inward: np.ndarray, peak: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
     """The indices of the opened solid about `peak`; None if it runs on, or out of the box."""
-    radius = depth[tuple(peak)]
+    radius = inward[tuple(peak)]
     box, corner = _box(peak, (LONGEST_CORE + TRIMMED) * radius / spacing + 1)
-    labels = ndimage.label(depth[box] > TRIMMED * radius)[0]
+    labels = ndimage.label(inward[box] > TRIMMED * radius)[0]
     core = labels == labels[tuple(peak - corner)]
     inside = np.argwhere(core) + corner
     runs_on = np.linalg.norm((inside - peak) * spacing, axis=1).max() > LONGEST_CORE * radius
-    if runs_on or inside.min() == 0 or (inside.max(axis=0) + 1 == depth.shape).any():
+    if runs_on or inside.min() == 0 or (inside.max(axis=0) + 1 == inward.shape).any():
         return None
     from_core = ndimage.distance_transform_edt(~core, spacing)
     return (
-        np.argwhere((depth[box] > 0) & (from_core <= TRIMMED * radius + spacing.max() / 2)) + corner
+        np.argwhere((inward[box] > 0) & (from_core <= TRIMMED * radius + spacing.max() / 2))
+        + corner
     )

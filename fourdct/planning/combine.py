@@ -1,4 +1,4 @@
-"""One volume that sums up the phases."""
+"""The maximum, minimum or average intensity projection of a 4D image over its phases."""
 
 from dataclasses import replace
 

@@ -10,13 +10,13 @@ from fourdct.memory import check_grid_fits
 from fourdct.motion.inverse import Inverse, jacobian
 from fourdct.motion.spline import displacement
 from fourdct.motion.states import checked_breaths
-from fourdct.planning.names import state_named
+from fourdct.planning.state_names import state_named
 from fourdct.progress import log
 from fourdct.threads import in_threads
 
 
 def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | None = None) -> Field:
-    """From each voxel of the `fixed` state to the place of its tissue in the `moving` state.
+    """The vectors from each voxel of the `fixed` state to its tissue in the `moving` state.
 
     States are named as `mc_recon` names its volumes: "50%", "mid-position", "deepest",
     "shallowest", "t=3.2", or a registration's "reference". `grid` is that of those volumes
@@ -37,15 +37,15 @@ def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | Non
         part, shifts = grid.part(where), vectors[:, *where]
         inverse = Inverse(motion.deformation, end.values, part.box + box_of(shifts), name)
 
-        def follow(level: int) -> None:
-            here = places_of(part.part(np.s_[level : level + 1, :, :])).reshape(3, -1)
-            there, lost = inverse.exactly(here + shifts[:, level].reshape(3, -1))
-            shifts[:, level] = (there - here).reshape(shifts[:, level].shape)
-            folded[where][level].flat = lost
+        def invert_slice(index: int) -> None:
+            here = places_of(part.part(np.s_[index : index + 1, :, :])).reshape(3, -1)
+            there, lost = inverse.exactly(here + shifts[:, index].reshape(3, -1))
+            shifts[:, index] = (there - here).reshape(shifts[:, index].shape)
+            folded[where][index].flat = lost
             if from_reference:
-                known[where][level].flat = in_box(there, region)
+                known[where][index].flat = in_box(there, region)
 
-        in_threads(follow, range(part.size[2]))
+        in_threads(invert_slice, range(part.size[2]))
     if not known.any():
         raise DataError(f"{name}: is known at {describe_box(region)}, wholly outside {grid}")
     determinants = np.ones(grid.shape, np.float32)

@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
 from fourdct.data import Grid, Image, Motion, Source, Structure, Target
 from fourdct.data.boxes import box_of, describe_box
 from fourdct.data.structures import REFERENCE
-from fourdct.errors import DataError, OptionError
+from fourdct.errors import DataError
 from fourdct.memory import check_grid_fits
-from fourdct.motion.states import checked_breaths
-from fourdct.planning.names import PHASE, state_named, usual_names
-from fourdct.planning.outlines import traced
-from fourdct.planning.propagator import Propagated, Propagator
+from fourdct.motion.states import checked_breaths, choose_states
+from fourdct.planning.contours import traced
+from fourdct.planning.propagator import Propagated, Propagator, drawn_state
+from fourdct.planning.state_names import PHASE, state_named
 from fourdct.progress import log, progress
 
 MASK_UNITS = "mask"
@@ -34,13 +34,7 @@ def propagate(
     `displacement_field`; "scan:50%" is a phase as the scanner sorted it. `grid` is that of
     `mc_recon`'s volumes unless given.
     """
-    checked_breaths(motion)
-    wanted = [state_named(motion, name) for name in states or usual_names(motion)]
-    result = _Result(motion, drawn, drawn_on, grid, len(wanted))
-    for state in progress(wanted, "carrying"):
-        carried = result.carrier.carried(state.values)
-        result.add(state.name, carried, state.name, f"carried from {result.carrier.state.name}")
-    return result.finished()
+    return in_states(_propagator(motion, drawn, drawn_on, grid), states)
 
 
 def itv(
@@ -56,59 +50,67 @@ def itv(
     With a `percentile`, also during that share of the scan's own breaths: those that stray least
     from the representative one. The other arguments are those of `propagate`.
     """
+    return swept_volume(_propagator(motion, drawn, drawn_on, grid), percentile)
+
+
+def _propagator(
+    motion: Motion, drawn: Structure | Image, drawn_on: str | None, grid: Grid | None
+) -> Propagator:
     checked_breaths(motion)
-    if percentile is not None and not 0 < percentile <= 100:
-        raise OptionError(f"--percentile must be above 0 and at most 100, not {percentile:g}")
-    result = _Result(motion, drawn, drawn_on, grid, 1)
-    carrier = result.carrier
-    states, covered = carrier.sweep.states(percentile)
-    union = carrier.carried(states[0])
-    for state in progress(states[1:], "sweeping"):
-        union = _union(union, carrier.carried(state))
+    state = drawn_state(motion, drawn, drawn_on)
+    return Propagator(motion, drawn, state, grid or motion.image_grid)
+
+
+def in_states(propagator: Propagator, names: Sequence[str] | None) -> Target:
+    """Does the work of `propagate`, with a Propagator that may serve for the ITV too."""
+    motion, description = propagator.motion, f"carried from {propagator.state.name}"
+    states = [state_named(motion, name) for name in names or choose_states(motion).names]
+    target = _TargetBuilder(propagator, len(states))
+    for state in progress(states, "propagating"):
+        target.add(state.name, propagator.to_state(state.values), state.name, description)
+    return target.finished()
+
+
+def swept_volume(propagator: Propagator, percentile: float | None) -> Target:
+    """Does the work of `itv`: unites the structure over the states that the ITV must cover."""
+    target = _TargetBuilder(propagator, 1)
+    states, covered = propagator.sampled.itv_states(percentile)
+    union = reduce(_union, map(propagator.to_state, progress(states, "sweeping")))
     label = "ITV" if percentile is None else f"ITV{percentile:g}"
-    result.add(label, union, None, f"drawn on {carrier.state.name}, over {covered}")
-    return result.finished()
+    target.add(label, union, None, f"drawn on {propagator.state.name}, over {covered}")
+    return target.finished()
 
 
 def _union(a: Propagated, b: Propagated) -> Propagated:
     box = box_of(np.hstack([a.grid.box, b.grid.box]))
     size = np.rint(np.ptp(box, axis=1) / a.grid.spacing)
     grid = Grid(tuple(size), a.grid.spacing, tuple(np.minimum(a.grid.origin, b.grid.origin)))
-    depths = np.full(grid.shape, -1, np.float32)
+    distance = np.full(grid.shape, -1, np.float32)
     for part in (a, b):
-        own = depths[grid.within(part.grid.box)]
-        np.maximum(own, part.depths, out=own)
-    return Propagated(depths, grid, a.folded or b.folded)
+        own = distance[grid.within(part.grid.box)]
+        np.maximum(own, part.distance, out=own)
+    return Propagated(distance, grid, a.folded or b.folded)
 
 
-class _Result:
+class _TargetBuilder:
     """Gathers the volumes of a Target, and what the user must be told about them."""
 
-    def __init__(
-        self,
-        motion: Motion,
-        drawn: Structure | Image,
-        drawn_on: str | None,
-        grid: Grid | None,
-        count: int,
-    ) -> None:
-        self.motion, self.grid = motion, grid or motion.image_grid
-        self.source = Source(drawn.source.name, history=motion.source.history)
-        self.title = drawn.name if isinstance(drawn, Structure) else "mask"
+    def __init__(self, propagator: Propagator, count: int) -> None:
+        self.motion, self.grid, self.title = propagator.motion, propagator.grid, propagator.title
+        self.source = Source(propagator.name, history=self.motion.source.history)
+        self.drawn_to_edge = propagator.cut_off
         check_grid_fits(self.grid, 2 * count, self.source.name)
-        self.carrier = Propagator(motion, drawn, drawn_on, self.grid)
         self.voxels = np.zeros((count, *self.grid.shape), np.int16)
         self.labels: list[str] = []
         self.structures: list[Structure] = []
         self.doubts: dict[str, list[str]] = {}
 
-    def add(self, label: str, carried: Propagated, state: str | None, description: str) -> None:
-        inside, name = carried.depths > 0, self.source.name
-        doubts = ["lies where the motion folds"] * carried.folded
-        doubts += ["was drawn up to the scan's edge, and may go on beyond"] * self.carrier.cut_off
-        if state != REFERENCE and (
-            unknown := _share_beyond(inside, carried, self.motion.known_box)
-        ):
+    def add(self, label: str, moved: Propagated, state: str | None, description: str) -> None:
+        inside, name = moved.distance > 0, self.source.name
+        doubts = ["lies where the motion folds"] * moved.folded
+        doubts += ["was drawn up to the scan's edge, and may go on beyond"] * self.drawn_to_edge
+        unknown = _share_beyond(inside, moved, self.motion.known_box)
+        if unknown and state != REFERENCE:
             where = describe_box(self.motion.known_box)
             if unknown > 0.5 and self.motion.registration:
                 raise DataError(
@@ -116,22 +118,22 @@ class _Result:
                     f"where {self.motion.source.name} is known; register the slices that show it"
                 )
             doubts.append(f"leaves {where}, beyond which the motion is a guess")
-        kept = carried.grid.within(self.grid.box)
+        kept = moved.grid.within(self.grid.box)
         if not inside[kept].any():
             raise DataError(f"{name}: in {label}, {self.title!r} holds no voxel of {self.grid}")
-        if _share_beyond(inside, carried, self.grid.box):
+        if _share_beyond(inside, moved, self.grid.box):
             doubts.append("is cut off at the edge of the image")
-        part = carried.grid.part(kept)
+        part = moved.grid.part(kept)
         self.voxels[len(self.labels)][self.grid.within(part.box)] = inside[kept]
         millilitres = np.count_nonzero(inside[kept]) * np.prod(part.spacing) / 1000
         log.info("%s of %r: %.2f ml, %s", label, self.title, millilitres, description)
         for doubt in doubts:
             self.doubts.setdefault(doubt, []).append(label)
-        contours = traced(carried.depths[kept], part)
+        contours = traced(moved.distance[kept], part)
         text = "; ".join([description, *doubts])
         # Planning systems cut names short, so what tells them apart comes first.
-        about: dict[str, Any] = {"description": text, "source": self.source, "grid": self.grid}
-        self.structures.append(Structure(f"{label} {self.title}", contours, state, **about))
+        structure = Structure(f"{label} {self.title}", contours, state, description=text)
+        self.structures.append(replace(structure, source=self.source, grid=self.grid))
         self.labels.append(label)
 
     def finished(self) -> Target:
@@ -144,5 +146,5 @@ class _Result:
         return Target(mask, tuple(self.structures))
 
 
-def _share_beyond(inside: np.ndarray, carried: Propagated, box: np.ndarray) -> float:
-    return float(1 - inside[carried.grid.within(box)].sum() / inside.sum()) if inside.any() else 0
+def _share_beyond(inside: np.ndarray, moved: Propagated, box: np.ndarray) -> float:
+    return float(1 - inside[moved.grid.within(box)].sum() / inside.sum()) if inside.any() else 0

@@ -1,4 +1,4 @@
-"""A report on an image."""
+"""Gathers what a report shows, and renders it in the form that is asked for."""
 
 import logging
 from collections.abc import Iterator
@@ -14,10 +14,10 @@ from fourdct.report.charts import STYLE
 from fourdct.report.findings import Findings
 from fourdct.report.page import page
 from fourdct.report.picture import film, still
+from fourdct.report.redact import Redactor
 from fourdct.report.scene import set_scene
 from fourdct.report.trace import Scan, breathing
 from fourdct.report.tumour import Tumour, follow, place_to_show
-from fourdct.report.wording import Wording
 
 FORMS = {"html": page, "png": still, "gif": film}
 MOST_VOLUMES = 1000
@@ -56,11 +56,11 @@ def make_report(
                 f"{MOST_VOLUMES}"
             )
     sources = [thing.source for thing in (before, signal, motion, image) if thing is not None]
-    say = Wording([*sources, *([scan.source] if scan else [])], patient_name)
+    redact = Redactor([*sources, *([scan.source] if scan else [])], patient_name)
     with _warnings() as warnings:
-        if patient_name and not say.patient:
+        if patient_name and not redact.patient:
             log.warning("%s: names no patient; only DICOM can", image.source.name)
-        if before and len({number for _, number in say.patients}) > 1:
+        if before and len({number for _, number in redact.patients}) > 1:
             log.warning("%s and %s differ in patient ID", before.source.name, image.source.name)
         paths = follow(tumour, motion, image) if tumour is not None and motion else None
         through = None if tumour is None else place_to_show(tumour, paths, image)
@@ -68,14 +68,16 @@ def make_report(
         scene = set_scene(image, before, through, phase, window)
     history = dict.fromkeys(line for source in sources for line in source.history)
     commands = (*history, *([command] if command else []))
-    findings = Findings(scene, motion, trace, paths, commands, tuple(dict.fromkeys(warnings)), say)
+    findings = Findings(
+        scene, motion, trace, paths, commands, tuple(dict.fromkeys(warnings)), redact
+    )
     with matplotlib.style.context(["default", STYLE]):
         return FORMS[form](findings)
 
 
 @contextmanager
 def _warnings() -> Iterator[list[str]]:
-    """Those that are logged meanwhile: whoever opens the page may never see the log."""
+    """Collects the warnings that are logged, since a reader of the page may never see the log."""
     messages: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:

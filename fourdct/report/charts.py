@@ -1,4 +1,4 @@
-"""The scores, the trace, the misfit and the tumour's path, each as a figure."""
+"""The scores, the trace, the residuals and the tumour's path, each as a figure."""
 
 import warnings
 from itertools import pairwise
@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 
 from fourdct.data import Motion, Paths, Registered
 from fourdct.motion.outliers import unexplained_moments
+from fourdct.report.redact import Redactor
 from fourdct.report.scene import Scene
 from fourdct.report.trace import Breathing
 from fourdct.report.tumour import TumourPaths
-from fourdct.report.wording import Wording
 
 WIDTH_INCHES, DOTS_AN_INCH = 14, 110
 BAD, GOOD, FAINT, MARK = "#ff5c5c", "#5cc8ff", "#9a9a9a", "#ffd700"
@@ -34,7 +34,7 @@ STYLE: dict[str, Any] = {
 }
 TABLE_POSITION = "Table position z (mm)"
 LEAST_FULL_SCALE = 0.05
-"""Of the slab-boundary score, so that a clean image's ripple stays dark."""
+"""The score chart's colours run at least to this, so that a clean image's ripple stays dark."""
 MOST_TICKS, MOST_SAMPLES = 12, 12_000
 ROW_S, MOST_ROWS = 75, 4
 DIRECTIONS = ("x (left)", "y (posterior)", "z (superior)")
@@ -53,8 +53,8 @@ def pixels(figure: Figure) -> np.ndarray:
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
-def score_chart(scene: Scene, say: Wording) -> Figure:
-    """The slab-boundary score by volume and table position, on one scale, with the tears."""
+def score_chart(scene: Scene, redact: Redactor) -> Figure:
+    """The slab-boundary score by volume and table position, on one scale, with the artifacts."""
     figure = new_figure(4.6)
     tables = [np.array([v.boundaries for v in pane.scores.volumes]) for pane in scene.panes]
     top = max(np.nanmax(table, initial=LEAST_FULL_SCALE) for table in tables)
@@ -63,10 +63,10 @@ def score_chart(scene: Scene, say: Wording) -> Figure:
         edges, z = np.arange(len(table) + 1) - 0.5, pane.image.grid.centres(2)
         scale = PowerNorm(0.5, 0, top)
         mesh = axes.pcolormesh(edges, z, table.T.clip(0), cmap="inferno", norm=scale)
-        tears = [(n, a.z) for n, v in enumerate(pane.scores.volumes) for a in v.artifacts]
-        axes.plot(*np.reshape(tears, (-1, 2)).T, "o", color=GOOD, markeredgecolor="black")
-        _name_ticks(axes, [say(name) for name in pane.image.names])
-        axes.set_title(f"{pane.title}: {len(tears)} tear{'s' * (len(tears) != 1)} (dots)")
+        found = [(n, a.z) for n, v in enumerate(pane.scores.volumes) for a in v.artifacts]
+        axes.plot(*np.reshape(found, (-1, 2)).T, "o", color=GOOD, markeredgecolor="black")
+        _name_ticks(axes, [redact(name) for name in pane.image.names])
+        axes.set_title(f"{pane.title}: {len(found)} tear{'s' * (len(found) != 1)} (dots)")
     row[0].set(ylabel=TABLE_POSITION, ylim=scene.box[2])
     figure.colorbar(mesh, ax=row, label="Slab-boundary score", pad=0.01)
     return figure
@@ -78,7 +78,7 @@ def _name_ticks(axes: Axes, names: list[str]) -> None:
     axes.set_xticks(range(0, len(names), step), [name[:30] for name in names[::step]])
 
 
-def trace_chart(trace: Breathing, say: Wording) -> Figure:
+def trace_chart(trace: Breathing, redact: Redactor) -> Figure:
     """The trace in the colours of its bins, and beside it the cycles laid over each other."""
     signal, bins, (start, end) = trace.signal, trace.bins, trace.span
     rows = int(np.clip(np.ceil((end - start) / ROW_S), 1, MOST_ROWS))
@@ -103,7 +103,7 @@ def trace_chart(trace: Breathing, say: Wording) -> Figure:
             axes.plot(bad, signal.at(bad), "x", color=BAD, label="Not explained by the fit")
         axes.update_datalim(line)
         axes.margins(y=0.12)
-        axes.set(xlim=ends, ylabel=say(signal.units)[:20] or "Trace")
+        axes.set(xlim=ends, ylabel=redact(signal.units)[:20] or "Trace")
         if not row:
             axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
     axes.set_xlabel(f"Time on the {clock} clock (s)")
@@ -125,23 +125,23 @@ def _cycles(
     axes.set(xlim=(0, 100), xlabel="Phase (%)", title=f"The cycles, in {len(centres)} phase bins")
 
 
-def misfit_chart(motion: Motion) -> Figure | None:
-    """None if the fit has one misfit for the whole scan."""
+def residual_chart(motion: Motion) -> Figure | None:
+    """The residual of each slice or frame; None if the fit has only one for the whole scan."""
     if not motion.timeline.count:
         return None
     figure = new_figure(3.2)
     axes = figure.subplots()
     if motion.registration:
-        _slice_misfits(axes, motion.registration)
+        _slice_residuals(axes, motion.registration)
     else:
-        _frame_misfits(axes, motion)
+        _frame_residuals(axes, motion)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     axes.set_ylabel("Misfit (HU)")
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
     return figure
 
 
-def _slice_misfits(axes: Axes, found: Registered) -> None:
+def _slice_residuals(axes: Axes, found: Registered) -> None:
     axes.plot(found.z, found.before, ".", color=FAINT, label="A slice, unmoved")
     axes.plot(found.z, found.after, ".", color=GOOD, label="Registered")
     if found.failed.any():
@@ -149,30 +149,30 @@ def _slice_misfits(axes: Axes, found: Registered) -> None:
     axes.set_xlabel(TABLE_POSITION)
 
 
-def _frame_misfits(axes: Axes, motion: Motion) -> None:
-    timeline, grid, misfit = motion.timeline, motion.grid, motion.residuals
+def _frame_residuals(axes: Axes, motion: Motion) -> None:
+    timeline, grid, residuals = motion.timeline, motion.grid, motion.residuals
     slabs, z = timeline.slabs, grid.centres(2)
     if len(slabs) == 1 and timeline.times is not None:
         places = timeline.times
         axes.set_xlabel("Time on the scan's clock (s)")
     else:
-        # A spiral scan sees many levels at each moment.
+        # A spiral scan sees many slices at each moment.
         sums, counts = np.zeros((2, timeline.count))
         for low, high, first, last in slabs:
             sums[first:last] += z[low:high].mean()
             counts[first:last] += 1
         places = sums / np.where(counts, counts, np.nan)
         edges = grid.box[2, 0] + grid.spacing[2] * np.append(slabs[:, 0], slabs[-1, 1])
-        medians = [np.median(misfit[first:last]) for first, last in slabs[:, 2:]]
+        medians = [np.median(residuals[first:last]) for first, last in slabs[:, 2:]]
         axes.stairs(medians, edges, baseline=None, color=GOOD, zorder=3, label="A slab's median")
         axes.set_xlabel(TABLE_POSITION)
     bad = unexplained_moments(motion)
-    axes.plot(places[~bad], misfit[~bad], ".", color=FAINT, markersize=4, label="A frame")
+    axes.plot(places[~bad], residuals[~bad], ".", color=FAINT, markersize=4, label="A frame")
     if bad.any():
-        axes.plot(places[bad], misfit[bad], "x", color=BAD, label="Not explained")
+        axes.plot(places[bad], residuals[bad], "x", color=BAD, label="Not explained")
 
 
-def path_chart(tumour: TumourPaths, say: Wording) -> Figure:
+def path_chart(tumour: TumourPaths, redact: Redactor) -> Figure:
     """Each point's distance from its mean place, in the usual breath and in the whole scan."""
     named, points = tumour.named, tumour.usual.points
     figure = new_figure(0.6 + 2.4 * len(points))
@@ -183,7 +183,7 @@ def path_chart(tumour: TumourPaths, say: Wording) -> Figure:
         centre = tumour.usual.places[point].mean(axis=0)
         for axes, (name, paths) in zip(row, named.items(), strict=True):
             _path(axes, paths, point, centre)
-            axes.set_title(f"{name}: {say(points[point])[:40]}" if len(points) > 1 else name)
+            axes.set_title(f"{name}: {redact(points[point])[:40]}" if len(points) > 1 else name)
         row[0].set_ylabel("Tumour's shift (mm)")
     figure.legend(*table[0, 0].get_legend_handles_labels(), loc="outside upper left", ncols=4)
     return figure

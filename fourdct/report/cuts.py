@@ -1,4 +1,4 @@
-"""The cuts that a page holds, within a limit on its size.
+"""The cuts (coronal and sagittal planes) that a page holds, within a limit on its size.
 
 They are compressed without loss: JPEG's blocks would look like the slabs that are being judged.
 For the same reason, slices are never merged. Pixels within a slice may be.
@@ -15,11 +15,11 @@ from fourdct.report.scene import VIEWS, Pane, Scene, View
 from fourdct.resampling import axis_weights
 
 MOST_BYTES = 12_500_000
-"""Of all the cuts, as text."""
+"""The limit on all the cuts together, as base64 text."""
 ENOUGH_CUTS, WIDEST_PIXEL_MM = 20, 2.0
-"""In each view. Pixels grow until about so many fit, but not past this width."""
+"""Pixels grow until about so many cuts of each view fit, but not past this width."""
 NEAR_MM, NEAR_FAVOUR = 15.0, 4
-"""So near the centre, where the tumour is, cuts lie so many times closer together."""
+"""Within this distance of the centre, where the tumour is, cuts lie so many times closer."""
 CT_LEVELS = np.concatenate(
     [np.arange(-1000, -200, 10), np.arange(-200, 300, 5), np.linspace(300, 3000, 76)]
 )
@@ -79,15 +79,15 @@ class Cutter:
 
 def pack_views(scene: Scene) -> list[dict[str, Any]]:
     """For each view: its cuts' places, and each pane's layout and packed cuts."""
-    wishes = _by_priority(scene)
+    ranked = _by_priority(scene)
     finest = min(min(pane.image.grid.spacing[:2]) for pane in scene.panes)
     pixel = finest
     while True:
         cutters = [[Cutter(scene, pane, view, pixel) for pane in scene.panes] for view in VIEWS]
-        if pixel + finest > WIDEST_PIXEL_MM or _enough_fit(cutters, wishes):
+        if pixel + finest > WIDEST_PIXEL_MM or _enough_fit(cutters, ranked):
             break
         pixel += finest
-    kept = _affordable(cutters, wishes)
+    kept = _affordable(cutters, ranked)
     views = []
     for number, (view, row) in enumerate(zip(VIEWS, cutters, strict=True)):
         own = [place for which, place in kept if which == number]
@@ -105,10 +105,10 @@ def pack_views(scene: Scene) -> list[dict[str, Any]]:
     return views
 
 
-def _enough_fit(cutters: list[list[Cutter]], wishes: list[tuple[int, float]]) -> bool:
-    """Judged by the cuts through the centre."""
-    size = sum(_size(cutters[number], place) for number, place in wishes[: len(VIEWS)])
-    return size * min(ENOUGH_CUTS, len(wishes) / len(VIEWS)) <= MOST_BYTES
+def _enough_fit(cutters: list[list[Cutter]], ranked: list[tuple[int, float]]) -> bool:
+    """Whether `ENOUGH_CUTS` would fit, judged by the size of those through the centre."""
+    size = sum(_size(cutters[number], place) for number, place in ranked[: len(VIEWS)])
+    return size * min(ENOUGH_CUTS, len(ranked) / len(VIEWS)) <= MOST_BYTES
 
 
 def _size(cutters: list[Cutter], place: float) -> int:
@@ -116,19 +116,19 @@ def _size(cutters: list[Cutter], place: float) -> int:
 
 
 def _affordable(
-    cutters: list[list[Cutter]], wishes: list[tuple[int, float]]
+    cutters: list[list[Cutter]], ranked: list[tuple[int, float]]
 ) -> list[tuple[int, float]]:
-    """As many as fit, and always the first of each view."""
+    """The leading cuts that fit in `MOST_BYTES`, and always the first of each view."""
     size = 0
-    for count, (number, place) in enumerate(wishes):
+    for count, (number, place) in enumerate(ranked):
         size += _size(cutters[number], place)
         if size > MOST_BYTES and count >= len(VIEWS):
-            return wishes[:count]
-    return wishes
+            return ranked[:count]
+    return ranked
 
 
 def _by_priority(scene: Scene) -> list[tuple[int, float]]:
-    """Each cut's view and place: the centre's, then ever closer together, as on a ruler."""
+    """Lists each cut's view and place: the centre first, then at ever finer spacing."""
     grid, ranked = scene.panes[-1].image.grid, []
     for number, view in enumerate(VIEWS):
         places, (low, high) = grid.centres(view.normal), scene.box[view.normal]

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from fourdct.data import Motion
+from fourdct.report.redact import Redactor
 from fourdct.report.scene import Scene
 from fourdct.report.trace import Breathing
 from fourdct.report.tumour import TumourPaths
-from fourdct.report.wording import Wording
 
 RESEARCH_ONLY = "For research; not a medical device"
 
@@ -19,5 +19,5 @@ class Findings:
     tumour: TumourPaths | None
     commands: tuple[str, ...]
     warnings: tuple[str, ...]
-    say: Wording
+    redact: Redactor
     """Every name, label and command goes through this."""

@@ -21,10 +21,10 @@ from fourdct.report import charts
 from fourdct.report.cuts import grey_levels, pack_views
 from fourdct.report.findings import RESEARCH_ONLY, Findings
 from fourdct.report.picture import MARK_MM, frame_ms, png
+from fourdct.report.redact import Redactor
 from fourdct.report.scene import Pane
 from fourdct.report.trace import Breathing
 from fourdct.report.tumour import TumourPaths
-from fourdct.report.wording import Wording
 
 COLUMNS = {
     SLAB_BOUNDARY: ("Slab boundary", ".3f"),
@@ -49,20 +49,20 @@ def joined(children: Iterable[str]) -> Html:
 
 
 def page(findings: Findings) -> bytes:
-    say, script = findings.say, _template("viewer.js")
+    redact, script = findings.redact, _template("viewer.js")
     sections = (
         _scores(findings),
-        _trace(findings.breathing, say) if findings.breathing else "",
-        _fit(findings.motion, say) if findings.motion else "",
-        _tumour(findings.tumour, say) if findings.tumour else "",
+        _trace(findings.breathing, redact) if findings.breathing else "",
+        _fit(findings.motion, redact) if findings.motion else "",
+        _tumour(findings.tumour, redact) if findings.tumour else "",
         _origins(findings),
     )
     warnings = [*findings.warnings, *_doubts(findings.motion)]
     text = Template(_template("page.html")).substitute(
-        title=escape(say(findings.scene.panes[-1].image.source.name)),
-        patient=tag("p", f"Patient: {say.patient}", id="patient") if say.patient else "",
+        title=escape(redact(findings.scene.panes[-1].image.source.name)),
+        patient=tag("p", f"Patient: {redact.patient}", id="patient") if redact.patient else "",
         notice=f"fourdct {__version__}. {RESEARCH_ONLY}.",
-        warnings=_list(map(say, warnings), id="warnings") if warnings else "",
+        warnings=_list(map(redact, warnings), id="warnings") if warnings else "",
         sections=joined(sections),
         # With no "<" in it, nothing in the data can end its element.
         data=json.dumps(_viewer_data(findings), allow_nan=False).replace("<", "\\u003c"),
@@ -84,9 +84,9 @@ def _viewer_data(findings: Findings) -> dict[str, Any]:
         "panes": [
             {
                 "title": pane.title,
-                "names": [findings.say(name) for name in pane.image.names],
+                "names": [findings.redact(name) for name in pane.image.names],
                 "shown": pane.shown,
-                "tears": [[tear.z for tear in volume.artifacts] for volume in pane.scores.volumes],
+                "tears": [[each.z for each in volume.artifacts] for volume in pane.scores.volumes],
             }
             for pane in scene.panes
         ],
@@ -128,32 +128,32 @@ def _table(headings: Sequence[str], rows: Iterable[Html], caption: str = "") -> 
 
 
 def _scores(findings: Findings) -> Html:
-    scene, say = findings.scene, findings.say
+    scene, redact = findings.scene, findings.redact
     note = (
         "Lower is better. A tear is a step between two slices that anatomy does not explain. "
         "Click a row to see that volume."
     )
     if not scene.panes[0].image.grid.matches(scene.panes[-1].image.grid):
         note += " The two images are on different grids, so their scores cannot be compared."
-    chart = charts.score_chart(scene, say)
+    chart = charts.score_chart(scene, redact)
     return _section(
         "scores",
         "Artifact scores",
         _chart(chart, "The slab-boundary score by phase and table position"),
         tag("p", note),
-        tag("div", *(_score_table(pane, say) for pane in scene.panes)),
+        tag("div", *(_score_table(pane, redact) for pane in scene.panes)),
     )
 
 
-def _score_table(pane: Pane, say: Wording) -> Html:
+def _score_table(pane: Pane, redact: Redactor) -> Html:
     columns = {measure: COLUMNS[measure] for measure in pane.scores.measures}
 
     def cells(volume: VolumeScore) -> list[str]:
         figures = ((volume.values[measure], form) for measure, (_, form) in columns.items())
         return [
-            say(volume.name),
+            redact(volume.name),
             *("" if value is None else format(value, form) for value, form in figures),
-            ", ".join(f"{tear.z:.1f}" for tear in volume.artifacts),
+            ", ".join(f"{each.z:.1f}" for each in volume.artifacts),
         ]
 
     frames = {volume: frame for frame, volume in reversed(list(enumerate(pane.shown)))}
@@ -165,8 +165,8 @@ def _score_table(pane: Pane, say: Wording) -> Html:
     return _table(headings, rows, pane.title)
 
 
-def _trace(trace: Breathing, say: Wording) -> Html:
-    periods, notes = np.diff(trace.peaks), [f"{say(trace.signal.source.name)}, inhale upward."]
+def _trace(trace: Breathing, redact: Redactor) -> Html:
+    periods, notes = np.diff(trace.peaks), [f"{redact(trace.signal.source.name)}, inhale upward."]
     if len(periods):
         notes.append(
             f"{len(periods)} whole breaths of {np.median(periods):.1f} s in the median, from "
@@ -175,7 +175,7 @@ def _trace(trace: Breathing, say: Wording) -> Html:
         )
     if trace.moments is None:
         notes.append("No input says when images were taken, so the trace is not aligned.")
-    chart = _chart(charts.trace_chart(trace, say), "The trace with its cycles and bins")
+    chart = _chart(charts.trace_chart(trace, redact), "The trace with its cycles and bins")
     return _section("trace", "Breathing", chart, tag("p", " ".join(notes)))
 
 
@@ -190,22 +190,22 @@ def _doubts(motion: Motion | None) -> list[str]:
     return doubts
 
 
-def _fit(motion: Motion, say: Wording) -> Html:
+def _fit(motion: Motion, redact: Redactor) -> Html:
     summary = (
         f"{motion.source.name}: the {motion.method} model explains {motion.explained:.0%} of what "
         f"changes. Its misfit is {np.median(motion.residuals):.1f} HU in the median, and "
         f"{motion.residuals.max():.1f} HU at worst."
     )
     lines = [f"Not explained: {line}" for line in unexplained_parts(motion)]
-    chart = _chart(charts.misfit_chart(motion), "The fit's misfit by slab")
-    return _section("fit", "The fit", chart, tag("p", say(summary)), _list(lines))
+    chart = _chart(charts.residual_chart(motion), "The fit's misfit by slab")
+    return _section("fit", "The fit", chart, tag("p", redact(summary)), _list(lines))
 
 
-def _tumour(tumour: TumourPaths, say: Wording) -> Html:
+def _tumour(tumour: TumourPaths, redact: Redactor) -> Html:
     rows = (
         _row(
             [
-                say(label),
+                redact(label),
                 name,
                 ", ".join(f"{value:.1f}" for value in paths.places[point].mean(axis=0)),
                 *(f"{value:.1f}" for value in paths.travel[point]),
@@ -215,23 +215,23 @@ def _tumour(tumour: TumourPaths, say: Wording) -> Html:
         for point, label in enumerate(tumour.usual.points)
         for name, paths in tumour.named.items()
     )
-    travels = (f"Travel in {direction}" for direction in charts.DIRECTIONS)
+    amplitudes = (f"Travel in {direction}" for direction in charts.DIRECTIONS)
     return _section(
         "tumour",
         "The tumour's path",
-        _chart(charts.path_chart(tumour, say), "The tumour's shift along each axis"),
+        _chart(charts.path_chart(tumour, redact), "The tumour's shift along each axis"),
         tag("p", "In mm, as the motion has it. The tumour is not sought in the images."),
-        _table(["Point", "Over", "Mean place", *travels, "Doubtful"], rows),
+        _table(["Point", "Over", "Mean place", *amplitudes, "Doubtful"], rows),
     )
 
 
 def _origins(findings: Findings) -> Html:
-    say = findings.say
+    redact = findings.redact
     rows = (
-        _row([p.title, say(p.image.source.name), str(len(p.image.voxels)), str(p.image.grid)])
+        _row([p.title, redact(p.image.source.name), str(len(p.image.voxels)), str(p.image.grid)])
         for p in findings.scene.panes
     )
-    commands = "\n".join(map(say, findings.commands)) or "The inputs record no commands."
+    commands = "\n".join(map(redact, findings.commands)) or "The inputs record no commands."
     return _section(
         "commands",
         "How it was made",

@@ -58,9 +58,9 @@ def _palette(frame: Bitmap.Image) -> Bitmap.Image:
 def _frames(findings: Findings, wanted: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
     """The views, above a chart for each of the trace, the motion and the tumour."""
     figures = (
-        findings.breathing and charts.trace_chart(findings.breathing, findings.say),
-        findings.motion and charts.misfit_chart(findings.motion),
-        findings.tumour and charts.path_chart(findings.tumour, findings.say),
+        findings.breathing and charts.trace_chart(findings.breathing, findings.redact),
+        findings.motion and charts.residual_chart(findings.motion),
+        findings.tumour and charts.path_chart(findings.tumour, findings.redact),
     )
     below = [charts.pixels(figure) for figure in figures if figure]
     for frame in wanted:
@@ -69,7 +69,7 @@ def _frames(findings: Findings, wanted: Sequence[int] | np.ndarray) -> Iterator[
 
 def _views(findings: Findings, frame: int) -> np.ndarray:
     """Both views of each pane in one row, at one scale."""
-    scene, say, width = findings.scene, findings.say, charts.WIDTH_INCHES
+    scene, redact, width = findings.scene, findings.redact, charts.WIDTH_INCHES
     sizes, count = np.ptp(scene.box, axis=1), len(scene.panes)
     scale = min((width / count - 4 * GAP_INCHES) / sizes[:2].sum(), TALLEST_INCHES / sizes[2])
     inches = sizes * scale
@@ -77,7 +77,7 @@ def _views(findings: Findings, frame: int) -> np.ndarray:
     figure = charts.new_figure(height, layout=None)
     for number, pane in enumerate(scene.panes):
         middle, volume = (number + 0.5) * width / count, pane.shown[frame]
-        name = say(pane.image.names[volume])[:50]
+        name = redact(pane.image.names[volume])[:50]
         title = name if count == 1 else f"{pane.title}: {name}"
         top = 1 - TITLE_INCHES / 2 / height
         figure.text(middle / width, top, title, size=14, ha="center", va="center")
@@ -91,7 +91,7 @@ def _views(findings: Findings, frame: int) -> np.ndarray:
             left += inches[view.across] + GAP_INCHES
     (x, y, _), (level, window) = scene.centre, scene.window
     facts = f"Cut at y = {y:.0f} and x = {x:.0f} mm; level {level:.4g}, width {window:.4g}"
-    foot = ". ".join(filter(None, (say.patient, facts, RESEARCH_ONLY)))
+    foot = ". ".join(filter(None, (redact.patient, facts, RESEARCH_ONLY)))
     figure.text(0.5, FOOT_INCHES / 2 / height, foot, size=9, ha="center", va="center", color="grey")
     return charts.pixels(figure)
 

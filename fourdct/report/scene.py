@@ -46,7 +46,7 @@ class Pane:
     """Its volume in each frame of the film."""
 
     def index_at(self, view: View, place: float) -> int | None:
-        """Of the cut that holds a place along the view's normal, if there is one."""
+        """The index of the cut that holds a place along the view's normal, if there is one."""
         grid, axis = self.image.grid, view.normal
         low, high = grid.box[axis]
         return int(np.abs(grid.centres(axis) - place).argmin()) if low <= place <= high else None
@@ -60,13 +60,13 @@ class Pane:
 @dataclass(frozen=True, eq=False)
 class Scene:
     panes: tuple[Pane, ...]
-    """Before, if there is one, and then the image itself. Each keeps its own grid."""
+    """The image before, if any, and then the image itself. Each keeps its own grid."""
     box: np.ndarray
     """(axis, 2): the part that is shown, in mm."""
     centre: np.ndarray
     """Where the views cross."""
     frame: int
-    """Of a still, and the first that a page shows."""
+    """The frame of a still, and the first that a page shows."""
     window: tuple[float, float]
     """The level and the width."""
     span: tuple[float, float] | None
@@ -84,7 +84,7 @@ def set_scene(
     phase: str | None,
     window: tuple[float, float] | None,
 ) -> Scene:
-    """Without `phase`, it opens on the worst volume; without `through`, on the right lung."""
+    """Shows the worst volume unless `phase` is given, and the right lung unless `through`."""
     if window is not None and not (np.isfinite(window).all() and window[1] > 0):
         raise OptionError("--window needs a level, and a width above 0")
     given = {"Image": image} if before is None else {"Before": before, "After": image}
@@ -146,7 +146,7 @@ def _frame_named(phase: str, images: list[Image], orders: list[tuple[int, ...]])
 
 
 def _scores(image: Image) -> Scores:
-    """Finding each phase's lungs would take longer than the rest, so a 4D image has tears only."""
+    """Scores a 4D image for sorting artifacts only, since finding each phase's lungs is slow."""
     count = len(image.voxels)
     if count == 1 and image.units == "HU":
         with quietly():  # A lack of lungs shows as an empty cell.
@@ -163,7 +163,7 @@ def _worst_frame(panes: Sequence[Pane]) -> int:
 
 
 def _shown_box(images: Sequence[Image], is_ct: bool) -> np.ndarray:
-    """All the slices; but of a CT's width and depth, only what is ever solid, with a margin."""
+    """The box of all the slices, cropped in x and y to what is ever solid if they are a CT's."""
     boxes = []
     for image in images:
         box = image.grid.box
@@ -177,7 +177,7 @@ def _shown_box(images: Sequence[Image], is_ct: bool) -> np.ndarray:
 
 
 def _usual_centre(image: Image, box: np.ndarray, is_ct: bool) -> np.ndarray:
-    """In the right lung, so that both views cross the dome of the diaphragm."""
+    """A place in the right lung, so that both views cross the dome of the diaphragm."""
     grid = image.grid
     if not is_ct or not (lungs := lung_mask(image.voxels[0], grid)).any():
         return np.clip(box, grid.box[:, :1], grid.box[:, 1:]).mean(axis=1)

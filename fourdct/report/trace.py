@@ -23,15 +23,15 @@ class Breathing:
     span: tuple[float, float]
     """The seconds that are shown."""
     peaks: np.ndarray
-    """The end-inhales among them."""
+    """The times of the end-inhales within `span`."""
     phases: np.ndarray | None
     """(sample): percent of the breath, if the trace holds a whole one."""
     centres: tuple[float, ...]
-    """Of the bins, in percent."""
+    """The phase bins' centres, in percent."""
     moments: np.ndarray | None
     """When images were taken, if the trace is on their clock."""
     unexplained: np.ndarray
-    """The times of those that the motion does not explain."""
+    """The times of the images that the motion does not explain."""
 
     @property
     def bins(self) -> np.ndarray | None:
@@ -57,7 +57,7 @@ def breathing(
     motion: Motion | None,
     scan: Scan | None,
 ) -> Breathing:
-    """`images` are the one before, if any, and then the report's own."""
+    """Aligns a trace with the scan, and finds its cycles. `images` end with the report's own."""
     clock = motion.timeline.times if motion else None
     if timed := next((image for image in images if image.tags.times is not None), None):
         moments, started = timed.tags.times if clock is None else clock, timed.tags.started

@@ -20,9 +20,9 @@ Tumour = Points | Image | Sequence[Sequence[float]] | np.ndarray
 @dataclass(frozen=True, eq=False)
 class TumourPaths:
     breath: Paths | None
-    """Over ten phases of the representative breath, if the motion has one."""
+    """The path over ten phases of the representative breath, if the motion has one."""
     scan: Paths | None
-    """Over every moment, if they can be put in order."""
+    """The path over every moment, if they can be put in order."""
     on_image: bool
     """Whether the image is known to share the motion's coordinates."""
 
@@ -56,15 +56,11 @@ def follow(tumour: Tumour, motion: Motion, image: Image) -> TumourPaths:
             "tumour is not marked on it",
             *(image.source.name, motion.source.name),
         )
-    if (
-        usual.moments == tuple(f"{phase}%" for phase in PHASES)
-        and motion.representative_breath is not None
-    ):
+    if motion.representative_breath is None:
+        return TumourPaths(None, usual, on_image)
+    if usual.moments == tuple(f"{phase}%" for phase in PHASES):
         return TumourPaths(usual, None, on_image)
-    breath = (
-        track(motion, tumour, breath=True) if motion.representative_breath is not None else None
-    )
-    return TumourPaths(breath, usual, on_image)
+    return TumourPaths(track(motion, tumour, breath=True), usual, on_image)
 
 
 def place_to_show(tumour: Tumour, paths: TumourPaths | None, image: Image) -> np.ndarray | None:
@@ -90,7 +86,7 @@ def _points(tumour: Tumour) -> Points:
 
 
 def _shares_coordinates(grid: Grid, motion: Motion) -> bool:
-    """A cone beam's image, for one, lies about its isocentre, and its motion does not."""
+    """Whether an image's grid is the motion's. A cone beam's may lie about its isocentre."""
     if motion.registration:
         return True
     slack = np.maximum(grid.spacing, motion.grid.spacing)[:, None]

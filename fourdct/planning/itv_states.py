@@ -14,31 +14,37 @@ from fourdct.motion.states import choose_states
 from fourdct.progress import log
 
 STEP_MM = 0.5
-"""No state on the way is farther than about this from one that is used."""
+"""The ITV samples the structure's path at about this spacing."""
 USUAL_FRAME_S = 0.4
-"""For a scan with no clock."""
+"""The time between frames that is assumed for a scan with no clock."""
 _MOST_STEPS = 250
 
 
-class Sweep:
-    """Judges states by what they do to some places (xyz, place) of a structure."""
+class StructureMotion:
+    """The motion at some places (xyz, place) of a structure, by which states are compared."""
 
     def __init__(self, motion: Motion, places: np.ndarray) -> None:
         self.motion, deformation = motion, motion.deformation
-        self.moves = np.array(
+        self.fields = np.array(
             [
                 displacement_at(field, deformation.control_grid, places.T)
                 for field in deformation.fields
             ]
         )
+        """(surrogate, place, xyz) in mm."""
 
     def distances(self, states: np.ndarray, other: np.ndarray) -> np.ndarray:
         """(state): the farthest that any of the places is from where `other` has it, in mm."""
-        return np.linalg.norm(np.tensordot(states - other, self.moves, 1), axis=-1).max(axis=-1)
+        return np.linalg.norm(np.tensordot(states - other, self.fields, 1), axis=-1).max(axis=-1)
 
-    def states(self, percentile: float | None) -> tuple[np.ndarray, str]:
-        """(state, surrogate), which begin with those of `mc_recon`'s volumes; and what they cover."""
+    def itv_states(self, percentile: float | None) -> tuple[np.ndarray, str]:
+        """The states (state, surrogate) that an ITV unites, and what they cover in words.
+
+        Those of `mc_recon`'s volumes come first.
+        """
         motion, name = self.motion, self.motion.source.name
+        if percentile is not None and not 0 < percentile <= 100:
+            raise OptionError(f"--percentile must be above 0 and at most 100, not {percentile:g}")
         usual = choose_states(motion).values
         if percentile is not None and motion.field_per_phase:
             raise OptionError(f"{name} is groupwise, so all its breaths are alike; fit it as free")
@@ -46,10 +52,8 @@ class Sweep:
             if percentile is not None:
                 raise OptionError(f"{name} has too few frames to show a breath, or a percentile")
             log.warning("%s: has too few frames to show a breath; the ITV covers only those", name)
-            paths, covered = (
-                [self._path(visit) for visit in motion.timeline.moments_by_position],
-                "the frames",
-            )
+            paths = [self._path(frames) for frames in motion.timeline.moments_by_position]
+            covered = "the frames"
         else:
             paths = [np.vstack([breath, breath[:1]])]
             covered = "the representative breath"
@@ -61,32 +65,32 @@ class Sweep:
         return self._thinned(usual, np.vstack([self._filled(path) for path in paths])), covered
 
     def _breaths(self, usual: np.ndarray) -> list[slice]:
-        """The moments of each. A couch position of a sorted scan saw one."""
+        """The moments of each breath of the scan. A couch position of a sorted scan saw one."""
         motion, timeline = self.motion, self.motion.timeline
         if timeline.phases is not None:
             return timeline.moments_by_position
-        shifts = motion.deformation.surrogates @ self.moves.mean(axis=1)
-        swings = (usual - usual.mean(axis=0)) @ self.moves.mean(axis=1)
+        shifts = motion.deformation.surrogates @ self.fields.mean(axis=1)
+        swings = (usual - usual.mean(axis=0)) @ self.fields.mean(axis=1)
         axis = np.linalg.svd(swings, full_matrices=False)[2][0]
-        depth = shifts @ axis * np.sign(swings[0] @ axis)
+        amplitude = shifts @ axis * np.sign(swings[0] @ axis)
         times = timeline.times
         if times is None:
             times = USUAL_FRAME_S * np.arange(timeline.count)
         breaths = []
-        for visit in timeline.moments_by_position:
-            clock, own, exhales = times[visit], depth[visit], []
+        for frames in timeline.moments_by_position:
+            clock, own, exhales = times[frames], amplitude[frames], []
             if len(clock) > 2 and (np.diff(clock) > 0).all():
                 peaks = np.searchsorted(clock, end_inhales(Signal(clock, own)))
                 exhales = [a + own[a:b].argmin() for a, b in pairwise(np.unique(peaks))]
             # An exhale belongs to the breaths on both sides of it.
-            ends = visit.start + np.array([0, *exhales, len(clock) - 1])
+            ends = frames.start + np.array([0, *exhales, len(clock) - 1])
             breaths += [slice(first, last + 1) for first, last in pairwise(ends.tolist())]
         return breaths
 
     def _nearest_breaths(
         self, breaths: list[slice], usual: np.ndarray, percentile: float
     ) -> list[slice]:
-        """Those that take the structure least far from the path of the representative breath."""
+        """The breaths that take the structure least far from its representative path."""
         motion, name = self.motion, self.motion.source.name
         strays = np.array([self.distances(usual, s).min() for s in motion.deformation.surrogates])
         breaths = sorted(breaths, key=lambda breath: strays[breath].max())
@@ -98,7 +102,8 @@ class Sweep:
         unexplained = unexplained_moments(motion)
         if count := sum(unexplained[breath].any() for breath in kept):
             log.warning(
-                "%s: does not explain some slices of %d of those breaths, whose depth may be wrong",
+                "%s: does not explain some slices of %d of those breaths, whose amplitude "
+                "may be wrong",
                 *(name, count),
             )
         return kept
@@ -108,7 +113,7 @@ class Sweep:
         return states if phases is None else np.vstack([states, states[:1]])
 
     def _filled(self, path: np.ndarray) -> np.ndarray:
-        """With states between its own, where the structure would otherwise jump."""
+        """Adds states between those of a path, wherever the structure would otherwise jump."""
         steps = [np.ceil(self.distances(a, b) / STEP_MM) for a, b in pairwise(path)]
         between = (
             np.linspace(a, b, int(min(count, _MOST_STEPS)), endpoint=False)[1:]
@@ -117,7 +122,7 @@ class Sweep:
         return np.vstack([path, *between])
 
     def _thinned(self, needed: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The farthest of the `others` go first, so that the turning points are among them."""
+        """Adds `others` to `needed` by farthest-point sampling, which keeps the turning points."""
         kept = list(needed)
         nearest = np.min([self.distances(others, state) for state in kept], axis=0)
         while (far := nearest > STEP_MM).any():

@@ -1,4 +1,4 @@
-"""Text from the user's files, made fit to show."""
+"""Hides the patient's identity in text from the user's files."""
 
 import re
 from collections.abc import Iterable
@@ -7,13 +7,13 @@ from fourdct.data import Source
 from fourdct.progress import printable
 
 MADE_UP_PATIENT = ("fourdct^research", "fourdct")
-"""In DICOM that was written from another format."""
+"""The name and ID that fourdct puts in DICOM written from another format."""
 HIDDEN = "[patient]"
 SHORTEST_WORD, SHORTEST_ID, PART_OF_A_WORD = 2, 3, 5
 """In characters. A name of `PART_OF_A_WORD` or more is also hidden within longer words."""
 
 
-class Wording:
+class Redactor:
     """Makes text printable, and hides the patient's name and ID in it, as in a folder's name."""
 
     def __init__(self, sources: Iterable[Source], name_patient: bool) -> None:

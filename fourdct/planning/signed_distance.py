@@ -1,4 +1,4 @@
-"""A drawn structure as a function of place, so that it can move by less than a voxel."""
+"""A structure as a signed distance, which can be moved by less than a voxel."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from scipy.interpolate import PchipInterpolator
 from fourdct.data import Grid, Image, Structure
 from fourdct.data.boxes import box_of, covering
 from fourdct.errors import DataError
-from fourdct.metrics.masks import mask_places, mixed_values
-from fourdct.planning.outlines import filled
+from fourdct.metrics.masks import mixed_values, positive_places
+from fourdct.planning.contours import filled
 from fourdct.progress import log
 
 FINEST_PIXEL_MM, MOST_PIXELS = 0.25, 400
@@ -20,35 +20,35 @@ SAME_PLANE_MM, WIDEST_BRIDGE_MM = 0.06, 10.5
 
 
 @dataclass(frozen=True, eq=False)
-class Solid:
-    """Each plane holds the distance inside its outline, levelled off at 1 and -1.
+class SignedDistance:
+    """Each plane holds the distance to its contour, positive inside and clipped at 1 and -1.
 
-    Between planes that is interpolated, so the surface slopes where the outlines are alike. Each
-    piece ends half a slice beyond its last outline, or sooner if it was narrowing to a point.
+    Between planes it is interpolated (shape-based interpolation), so the surface slopes. Each
+    piece ends half a slice beyond its last contour, or sooner if it was narrowing to a point.
     """
 
-    depths: np.ndarray
+    values: np.ndarray
     """(plane, y, x), with an empty plane at each end."""
     z: np.ndarray
     """(plane): rising, but not evenly."""
     drawn: np.ndarray
     """(plane): whether it was given, not put in between."""
     pixels: Grid
-    """Its x and y."""
+    """The planes' pixels; only x and y count."""
 
     @property
     def box(self) -> np.ndarray:
         return np.vstack([self.pixels.box[:2], self.z[[0, -1]]])
 
     def at(self, places: np.ndarray) -> np.ndarray:
-        """Positive at the places (xyz, place) that lie inside."""
+        """The signed distance at places (xyz, place)."""
         x, y = ((places[a] - self.pixels.origin[a]) / self.pixels.spacing[a] for a in (0, 1))
         planes = np.interp(places[2], self.z, np.arange(len(self.z)))
-        return ndimage.map_coordinates(self.depths, [planes, y, x], order=1, cval=-1)
+        return ndimage.map_coordinates(self.values, [planes, y, x], order=1, cval=-1)
 
     def places(self) -> np.ndarray:
-        """(xyz, place): its pixels."""
-        planes, rows, columns = np.nonzero((self.depths > 0) & self.drawn[:, None, None])
+        """(xyz, place): the pixels inside the structure, on the planes that were drawn."""
+        planes, rows, columns = np.nonzero((self.values > 0) & self.drawn[:, None, None])
         x, y = self.pixels.centres(0)[columns], self.pixels.centres(1)[rows]
         return np.array([x, y, self.z[planes]], np.float32)
 
@@ -61,12 +61,16 @@ def drawn_box(drawn: Structure | Image) -> np.ndarray:
             f"{drawn.source.name}: has {values}, so it is an image, a soft mask or several labels; "
             "threshold it, or keep one label"
         )
-    return box_of(mask_places(drawn).T)
+    return box_of(positive_places(drawn).T)
 
 
-def solid_of(drawn: Structure | Image, box: np.ndarray, image: Grid, pixel_mm: float) -> Solid:
-    """`box` is its `drawn_box`. Contours were drawn on `image`, and the result will be sampled
-    every `pixel_mm`."""
+def signed_distance(
+    drawn: Structure | Image, box: np.ndarray, image: Grid, pixel_mm: float
+) -> SignedDistance:
+    """Turns contours or a mask into a signed distance that will be sampled every `pixel_mm`.
+
+    `box` is the structure's `drawn_box`, and `image` the grid that contours were drawn on.
+    """
     if isinstance(drawn, Image):
         slice_mm, spacing = drawn.grid.spacing[2], drawn.grid.spacing
         where = drawn.grid.within(box)
@@ -83,15 +87,15 @@ def solid_of(drawn: Structure | Image, box: np.ndarray, image: Grid, pixel_mm: f
     margins = np.ceil(ramp / np.array(spacing[:2])).astype(int) + 1
     planes = np.pad(planes, [(0, 0), *((margin, margin) for margin in margins[::-1])])
     pixels = pixels.resized((planes.shape[2], planes.shape[1], 1), spacing)
-    depths, heights = _capped(planes, z, lambda plane: _depths(plane, spacing[1::-1], ramp))
-    return Solid(depths, heights, np.isin(heights, z), pixels)
+    values, heights = _capped(planes, z, lambda plane: _distance(plane, spacing[1::-1], ramp))
+    return SignedDistance(values, heights, np.isin(heights, z), pixels)
 
 
 def _fine_pixels(box: np.ndarray, image: Grid) -> Grid:
-    """The image's, each split into an odd number.
+    """Splits each of the image's pixels into an odd number of finer ones.
 
-    Its centres are then among them, so that a structure which does not move fills exactly the
-    voxels that it encloses; and its edges, on which outlines often run, are not.
+    The image's centres are then among theirs, so that a structure which does not move fills exactly
+    the voxels that it encloses; and its pixels' edges, on which contours often run, are not.
     """
     finest = max(FINEST_PIXEL_MM, np.ptp(box[:2], axis=1).max() / MOST_PIXELS)
     x, y = (pixel / (2 * round(pixel / finest / 2 - 0.49) + 1) for pixel in image.spacing[:2])
@@ -129,7 +133,7 @@ def _widest_join(structure: Structure, z: np.ndarray, slice_mm: float) -> float:
 def _with_empty_planes(
     inside: np.ndarray, z: np.ndarray, widest: float, slice_mm: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A slice beyond the ends of each piece."""
+    """Adds an empty plane one slice beyond the ends of each piece."""
     gaps = np.diff(z, prepend=-np.inf, append=np.inf)
     beyond, ends = np.minimum(gaps / 2.001, slice_mm), gaps > widest
     empty = np.concatenate([(z - beyond[:-1])[ends[:-1]], (z + beyond[1:])[ends[1:]]])
@@ -137,7 +141,7 @@ def _with_empty_planes(
     return np.pad(inside, [(0, len(empty)), (0, 0), (0, 0)])[order], every[order]
 
 
-def _depths(inside: np.ndarray, steps: tuple[float, ...], ramp: float) -> np.ndarray:
+def _distance(inside: np.ndarray, steps: tuple[float, ...], ramp: float) -> np.ndarray:
     if not inside.any():
         return np.full(inside.shape, -1, np.float32)
     within, without = (
@@ -147,17 +151,18 @@ def _depths(inside: np.ndarray, steps: tuple[float, ...], ramp: float) -> np.nda
 
 
 def _capped(
-    planes: np.ndarray, z: np.ndarray, depths: Callable[[np.ndarray], np.ndarray]
+    planes: np.ndarray, z: np.ndarray, distance: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Depths, with a plane in each gap, and more wherever an island ends so that it fills its half.
+    """The planes' signed distances and their z, with a plane added in each gap.
 
-    Interpolation alone would taper it, and lose a small one.
+    An island that ends gets a flat cap half way to the next plane. Interpolation alone would taper
+    it, and lose a small one.
     """
-    given = [depths(plane) for plane in planes]
+    given = [distance(plane) for plane in planes]
 
-    def cap(last: int, way: int) -> np.ndarray:
-        """The islands that end in that plane, half way to the next, if they narrow as before."""
-        own, before = depths(_apart(planes[last], planes[last + way])), last - way
+    def cap(islands: np.ndarray, last: int, way: int) -> np.ndarray:
+        """Extrapolates islands that end in plane `last` half way to the next, as they narrow."""
+        own, before = distance(islands), last - way
         if not 0 <= before < len(z):
             return own
         ahead = (z[last + way] - z[last]) / (z[last] - z[before]) / 2
@@ -165,11 +170,12 @@ def _capped(
 
     stack, heights = [given[0]], [z[0]]
     for low, high in pairwise(range(len(z))):
-        # Straight lines between the outlines would cut a round shape short.
+        # Straight lines between the contours would cut a round shape short.
         near = slice(max(low - 1, 0), high + 2)
         middle = PchipInterpolator(z[near], given[near])(z[[low, high]].mean()).astype(np.float32)
-        if _apart(planes[low], planes[high]).any() or _apart(planes[high], planes[low]).any():
-            ends, starts = cap(low, 1), cap(high, -1)
+        ending, starting = _apart(planes[low], planes[high]), _apart(planes[high], planes[low])
+        if ending.any() or starting.any():
+            ends, starts = cap(ending, low, 1), cap(starting, high, -1)
             # They overlap a little, or a shift of half a slice could miss both.
             both = np.maximum(ends, starts)
             stack += [np.maximum(middle, end) for end in (ends, both, both, starts)]
