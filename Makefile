@@ -9,6 +9,8 @@ BUILD := build
 
 BIN = $(VENV)/bin
 FOURDCT = $(BIN)/fourdct
+# Runs a rule's first prerequisite as a module, so that it can import other scripts.
+SCRIPT = $(BIN)/python -m $(subst /,.,$(basename $<))
 INSTALLED := $(if $(filter .venv,$(VENV)),.venv/installed)
 SOURCES := $(shell find fourdct -name '*.py')
 SIMULATOR := $(filter fourdct/simulate/% %/simulate.py %/phantom.py %/chords.py,$(SOURCES))
@@ -19,7 +21,6 @@ DEMO := $(BUILD)/demo
 help:
 	@echo 'make install                 put fourdct and its test tools in .venv'
 	@echo 'make test                    ruff, mypy and pytest'
-	@echo 'make test-thorough           the slow variants that make test leaves out'
 	@echo 'make check-wheel             build the wheel, and run it outside the checkout'
 	@echo 'make fuzz                    read thousands of damaged files (SEED=1 COUNT=5000)'
 	@echo 'make commands                write docs/commands.md from --help'
@@ -45,16 +46,15 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(BIN)/python scripts/command_reference.py --check docs/commands.md
+	$(BIN)/python scripts/tools/command_reference.py --check docs/commands.md
 
 pytest: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not thorough'
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-test-thorough: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m thorough
+test-thorough: pytest
 
 check-wheel: $(INSTALLED)
-	$(BIN)/python scripts/check_wheel.py
+	$(BIN)/python scripts/tools/check_wheel.py
 
 SEED := 1
 COUNT := 5000
@@ -62,7 +62,7 @@ fuzz: $(INSTALLED)
 	$(BIN)/python tests/support/fuzz.py --seed $(SEED) --count $(COUNT) --keep $(BUILD)/fuzz
 
 commands: $(INSTALLED)
-	$(BIN)/python scripts/command_reference.py docs/commands.md
+	$(BIN)/python scripts/tools/command_reference.py docs/commands.md
 
 demo: $(DEMO)/before-after.png $(DEMO)/report.html
 	@echo 'The picture is $<, and the report $(DEMO)/report.html'
@@ -87,8 +87,8 @@ $(DEMO)/before-after.png: $(DEMO)/clean
 $(DEMO)/report.html: $(DEMO)/clean $(TEMPLATES)
 	$(DEMO_REPORT) --motion $(DEMO)/motion.npz --signal $(DEMO)/phantom/trace.csv -o $@
 
-include scripts/benchmark.mk
-include scripts/reproduce.mk
+include scripts/benchmarks/benchmark.mk
+include scripts/experiments/reproduce.mk
 
 clean:
 	rm -rf $(BUILD)

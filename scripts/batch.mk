@@ -29,7 +29,7 @@ export PYTHON FOURDCT THREADS FIT_OPTIONS RECON_OPTIONS TRACE_OPTIONS
 export PATIENTS RESULTS TRACE BATCH_MK SCRIPTS
 
 # make sees each patient by a plain name only, whatever the folder is called.
-IDS := $(shell $(PYTHON) $(call quoted,$(SCRIPTS))/batch_patients.py list \
+IDS := $(shell $(PYTHON) $(call quoted,$(SCRIPTS))/tools/batch_patients.py list \
 	$(call quoted,$(PATIENTS)) $(call quoted,$(RESULTS)))
 ifeq ($(IDS),)
 $(error nothing was run)
@@ -52,14 +52,14 @@ all:
 
 patients: $(call each,report.html)
 
-SUM_UP = $(PYTHON) "$$SCRIPTS"/batch_summary.py "$$PATIENTS" $(RESULTS)
+SUM_UP = $(PYTHON) "$$SCRIPTS"/tools/batch_summary.py "$$PATIENTS" $(RESULTS)
 summary:
 	@$(SUM_UP)
 
 # Each step follows the one before, in the order of STEPS in batch_summary.py. The first is
 # rewritten only when the patient's files, or the options, have changed.
 $(call each,source.txt): $(RESULTS)/%/source.txt: FORCE
-	@$(PYTHON) "$$SCRIPTS"/batch_patients.py stamp "$$PATIENTS" $(RESULTS) $*
+	@$(PYTHON) "$$SCRIPTS"/tools/batch_patients.py stamp "$$PATIENTS" $(RESULTS) $*
 
 $(call each,scan.json): $(RESULTS)/%/scan.json: $(RESULTS)/%/source.txt
 	@$(call run,info $(SCAN) --json -o $@)

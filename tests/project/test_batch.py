@@ -12,11 +12,10 @@ from pathlib import Path
 import batch_summary
 import numpy as np
 import pytest
-from cone_beam import run_here
 
 from fourdct import Grid, Image, write
 
-SCRIPTS = Path(batch_summary.__file__).parent
+SCRIPTS = Path(batch_summary.__file__).parents[1]
 ODD = "=a b'\"$(touch x) `y` <i>%:#é\n"
 STAND_IN = r"""#!/usr/bin/env bash
 command=$1 input=$2 arguments="$*"
@@ -40,19 +39,19 @@ pytestmark = pytest.mark.skipif(not shutil.which("make"), reason="needs make")
 
 
 @pytest.fixture(scope="module")
-def answers(tmp_path_factory):
+def answers(fourdct, tmp_path_factory):
     """What the real commands print, for the stand-in to copy."""
     folder = tmp_path_factory.mktemp("answers")
     voxels = np.random.default_rng(0).normal(0, 20, (1, 12, 16, 16)).astype(np.float32)
     write(Image(voxels, Grid((16, 16, 12), (8, 8, 3), (0, 0, 0))), image := folder / "a.npz")
     fixtures = Path(__file__).parents[1] / "fixtures"
-    run_here(["artifact-score", str(image), "-o", f"{folder}/scores.json"])
+    fourdct("artifact-score", image, "-o", folder / "scores.json")
     for name, given in {
         "sorted": image,
         "cine": "slices-v1.npz",
         "motion": "motion-v1.npz",
     }.items():
-        run_here(["info", str(fixtures / given), "--json", "-o", f"{folder}/{name}.json"])
+        fourdct("info", fixtures / given, "--json", "-o", folder / f"{name}.json")
     (folder / "fourdct").write_text(STAND_IN)
     return folder
 

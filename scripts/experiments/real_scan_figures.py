@@ -1,4 +1,6 @@
-"""What the main job does to a real sorted 4D CT, which has no truth: real_scan_figures.py SCAN
+"""What the main job does to a real sorted 4D CT, which has no truth.
+
+Usage: python -m scripts.experiments.real_scan_figures SCAN
 
 It must keep the breathing and the CT numbers, and undo an artifact that is planted in the scan.
 """
@@ -53,12 +55,12 @@ def planted_error_left(scan: Image, clean: Image, phase: int) -> float:
     opposite = (phase + len(scan.voxels) // 2) % len(scan.voxels)
     change = np.ptp([lungs(volume).sum(axis=(1, 2)) for volume in scan.voxels], axis=0)
     first = int(np.convolve(change, np.ones(PLANTED_SLICES), "valid").argmax())
-    levels = slice(first, first + PLANTED_SLICES)
-    torn = scan.voxels.copy()
-    torn[phase, levels] = scan.voxels[opposite, levels]
-    mended = cleaned(replace(scan, voxels=torn))
-    left = mended.voxels[phase, levels].astype(float) - clean.voxels[phase, levels]
-    planted = torn[phase, levels].astype(float) - scan.voxels[phase, levels]
+    slab = slice(first, first + PLANTED_SLICES)
+    spoiled = scan.voxels.copy()
+    spoiled[phase, slab] = scan.voxels[opposite, slab]
+    mended = cleaned(replace(scan, voxels=spoiled))
+    left = mended.voxels[phase, slab].astype(float) - clean.voxels[phase, slab]
+    planted = spoiled[phase, slab].astype(float) - scan.voxels[phase, slab]
     return float(np.linalg.norm(left) / np.linalg.norm(planted))
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import click
 import numpy as np
 from matplotlib.figure import Figure
-from tables import markdown_table, write_result
 
 from fourdct import artifact_score
 from fourdct.data import Binning, Image
 from fourdct.io import read_as
 from fourdct.io.linked import read_linked_scan
+from scripts.tables import markdown_table, write_result
 
 BREATHINGS = "regular", "irregular"
 METHODS = {

@@ -1,11 +1,11 @@
 # Every experiment, and one page on them all. Part of the top Makefile.
 
-include scripts/slice-registration.mk
-include scripts/cbct-motion.mk
-include scripts/motion-model.mk
-include scripts/ungated.mk
-include scripts/spiral-binning.mk
-include scripts/gated-cbct.mk
+include scripts/experiments/slice-registration.mk
+include scripts/experiments/cbct-motion.mk
+include scripts/experiments/motion-model.mk
+include scripts/experiments/ungated.mk
+include scripts/experiments/spiral-binning.mk
+include scripts/experiments/gated-cbct.mk
 
 # The longest single steps come first, so that no core idles at the end.
 EXPERIMENTS := $(XU) $(MINUTE) $(HUANG) $(KIM) $(WERNER) $(RIT)
@@ -18,6 +18,6 @@ reproduce:
 	OMP_WAIT_POLICY=passive $(MAKE) --jobs $(JOBS) $(BUILD)/reproduce.md
 	@echo 'The page is $(BUILD)/reproduce.md'
 
-$(BUILD)/reproduce.md: scripts/reproduce_page.py $(EXPERIMENTS:%=%/result.json) \
+$(BUILD)/reproduce.md: scripts/experiments/reproduce_page.py $(EXPERIMENTS:%=%/result.json) \
 		$(RIT)/curves.png $(RIT)/slices.png
-	$(BIN)/python $< $(BUILD)
+	$(SCRIPT) $(BUILD)

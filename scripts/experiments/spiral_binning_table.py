@@ -1,6 +1,6 @@
 """Scores the binned images in each of PATIENTS, beside Werner et al. 2017.
 
-The paper's observer is replaced by the artifact count of `artifact-score`. Since blur hides tears
+The paper's observer is replaced by the artifact count of `artifact-score`. Since blur hides them
 from that, each volume is also compared with the true volume that it is nearest to.
 """
 
@@ -10,12 +10,12 @@ from typing import Any
 
 import click
 import numpy as np
-from tables import markdown_table, write_result
 
 from fourdct import Image, artifact_score
 from fourdct.data.scores import Measure, Scores
 from fourdct.io import read_as
 from fourdct.metrics.score import ARTIFACT_COUNT, RMSE
+from scripts.tables import markdown_table, write_result
 
 Row = dict[str, Any]
 

@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 
 import click
-from tables import markdown_table, write_result
+
+from scripts.tables import markdown_table, write_result
 
 Figures = dict[str, dict[str, float]]
 

@@ -1,9 +1,9 @@
 """Shows whether a change alters any result: runs every command on small scans, bit for bit.
 
-    python scripts/compare_results.py inputs INPUTS
-    PYTHONPATH=released python scripts/compare_results.py run INPUTS BEFORE [GROUP ...]
-    PYTHONPATH=. python scripts/compare_results.py run INPUTS AFTER [GROUP ...]
-    python scripts/compare_results.py diff BEFORE AFTER
+    python scripts/tools/compare_results.py inputs INPUTS
+    PYTHONPATH=released python scripts/tools/compare_results.py run INPUTS BEFORE [GROUP ...]
+    PYTHONPATH=. python scripts/tools/compare_results.py run INPUTS AFTER [GROUP ...]
+    python scripts/tools/compare_results.py diff BEFORE AFTER
 
 Both runs must share their INPUTS and their machine. The scans are far too coarse to judge by.
 """
@@ -80,10 +80,10 @@ def write_other_inputs() -> None:
     floats = position.pixels[:4].astype(np.float32)
     fourdct.write(fourdct.SliceScan(floats, plane_grid, position.levels[:4]), "four-frames.npz")
 
-    levels, *plane = cine.grid.shape
-    frames, clock = cine.pixels.reshape(levels, -1, *plane), cine.times.reshape(levels, -1)
+    count, *plane = cine.grid.shape
+    frames, clock = cine.pixels.reshape(count, -1, *plane), cine.times.reshape(count, -1)
     taken = (phases.voxels[:, :, None] == frames).sum(axis=(3, 4)).argmax(axis=2)
-    tags = replace(phases.tags, times=clock[np.arange(levels), taken])
+    tags = replace(phases.tags, times=clock[np.arange(count), taken])
     fourdct.write(replace(phases, tags=tags), "sorted-with-times.npz")
 
     x, y, z = (hold.grid.centres(axis) - MASK_CENTRE[axis] for axis in range(3))

@@ -37,10 +37,10 @@ $(RIT_SCANS): $(RIT)/scans/%: $(SIMULATOR) | $(INSTALLED)
 $(patsubst %,$(RIT)/bins/%.npz,$(RIT_WINDOWS) $(RIT_SERIES)): $(RIT)/bins/%.npz: $$(rit_scan) $(SOURCES)
 	$(FOURDCT) sort-projections $</scan/ --signal $</trace.csv --by $(rit_measure) $(rit_gate) -q -o $@
 
-$(RIT)/truth/exhale: scripts/gated_cbct_truth.py $(RIT)/scans/still
-	$(BIN)/python $< $@
+$(RIT)/truth/exhale: scripts/experiments/gated_cbct_truth.py $(RIT)/scans/still
+	$(SCRIPT) $@
 
-$(RIT_SERIES:%=$(RIT)/truth/%): $(RIT)/truth/%: scripts/gated_cbct_truth.py $(RIT)/bins/%.npz
+$(RIT_SERIES:%=$(RIT)/truth/%): $(RIT)/truth/%: scripts/experiments/gated_cbct_truth.py $(RIT)/bins/%.npz
 	$(BIN)/python $^ $@
 
 $(RIT)/images/still.mha: $(RIT)/scans/still $(RIT)/truth/exhale $(SOURCES)
@@ -54,8 +54,8 @@ $(RIT_IMAGES:%=$(RIT)/scores/%.json): $(RIT)/scores/%.json: $(RIT)/images/%.mha 
 	$(FOURDCT) artifact-score $< --against $(rit_truth)/truth.mha --mask $(rit_truth)/region.mha \
 		--foreground-mask $(rit_truth)/tumour.mha -o $@
 
-$(RIT)/result.json: scripts/gated_cbct_table.py $(RIT_IMAGES:%=$(RIT)/scores/%.json)
-	$(BIN)/python $< $(RIT)
+$(RIT)/result.json: scripts/experiments/gated_cbct_table.py $(RIT_IMAGES:%=$(RIT)/scores/%.json)
+	$(SCRIPT) $(RIT)
 
-$(RIT)/curves.png $(RIT)/slices.png: scripts/gated_cbct_figures.py $(RIT)/result.json
-	$(BIN)/python $< $(basename $(@F)) $(RIT) $@
+$(RIT)/curves.png $(RIT)/slices.png: scripts/experiments/gated_cbct_figures.py $(RIT)/result.json
+	$(SCRIPT) $(basename $(@F)) $(RIT) $@

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import click
-from gated_cbct_truth import mean_amplitudes
-from tables import markdown_table, write_result
 
 from fourdct.data import Binning
 from fourdct.io import read_as
+from scripts.experiments.gated_cbct_truth import mean_amplitudes
+from scripts.tables import markdown_table, write_result
 
 Row = dict[str, Any]
 

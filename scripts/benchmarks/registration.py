@@ -1,6 +1,6 @@
 """One 512 x 512 slice of a known deformation: error and time, beside SimpleITK.
 
-Usage: benchmark_registration.py THORAX, a CT volume of about 1 mm voxels.
+Usage: python -m scripts.benchmarks.registration THORAX, a CT volume of about 1 mm voxels.
 
 The peer fits B-splines of 24 mm to the same slice by L-BFGS-B. It has no slice-to-volume method,
 so it is given four copies of the slice across its thickness. It takes over a minute, wherever the
@@ -14,11 +14,16 @@ from functools import partial
 
 import numpy as np
 import SimpleITK as sitk
-from known_deformation import KnownBreath, slice_grid
 
 from fourdct import Grid, Image, SliceScan, read, register_2d3d
+from scripts.experiments.known_deformation import KnownBreath, slice_grid
+from scripts.tables import markdown_table
 
-LEVELS, PHASES, NOISE_HU = (0.15, 0.35, 0.6, 0.85), np.arange(10) / 10, 12.0
+HEIGHTS, PHASES, NOISE_HU = (0.15, 0.35, 0.6, 0.85), np.arange(10) / 10, 12.0
+HEADINGS = (
+    "Up the lung", "Method", "Mean error, mm", "Worst frame", "Alone, s", "Of the peer's",
+    "In a series of ten, s",
+)  # fmt: skip
 
 
 def as_itk(voxels: np.ndarray, grid: Grid) -> sitk.Image:
@@ -53,24 +58,19 @@ def main(path: str) -> None:
     volume = read(path)
     assert isinstance(volume, Image)
     known, phases, theirs = KnownBreath(volume), PHASES.tolist(), 0.0
-    print(
-        "| Up the lung | Method | Mean error, mm | Worst frame | Alone, s | Of the peer's "
-        "| In a series of ten, s |"
-    )
-    print("|---|---|---|---|---|---|---|")
-    for level in LEVELS:
-        grid = slice_grid(volume.grid, known.level(level))
+    rows = []
+    for height in HEIGHTS:
+        grid = slice_grid(volume.grid, known.z_at(height))
         one, series = (known.scan(grid, at, noise=NOISE_HU) for at in ([0.5], phases))
         theirs = theirs or seconds(partial(peer, one, volume), 1)
         for method in ("quadratic", "refined"):
             register = partial(register_2d3d, reference=volume, method=method)
             alone, together = (seconds(partial(register, scan)) for scan in (one, series))
             errors, _ = known.errors(register(series), phases)
-            print(
-                f"| {level:.0%} | {method} | {errors.mean():.2f} | {errors.max():.2f} "
-                f"| {alone:.2f} | {alone / theirs:.3f} | {together / len(phases):.2f} |",
-                flush=True,
-            )
+            figures = errors.mean(), errors.max(), alone, alone / theirs, together / len(phases)
+            cells = map(format, figures, (".2f", ".2f", ".2f", ".3f", ".2f"))
+            rows.append([f"{height:.0%}", method, *cells])
+    print(markdown_table(HEADINGS, rows), end="")
 
 
 if __name__ == "__main__":

@@ -29,5 +29,5 @@ $(WERNER_IMAGES): %.mha: $$(@D)/phantom $(SOURCES)
 	$(FOURDCT) $(werner_$(*F)) $</scan/ --signal $</trace.csv -q | \
 		$(FOURDCT) recon-fbp - $(filter --least-artifacts,--$(*F)) --like $</truth.mha -q -o $@
 
-$(WERNER)/result.json: scripts/spiral_binning_table.py $(WERNER_IMAGES)
-	$(BIN)/python $< $(WERNER_SEEDS:%=$(WERNER)/%)
+$(WERNER)/result.json: scripts/experiments/spiral_binning_table.py $(WERNER_IMAGES)
+	$(SCRIPT) $(WERNER_SEEDS:%=$(WERNER)/%)

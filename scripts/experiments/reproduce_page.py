@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
-from tables import markdown_table
 
 from fourdct import __version__
 from fourdct.io import write_text
+from scripts.tables import markdown_table
 
 INTRODUCTION = f"""# fourdct {__version__} beside the papers
 

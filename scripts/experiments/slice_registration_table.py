@@ -1,6 +1,6 @@
 """The three experiments of Xu et al. 2006 on fourdct's phantom, beside the paper's figures.
 
-Usage: slice_registration_table.py FOLDER
+Usage: python -m scripts.experiments.slice_registration_table FOLDER
 """
 
 import sys
@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from known_deformation import FRAME_S, KnownBreath, slice_grid
-from tables import markdown_table, write_result
 
 from fourdct import Grid, Image, SliceScan, mc_recon, register_2d3d, simulate_scan
 from fourdct.metrics.masks import lung_mask
 from fourdct.metrics.score import SLAB_BOUNDARY, artifact_score
 from fourdct.simulate.breaths import USUAL_PERIOD_S
 from fourdct.simulate.phantom import Phantom
+from scripts.experiments.known_deformation import FRAME_S, KnownBreath, slice_grid
+from scripts.tables import markdown_table, write_result
 
 Figures = dict[str, Any]
 METHODS = ("quadratic", "refined")
@@ -47,9 +47,7 @@ def extremes(phantom: Phantom) -> tuple[float, float]:
 def known_deformation(reference: Image) -> Figures:
     """Figure 8."""
     known = KnownBreath(reference)
-    scan = known.scan(
-        slice_grid(reference.grid, known.level(0.35)), PHASES.tolist(), noise=NOISE_HU
-    )
+    scan = known.scan(slice_grid(reference.grid, known.z_at(0.35)), PHASES.tolist(), noise=NOISE_HU)
     figures = {}
     for method in METHODS:
         errors, moved = known.errors(register_2d3d(scan, reference, method=method), PHASES.tolist())
@@ -98,7 +96,7 @@ def resliced(phantom: Phantom, reference: Image) -> Figures:
 
 
 def irregular(reference: Image) -> Figures:
-    """Figure 9, which the paper judges by eye: tears between couch positions."""
+    """Figure 9, which the paper judges by eye: artifacts between couch positions."""
     grid = replace(LUNGS.resized(spacing=(1.5, 1.5, 4)), size=(240, 176, 40))
     case = simulate_scan(grid=grid, slab=4, moments=1)
     images = {"sorted": case.sorted}
@@ -112,7 +110,7 @@ def irregular(reference: Image) -> Figures:
 
 
 def table(result: Figures) -> str:
-    known, residual, tears = (
+    known, residual, artifacts = (
         result[name] for name in ("known_deformation", "residual_hu", "slab_boundary")
     )
     lines = []
@@ -151,9 +149,9 @@ def table(result: Figures) -> str:
             ".0%",
         )
     row(
-        f"Irregular breathing: `slab_boundary`, {tears['sorted']:.3f} if sorted",
+        f"Irregular breathing: `slab_boundary`, {artifacts['sorted']:.3f} if sorted",
         "smoother",
-        [tears[m] for m in METHODS],
+        [artifacts[m] for m in METHODS],
         ".3f",
     )
     return markdown_table(["Measure", "Paper", "`quadratic`", "`refined`"], lines)

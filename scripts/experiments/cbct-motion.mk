@@ -39,5 +39,5 @@ $(MINUTE)/%/motion.npz: $(MINUTE)/%/phantom $(SOURCES)
 $(MINUTE)/%/motion-model.mha: $(MINUTE)/%/motion.npz
 	$(FOURDCT) mc-recon $< --at $(@D)/phantom/moments-time.csv $(minute_like) -o $@
 
-$(MINUTE)/result.json: scripts/cbct_motion_table.py $(MINUTE_IMAGES)
-	$(BIN)/python $< $(MINUTE)
+$(MINUTE)/result.json: scripts/experiments/cbct_motion_table.py $(MINUTE_IMAGES)
+	$(SCRIPT) $(MINUTE)

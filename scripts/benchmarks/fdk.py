@@ -15,14 +15,14 @@ from pathlib import Path
 import click
 import numpy as np
 import SimpleITK as sitk
-from measure import FOURDCT, measured
-from tables import markdown_table
 
 from fourdct.data import Binning, Geometry, ProjectionScan, ScanLink
 from fourdct.data.projections import circular_geometry
 from fourdct.io import read_as, write
 from fourdct.recon.cone_beam.panel import projection_matrices
 from fourdct.simulate.solids import Solid, scan_solids
+from scripts.benchmarks.measure import FOURDCT, measured
+from scripts.tables import markdown_table
 
 WATER, PANEL_MM, FIELD_MM, SOURCE_MM, DETECTOR_MM = 0.02, 409.6, 256.0, 1000.0, 1536.0
 VIEWS_A_BREATH = 20

@@ -10,8 +10,8 @@ benchmark:
 
 benchmark-fdk benchmark-fbp: benchmark-%: $(INSTALLED)
 	mkdir -p $(BUILD)/benchmark
-	$(BIN)/python scripts/benchmark_$*.py --json $(BUILD)/benchmark/$*.json \
+	$(BIN)/python -m scripts.benchmarks.$* --json $(BUILD)/benchmark/$*.json \
 		| tee $(BUILD)/benchmark/$*.md
 
 benchmark-full-size: $(INSTALLED)
-	$(BIN)/python scripts/benchmark_full_size.py $(BUILD)/benchmark/full-size
+	$(BIN)/python -m scripts.benchmarks.full_size $(BUILD)/benchmark/full-size

@@ -28,11 +28,11 @@ $(HUANG_FITS:%=$(HUANG)/%.npz): $(HUANG)/%.npz: $(HUANG_PHANTOM) $(SOURCES)
 $(HUANG_FITS:%=$(HUANG)/%.mha): $(HUANG)/%.mha: $(HUANG)/%.npz
 	$(FOURDCT) mc-recon $< --at $(huang_moments) --like $(HUANG_PHANTOM)/truth.mha -o $@
 
-$(HUANG)/sorted.mha: scripts/repeat_phases.py $(HUANG_PHANTOM)
-	$(BIN)/python $< $(HUANG_PHANTOM)/sorted $(HUANG_PHANTOM)/moments-slice.csv $@
+$(HUANG)/sorted.mha: scripts/experiments/repeat_phases.py $(HUANG_PHANTOM)
+	$(SCRIPT) $(HUANG_PHANTOM)/sorted $(HUANG_PHANTOM)/moments-slice.csv $@
 
 $(HUANG_SCORES): %.json: %.mha $(SOURCES)
 	$(FOURDCT) artifact-score $< --against $(HUANG_PHANTOM)/truth.mha --tumour=$(huang_tumour) -o $@
 
-$(HUANG)/result.json: scripts/motion_model_table.py $(HUANG_SCORES)
-	$(BIN)/python $< $(@D)
+$(HUANG)/result.json: scripts/experiments/motion_model_table.py $(HUANG_SCORES)
+	$(SCRIPT) $(@D)

@@ -23,6 +23,6 @@ $(call kim_images,fbp): %-fbp.mha: $$(@D)/phantom $(SOURCES)
 $(call kim_images,corrected): %-corrected.mha: $$(@D)/phantom $(SOURCES)
 	$(FOURDCT) fit-motion-model $</$(*F)/ -q | $(FOURDCT) mc-recon - --like $</truth.mha -q -o $@
 
-$(KIM)/result.json: scripts/ungated_table.py \
+$(KIM)/result.json: scripts/experiments/ungated_table.py \
 		$(call kim_images,fbp) $(call kim_images,corrected)
-	$(BIN)/python $< $(KIM_CASES:%=$(KIM)/%)
+	$(SCRIPT) $(KIM_CASES:%=$(KIM)/%)

@@ -11,7 +11,7 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PIP = sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"
 IMPORT_ALL = """
 import importlib, pkgutil, sys, fourdct
@@ -53,10 +53,10 @@ def check_runs(wheel: Path, work: Path) -> None:
     site = work / "site"
     install = "install", "--no-deps", "--no-index", "--no-compile", "--root-user-action=ignore"
     subprocess.run([*PIP, *install, "--target", site, wheel], check=True)
-    kernels = site / "fourdct/kernels/__pycache__"
-    kernels.mkdir()
-    for compiled in ROOT.glob("fourdct/kernels/__pycache__/*.nbc"):
-        shutil.copy(compiled, kernels)
+    for compiled in ROOT.glob("fourdct/kernels/**/*.nbc"):
+        copy = site / compiled.relative_to(ROOT)
+        copy.parent.mkdir(exist_ok=True)
+        shutil.copy(compiled, copy)
     commands: list[list[str | Path]] = [
         [sys.executable, "-c", IMPORT_ALL, site],
         ["bash", "-euo", "pipefail", "-c", MAIN_JOB, site / "bin/fourdct"],

@@ -20,20 +20,20 @@ PLANES = 5
 class KnownBreath:
     """One breath from end-exhale, along curved paths, with the base of the lungs moving most."""
 
-    def __init__(self, volume: Image, depth_mm: float = 20.0, seed: int = 0) -> None:
-        self.volume, self.depth = volume, depth_mm
+    def __init__(self, volume: Image, amplitude_mm: float = 20.0, seed: int = 0) -> None:
+        self.volume, self.amplitude = volume, amplitude_mm
         voxels, grid = volume.voxels[0], volume.grid
         air = ndimage.binary_opening(body_mask(voxels) & (voxels < SOLID_HU), iterations=2)
         labels = ndimage.label(air)[0]
         # Up to the pleura, which `lung_mask` stops short of.
         lungs = air & np.isin(labels, np.unique(labels[lung_mask(voxels, grid)]))
         self.lungs = ndimage.binary_closing(lungs, iterations=2)
-        places = np.argwhere(self.lungs)[::20, ::-1] * grid.spacing + grid.origin
+        places = grid.places(self.lungs)[::20]
         self.low, self.high = np.percentile(places, [1, 99], axis=0)
         self.ripples = np.random.default_rng(seed).uniform(0, 2 * np.pi, (3, 3))
         self.coefficients = ndimage.spline_filter(voxels, output=np.float32, mode="nearest")
 
-    def level(self, share: float) -> float:
+    def z_at(self, share: float) -> float:
         """The z at this share of the way up the lungs."""
         return float(self.low[2] + share * (self.high[2] - self.low[2]))
 
@@ -46,7 +46,7 @@ class KnownBreath:
             full[..., axis] += 0.06 * np.sin(places / (16, 14, 22) + starts).prod(axis=-1)
         aside = np.stack([0.02 * np.cos(3 * y), 0.06 * down, 0.05 * (x - z)], axis=-1)
         angle = 2 * np.pi * phase
-        return self.depth * ((1 - np.cos(angle)) / 2 * full + np.sin(angle) * aside)
+        return self.amplitude * ((1 - np.cos(angle)) / 2 * full + np.sin(angle) * aside)
 
     def scan(
         self, grid: Grid, phases: Sequence[float], thickness: float = 3.75, noise: float = 0.0
@@ -63,8 +63,8 @@ class KnownBreath:
                 )
                 pixels.append(seen.mean(axis=0))
         noisy = np.random.default_rng(1).normal(pixels, noise).astype(np.float32)
-        levels, frames = np.divmod(np.arange(len(pixels)), len(phases))
-        return SliceScan(noisy, grid, levels, FRAME_S * frames, thickness)
+        slice_indices, frames = np.divmod(np.arange(len(pixels)), len(phases))
+        return SliceScan(noisy, grid, slice_indices, FRAME_S * frames, thickness)
 
     def errors(self, motion: Motion, phases: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """(frame): the mean error of `track` over the slices' lungs, and their mean motion."""

@@ -10,7 +10,8 @@ import tempfile
 from pathlib import Path
 
 import click
-from measure import FOURDCT, measured
+
+from scripts.benchmarks.measure import FOURDCT, measured
 
 PEER_STAGES = ((8, 32), (4, 16), (2, 8))
 """Pixel size and control point spacing in mm."""

@@ -7,7 +7,7 @@ XU := $(BUILD)/slice-registration
 reproduce-slice-registration: $(XU)/result.json
 	@cat $(XU)/result.md
 
-$(XU)/result.json: scripts/slice_registration_table.py scripts/known_deformation.py $(SOURCES) \
+$(XU)/result.json: scripts/experiments/slice_registration_table.py scripts/experiments/known_deformation.py $(SOURCES) \
 		| $(INSTALLED)
 	mkdir -p $(@D)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $< $(@D)
+	OPENBLAS_NUM_THREADS=1 $(SCRIPT) $(@D)

@@ -13,7 +13,6 @@ from typing import Any
 import click
 import numba
 import numpy as np
-from benchmark_fdk import PHANTOM, WATER
 
 from fourdct.data import Deformation, Grid, fan_geometry
 from fourdct.motion.spline import control_grid_over
@@ -21,12 +20,15 @@ from fourdct.motion.ungated.reconstruct import backproject_moving
 from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.planes import PlaneProjector
 from fourdct.simulate.solids import scan_solids
+from scripts.benchmarks.fdk import PHANTOM, WATER
+from scripts.tables import markdown_table
 
 F32 = np.float32
 SCANS = {"pitch 1": (1.0, 64, 0.625, 1000), "pitch 0.1": (0.1, 16, 1.5, 500)}
 """The pitch, the rows, their height at the axis, and the views in a turn."""
 COLUMNS, COLUMN_MM, MAGNIFICATION = 480, 1.75, 1085.6 / 595
 MOST_DIFFERENCE_HU = 3.0
+HEADINGS = "Scan", "Run", "Seconds", "RMS from plain, HU", "10^9 updates a second", "Times plain"
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -148,13 +150,12 @@ def main(pixels: int, repeats: int, record: Path | None) -> None:
     if record:
         record.write_text(json.dumps(results, indent=2) + "\n")
     click.echo(f"Helical backprojection into {grid}\n")
-    click.echo(
-        "| Scan | Run | Seconds | RMS from plain, HU | 10^9 updates a second | Times plain |"
+    rows = (
+        [scan, name, *(f"{value:.2f}" for value in figures.values())]
+        for scan, runs in results.items()
+        for name, figures in runs.items()
     )
-    click.echo("|---|---|---|---|---|---|")
-    for scan, runs in results.items():
-        for name, figures in runs.items():
-            click.echo(f"| {scan} | {name} | {' | '.join(f'{v:.2f}' for v in figures.values())} |")
+    click.echo(markdown_table(HEADINGS, rows), nl=False)
 
 
 if __name__ == "__main__":

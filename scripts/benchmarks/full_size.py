@@ -1,7 +1,7 @@
 """Time and memory of the main job, its report and its planning outputs, on a full-size scan.
 
 That is the phantom on 512 x 512 x 150 voxels of ten phases, as DICOM. It is kept in FOLDER, if one
-is given, for the next run. benchmark_motion_model.py has the peer, on a smaller scan.
+is given, for the next run. motion_model.py has the peer, on a smaller scan.
 """
 
 import json
@@ -10,11 +10,11 @@ from pathlib import Path
 
 import click
 import numpy as np
-from measure import FOURDCT, measured
 
 from fourdct import Image, write
 from fourdct.io import read_grid
 from fourdct.metrics.masks import ball_mask
+from scripts.benchmarks.measure import FOURDCT, measured
 
 FULL_SIZE = ("--size", "512,512,150", "--spacing", "0.9766,0.9766,2.5")
 TARGET_RADIUS_MM = 10

@@ -9,12 +9,12 @@ from typing import Any
 
 import click
 import numpy as np
-from tables import markdown_table, write_result
 
 from fourdct.data import Image
 from fourdct.io import read_as
 from fourdct.metrics.histogram import entropy_and_positivity
 from fourdct.metrics.masks import body_mask, lung_mask
+from scripts.tables import markdown_table, write_result
 
 IMAGES = {
     "still-fbp": "Still, FBP",
