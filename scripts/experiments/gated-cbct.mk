@@ -41,7 +41,7 @@ $(RIT)/truth/exhale: scripts/experiments/gated_cbct_truth.py $(RIT)/scans/still
 	$(SCRIPT) $@
 
 $(RIT_SERIES:%=$(RIT)/truth/%): $(RIT)/truth/%: scripts/experiments/gated_cbct_truth.py $(RIT)/bins/%.npz
-	$(BIN)/python $^ $@
+	$(SCRIPT) $(RIT)/bins/$*.npz $@
 
 $(RIT)/images/still.mha: $(RIT)/scans/still $(RIT)/truth/exhale $(SOURCES)
 	$(FOURDCT) recon-fdk $</scan/ --like $(RIT)/truth/exhale/region.mha -q -o $@

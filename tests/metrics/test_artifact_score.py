@@ -37,7 +37,7 @@ def chest(breath=0, tumour=TUMOUR):
     return volume
 
 
-def torn():
+def missorted():
     volume = chest()
     volume[4:12] = chest(breath=25)[4:12]
     return volume
@@ -57,15 +57,15 @@ def test_artifactness_follows_its_formula():
     np.testing.assert_allclose(artifactness(cc), expected)
 
 
-def test_planted_tears_are_placed_in_mm():
+def test_planted_artifacts_are_placed_in_mm():
     blanked, padded = chest(), chest()
     blanked[20], padded[:5] = -1000, -1000
-    scores = artifact_score(image(chest(), torn(), blanked, padded))
+    scores = artifact_score(image(chest(), missorted(), blanked, padded))
     found = [[artifact.z for artifact in volume.artifacts] for volume in scores.volumes]
     assert found == [[], [-149.5, -125.5], [-101.5, -98.5], []]
 
 
-def test_a_flat_topped_organ_raises_the_measure_but_is_no_tear():
+def test_a_flat_topped_organ_raises_the_measure_but_is_no_artifact():
     volume = chest(tumour=None)
     volume[:15, 30:50, 25:45] = 40
     flat, plain = artifact_score(image(volume, chest(tumour=None))).volumes
@@ -161,14 +161,17 @@ def test_what_cannot_be_measured_is_null(size):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scores")
-    write(Image(np.array([chest(), torn()]), GRID, labels=("=A1", "50%")), folder / "torn.npz")
+    write(
+        Image(np.array([chest(), missorted()]), GRID, labels=("=A1", "50%")),
+        folder / "missorted.npz",
+    )
     write(image(chest(), chest()), folder / "truth.npz")
     return folder
 
 
 def test_command_writes_json_from_a_pipe(fourdct, folder):
     options = ["--against=truth.npz", "--tumour=-31,1,-100", "--fail-above=rmse.mean=999"]
-    piped = (folder / "torn.npz").read_bytes()
+    piped = (folder / "missorted.npz").read_bytes()
     result = json.loads(fourdct("artifact-score", "-", *options, stdin=piped, cwd=folder).stdout)
     assert [artifact["z_mm"] for artifact in result["volumes"][1]["artifacts"]] == [-149.5, -125.5]
     assert result["volumes"][0]["rmse"] == 0 < result["summary"]["rmse"]["worst"]
@@ -177,7 +180,7 @@ def test_command_writes_json_from_a_pipe(fourdct, folder):
 
 def test_a_passed_limit_exits_3_and_still_writes_the_scores(fourdct, folder):
     done = fourdct(
-        "artifact-score", "torn.npz", "--fail-above=0.01", "-o", "s.csv", code=3, cwd=folder
+        "artifact-score", "missorted.npz", "--fail-above=0.01", "-o", "s.csv", code=3, cwd=folder
     )
     assert "slab_boundary of 50%" in done.stderr
     rows = [*csv.DictReader((folder / "s.csv").read_text().splitlines())]
@@ -203,7 +206,7 @@ def test_bad_usage_is_refused_before_reading(fourdct, options, cause):
     assert cause in fourdct("artifact-score", "absent.mha", *options.split(), code=2).stderr
 
 
-def test_a_real_breath_hold_has_no_tear_until_slices_are_shifted(real_data):
+def test_a_real_breath_hold_has_no_artifact_until_slices_are_shifted(real_data):
     thorax = read_as(real_data / "anatomy" / "thorax.mha", Image)
     shifted = thorax.voxels[0].copy()
     shifted[64:80] = thorax.voxels[0, 68:84]

@@ -28,7 +28,7 @@ from planning_cases import (
 from pydicom import dcmread
 
 from fourdct import DataError, mc_recon, propagate, read, read_structure, read_study, write
-from fourdct.data import Timeline
+from fourdct.data import Slabs, Timeline
 
 BALL, PLACES = ball_contours(MIDDLE, 8), places_of(GRID)
 PATIENT = {"SpecificCharacterSet": "ISO_IR 100", "PatientName": "Fantôme^A"}
@@ -171,6 +171,13 @@ def test_a_mask_becomes_a_structure_set_on_one_series(home, tmp_path):
     assert not list(tmp_path.glob("x.*"))
 
 
+def test_a_warning_about_the_structure_comes_once_for_the_itv_and_the_phases(home, tmp_path):
+    given = drawn_on(home / "clean/30", tmp_path / "rs.dcm", {"GTV": BALL[::2]})
+    start = "itv", home / "m.npz", "--structure", given, "--drawn-on", "40%", "--phases"
+    said = run(*start, "--ct", home / "clean", "-o", tmp_path / "itv.dcm")
+    assert said.count("is taken to show 40%") == said.count("are interpolated") == 1
+
+
 def test_another_frame_of_reference_or_scan_is_refused(home, tmp_path):
     start = "itv", home / "m.npz", "--drawn-on", "0%", "-o", tmp_path / "x.dcm", "--structure"
     foreign = drawn_on(home / "mid", tmp_path / "foreign.dcm", frame="1.2.3.7")
@@ -254,7 +261,8 @@ def test_a_real_structure_is_filled_as_plastimatch_fills_it(real_data, tmp_path)
     motion = affine_motion(np.zeros((1, 2)), Timeline(np.array([[0, 28, 0, 1]])))
     motion = with_fields(motion, 0 * motion.deformation.fields)
     timeline = Timeline(np.array([[0, scan.grid.size[2], 0, 1]]), phases=np.array([40.0]))
-    target = propagate(replace(motion, grid=scan.grid, timeline=timeline), structure, states=["0%"])
+    motion = replace(motion, grid=scan.grid, acquisition=Slabs(timeline))
+    target = propagate(motion, structure, states=["0%"])
     tool(
         *("plastimatch", "convert", "--input", folder / "rtstruct/1-1.dcm"),
         *("--referenced-ct", folder / "ct_phase40", "--output-prefix", tmp_path),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from dicom_files import tool
+from motions import as_ungated
 from planning_cases import (
     CONTROL_GRID,
     GRID,
@@ -22,7 +23,7 @@ from planning_cases import (
 )
 
 from fourdct import DataError, Image, OptionError, displacement_field, read, write, write_field
-from fourdct.motion.slices.reference import Reference, render
+from fourdct.motion.warp import Reference, render
 
 PLACES = places_of(GRID)
 INNER = GRID.resized((40, 36, 30), (0.9, 0.9, 1.0))
@@ -80,8 +81,8 @@ def test_other_programs_warp_as_fourdct_does(apply, tmp_path):
         ramp = Reference(
             np.float32(UNITS_A_MM * (places_of(wide) - MIDDLE)[..., axis] + 9000), wide
         )
-        moving = render(ramp, motion.deformation, motion.breath[[0]], around)[0]
-        fixed = render(ramp, motion.deformation, motion.breath[[40]], INNER)[0]
+        moving = render(ramp, motion.deformation, motion.representative_breath[[0]], around)[0]
+        fixed = render(ramp, motion.deformation, motion.representative_breath[[40]], INNER)[0]
         warped = sitk.GetArrayFromImage(apply(as_itk(moving, around), tmp_path / "f.mha", tmp_path))
         misses.append((warped - fixed) / UNITS_A_MM)
     assert np.linalg.norm(misses, axis=0).max() < 0.1
@@ -110,10 +111,12 @@ def test_a_registration_is_known_only_in_its_region(caplog):
     motion = as_registration(affine_motion(), hold, region)
     field = displacement_field(motion, "0%", "reference")
     assert field.known.all() and field.grid.size[2] == 11 and not caplog.text
-    true = to_reference(places_of(field.grid), motion.breath[0]) - places_of(field.grid)
+    true = to_reference(places_of(field.grid), motion.representative_breath[0]) - places_of(
+        field.grid
+    )
     assert np.abs(vectors_of(field) - true).max() < 1e-3
     field = displacement_field(motion, "reference", "0%")
-    ends = from_reference(PLACES, motion.breath[0])
+    ends = from_reference(PLACES, motion.representative_breath[0])
     assert np.abs(vectors_of(field) + PLACES - ends)[field.known].max() < 0.03
     assert field.known[12:20, 9:-9, 9:-9].all() and not field.known[ends[..., 2] < -120.1].any()
     assert not vectors_of(field)[~field.known].any() and "known only" in caplog.text
@@ -137,7 +140,7 @@ def test_the_command_writes_npz_and_refuses_what_it_would_ignore(tmp_path):
 def test_impossible_fields_are_refused():
     motion = affine_motion()
     with pytest.raises(DataError, match="ungated"):
-        displacement_field(replace(motion, method="conjugate"), "0%", "50%")
+        displacement_field(as_ungated(motion), "0%", "50%")
     with pytest.raises(OptionError, match="two states"):
         displacement_field(motion, "0%", "100%")
     with pytest.raises(DataError, match="wholly outside"):

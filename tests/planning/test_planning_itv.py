@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from matplotlib.path import Path as Polygon
+from motions import as_ungated
 from planning_cases import (
     GRID,
     MIDDLE,
@@ -31,8 +32,9 @@ BALL = Structure("GTV", ball_contours(CENTRE, RADIUS), "30%")
 
 def outside_ball(states, drawn=DRAWN):
     """(z, y, x): mm beyond the ball's surface, in whichever state it comes nearest."""
-    found = (from_reference(to_reference(PLACES, state), drawn) for state in states)
-    return np.min([np.linalg.norm(places - CENTRE, axis=-1) for places in found], axis=0) - RADIUS
+    found = (from_reference(to_reference(PLACES.reshape(-1, 3), s), drawn) - CENTRE for s in states)
+    nearest = np.min([np.einsum("pa,pa->p", away, away) for away in found], axis=0)
+    return np.sqrt(nearest).reshape(GRID.shape) - RADIUS
 
 
 def assert_matches(mask, outside, mm=0.8):
@@ -45,7 +47,7 @@ def unmoved(drawn, **options):
     return propagate(MOTION, drawn, drawn_on="30%", states=["30%"], **options)
 
 
-def level(index):
+def z_of(index):
     return GRID.centres(2)[index]
 
 
@@ -69,21 +71,21 @@ def test_the_itv_is_the_whole_loop_and_holds_every_phase():
 
 def test_a_small_target_leaves_no_gaps_between_the_phases():
     motion = with_fields(MOTION, 2.5 * MOTION.deformation.fields)
-    seed = Structure("seed", (circle(MIDDLE, 1.6, level(14)),), "mid-position")
+    seed = Structure("seed", (circle(MIDDLE, 1.6, z_of(14)),), "mid-position")
     beads = propagate(motion, seed).mask.voxels
     touching = np.ones((3, 3, 3))
     assert beads.any(axis=(1, 2, 3)).all() and ndimage.label(beads.max(axis=0), touching)[1] > 4
     assert ndimage.label(itv(motion, seed).mask.voxels[0], touching)[1] == 1
 
 
-DEPTHS = np.array([1.0, 0.7, 1.3, 1.0, 2.2, 0.9, 1.6, 1.1, 0.8, 1.0])
+AMPLITUDES = np.array([1.0, 0.7, 1.3, 1.0, 2.2, 0.9, 1.6, 1.1, 0.8, 1.0])
 
 
 def ten_breaths(kind):
     percents = np.arange(50, 150, 10)
-    surrogates = np.vstack([state_at(percents) for _ in DEPTHS])
+    surrogates = np.vstack([state_at(percents) for _ in AMPLITUDES])
     # Every breath starts from the same exhale.
-    surrogates[:, 0] = (surrogates[:, 0] + 1) * np.repeat(1 + DEPTHS, 10) / 2 - 1
+    surrogates[:, 0] = (surrogates[:, 0] + 1) * np.repeat(1 + AMPLITUDES, 10) / 2 - 1
     starts, times = np.array([*range(10), 28]), 0.4 * np.arange(100)
     slabs = np.column_stack([starts[:-1], starts[1:], 10 * np.arange(10), 10 * np.arange(1, 11)])
     timeline = {
@@ -102,9 +104,11 @@ def ten_breaths(kind):
 def test_a_percentile_leaves_out_the_deepest_breaths(kind, percentile, deepest):
     motion = ten_breaths(kind)
     target = itv(motion, BALL, percentile=percentile)
-    states = motion.deformation.surrogates.reshape(10, 10, 2)[deepest >= DEPTHS].reshape(-1, 2)
+    states = motion.deformation.surrogates.reshape(10, 10, 2)[deepest >= AMPLITUDES].reshape(-1, 2)
     between = np.linspace(states[:-1], states[1:], 3, endpoint=False).reshape(-1, 2)
-    assert_matches(target.mask.voxels[0], outside_ball([*between, *motion.breath[::4]]))
+    assert_matches(
+        target.mask.voxels[0], outside_ball([*between, *motion.representative_breath[::4]])
+    )
     assert f"{percentile // 10} of the scan's 10 breaths" in target.structures[0].description
 
 
@@ -117,7 +121,7 @@ def test_a_mask_comes_back_unchanged_in_its_own_state():
 def test_holes_and_islands_survive_and_outlines_enclose_the_mask():
     left, right = MIDDLE - (10, 0, 0), MIDDLE + np.array([17, 8, 0])
     rings = [(left, 15), (left, 10), (left, 4), (right, 5), (right, 5), (right + 3, 4)]
-    contours = [circle(c, r, level(k)) for k in range(12, 17) for c, r in rings]
+    contours = [circle(c, r, z_of(k)) for k in range(12, 17) for c, r in rings]
     target = propagate(
         MOTION, Structure("ring", tuple(contours), "30%"), states=["30%", "mid-position"]
     )
@@ -136,15 +140,15 @@ def test_holes_and_islands_survive_and_outlines_enclose_the_mask():
 
 
 def test_exclusive_contours_cancel():
-    pair = circle(MIDDLE - 3, 8, level(14)), circle(MIDDLE + 3, 8, level(14))
+    pair = circle(MIDDLE - 3, 8, z_of(14)), circle(MIDDLE + 3, 8, z_of(14))
     for exclusive in (False, True):
         mask = unmoved(Structure("pair", pair, exclusive=exclusive)).mask.voxels
         assert mask[0, 14, 18, 22] == (not exclusive)
 
 
-@pytest.mark.parametrize("levels", [GRID.centres(2) + 1.1, np.arange(-140, -70, 1.0)])
-def test_contours_need_not_lie_on_the_slices(levels):
-    mask = unmoved(Structure("GTV", ball_contours(CENTRE, RADIUS, levels))).mask.voxels[0]
+@pytest.mark.parametrize("planes", [GRID.centres(2) + 1.1, np.arange(-140, -70, 1.0)])
+def test_contours_need_not_lie_on_the_slices(planes):
+    mask = unmoved(Structure("GTV", ball_contours(CENTRE, RADIUS, planes))).mask.voxels[0]
     assert_matches(mask, outside_ball([DRAWN]))
 
 
@@ -157,15 +161,15 @@ def test_contours_need_not_lie_on_the_slices(levels):
     ],
 )
 def test_skipped_slices_are_bridged_and_separate_pieces_are_not(drawn, filled, said, caplog):
-    mask = unmoved(Structure("rod", tuple(circle(MIDDLE, 6, level(k)) for k in drawn))).mask
+    mask = unmoved(Structure("rod", tuple(circle(MIDDLE, 6, z_of(k)) for k in drawn))).mask
     assert np.flatnonzero(mask.voxels[0].any(axis=(1, 2))).tolist() == list(filled)
     assert said in caplog.text
 
 
 def test_a_scanners_phase_is_in_the_breath_of_its_own_slab(caplog):
-    levels = GRID.centres(2)
+    planes = GRID.centres(2)
     upper = Structure(
-        "GTV", ball_contours(CENTRE + np.array([0, 0, 10]), RADIUS, levels), "scan:0%"
+        "GTV", ball_contours(CENTRE + np.array([0, 0, 10]), RADIUS, planes), "scan:0%"
     )
     mask = propagate(MOTION, upper, states=["mid-position"]).mask.voxels[0]
     true = to_reference(CENTRE + np.array([0, 0, 10]), state_at(0, 1.6))
@@ -175,11 +179,11 @@ def test_a_scanners_phase_is_in_the_breath_of_its_own_slab(caplog):
     assert "across slabs" in caplog.text
 
 
-def test_a_registration_carries_from_its_reference_within_its_region(caplog):
+def test_a_registration_propagates_from_its_reference_within_its_region(caplog):
     hold = Image(np.zeros((1, *GRID.shape), np.int16), GRID)
     motion = as_registration(MOTION, hold, GRID.box)
     mask = itv(motion, BALL, drawn_on="reference").mask.voxels[0]
-    assert_matches(mask, outside_ball(motion.breath[::2], drawn=np.zeros(2)))
+    assert_matches(mask, outside_ball(motion.representative_breath[::2], drawn=np.zeros(2)))
     assert "guess" not in caplog.text
     ball, region = replace(BALL, state="reference"), GRID.box
     region[2, 0] = CENTRE[2] - 10
@@ -193,7 +197,8 @@ def test_a_registration_carries_from_its_reference_within_its_region(caplog):
 def test_a_few_frames_are_covered_as_they_are(caplog):
     surrogates = state_at([0, 50])
     motion = affine_motion(surrogates, Timeline(np.array([[0, 28, 0, 2]]), np.array([0.0, 2.0])))
-    motion, ball = replace(motion, breath=0 * motion.breath[:1]), replace(BALL, state="t=2 s")
+    motion = replace(motion, breaths=replace(motion.breaths, representative=None))
+    ball = replace(BALL, state="t=2 s")
     true = outside_ball(np.linspace(*surrogates, 20), drawn=surrogates[1])
     assert_matches(itv(motion, ball).mask.voxels[0], true)
     assert "too few frames" in caplog.text
@@ -209,9 +214,9 @@ def test_folding_at_the_structure_is_reported(caplog):
     assert "folds" in caplog.text
 
 
-def test_what_cannot_be_carried_is_refused():
+def test_what_cannot_be_propagated_is_refused():
     with pytest.raises(DataError, match="ungated"):
-        itv(replace(MOTION, method="conjugate"), BALL)
+        itv(as_ungated(MOTION), BALL)
     with pytest.raises(DataError, match="knows only"):
         itv(MOTION, replace(BALL, contours=(*BALL.contours, circle(MIDDLE, 5, 300.0))))
     with pytest.raises(DataError, match="is an image"):
@@ -239,10 +244,10 @@ def test_what_cannot_be_carried_is_refused():
         unmoved(Image(soft[None], GRID))
 
 
-def test_a_structure_at_the_end_of_the_scan_is_carried_with_a_warning(caplog):
-    column = Structure("liver", tuple(circle(MIDDLE, 6, level(k)) for k in range(4)), "0%")
+def test_a_structure_at_the_end_of_the_scan_is_propagated_with_a_warning(caplog):
+    column = Structure("liver", tuple(circle(MIDDLE, 6, z_of(k)) for k in range(4)), "0%")
     propagate(MOTION, column, states=["50%"])
     assert "may go on beyond" in caplog.text
-    column = replace(column, contours=tuple(circle(MIDDLE, 6, level(k)) for k in range(1, 8)))
+    column = replace(column, contours=tuple(circle(MIDDLE, 6, z_of(k)) for k in range(1, 8)))
     assert propagate(MOTION, replace(column, state="50%"), states=["0%"]).mask.voxels.any()
     assert "cut off" in caplog.text

@@ -18,6 +18,8 @@ MAY_IMPORT = {
     "io": BASE,
     "cli": [*BASE, *METHODS, "io"],
 }
+KINDS = {path.parent.name for path in ROOT.glob("motion/*/__init__.py")} - {"optimise"}
+"""The folders of motion/ that each serve one kind of scan."""
 
 
 def layer(module):
@@ -34,12 +36,21 @@ def imported(source, package):
             yield from (f"{home}.{alias.name}" for alias in node.names)
 
 
+def may_import(module, name):
+    if layer(module) != layer(name):
+        return layer(name) in MAY_IMPORT[layer(module)]
+    if layer(module) != "motion" or name == "fourdct.motion":
+        return True
+    # The table of methods imports the kinds, and the kinds import the shared code.
+    own, other = module.split(".")[2], name.split(".")[2]
+    return other != "methods" and (other not in KINDS or own in {"methods", *KINDS})
+
+
 def wrong_way(module, source):
-    allowed = {layer(module), *MAY_IMPORT[layer(module)]}
     return [
         f"{module} imports {name}"
         for name in imported(source, module.rpartition(".")[0])
-        if name == "fourdct" or (name.startswith("fourdct.") and layer(name) not in allowed)
+        if name == "fourdct" or (name.startswith("fourdct.") and not may_import(module, name))
     ]
 
 
@@ -50,8 +61,17 @@ def test_imports_run_one_way():
     assert [line for m, path in modules.items() for line in wrong_way(m, path.read_bytes())] == []
 
 
+def test_only_the_table_of_methods_joins_the_shared_motion_code_to_the_kinds():
+    assert {"slices", "spiral", "cone_beam", "ungated", "registration"} <= KINDS
+    for kind in KINDS:
+        assert wrong_way(f"fourdct.motion.{kind}.fit", "from fourdct.motion import methods")
+        assert wrong_way("fourdct.motion.states", f"from .{kind}.fit import fit")
+        assert wrong_way("fourdct.motion.optimise.priors", f"import fourdct.motion.{kind}")
+        assert not wrong_way("fourdct.motion.methods", f"import fourdct.motion.{kind}")
+
+
 def test_the_check_sees_every_form_of_import():
-    for source in ("import fourdct.io", "def f():\n from ..cli import main", "import fourdct"):
+    for source in ("import fourdct.io", "def f():\n from ...cli import main", "import fourdct"):
         assert wrong_way("fourdct.recon.cone_beam.fdk", source)
     assert wrong_way("fourdct.io.npz.archive", "from fourdct import motion")
     assert wrong_way("fourdct.recon.cone_beam.fdk", "from fourdct.motion.spline import basis")

@@ -2,23 +2,15 @@
 
 import re
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from kill_mid_write import exit_code_of
 from manual import PAGES, ROOT, Clinic, blocks, examples, stages
 
 from fourdct.cli.main import COMMANDS
 
 HELP = dict(zip(("fourdct", *COMMANDS), examples(ROOT / "docs/commands.md"), strict=True))
-KILLED_MID_WRITE = """
-import os, resource, signal
-from fourdct.cli.main import main
-signal.signal(signal.SIGXFSZ, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
-resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
-main()
-"""
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +47,6 @@ def test_a_page(clinic, page):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "line",
     [
@@ -72,10 +63,11 @@ def test_a_page(clinic, page):
 )
 def test_a_kill_in_the_middle_of_writing_leaves_no_output(clinic, line):
     (words,) = stages(line)
-    clinic.run(line)  # So that the kernels are compiled, and the output is all that is written.
+    clinic.run_block([line])  # So that the kernels are compiled, and only the output is written.
+    clinic.lay_out(words)
     target = Path(words[words.index("-o") + 1])
-    target.rename("whole")
-    command = [sys.executable, "-B", "-c", KILLED_MID_WRITE, *words[1:]]
-    assert subprocess.run(command, capture_output=True, check=False).returncode == -signal.SIGKILL
+    if target.exists():
+        target.rename("whole")
+    assert exit_code_of([*words, "--threads", "1"]) == -signal.SIGKILL
     assert not target.exists()
     assert list(Path().glob(".fourdct-*.tmp")), "it was killed before it began to write"

@@ -4,32 +4,25 @@ import io
 import json
 import re
 from dataclasses import replace
+from functools import partial
 
 import dicom_files
 import numpy as np
 import pytest
 import report_cases as case
-from click.testing import CliRunner
 from PIL import Image as Bitmap
 from PIL import ImageSequence
 from report_cases import BALL, GRID, blobs, grey, patient
 
 from fourdct import DataError, Grid, Image, OptionError, Signal, write
-from fourdct.cli.main import fourdct as cli
-from fourdct.data import Registered, ScanLink, SliceTags, Source, Timeline
+from fourdct.data import Registered, ScanLink, SliceTags, Source, SpiralFrames, Timeline
 from fourdct.io.dicom.context import Context
 from fourdct.report import charts, cuts
 from fourdct.report.build import make_report
+from fourdct.report.redact import Redactor
 from fourdct.report.scene import set_scene
 from fourdct.report.trace import breathing
 from fourdct.report.tumour import follow
-from fourdct.report.wording import Wording
-
-
-def run(*arguments, code=0):
-    done = CliRunner().invoke(cli, ["report", *map(str, arguments)])
-    assert done.exit_code == code and "unexpected" not in done.stderr, done.stderr
-    return done
 
 
 def scene_of(image, before=None, phase=None):
@@ -69,9 +62,9 @@ def test_a_film_plays_both_images_each_on_its_own_grid():
 
 def test_volumes_are_paired_by_phase_and_the_worst_comes_first():
     four = patient(phases=(0, 25, 50, 75))
-    scene = scene_of(four, patient(phases=(45, 95), torn=True))
+    scene = scene_of(four, patient(phases=(45, 95), artifact=True))
     assert [pane.shown for pane in scene.panes] == [(1, 0, 0, 1), (0, 1, 2, 3)]
-    assert scene_of(patient(), patient(torn=True)).frame == case.TORN_PHASE
+    assert scene_of(patient(), patient(artifact=True)).frame == case.ARTIFACT_PHASE
     assert [p.shown for p in scene_of(four.volume(0), patient()).panes] == [(0, 1), (0, 0)]
     with pytest.raises(DataError, match="no phases to pair"):
         scene_of(four, replace(patient(), phases=None))
@@ -81,19 +74,19 @@ def test_volumes_are_paired_by_phase_and_the_worst_comes_first():
         scene_of(four, phase="10")
 
 
-def test_the_score_chart_has_the_tear_at_its_phase_and_table_position():
-    figure = charts.score_chart(scene_of(patient(), patient(torn=True)), str)
+def test_the_score_chart_has_the_artifact_at_its_phase_and_table_position():
+    figure = charts.score_chart(scene_of(patient(), patient(artifact=True)), str)
     mesh = figure.axes[0].collections[0]
     row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
     middle = mesh.get_coordinates()[row : row + 2, column : column + 2].mean(axis=(0, 1))
-    assert middle.tolist() == [case.TORN_PHASE, case.TORN_Z]
-    assert [case.TORN_PHASE, case.TORN_Z] in figure.axes[0].lines[0].get_xydata().tolist()
-    assert case.TORN_Z not in figure.axes[1].lines[0].get_ydata()
+    assert middle.tolist() == [case.ARTIFACT_PHASE, case.ARTIFACT_Z]
+    assert [case.ARTIFACT_PHASE, case.ARTIFACT_Z] in figure.axes[0].lines[0].get_xydata().tolist()
+    assert case.ARTIFACT_Z not in figure.axes[1].lines[0].get_ydata()
 
 
-def test_the_misfit_chart_for_slabs_spirals_and_registrations():
+def test_the_residual_chart_for_slabs_spirals_and_registrations():
     motion = case.motion()
-    figure = charts.misfit_chart(motion)
+    figure = charts.residual_chart(motion)
     medians, edges, _ = figure.axes[0].patches[0].get_data()
     assert (medians.tolist(), edges.tolist()) == ([10, 14], [-92, -52, 28])
     assert lines_of(figure)["Not explained"].tolist() == [[-72, 77]]
@@ -101,14 +94,14 @@ def test_the_misfit_chart_for_slabs_spirals_and_registrations():
     first = np.minimum(np.arange(30), 21)
     seen = np.column_stack([first, first + 3])
     spiral = Timeline(np.array([[0, 30, 0, 24]]), case.TIMES, seen=seen)
-    figure = charts.misfit_chart(replace(motion, timeline=spiral))
+    figure = charts.residual_chart(replace(motion, acquisition=SpiralFrames(spiral)))
     assert lines_of(figure)["Not explained"].tolist() == [[GRID.centres(2)[4], 77]]
 
     columns = np.array([[0, 1], [-8, 4], [90, 80], [20, 60], [1, 1]])
     found = Registered(
         motion.timeline, motion.scan, GRID, GRID.box, *columns, np.array([False, True])
     )
-    figure = charts.misfit_chart(replace(motion, registration=found))
+    figure = charts.residual_chart(replace(motion, acquisition=found))
     assert lines_of(figure)["Failed"].tolist() == [[4, 60]]
 
 
@@ -181,27 +174,29 @@ def test_a_trace_without_breaths_is_still_drawn(caplog):
 def test_the_patients_name_is_hidden_in_other_text():
     def said(text, name, number):
         source = Source(dicom=Context({"PatientName": name, "PatientID": number}))
-        return Wording([source], name_patient=False)(text).replace("[patient]", "#")
+        return Redactor([source], name_patient=False)(text).replace("[patient]", "#")
 
     assert said("/ct/müller_JO/mrn0042 jobs", "MÜLLER^Jo", "0042") == "/ct/#_#/mrn# jobs"
     assert said("LiWei/ list --bins 10", "Li^Wei", "10") == "#/ list --bins 10"
     assert said("fourdct a\n\udcff", "fourdct^research", "fourdct") == r"fourdct a\n\udcff"
 
 
-def test_the_command_names_the_patient_only_if_asked(tmp_path):
+def test_the_command_names_the_patient_only_if_asked(fourdct, tmp_path):
     folder = tmp_path / "Quixote_ID4711"
     dicom_files.save(folder, dicom_files.phases("Quixote {}%", PatientName="QUIXOTE^<i>Don"))
-    page = run(folder).stdout
+    page = fourdct("report", folder).stdout.decode()
     assert not re.search("(?i)quixote|ID4711", page) and "[patient]_[patient]" in page
-    assert "Patient: QUIXOTE &lt;i&gt;Don (ID ID4711)" in run(folder, "--patient-name").stdout
+    page = fourdct("report", folder, "--patient-name").stdout.decode()
+    assert "Patient: QUIXOTE &lt;i&gt;Don (ID ID4711)" in page
 
 
-def test_the_command_writes_by_ending_and_refuses_bad_use(tmp_path, monkeypatch):
+def test_the_command_writes_by_ending_and_refuses_bad_use(fourdct, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(replace(patient(), labels=("$\\bad$", "漢")), "image.npz")
     write(case.motion(), "motion.npz")
     write(case.trace(), "trace.csv")
     write(Image(np.int16(patient(phases=(25,)).voxels > 0), GRID), "mask.npz")
+    run = partial(fourdct, "report")
     run("image.npz", "--motion=motion.npz", "--signal=trace.csv", "--mask=mask.npz", "-o", "a.PNG")
     still = Bitmap.open("a.PNG")
     assert still.format == "PNG" and still.height > still.width

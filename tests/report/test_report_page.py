@@ -27,7 +27,7 @@ def browser(tmp_path_factory):
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
-    before = replace(patient(torn=True, name="before"), labels=(MARKUP, "exhale"))
+    before = replace(patient(artifact=True, name="before"), labels=(MARKUP, "exhale"))
     inputs = {"motion": case.motion(), "signal": case.trace(), "tumour": [BALL]}
     path.write_bytes(make_report(patient(name=MARKUP), before=before, command="last", **inputs))
     return path
@@ -81,9 +81,9 @@ def test_the_window_and_slice_sliders(page):
     assert page.text(".view output")[1] == "x = 50.0 mm"
 
 
-def test_tears_and_the_tumour_are_marked(page):
+def test_artifacts_and_the_tumour_are_marked(page):
     before, after = seen(page, CORONAL_BEFORE), seen(page, CORONAL_AFTER)
-    mm, row = 120 / len(before), round((GRID.box[2, 1] - case.TORN_Z) / 120 * len(before))
+    mm, row = 120 / len(before), round((GRID.box[2, 1] - case.ARTIFACT_Z) / 120 * len(before))
     red = [
         (image[..., 0] - image[..., 1])[row - 1 : row + 2, -4].max() for image in (before, after)
     ]

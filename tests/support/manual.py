@@ -10,10 +10,10 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import SimpleITK as sitk
 from planning_cases import ball_contours, save_structure_set
 from projection_files import truebeam
 from pydicom import dcmread
-from test_mc_fdk import write_rtk_fields
 
 from fourdct import Grid, Image, Signal, SliceScan, read, simulate_scan, write
 from fourdct.cli.main import fourdct
@@ -21,8 +21,8 @@ from fourdct.metrics.masks import ball_mask
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLICES = Grid((90, 66, 10), (4, 4, 5), (-178, -130, -55))
-HELD = Grid((96, 72, 40), (3.8, 3.8, 3), (-180, -135, -90))
+SLICES = Grid((60, 44, 6), (6, 6, 6), (-177, -129, -45))
+HELD = Grid((64, 48, 20), (5.7, 5.7, 5), (-180, -135, -80))
 COARSE = Grid((45, 33, 10), (8, 8, 8), (-176, -128, -66))
 MAIN_JOB = "fourdct fit-motion-model 4dct/ | tee motion.npz | fourdct mc-recon - -o clean/"
 WRITING = {"-o", "--report", "tee"}
@@ -119,12 +119,12 @@ def _make_scans():
     header = "[Header]", layout, "Samples_per_second=25", "Scale_factor=10.0", "[Data]"
     Path("rpm.vxp").write_text("\n".join([*header, *rows, ""]))
 
-    case = simulate_scan(grid=SLICES, slab=5, moments=1, trace=trace)
+    case = simulate_scan(grid=SLICES, slab=3, frames=10, moments=1, trace=trace)
     write(case.sorted, "4dct/")
     write(case.cine, "cine/")
-    cine, slab = case.cine, case.cine.levels >= 5
-    grid = SLICES.part(np.s_[5:, :, :])
-    write(SliceScan(cine.pixels[slab], grid, cine.levels[slab] - 5, cine.times[slab]), "fluoro/")
+    cine, slab = case.cine, case.cine.levels >= 3
+    grid = SLICES.part(np.s_[3:, :, :])
+    write(SliceScan(cine.pixels[slab], grid, cine.levels[slab] - 3, cine.times[slab]), "fluoro/")
     hold = Image(case.phantom.volume(HELD, 2.0)[None], HELD)
     for name in ("hold.mha", "hold/", "gated.mha", "clean.mha", "truth.mha"):
         write(hold, name)
@@ -134,17 +134,29 @@ def _make_scans():
     Path("moments.csv").write_text("phase,z\n0,-30\n50,-30\n")
 
     quick = {"grid": COARSE, "trace": trace}
-    orbit = {"views": 100, "duration": 20, "detector": (40, 24)}
+    orbit = {"views": 90, "duration": 18, "detector": (32, 10)}
     linac = simulate_scan("cbct", moments=1, **orbit, **quick).scan
     write(linac, "cbct/")
-    counts = np.rint(139_000 * np.exp(-read("cbct").views(np.arange(100))))
+    counts = np.rint(139_000 * np.exp(-read("cbct").views(np.arange(90))))
     truebeam(Path("truebeam"), counts, linac.geometry.angles)
     np.savetxt("phases.txt", linac.times / 4 % 1)
-    write_rtk_fields("dvf.mha", lambda phase, places: 0 * places + phase, np.arange(4) / 4)
-    fan = {"detector": (64, 8), "turn_views": 64}
-    spiral = simulate_scan("spiral", moments=1, size=(45, 33, 4), spacing=(8, 8, 6), **fan, **quick)
+    _write_rtk_fields("dvf.mha")
+    fan = {"detector": (48, 4), "turn_views": 48, "collimation": 16}
+    spiral = simulate_scan("spiral", moments=1, size=(45, 33, 3), spacing=(8, 8, 6), **fan, **quick)
     write(spiral.scan, "raw/")
-    write(simulate_scan("ungated", **fan, **quick).scan, "ungated/")
+    write(
+        simulate_scan("ungated", size=(45, 33, 4), spacing=(8, 8, 8), **fan, **quick).scan,
+        "ungated/",
+    )
+
+
+def _write_rtk_fields(path):
+    """Four phases, each a shift of the whole patient."""
+    shifts = [np.full((3, 3, 3, 3), mm, np.float32) for mm in np.arange(4) / 4]
+    fields = sitk.JoinSeries([sitk.GetImageFromArray(shift, isVector=True) for shift in shifts])
+    fields.SetOrigin((-130, -80, -130, 0))
+    fields.SetSpacing((130, 80, 130, 1))
+    sitk.WriteImage(fields, path)
 
 
 def _make_drawings():

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 from click.testing import CliRunner
 from dicom_files import save, slice_dataset, tool
+from motions import made_motion
 from pydicom import Dataset, FileMetaDataset, uid
 
-from fourdct import Grid, Image, Motion, read
+from fourdct import Grid, read
 from fourdct.cli.main import fourdct
-from fourdct.data import Deformation, Registered, ScanLink, Timeline
+from fourdct.data import Registered, Timeline
 from fourdct.motion.spline import control_grid_over
 from fourdct.motion.stack import any_stack, link_to
 
@@ -18,16 +19,16 @@ CONTROL_GRID = control_grid_over(GRID, (12, 12, 15))
 MIDDLE = GRID.box.mean(axis=1)
 SLOPES = np.array([[0.02, 0.05, 0], [0, -0.06, 0.03], [0.04, 0, -0.08]])
 SHIFTS = np.array([[1.0, 2.0, 7.0], [4.0, -1.0, 0.5]])
-"""Of a surrogate for the depth of the breath, and of one for its rate."""
+"""The shifts in mm of a surrogate for the breath's amplitude, and of one for its rate."""
 
 
 def places_of(grid):
     return np.stack(np.meshgrid(*map(grid.centres, (2, 1, 0)), indexing="ij")[::-1], axis=-1)
 
 
-def state_at(percent, depth=1.0):
+def state_at(percent, amplitude=1.0):
     angle = 2 * np.pi * np.asarray(percent) / 100
-    return np.stack([depth * np.cos(angle), np.sin(angle)], axis=-1)
+    return np.stack([amplitude * np.cos(angle), np.sin(angle)], axis=-1)
 
 
 def to_reference(places, state):
@@ -48,25 +49,9 @@ def affine_motion(surrogates=None, timeline=None):
     fields = np.float32(
         [np.moveaxis(to_reference(control_grid, s) - control_grid, -1, 0) for s in np.eye(2)]
     )
-    breath = np.float32(state_at(np.arange(100)))
-    return Motion(
-        Deformation(
-            np.float32(surrogates),
-            fields,
-            np.zeros((2, CONTROL_GRID.size[2]), np.float32),
-            CONTROL_GRID,
-        ),
-        *(
-            timeline,
-            breath,
-            1.6 * breath[0],
-            breath[0],
-            np.ones(len(surrogates)),
-            0.9,
-            "free",
-            GRID,
-        ),
-        ScanLink("", held=Image(np.zeros((1, *GRID.shape), np.int16), GRID)),
+    breath = state_at(np.arange(100))
+    return made_motion(
+        GRID, CONTROL_GRID, fields, surrogates, timeline, breath, deepest=1.6 * breath[0]
     )
 
 
@@ -82,22 +67,18 @@ def bent_motion(mm=2.5):
 
 def as_registration(motion, reference, region):
     """Its second surrogate becomes a set-up shift, which is always 1."""
-    old, breath = motion.deformation, motion.breath.copy()
-    surrogates = old.surrogates.copy()
+    surrogates, breath = motion.deformation.surrogates.copy(), motion.representative_breath.copy()
     surrogates[:, 1] = breath[:, 1] = 1
-    facts = (
-        np.zeros(1, int),
-        np.zeros(1),
-        np.ones(1),
-        np.ones(1),
-        np.ones(1, bool),
-        np.zeros(1, bool),
+    one_slice = {"moments": [0], "z": [0.0], "before": [1.0], "after": [1.0]}
+    one_slice |= {"in_lung": [True], "failed": [False]}
+    link = link_to(reference, any_stack(reference))
+    columns = {name: np.array(column) for name, column in one_slice.items()}
+    return replace(
+        motion,
+        deformation=replace(motion.deformation, surrogates=surrogates),
+        acquisition=Registered(motion.timeline, link, reference.grid, region, **columns),
+        breaths=replace(motion.breaths, representative=breath, mid_position=breath.mean(axis=0)),
     )
-    found = Registered(
-        motion.timeline, link_to(reference, any_stack(reference)), reference.grid, region, *facts
-    )
-    deformation = replace(old, surrogates=surrogates)
-    return replace(motion, deformation=deformation, breath=breath, registration=found)
 
 
 def scan_in(folder, percents=(0, 50), **tags):
@@ -124,9 +105,9 @@ def circle(centre, radius, z, count=48):
     return np.column_stack([x, y, np.full(count, z)])
 
 
-def ball_contours(centre, radius, levels=None):
-    levels = GRID.centres(2) if levels is None else levels
-    heights = levels[abs(levels - centre[2]) < radius]
+def ball_contours(centre, radius, planes=None):
+    planes = GRID.centres(2) if planes is None else planes
+    heights = planes[abs(planes - centre[2]) < radius]
     return tuple(circle(centre, np.sqrt(radius**2 - (z - centre[2]) ** 2), z) for z in heights)
 
 
