@@ -55,7 +55,7 @@ def command(
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
 ) -> None:
-    """Carry a structure through the breath, and write the ITV.
+    """Propagate a structure through the breath, and write the ITV.
 
     MOTION comes from fit-motion-model or register-2d3d; - is standard input. The internal target
     volume is wherever the structure goes during the representative breath, with no margin. A

@@ -37,7 +37,7 @@ def _form(output: str | None) -> str:
 @click.argument("source", metavar="IMAGE")
 @output_option(".html for a page, .png for a still, .gif for a film")
 @click.option("--before", metavar="IMAGE", help="Show this image beside it.")
-@click.option("--motion", metavar="MOTION", help="Add this fit's misfit, and the tumour's path.")
+@click.option("--motion", metavar="MOTION", help="Add this fit's residuals, and the tumour's path.")
 @click.option("--point", type=Point(), multiple=True, help="The tumour, in mm. May be repeated.")
 @click.option("--mask", metavar="IMAGE", help="Or the centre of wherever this image is positive.")
 @click.option("--phase", metavar="NAME", help="The volume to show first [default: the worst].")
@@ -62,7 +62,7 @@ def command(
     """Make a page, a still or a film for judging an image by eye.
 
     The page is one file that works offline. It plays coronal and sagittal views through the
-    phases, and has the artifact scores, the trace, the fit's misfit, the tumour's path and the
+    phases, and has the artifact scores, the trace, the fit's residuals, the tumour's path and the
     commands that made the image. The views pass through the tumour, which is given as for track.
 
     \b

@@ -63,7 +63,7 @@ def _propagator(
 
 def in_states(propagator: Propagator, names: Sequence[str] | None) -> Target:
     """Does the work of `propagate`, with a Propagator that may serve for the ITV too."""
-    motion, description = propagator.motion, f"carried from {propagator.state.name}"
+    motion, description = propagator.motion, f"propagated from {propagator.state.name}"
     states = [state_named(motion, name) for name in names or choose_states(motion).names]
     target = _TargetBuilder(propagator, len(states))
     for state in progress(states, "propagating"):

@@ -66,7 +66,8 @@ def score_chart(scene: Scene, redact: Redactor) -> Figure:
         found = [(n, a.z) for n, v in enumerate(pane.scores.volumes) for a in v.artifacts]
         axes.plot(*np.reshape(found, (-1, 2)).T, "o", color=GOOD, markeredgecolor="black")
         _name_ticks(axes, [redact(name) for name in pane.image.names])
-        axes.set_title(f"{pane.title}: {len(found)} tear{'s' * (len(found) != 1)} (dots)")
+        plural = "s" * (len(found) != 1)
+        axes.set_title(f"{pane.title}: {len(found)} sorting artifact{plural} (dots)")
     row[0].set(ylabel=TABLE_POSITION, ylim=scene.box[2])
     figure.colorbar(mesh, ax=row, label="Slab-boundary score", pad=0.01)
     return figure
@@ -136,7 +137,7 @@ def residual_chart(motion: Motion) -> Figure | None:
     else:
         _frame_residuals(axes, motion)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-    axes.set_ylabel("Misfit (HU)")
+    axes.set_ylabel("Residual (HU)")
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
     return figure
 

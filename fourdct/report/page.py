@@ -28,7 +28,7 @@ from fourdct.report.tumour import TumourPaths
 
 COLUMNS = {
     SLAB_BOUNDARY: ("Slab boundary", ".3f"),
-    ARTIFACT_COUNT: ("Tears", ".0f"),
+    ARTIFACT_COUNT: ("Artifacts", ".0f"),
     ENTROPY: ("Lung entropy", ".2f"),
     POSITIVITY: ("Lung positivity (HU²)", ".0f"),
 }
@@ -86,7 +86,9 @@ def _viewer_data(findings: Findings) -> dict[str, Any]:
                 "title": pane.title,
                 "names": [findings.redact(name) for name in pane.image.names],
                 "shown": pane.shown,
-                "tears": [[each.z for each in volume.artifacts] for volume in pane.scores.volumes],
+                "artifacts": [
+                    [each.z for each in volume.artifacts] for volume in pane.scores.volumes
+                ],
             }
             for pane in scene.panes
         ],
@@ -130,8 +132,8 @@ def _table(headings: Sequence[str], rows: Iterable[Html], caption: str = "") -> 
 def _scores(findings: Findings) -> Html:
     scene, redact = findings.scene, findings.redact
     note = (
-        "Lower is better. A tear is a step between two slices that anatomy does not explain. "
-        "Click a row to see that volume."
+        "Lower is better. A sorting artifact is a step between two slices that anatomy does not "
+        "explain. Click a row to see that volume."
     )
     if not scene.panes[0].image.grid.matches(scene.panes[-1].image.grid):
         note += " The two images are on different grids, so their scores cannot be compared."
@@ -161,7 +163,7 @@ def _score_table(pane: Pane, redact: Redactor) -> Html:
         _row(cells(volume), **({"data_frame": str(frames[n])} if n in frames else {}))
         for n, volume in enumerate(pane.scores.volumes)
     )
-    headings = ["Volume", *(heading for heading, _ in columns.values()), "Tears at z (mm)"]
+    headings = ["Volume", *(heading for heading, _ in columns.values()), "Artifacts at z (mm)"]
     return _table(headings, rows, pane.title)
 
 
@@ -193,11 +195,11 @@ def _doubts(motion: Motion | None) -> list[str]:
 def _fit(motion: Motion, redact: Redactor) -> Html:
     summary = (
         f"{motion.source.name}: the {motion.method} model explains {motion.explained:.0%} of what "
-        f"changes. Its misfit is {np.median(motion.residuals):.1f} HU in the median, and "
+        f"changes. Its residual is {np.median(motion.residuals):.1f} HU in the median, and "
         f"{motion.residuals.max():.1f} HU at worst."
     )
     lines = [f"Not explained: {line}" for line in unexplained_parts(motion)]
-    chart = _chart(charts.residual_chart(motion), "The fit's misfit by slab")
+    chart = _chart(charts.residual_chart(motion), "The fit's residuals by slab")
     return _section("fit", "The fit", chart, tag("p", redact(summary)), _list(lines))
 
 
@@ -215,7 +217,7 @@ def _tumour(tumour: TumourPaths, redact: Redactor) -> Html:
         for point, label in enumerate(tumour.usual.points)
         for name, paths in tumour.named.items()
     )
-    amplitudes = (f"Travel in {direction}" for direction in charts.DIRECTIONS)
+    amplitudes = (f"Peak to peak in {direction}" for direction in charts.DIRECTIONS)
     return _section(
         "tumour",
         "The tumour's path",

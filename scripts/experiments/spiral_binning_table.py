@@ -81,7 +81,7 @@ def markdown(result: Row) -> str:
         ]
         for method, row in result["methods"].items()
     )
-    headings = "Method", "Artifacts a volume", "Paper's", "RMSE, HU", "Tumour travel, mm"
+    headings = "Method", "Artifacts a volume", "Paper's", "RMSE, HU", "Peak to peak, mm"
     lines = [
         markdown_table(headings, rows),
         *(

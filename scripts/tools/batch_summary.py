@@ -24,12 +24,12 @@ STEPS = (
 COLUMNS = {
     "patient": "Patient",
     "status": "Status",
-    "slab_boundary_before": "Worst tear before",
+    "slab_boundary_before": "Worst artifact before",
     "slab_boundary_after": "after",
-    "artifacts_before": "Tears before",
+    "artifacts_before": "Artifacts before",
     "artifacts_after": "after",
     "explained": "Explained",
-    "median_misfit_hu": "Misfit (HU)",
+    "median_misfit_hu": "Residual (HU)",
     "unexplained_slabs": "Slabs not explained",
     "messages": "Messages",
 }

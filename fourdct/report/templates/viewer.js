@@ -6,7 +6,7 @@ const [phase, level, width, marks] = ["phase", "level", "width", "marks"].map(by
 const frames = data.panes[0].shown.length;
 const extent = data.box.map(([low, high]) => high - low);
 const PIXELS_A_MM = 900 / Math.max(...extent);
-const TEAR = "#ff5c5c", TUMOUR = "#5cc8ff", OTHER_VIEW = "gold";
+const ARTIFACT = "#ff5c5c", TUMOUR = "#5cc8ff", OTHER_VIEW = "gold";
 const NEAR_CUT_MM = 15;
 const scratch = document.createElement("canvas");
 let timer = null;
@@ -98,13 +98,13 @@ function drawLine(context, colour, points) {
   context.stroke();
 }
 
-function drawMarks(context, view, tears, withTumour) {
+function drawMarks(context, view, artifacts, withTumour) {
   const [left, right] = data.box[view.across], [bottom, top] = data.box[2];
   const tick = Math.max(...extent) / 40, other = cutPlace(otherView(view));
   context.lineWidth = 3 / PIXELS_A_MM;
-  for (const z of tears) {
-    drawLine(context, TEAR, [[left, z], [left + tick, z]]);
-    drawLine(context, TEAR, [[right, z], [right - tick, z]]);
+  for (const z of artifacts) {
+    drawLine(context, ARTIFACT, [[left, z], [left + tick, z]]);
+    drawLine(context, ARTIFACT, [[right, z], [right - tick, z]]);
   }
   drawLine(context, OTHER_VIEW, [[other, top], [other, top - tick]]);
   drawLine(context, OTHER_VIEW, [[other, bottom], [other, bottom + tick]]);
@@ -121,7 +121,7 @@ function drawMarks(context, view, tears, withTumour) {
 }
 
 function drawPane(view, number, greys) {
-  const pane = view.panes[number], { title, names, shown, tears } = data.panes[number];
+  const pane = view.panes[number], { title, names, shown, artifacts } = data.panes[number];
   const volume = shown[phase.value], context = pane.canvas.getContext("2d");
   const x = pane.canvas.width / extent[view.across], y = pane.canvas.height / extent[2];
   pane.caption.textContent = data.panes.length > 1 ? `${title}: ${names[volume]}` : names[volume];
@@ -130,7 +130,7 @@ function drawPane(view, number, greys) {
   // From here on, places are mm across and minus z.
   context.setTransform(x, 0, 0, y, -x * data.box[view.across][0], y * data.box[2][1]);
   if (greys) drawCut(context, pane, greys, volume);
-  if (marks.checked) drawMarks(context, view, tears[volume], number === data.panes.length - 1);
+  if (marks.checked) drawMarks(context, view, artifacts[volume], number === data.panes.length - 1);
 }
 
 function currentCuts(view) {
@@ -180,7 +180,7 @@ function describe() {
   const { across, columns } = data.views[0].panes[data.panes.length - 1];
   return `This file holds ${held.join(" and ")} cuts, with every axial slice, in pixels `
     + `${((across[1] - across[0]) / columns).toFixed(1)} mm wide and 256 levels. `
-    + "Click a view to move the other. Red marks are tears, and gold ones the other view."
+    + "Click a view to move the other. Red marks are artifacts, and gold ones the other view."
     + (data.paths.length ? " Blue is the tumour, as the motion has it." : "");
 }
 
