@@ -47,20 +47,27 @@ def test_a_page(clinic, page):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize(
-    "line",
+def one_of_each_output(lines):
+    """Keeps one line, the last, of those that share a command and the ending of its output."""
+    found = {}
+    for line in (line for line in lines if " -o " in line and " | " not in line):
+        (words,) = stages(line)
+        found[words[1], Path(words[words.index("-o") + 1]).suffix] = line
+    return list(found.values())
+
+
+WRITERS = one_of_each_output(
     [
-        *(
-            line
-            for command in COMMANDS
-            for line in HELP[command]
-            if " -o " in line and " | " not in line and not line.endswith("-o m.npz")
-        ),
+        *(line for command in COMMANDS for line in reversed(HELP[command])),
+        "fourdct fit-motion-model ungated/ -o m.npz",
         "fourdct register-2d3d fluoro/ --reference hold/ -o m.npz",
         "fourdct bin-reference raw/ --signal rpm.vxp -o bins.npz",
         "fourdct info 4dct/ -o facts.txt",
-    ],
+    ]
 )
+
+
+@pytest.mark.parametrize("line", [*WRITERS, "fourdct convert truebeam/ -o cbct/"])
 def test_a_kill_in_the_middle_of_writing_leaves_no_output(clinic, line):
     (words,) = stages(line)
     clinic.run_block([line])  # So that the kernels are compiled, and only the output is written.

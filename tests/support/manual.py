@@ -15,14 +15,16 @@ from planning_cases import ball_contours, save_structure_set
 from projection_files import truebeam
 from pydicom import dcmread
 
-from fourdct import Grid, Image, Signal, SliceScan, read, simulate_scan, write
+from fourdct import Grid, Image, Signal, read, simulate_scan, write
 from fourdct.cli.main import fourdct
 from fourdct.metrics.masks import ball_mask
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLICES = Grid((60, 44, 6), (6, 6, 6), (-177, -129, -45))
-HELD = Grid((64, 48, 20), (5.7, 5.7, 5), (-180, -135, -80))
+SLICES = Grid((60, 44, 4), (6, 6, 10), (-177, -129, -48))
+FLUORO = Grid((90, 66, 3), (4, 4, 5), (-178, -130, -30))
+"""Finer, since only the tumour's surroundings are registered."""
+HELD = Grid((96, 72, 36), (3.8, 3.8, 3), (-180, -135, -90))
 COARSE = Grid((45, 33, 10), (8, 8, 8), (-176, -128, -66))
 MAIN_JOB = "fourdct fit-motion-model 4dct/ | tee motion.npz | fourdct mc-recon - -o clean/"
 WRITING = {"-o", "--report", "tee"}
@@ -119,12 +121,10 @@ def _make_scans():
     header = "[Header]", layout, "Samples_per_second=25", "Scale_factor=10.0", "[Data]"
     Path("rpm.vxp").write_text("\n".join([*header, *rows, ""]))
 
-    case = simulate_scan(grid=SLICES, slab=3, frames=10, moments=1, trace=trace)
+    case = simulate_scan(grid=SLICES, slab=2, frames=10, moments=1, trace=trace)
     write(case.sorted, "4dct/")
     write(case.cine, "cine/")
-    cine, slab = case.cine, case.cine.levels >= 3
-    grid = SLICES.part(np.s_[3:, :, :])
-    write(SliceScan(cine.pixels[slab], grid, cine.levels[slab] - 3, cine.times[slab]), "fluoro/")
+    write(simulate_scan(grid=FLUORO, slab=3, frames=10, moments=1, trace=trace).cine, "fluoro/")
     hold = Image(case.phantom.volume(HELD, 2.0)[None], HELD)
     for name in ("hold.mha", "hold/", "gated.mha", "clean.mha", "truth.mha"):
         write(hold, name)
