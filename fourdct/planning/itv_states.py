@@ -8,6 +8,7 @@ import numpy as np
 from fourdct.breathing.cycles import end_inhales
 from fourdct.data import Motion, Signal
 from fourdct.errors import OptionError
+from fourdct.motion.amplitude import PrincipalMode
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.motion.spline import displacement_at
 from fourdct.motion.states import choose_states
@@ -69,10 +70,9 @@ class StructureMotion:
         motion, timeline = self.motion, self.motion.timeline
         if timeline.phases is not None:
             return timeline.moments_by_position
-        shifts = motion.deformation.surrogates @ self.fields.mean(axis=1)
-        swings = (usual - usual.mean(axis=0)) @ self.fields.mean(axis=1)
-        axis = np.linalg.svd(swings, full_matrices=False)[2][0]
-        amplitude = shifts @ axis * np.sign(swings[0] @ axis)
+        fields = self.fields.swapaxes(1, 2)
+        inhale = np.tensordot(usual[0] - usual.mean(axis=0), fields, 1)
+        amplitude = PrincipalMode.of(usual, fields, inhale).amplitude(motion.deformation.surrogates)
         times = timeline.times
         if times is None:
             times = USUAL_FRAME_S * np.arange(timeline.count)

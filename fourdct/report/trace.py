@@ -6,11 +6,12 @@ import numpy as np
 
 from fourdct.breathing.align import align
 from fourdct.breathing.cycles import end_inhales, phase_at
-from fourdct.data import Image, Motion, ProjectionScan, Signal, SliceScan
+from fourdct.data import Breaths, Deformation, Image, Motion, ProjectionScan, Signal, SliceScan
 from fourdct.errors import OptionError
+from fourdct.motion.amplitude import PrincipalMode
 from fourdct.motion.diagnostics import check_signal
 from fourdct.motion.outliers import unexplained_moments
-from fourdct.motion.states import PHASES
+from fourdct.motion.states import PHASES, checked_breaths
 from fourdct.progress import log
 
 Scan = Image | SliceScan | ProjectionScan
@@ -86,7 +87,8 @@ def breathing(
     if motion and clock is not None:
         unexplained = clock[unexplained_moments(motion)]
         if motion.explained and motion.representative_breath is not None:
-            check_signal(signal, _depth(motion), motion.timeline)
+            amplitude = _amplitude(motion.deformation, checked_breaths(motion))
+            check_signal(signal, amplitude, motion.timeline)
     centres = next((i.phases for i in reversed(images) if i.phases and len(i.phases) > 1), PHASES)
     return Breathing(
         signal,
@@ -99,8 +101,9 @@ def breathing(
     )
 
 
-def _depth(motion: Motion) -> np.ndarray:
-    """(moment): how far the tissue has moved towards the deepest inhalation."""
-    fields = motion.deformation.fields.reshape(len(motion.deepest), -1)
-    inhalation = (motion.deepest - motion.breath.mean(axis=0)) @ fields
-    return motion.deformation.surrogates @ (fields @ inhalation)
+def _amplitude(deformation: Deformation, breaths: Breaths) -> np.ndarray:
+    """(moment): the breathing amplitude of all the control points."""
+    states = deformation.surrogates
+    fields = deformation.fields.reshape(states.shape[1], 3, -1)
+    inhale = np.tensordot(breaths.deepest - breaths.mid_position, fields, 1)
+    return PrincipalMode.of(states, fields, inhale).amplitude(states)
