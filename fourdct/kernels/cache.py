@@ -12,28 +12,29 @@ left with it if one of those names is missing or fails.
 import copy
 import functools
 import hashlib
+import logging
 import os
 import pickle
 import secrets
 import stat
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 
-from fourdct.progress import log
-
 KERNELS = Path(__file__).parent
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_FALLING_BACK = "using numba's own cache of kernels, after %r"
+log = logging.getLogger("fourdct")
 
 
 @functools.cache
 def _edition() -> bytes:
-    """Kernels inline parts of other files, so a change to any file outdates them all."""
+    """Gives a digest of all the kernels' files, since each kernel inlines parts of others."""
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(KERNELS.rglob("[!.]*.py")):
         digest.update(path.relative_to(KERNELS).as_posix().encode() + b"\0" + path.read_bytes())
@@ -75,13 +76,9 @@ class KernelFiles:
             finally:
                 temporary.unlink(missing_ok=True)
 
-    def flush(self) -> None:
-        for path in self.stem.parent.glob(f"{self.stem.name}.*.nbc"):
-            path.unlink(missing_ok=True)
-
 
 class KernelCache:
-    """Keeps a kernel in `KernelFiles`, and from their first failure on in numba's own cache."""
+    """Keeps a kernel in `KernelFiles`, or in numba's own cache where those fail."""
 
     def __init__(self, numbas: Any, function: Callable[..., Any]) -> None:
         name = f"{function.__module__}.{function.__name__}-{function.__code__.co_firstlineno}"
@@ -92,45 +89,35 @@ class KernelCache:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._numbas, name)
 
-    def load_overload(self, *args: Any, **named: Any) -> Any:
-        if not self._failed:
-            try:
-                if (found := self._load_checked(*args, **named)) is not None:
-                    return found
-            except Exception as error:
-                self._fall_back(error)
+    def load_overload(self, sig: Any, context: Any, *more: Any) -> Any:
+        with self._falling_back():
+            from numba.core.runtime import rtsys
+
+            # The public method would first import all that numba needs to compile, in 0.4 s.
+            rtsys.initialize(context)
+            if (found := self._checked._load_overload(sig, context, *more)) is not None:
+                return found
         # This holds nothing, unless some run has had to fall back.
-        return self._numbas.load_overload(*args, **named)
+        return self._numbas.load_overload(sig, context, *more)
 
-    def _load_checked(self, sig: Any, target_context: Any) -> Any:
-        """numba would first import all that it needs to compile, which takes 0.4 s."""
-        from numba.core.runtime import rtsys
-
-        rtsys.initialize(target_context)
-        return self._checked._load_overload(sig, target_context)
-
-    def save_overload(self, *args: Any, **named: Any) -> None:
-        if not self._failed:
-            try:
-                self._checked.save_overload(*args, **named)
-            except Exception as error:
-                self._fall_back(error)
+    def save_overload(self, *args: Any) -> None:
+        with self._falling_back():
+            self._checked.save_overload(*args)
         if self._failed:
             with suppress(OSError):
-                self._numbas.save_overload(*args, **named)
+                self._numbas.save_overload(*args)
 
-    def flush(self) -> None:
-        self._numbas.flush()
-        if not self._failed:
-            self._checked.flush()
-
-    def _fall_back(self, error: Exception) -> None:
-        log.debug("using numba's own cache of kernels, after %r", error)
-        self._failed = True
+    @contextmanager
+    def _falling_back(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            log.debug(_FALLING_BACK, error)
+            self._failed = True
 
 
 def _private_folder() -> str:
-    """Loading a kernel runs its code, so nobody else may be able to write here."""
+    """Makes a folder that nobody else can write to, since loading a kernel runs its code."""
     if sys.platform == "win32":
         raise PermissionError("the folder's owner cannot be checked here")
     folder = Path(tempfile.gettempdir(), f"fourdct-kernels-{os.getuid()}")
@@ -167,6 +154,6 @@ def cached_kernel(function: Callable[..., Any], **options: Any) -> Callable[...,
         try:
             kernel._cache = KernelCache(kernel._cache, function)
         except Exception as error:
-            log.debug("using numba's own cache of kernels, after %r", error)
+            log.debug(_FALLING_BACK, error)
     kernel.__qualname__ = function.__qualname__ = name
     return kernel
