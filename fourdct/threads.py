@@ -15,7 +15,10 @@ def thread_count() -> int:
 
 
 def in_threads(work: Callable[[T], object], items: Iterable[T]) -> None:
-    """Each item must write to its own place. An item that fails, or a signal, stops the rest."""
+    """Calls `work` on each item in parallel. An item that fails, or a signal, stops the rest.
+
+    Each item must write to its own place.
+    """
     waiting = deque(items)
 
     # A future for each item would cost as much as the smaller items do.

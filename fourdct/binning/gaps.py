@@ -8,7 +8,7 @@ from fourdct.progress import log
 from fourdct.recon.fan_beam.spiral import Range, Spiral, describe, passed_range
 
 FAR_FROM_STATE = 0.25
-"""Of a breath's depth: about 4 mm at the diaphragm."""
+"""As a share of a breath's peak-to-peak amplitude: about 4 mm at the diaphragm."""
 
 
 def report_gaps(spiral: Spiral, gates: dict[str, np.ndarray]) -> None:
@@ -20,7 +20,7 @@ def report_gaps(spiral: Spiral, gates: dict[str, np.ndarray]) -> None:
         *(spiral.name, allowed_s, describe(passed_range(spiral.helix))),
     )
     # The bins' gaps in one long breath follow each other along the table.
-    for low, high in merged((gap for found in gaps.values() for gap in found), spiral.helix.reach):
+    for low, high in _merged((gap for found in gaps.values() for gap in found), spiral.helix.reach):
         lengths = {
             label: max(b - a for a, b in here)
             for label, found in gaps.items()
@@ -38,7 +38,7 @@ def report_gaps(spiral: Spiral, gates: dict[str, np.ndarray]) -> None:
 
 
 def report_stand_ins(spiral: Spiral, label: str, moments: np.ndarray, misses: np.ndarray) -> None:
-    """Warns where a bin's moments are far from its state. `misses` are in breath depths."""
+    """Warns where a bin's moments miss its state, by `misses` in peak-to-peak amplitudes."""
     if not len(moments):
         return
     order = np.argsort(spiral.helix.heights[moments])
@@ -49,7 +49,7 @@ def report_stand_ins(spiral: Spiral, label: str, moments: np.ndarray, misses: np
     lows = np.maximum(edges[:-1], heights - spiral.helix.reach)
     highs = np.minimum(edges[1:], heights + spiral.helix.reach)
     far = (np.abs(misses) > FAR_FROM_STATE) & (lows < highs)
-    if places := merged(zip(lows[far], highs[far], strict=True), 0):
+    if places := _merged(zip(lows[far], highs[far], strict=True), 0):
         worst = max(misses[far], key=abs)
         log.warning(
             "%s: the breathing did not reach bin %s from %s; the nearest state stands in, up to "
@@ -59,8 +59,8 @@ def report_stand_ins(spiral: Spiral, label: str, moments: np.ndarray, misses: np
         )
 
 
-def merged(ranges: Iterable[Range], within: float) -> list[Range]:
-    """In order, with those joined that are no more than `within` apart."""
+def _merged(ranges: Iterable[Range], within: float) -> list[Range]:
+    """Sorts the ranges, and joins those that are no more than `within` apart."""
     joined: list[Range] = []
     for low, high in sorted(ranges):
         if joined and low <= joined[-1][1] + within:

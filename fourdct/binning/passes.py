@@ -12,7 +12,7 @@ from fourdct.binning.rule import percent
 Passes = dict[str, np.ndarray]
 """By label: the view at each pass."""
 NEARLY = 0.01
-"""Of a breath's depth."""
+"""An amplitude this close to a level reaches it; as a share of the peak-to-peak amplitude."""
 
 
 def phase_passes(phases: np.ndarray, count: int) -> Passes:
@@ -26,7 +26,7 @@ def phase_passes(phases: np.ndarray, count: int) -> Passes:
 
 
 def amplitude_levels(count: int) -> dict[str, tuple[float, bool]]:
-    """By label, from end-inhale: `count` amplitudes at equal steps, and if each is on inhaling."""
+    """Labels `count` evenly spaced amplitudes, from end-inhale, and says which are on inhaling."""
     half = count // 2
     levels = [(abs(n - half) / half, not 0 < n <= half) for n in range(count)]
     return {f"{percent(level)}% {'In' if up else 'Ex'}": (level, up) for level, up in levels}
@@ -50,7 +50,7 @@ def amplitude_passes(amplitudes: np.ndarray, inhaling: np.ndarray, count: int) -
 
 
 def window_moments(inside: np.ndarray, half_turn: float) -> np.ndarray:
-    """Moments whose half turns cover each run of views `inside` a window, and no more if it can."""
+    """Gives the moments whose half turns just cover each run of views `inside` a window."""
     edges = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2)
     moments: list[float] = []
     for first, end in edges:

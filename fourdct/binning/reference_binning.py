@@ -25,7 +25,7 @@ from fourdct.progress import log
 from fourdct.recon.fan_beam.spiral import Spiral
 
 USUAL_TOLERANCE, USUAL_CANDIDATES = 0.05, 7
-"""The paper's."""
+"""The values of Werner et al. 2017."""
 STEP_S = 0.01
 CLOSEST_PASSES = 0.4
 """In periods. A deep breath crosses the usual peak twice, and only the better crossing counts."""
@@ -42,11 +42,11 @@ def bin_reference(
     candidates: int = USUAL_CANDIDATES,
     signal_offset: float | None = None,
 ) -> Binning:
-    """Bins for states at equal steps of time along the patient's mean breath, from end-inhale.
+    """Bins a spiral scan into states at equal steps of time along the patient's mean breath.
 
-    Each bin has half a turn of views about each moment that comes nearest to its state. About
-    each such moment, `candidates` more lie within `tolerance`, a fraction of the breath, for
-    `recon_fbp(least_artifacts=True)` to choose from.
+    The first state is end-inhale. Each bin has half a turn of views about each moment that comes
+    nearest to its state. About each such moment, `candidates` more lie within `tolerance`, a
+    fraction of the breath, for `recon_fbp(least_artifacts=True)` to choose from.
     """
     check_options(bins, tolerance, candidates)
     if not scan.geometry.couch_moves:
@@ -61,8 +61,8 @@ def bin_reference(
     gates, choices = {}, []
     for phase in phases:
         label = f"{percent(phase)}%"
-        far = np.where(usable, distances(cycle, phase, amplitudes, rates), np.inf)
-        moments = _nearest_moments(far, spiral, period)
+        distance = np.where(usable, distances(cycle, phase, amplitudes, rates), np.inf)
+        moments = _nearest_moments(distance, spiral, period)
         if not len(moments):
             raise DataError(
                 f"{spiral.name}: by {signal.source.name}, no view comes near state {label}; "
@@ -109,7 +109,7 @@ def check_options(bins: int, tolerance: float, candidates: int) -> None:
 
 
 def _breathing(spiral: Spiral, signal: Signal) -> tuple[ReferenceCycle, np.ndarray, np.ndarray]:
-    """The reference cycle, and each view's place in the plane of amplitude and rate."""
+    """Gives the reference cycle, and the amplitude and its rate of change at each view."""
     peaks = peaks_around(signal, spiral.times)
     clock = np.arange(signal.times[0], signal.times[-1], STEP_S)
     amplitudes, rates = plane_path(signal.at(clock), np.median(np.diff(peaks)), STEP_S)
@@ -122,16 +122,17 @@ def _breathing(spiral: Spiral, signal: Signal) -> tuple[ReferenceCycle, np.ndarr
     return cycle, np.interp(spiral.times, clock, amplitudes), np.interp(spiral.times, clock, rates)
 
 
-def _nearest_moments(far: np.ndarray, spiral: Spiral, period: float) -> np.ndarray:
-    """The views that, for some table position, are the nearest to the state of all that saw it.
+def _nearest_moments(distance: np.ndarray, spiral: Spiral, period: float) -> np.ndarray:
+    """Picks the views that, for some table position, come nearest to the state.
 
-    So a poor breath is passed over where the pitch leaves a better one.
+    `distance` is each view's from the state. A poor breath is thus passed over where the pitch
+    leaves a better one.
     """
     edge = int(spiral.half_turn / 2)
-    dips, _ = find_peaks(-far, distance=max(CLOSEST_PASSES * period, 1))
+    dips, _ = find_peaks(-distance, distance=max(CLOSEST_PASSES * period, 1))
     window = max(int(spiral.longest_breath), 1)
-    best = ndimage.grey_opening(far, window, mode="nearest")
-    return dips[(far[dips] <= best[dips]) & (dips >= edge) & (dips < len(far) - edge)]
+    best = ndimage.grey_opening(distance, window, mode="nearest")
+    return dips[(distance[dips] <= best[dips]) & (dips >= edge) & (dips < len(distance) - edge)]
 
 
 def _candidates(

@@ -21,7 +21,7 @@ RATE_WEIGHT = 0.5
 
 
 def plane_path(values: np.ndarray, period: float, step_s: float) -> tuple[np.ndarray, np.ndarray]:
-    """The amplitudes and their rates a second, from `values` that are `step_s` apart."""
+    """Smooths `values` that are `step_s` apart, and gives them with their rate a second."""
     amplitudes = ndimage.gaussian_filter1d(values, SMOOTHING * period / step_s, mode="nearest")
     return amplitudes, np.gradient(amplitudes, step_s)
 
@@ -41,7 +41,7 @@ def reference_cycle(clock: np.ndarray, amplitudes: np.ndarray, peaks: np.ndarray
 def distances(
     cycle: ReferenceCycle, phase: float, amplitudes: np.ndarray, rates: np.ndarray
 ) -> np.ndarray:
-    """How far each moment is from the cycle's state at `phase`, in depths of the cycle."""
+    """Gives each moment's distance from the cycle's state at `phase`, in depths of the cycle."""
     amplitude, rate = cycle.at(phase)
     seconds = RATE_WEIGHT * cycle.period / (2 * np.pi)
     return np.hypot(amplitudes - amplitude, seconds * (rates - rate)) / cycle.depth

@@ -177,7 +177,7 @@ def _amplitude_passes(spiral: Spiral, signal: Signal, rule: Rule) -> dict[str, n
 
 
 def _phases_if_any(signal: Signal, times: np.ndarray, rule: Rule) -> np.ndarray | None:
-    """Plain amplitudes need no whole breath."""
+    """Gives the phases, or None if there is no whole breath and the rule needs none."""
     try:
         return phase_at(signal, times)
     except DataError:
@@ -209,18 +209,18 @@ def _by_amplitude(signal: Signal, times: np.ndarray, rule: Rule) -> Bins:
     amplitudes = _overall_amplitudes(signal, times)
     everything = np.ones(len(times), bool)
     if rule.by == "amplitude" and not rule.split:
-        return _levels(amplitudes, everything, rule)
+        return _amplitude_bins(amplitudes, everything, rule)
     local, inhaling = local_amplitude_at(signal, times)
     amplitudes = amplitudes if rule.by == "amplitude" else local
     if not rule.split:
-        return _levels(amplitudes, everything, rule)
-    out, in_ = (_levels(amplitudes, among, rule) for among in (~inhaling, inhaling))
+        return _amplitude_bins(amplitudes, everything, rule)
+    out, in_ = (_amplitude_bins(amplitudes, among, rule) for among in (~inhaling, inhaling))
     falling = {f"{label} Ex": views for label, views in reversed(out.items())}
     return falling | {f"{label} In": views for label, views in in_.items()}
 
 
-def _levels(amplitudes: np.ndarray, among: np.ndarray, rule: Rule) -> Bins:
-    """From exhale upward. Bins of equal count are named by their share of the views."""
+def _amplitude_bins(amplitudes: np.ndarray, among: np.ndarray, rule: Rule) -> Bins:
+    """Bins the views `among` from exhale upward. Bins of equal count are named by percentile."""
     if rule.centre is not None and rule.width is not None:
         # As in the paper's figure 4, a window at an extreme keeps its whole width.
         low = min(max(rule.centre - rule.width / 2, 0), 1 - rule.width)

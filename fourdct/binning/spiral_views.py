@@ -15,7 +15,7 @@ PIXEL_MM, SLICES_IN_BEAM = 6.0, 5
 
 
 def check_against_views(scan: ProjectionScan, spiral: Spiral, signal: Signal) -> None:
-    """From rough slices of each half turn. The signal is on the scan's clock."""
+    """Compares a trace, on the scan's clock, with the breathing in rough half-turn slices."""
     helix = spiral.helix
     step = max(2 * helix.reach / SLICES_IN_BEAM, helix.row_height)
     field = default_grid(helix)

@@ -20,7 +20,7 @@ LONGEST_GAP_S = 1.5
 def align(
     signal: Signal, scan_times: np.ndarray, started: float | None, offset: float | None
 ) -> Signal:
-    """The trace on the clock of `scan_times`, whose zero was at the time of day `started`.
+    """Shifts a trace to the clock of `scan_times`, whose zero was at the time of day `started`.
 
     Beam-on flags decide, else the times of day, else the two are taken to share a clock.
     `offset` seconds are then added to the trace's times.
@@ -48,10 +48,11 @@ def align(
 
 
 def _beam_shift(beam_on: np.ndarray, moments: np.ndarray, name: str) -> float:
-    """Tries each beam-on as the scan's first, since a scout may come before it.
+    """Finds the shift that puts the scan within the trace's beam-on intervals.
 
-    A slice shows the middle of its rotation, whichever instant its tag names, so the scan is
-    centred in the exposures that match it.
+    Each interval is tried as the scan's first, since a scout may come before it. A slice shows the
+    middle of its rotation, whichever instant its tag names, so the scan is centred in the exposures
+    that match it.
     """
     on, off = beam_on.T
     span = moments[-1] - moments[0]

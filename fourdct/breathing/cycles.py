@@ -22,17 +22,17 @@ def end_inhales(signal: Signal) -> np.ndarray:
         return np.empty(0)
     values = _step_means(signal, clock)
     period = _usual_period(values) / STEP_S
-    calm = ndimage.median_filter(values, int(2 * LONGEST_COUGH * period) | 1, mode="nearest")
-    calm = ndimage.gaussian_filter1d(calm, SMOOTHING * period, mode="nearest")
+    smooth = ndimage.median_filter(values, int(2 * LONGEST_COUGH * period) | 1, mode="nearest")
+    smooth = ndimage.gaussian_filter1d(smooth, SMOOTHING * period, mode="nearest")
     window = int(WHOLE_BREATH * period) | 1
-    ranges = ndimage.maximum_filter1d(calm, window) - ndimage.minimum_filter1d(calm, window)
+    ranges = ndimage.maximum_filter1d(smooth, window) - ndimage.minimum_filter1d(smooth, window)
     ripple = OVERALL_PROMINENCE * np.percentile(ranges, 75)
-    peaks, found = find_peaks(calm, prominence=ripple, distance=max(CLOSEST_PEAKS * period, 1))
+    peaks, found = find_peaks(smooth, prominence=ripple, distance=max(CLOSEST_PEAKS * period, 1))
     depths = found["prominences"]
     # A median, so that one sigh does not hide the breaths beside it.
     peaks = peaks[depths >= LOCAL_PROMINENCE * ndimage.median_filter(depths, 5, mode="mirror")]
     # The median filter cut the tops off with the coughs; put back as much as a breath can have.
-    restored = calm + np.clip(values - calm, -ripple, ripple)
+    restored = smooth + np.clip(values - smooth, -ripple, ripple)
     restored = ndimage.gaussian_filter1d(restored, SMOOTHING * period, mode="nearest")
     reach = max(int(LONGEST_COUGH * period), 1)
     return clock[0] + STEP_S * np.unique([_summit(restored, peak, reach) for peak in peaks])
@@ -41,7 +41,7 @@ def end_inhales(signal: Signal) -> np.ndarray:
 def phase_at(signal: Signal, times: np.ndarray) -> np.ndarray:
     """The fraction of the breath since the last end-inhale, in [0, 1).
 
-    Before the first peak and after the last, breaths go on at the pace of the nearest three, or
+    Before the first peak and after the last, breaths go on with the period of the nearest three, or
     more slowly if the trace shows that no peak came so soon.
     """
     peaks = whole_breaths(signal)
@@ -71,7 +71,7 @@ def local_amplitude_at(signal: Signal, times: np.ndarray) -> tuple[np.ndarray, n
 
 
 def whole_breaths(signal: Signal) -> np.ndarray:
-    """`end_inhales`, of which there must be two."""
+    """Gives `end_inhales`, and refuses a trace with fewer than two."""
     peaks = end_inhales(signal)
     if len(peaks) < 2:
         raise DataError(
@@ -82,14 +82,14 @@ def whole_breaths(signal: Signal) -> np.ndarray:
 
 
 def _step_means(signal: Signal, clock: np.ndarray) -> np.ndarray:
-    """Averaging, unlike picking, does not fold a fast trace's noise down onto its breathing."""
+    """Averages the trace over each step: sampling would alias a fast trace's noise."""
     parts = int(np.clip(STEP_S / np.median(np.diff(signal.times)), 1, 40))
     offsets = STEP_S * (np.arange(parts) - (parts - 1) / 2) / parts
     return np.mean([signal.at(clock + offset) for offset in offsets], axis=0)
 
 
 def _usual_period(values: np.ndarray) -> float:
-    """From the octave that holds the most power: drift spreads its own over many."""
+    """Gives the period of the octave with the most power; drift spreads its own over many."""
     length = min(len(values), int(3 * SLOWEST_BREATH_S / STEP_S))
     frequency, power = welch(values, 1 / STEP_S, nperseg=length, nfft=2**13, detrend="linear")
     centres = np.geomspace(1 / SLOWEST_BREATH_S, 1 / FASTEST_BREATH_S, 100)
@@ -100,9 +100,11 @@ def _usual_period(values: np.ndarray) -> float:
 
 
 def _summit(values: np.ndarray, near: int, reach: int) -> float:
-    """The highest point within reach, between samples by a parabola through three."""
+    """Finds the highest point within reach of `near`, between samples by a parabola."""
     start = max(near - reach, 1)
     top = start + int(values[start : min(near + reach + 1, len(values) - 1)].argmax())
     before, at, after = values[top - 1 : top + 2]
-    bend = before - 2 * at + after
-    return top + (float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0)
+    curvature = before - 2 * at + after
+    return top + (
+        float(np.clip((before - after) / (2 * curvature), -0.5, 0.5)) if curvature < 0 else 0.0
+    )

@@ -1,6 +1,6 @@
 """How far the anatomy moves towards the feet from each cone-beam view to the next.
 
-Zijp, Sonke and van Herk (ICCR 2004) follow level edges through the views. Here that is done by
+Zijp, Sonke and van Herk (ICCR 2004) follow horizontal edges through the views. Here that is done by
 least-squares optical flow in small cells, so that cells which breathe can count for more.
 """
 
@@ -15,19 +15,22 @@ from fourdct.progress import progress
 from fourdct.recon.cone_beam.orbit import detector_corners, fan_angles
 
 STEP_MM = 3.0
-"""Of the samples, at the axis. Views are blurred as much, so that such a shift is still linear."""
+"""Between samples at the axis. Views are blurred as much, to keep such a shift linear."""
 SHADING_MM = 20.0
 """What varies more slowly than this along the axis is scatter, bowtie or the tube's flicker."""
 CELL = 5
 """Samples along each side."""
 BORDER = 2
 UPRIGHT_EDGE_FLOOR = 0.3
-"""In mean squared level gradients: weaker upright edges than this cost a cell no weight."""
+"""Weaker vertical edges than this cost a cell no weight; in mean squared gradients along z."""
 
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """Sum `moments` over any cells and divide by the sum of their `weights` to get mm."""
+    """The optical flow along z in each cell, as the two sides of its least-squares equation.
+
+    Sum `moments` over any cells and divide by the sum of their `weights` to get mm.
+    """
 
     moments: np.ndarray
     weights: np.ndarray
@@ -36,7 +39,7 @@ class Descent:
     """(view): the mean line integral."""
 
     def steps(self, shares: np.ndarray | float = 1.0) -> np.ndarray:
-        """(pair of views): mm, with each cell counting by its share."""
+        """Gives the mm of descent between each pair of views, with cells weighted by `shares`."""
         moments, weights = ((shares * a).sum(axis=(1, 2)) for a in (self.moments, self.weights))
         return np.divide(moments, weights, out=np.zeros_like(moments), where=weights > 0)
 
@@ -96,12 +99,14 @@ def _merged(view: np.ndarray, columns: int, rows: int) -> np.ndarray:
 
 
 def _flow(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's moment and weight. Rows run towards the head."""
+    """Gives each cell's gradient times change, and squared gradient. Rows run towards the head."""
     pair = np.array([(before + after) / 2, after - before], float)
     mean, change = pair - ndimage.gaussian_filter1d(pair, SHADING_MM / STEP_MM, 1, mode="nearest")
-    level, upright = np.gradient(mean, STEP_MM)
-    products = np.array([level * change, level**2, upright**2])[:, BORDER:-BORDER, BORDER:-BORDER]
+    along_z, across = np.gradient(mean, STEP_MM)
+    products = np.array([along_z * change, along_z**2, across**2])[
+        :, BORDER:-BORDER, BORDER:-BORDER
+    ]
     moment, weight, sideways = (_merged(product, CELL, CELL) for product in products)
     # The gantry moves everything sideways, which looks like a rise or a fall on a sloping edge.
-    doubt = sideways + UPRIGHT_EDGE_FLOOR * weight.mean() + 1e-12
-    return moment / doubt, weight / doubt
+    variance = sideways + UPRIGHT_EDGE_FLOOR * weight.mean() + 1e-12
+    return moment / variance, weight / variance

@@ -33,7 +33,7 @@ def check_pitch(spiral: Spiral, breath_s: float = USUAL_BREATH_S) -> None:
 def checked_trace(
     scan: ProjectionScan, spiral: Spiral, signal: Signal | None, offset: float | None
 ) -> Signal:
-    """The trace on the scan's clock, if it covers the scan and its breaths suit the pitch."""
+    """Aligns the trace with the scan; refuses it if its breaths are too long for the pitch."""
     if signal is None:
         check_pitch(spiral)
         raise DataError(

@@ -8,16 +8,16 @@ from fourdct.errors import DataError
 from fourdct.progress import log
 
 USUAL_VIEW_S = 0.125
-"""For a scan without times. Linacs take 5 to 15 views a second, so breaths keep a likely pace."""
+"""For a scan without times. Linacs take 5 to 15 views a second, so breaths keep a likely period."""
 
 
 def view_times(scan: ProjectionScan) -> np.ndarray:
-    """The scan's own, or else steps of a usual length."""
+    """Gives the time of each view: the scan's own, or else steps of a usual length."""
     return USUAL_VIEW_S * np.arange(len(scan.geometry)) if scan.times is None else scan.times
 
 
 def on_view_clock(scan: ProjectionScan, signal: Signal, offset: float | None) -> Signal:
-    """A recorded trace, on the clock of `view_times`."""
+    """Puts a recorded trace on the clock of `view_times`."""
     if scan.times is not None:
         return align(signal, scan.times, scan.started, offset)
     count = len(scan.geometry)

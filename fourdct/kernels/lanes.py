@@ -27,7 +27,7 @@ Lanes = Any
 
 @register_jitable
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """A float32 array that starts on a cache line: vectors that straddle two are much slower."""
+    """Gives float32 zeros that start on a cache line: vectors that straddle two are much slower."""
     size = 1
     for count in shape:
         size *= count
@@ -62,7 +62,7 @@ def _indices(values: Any) -> ir.Constant:
 
 @functools.cache
 def _integer_code(triple: str, cpu: str, features: str) -> str:
-    """LLVM is asked, as a CPU's name implies features."""
+    """Compiles a vector product for this CPU, to see its features: its name alone implies some."""
     machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features)
     probe = "define <16 x i32> @f(<16 x i32> %a) {%b = mul <16 x i32> %a, %a ret <16 x i32> %b}"
     return machine.emit_assembly(binding.parse_assembly(probe))
@@ -95,7 +95,7 @@ class Emitter:
         return self.builder.bitcast(bits, ir.VectorType(ir.IntType(1), WIDTH))
 
     def address(self) -> tuple[Any, str]:
-        """Of array[index], the first two arguments. A lone index counts from the array's start."""
+        """Points to array[index], the first two arguments. A lone index is into the flat array."""
         kind, builder = self.types[0], self.builder
         array = self.context.make_array(kind)(self.context, builder, self.values[0])
         if isinstance(self.types[1], types.BaseTuple):
@@ -119,7 +119,7 @@ def emit(signature: Any, body: Callable[[Emitter], Any]) -> tuple[Any, Any]:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """16 neighbours from a float32 array."""
+    """Loads 16 neighbours from a float32 array."""
     return emit(FLOATS(array, index), lambda e: e.builder.load(e.address()[0], align=4))
 
 
@@ -133,7 +133,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def load_where(_: Any, array: Any, index: Any, mask: Any, others: Any) -> Any:
-    """Floats from a float32 or int16 array. Lanes outside the mask are `others`, and not read."""
+    """Loads floats from a float32 or int16 array. Lanes outside the mask are `others`, unread."""
 
     def body(e: Emitter) -> Any:
         pointer, code = e.address()
@@ -147,7 +147,7 @@ def load_where(_: Any, array: Any, index: Any, mask: Any, others: Any) -> Any:
 
 @intrinsic
 def store_where(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
-    """Floats into a float32 array, or whole floats into an int16 array."""
+    """Stores the mask's lanes in a float32 array or, if they are whole, in an int16 array."""
 
     def body(e: Emitter) -> None:
         pointer, code = e.address()
@@ -201,7 +201,7 @@ def gather(_: Any, array: Any, start: Any, offsets: Any) -> Any:
 
 
 def _pairs(e: Emitter, offsets: list[Any]) -> Any:
-    """Each pair is one 64-bit load: faster than AVX2's gathers and permutes, and portable."""
+    """Loads each pair as 64 bits: portable, and faster than AVX2's gathers and permutes."""
     builder, pair = e.builder, ir.DoubleType()
     first = builder.bitcast(e.address()[0], _ELEMENTS["f32"].as_pointer())
     halves, places = [ir.VectorType(pair, WIDTH // 2)(ir.Undefined)] * 2, []
@@ -250,7 +250,7 @@ def can_permute(_: Any) -> Any:
 
 
 def _permute(e: Emitter, low: Any, high: Any, places: Any) -> Any:
-    """Of two registers laid end to end, the `places` modulo 32."""
+    """Picks the `places`, modulo 32, from two registers laid end to end."""
     return e.call("x86.avx512.vpermi2var.ps.512", _vector("f32"), low, places, high)
 
 

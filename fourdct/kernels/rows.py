@@ -1,4 +1,4 @@
-"""What is done to a view's rows before backprojection, sixteen rows to a vector.
+"""Weighting, extending and filtering a view's rows before backprojection, sixteen rows at a time.
 
 A `sheet` is a view as (column, row), with room for a whole number of `BAND`s in each column.
 """
@@ -53,7 +53,7 @@ def transpose_view(
 def extend_rows(
     sheet: np.ndarray, edge: int, outward: int, count: int, inset: int, water: float
 ) -> None:
-    """Continues each row for `count` columns beyond `edge` as the shadow of a water cylinder.
+    """Continues each row for `count` columns beyond `edge` as the projection of a water cylinder.
 
     Hsieh et al., Med Phys 31:2385 (2004). The cylinder meets the row at the edge and `inset`
     columns inside it. `water` is the attenuation over one column's width at the axis.
@@ -130,7 +130,7 @@ def _turned(a: Complex, turns: np.ndarray, index: int, sign: float) -> Complex:
 
 @inline
 def _split(work: np.ndarray, start: int, size: int, turns: np.ndarray) -> None:
-    """Two halvings of a forward transform, by decimation in frequency."""
+    """Does two stages of a forward FFT, by decimation in frequency."""
     q, step = size // 4, len(turns) // size
     for k in range(q):
         at = start + k
@@ -163,7 +163,7 @@ def _join(work: np.ndarray, start: int, size: int, turns: np.ndarray) -> None:
 
 @inline
 def _multiply(work: np.ndarray, size: int, gains: np.ndarray) -> None:
-    """Between the transforms, which have left blocks of one element or of two."""
+    """Multiplies the spectrum by `gains`, with the last radix-2 stage about that if `size` is 2."""
     for at in range(0, len(gains), 2):
         a, b = _get(work, at), _get(work, at + 1)
         if size == 2:

@@ -40,7 +40,7 @@ def _mix_last(
 
 
 def along(matrix: sparse.csr_array, array: np.ndarray, axis: int) -> np.ndarray:
-    """`matrix` times every line of `array` along `axis`, in float32."""
+    """Multiplies every line of `array` along `axis` by `matrix`, in float32."""
     axis %= array.ndim
     if matrix.shape[1] != array.shape[axis]:
         raise ValueError(f"a {matrix.shape} matrix cannot act on axis {axis} of {array.shape}")
@@ -61,7 +61,7 @@ def along(matrix: sparse.csr_array, array: np.ndarray, axis: int) -> np.ndarray:
 
 
 def separable(matrices: Sequence[sparse.csr_array], array: np.ndarray) -> np.ndarray:
-    """One matrix for each of the last axes of `array`."""
+    """Applies one matrix along each of the last axes of `array`."""
     steps = list(enumerate(matrices, start=-len(matrices)))
     # The last axis does not vectorise, so it goes when the array is smallest.
     grows = np.prod([m.shape[0] / m.shape[1] for m in matrices[:-1]]) > 1

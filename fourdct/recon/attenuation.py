@@ -1,4 +1,4 @@
-"""From attenuation to the units of a result."""
+"""Converting attenuation to the units of a result, and checking it."""
 
 import math
 

@@ -14,7 +14,7 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "cosine": lambda f: np.cos(np.pi * f / 2),
     "hann": lambda f: np.cos(np.pi * f / 2) ** 2,
 }
-"""Each of the frequency as a fraction of the cut-off."""
+"""Each is a function of the frequency, as a fraction of the cut-off."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,10 @@ def _box(width: float) -> np.ndarray:
 def transform_tables(
     filter: Filter, columns: int, first: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `turns` and `gains` of `convolve_rows`, to give `count` of so many columns."""
+    """Gives the `turns` and `gains` with which `convolve_rows` filters so many `columns`.
+
+    They serve for `count` columns of output, from `first` on.
+    """
     longest_lag = max(first + count, columns - first)
     # The last few lags may wrap round: the kernel is all but flat there.
     return _tables(filter, 1 << int(np.ceil(np.log2(1.9 * longest_lag))))

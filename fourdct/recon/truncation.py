@@ -10,7 +10,7 @@ _SLOPE_MM = 12.0
 
 
 def is_cut(first: np.ndarray, last: np.ndarray, water: float) -> np.ndarray:
-    """For the line integrals at each of a view's two edges."""
+    """Says whether a view is truncated at each edge, from the line integrals there."""
     return np.array([first.max(), last.max()]) > _TRUNCATED_MM * water
 
 

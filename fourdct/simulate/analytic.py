@@ -23,7 +23,7 @@ class Part:
     """Its attenuation is what it adds to the parts around it, relative to water."""
     shift: Triple = (0, 0, 0)
     growth: Triple = (0, 0, 0)
-    """Of the radii. Both are in mm, from end-exhale to end-inhale."""
+    """How far the centre moves and the radii grow, in mm, from end-exhale to end-inhale."""
 
     def at(self, amplitude: float) -> Solid:
         return replace(
@@ -54,18 +54,18 @@ PARTS = (BODY, RIGHT_LUNG, LEFT_LUNG, TUMOUR, HEART, AORTA, *SPINE, *RIBS)
 
 
 def solids_at(amplitude: float) -> list[Solid]:
-    """Every part moves in a straight line, from end-exhale at 0 to end-inhale at 1."""
+    """Moves every part in a straight line, from end-exhale at 0 to end-inhale at 1."""
     return [part.at(amplitude) for part in PARTS]
 
 
 def volume_at(amplitude: float, grid: Grid) -> np.ndarray:
-    """(z, y, x) in HU."""
+    """Draws the phantom as (z, y, x) in HU."""
     return AIR_HU * (1 - draw_solids(solids_at(amplitude), grid, samples=3))
 
 
 @dataclass(frozen=True)
 class AnalyticPhantom:
-    """It answers as `Phantom` does."""
+    """The solids, moving with one amplitude signal, behind the same methods as `Phantom`."""
 
     amplitude: Signal
 

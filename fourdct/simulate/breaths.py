@@ -18,7 +18,7 @@ TRACE_NOISE = 0.01
 
 @dataclass(frozen=True)
 class Breathing:
-    """Both are about 0 at a usual end-exhale, and 1 at a usual end-inhale."""
+    """The two signals that move the thorax: about 0 at a usual end-exhale, and 1 at end-inhale."""
 
     chest: Signal
     diaphragm: Signal
@@ -85,9 +85,9 @@ def usual_period(trace: Signal) -> float:
 
 
 def with_diaphragm(chest: Signal, irregularity: float, random: np.random.Generator) -> Breathing:
-    """The diaphragm leads the chest, and its share of the work drifts from breath to breath."""
-    knots = np.arange(chest.times[0], chest.times[-1] + 20, 10)
-    drift = CubicSpline(knots, random.uniform(-1, 1, len(knots)))(chest.times)
+    """Adds a diaphragm that leads the chest, and whose relative amplitude drifts slowly."""
+    nodes = np.arange(chest.times[0], chest.times[-1] + 20, 10)
+    drift = CubicSpline(nodes, random.uniform(-1, 1, len(nodes)))(chest.times)
     share = 1 + 0.15 * irregularity * drift
     return Breathing(chest, Signal(chest.times, share * chest.at(chest.times + DIAPHRAGM_LEAD_S)))
 

@@ -43,14 +43,14 @@ class Canvas:
         return cls(grid, np.full(grid.shape, value, np.float32))
 
     def sheets(self) -> Iterator[tuple["Canvas", slice]]:
-        """Views of a few levels each: shapes are several times faster if they fit the cache."""
+        """Yields a few slices at a time: painting is several times faster within the cache."""
         grid = self.grid
         step = max(SHEET_VOXELS // self.values[0].size, 1)
         for first in range(0, grid.size[2], step):
-            levels = slice(first, first + step)
-            z = grid.centres(2)[levels]
+            slices = slice(first, first + step)
+            z = grid.centres(2)[slices]
             part = Grid((*grid.size[:2], len(z)), grid.spacing, (*grid.origin[:2], z[0]))
-            yield Canvas(part, self.values[levels]), levels
+            yield Canvas(part, self.values[slices]), slices
 
     def cover(self, distance: np.ndarray) -> np.ndarray:
         """The share of each voxel that lies where `distance` is negative."""
@@ -70,7 +70,6 @@ class Canvas:
         self.values[k, j, i] += cover * (value - self.values[k, j, i])
 
     def tubes(self, tubes: np.ndarray, value: float, thicker: float = 0.0) -> None:
-        in_voxels = (tubes - (*self.grid.origin, *self.grid.origin, -thicker)) / self.grid.spacing[
-            0
-        ]
+        origin, step = self.grid.origin, self.grid.spacing[0]
+        in_voxels = (tubes - (*origin, *origin, -thicker)) / step
         blend_tubes(self.values, in_voxels, float(value), EDGE_VOXELS)

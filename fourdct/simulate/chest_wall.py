@@ -14,9 +14,9 @@ FIRST_RIB_Z = 146.0
 
 def paint_chest_wall(grid: Grid, texture: np.ndarray) -> Canvas:
     canvas = Canvas.blank(grid, AIR_HU)
-    for sheet, levels in canvas.sheets():
-        _paint_flesh(sheet, texture[levels])
-        _paint_spine(sheet, texture[levels])
+    for sheet, slices in canvas.sheets():
+        _paint_flesh(sheet, texture[slices])
+        _paint_spine(sheet, texture[slices])
     _paint_bones(canvas)
     return canvas
 
@@ -68,8 +68,8 @@ def _paint_bones(canvas: Canvas) -> None:
                     *(tube_along(np.add(bone, (0, 0, dz)), 3.8) for dz in (-2.5, 2.5)),
                 ]
                 cartilages.append(tube_along(cartilage, 4))
-    levels = np.linspace(-52, 98, 12)
-    sternum = RIB_CAGE.surface(np.full(12, np.pi), levels, 6)
+    heights = np.linspace(-52, 98, 12)
+    sternum = RIB_CAGE.surface(np.full(12, np.pi), heights, 6)
     bones += [tube_along(np.add(sternum, (dx, 0, 0)), 5) for dx in range(-9, 10, 2)]
     for side in (-1, 1):
         mirror = np.array([side, 1, 1])
@@ -89,8 +89,8 @@ def _rib(number: int, z: float, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The paths of a rib, which falls on its way forward, and of its cartilage, which rises."""
     bony_end = 2.65 - 0.028 * max(number - 4, 0) ** 2
     angles = np.linspace(0.3, bony_end, 24)
-    levels = z - (15 + 2.2 * min(number, 6)) * (angles - 0.3)
-    bone = RIB_CAGE.surface(side * angles, levels, 4.5)
+    heights = z - (15 + 2.2 * min(number, 6)) * (angles - 0.3)
+    bone = RIB_CAGE.surface(side * angles, heights, 4.5)
     end = 3.05 if number < 7 else bony_end + 0.4
     rise = np.linspace(0, 1, 8) ** 1.5 * min(1.1 * number**1.7, 30)
-    return bone, RIB_CAGE.surface(side * np.linspace(bony_end, end, 8), levels[-1] + rise, 4.5)
+    return bone, RIB_CAGE.surface(side * np.linspace(bony_end, end, 8), heights[-1] + rise, 4.5)

@@ -62,8 +62,11 @@ def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation
 
 
 def with_scatter(integrals: np.ndarray, ratio: float, pitch: tuple[float, float]) -> np.ndarray:
-    """A ray scatters in proportion to its attenuation and to what is left of it (Ohnesorge et al.,
-    Eur Radiol 9:563, 1999). So the scatter turns with the gantry, and breathes with the patient."""
+    """Adds scatter that turns with the gantry, and breathes with the patient.
+
+    A ray scatters in proportion to its attenuation and to what is left of it (Ohnesorge et al., Eur
+    Radiol 9:563, 1999).
+    """
     primary, widths = np.exp(-integrals), np.divide(SCATTER_MM, pitch[::-1])
     spread = ndimage.gaussian_filter(integrals * primary, widths, mode="nearest", truncate=3)
     return -np.log(primary + np.float32(ratio / (USUAL_WATER * SLAB_MM)) * spread)

@@ -22,11 +22,11 @@ from fourdct.threads import in_threads
 
 SOURCE_TO_AXIS_MM, SOURCE_TO_DETECTOR_MM = 595.0, 1085.6
 FIELD_MM = 450.0
-"""Holds the body and the couch."""
+"""The field of view, which holds the body and the couch."""
 WIDENING = 1 + FIELD_MM / 2 / SOURCE_TO_AXIS_MM
-"""Of the beam, from the axis to the far side of the field."""
+"""How much the beam widens from the axis to the far side of the field."""
 FASTEST_MM_S = 25.0
-"""Of tissue in a usual breath."""
+"""The greatest speed of tissue in a usual breath."""
 MOST_PIXELS = 1 << 30
 Clock = Callable[[np.ndarray, float], np.ndarray]
 """From the z of slices and the time of a view, to the moments at which it shows them."""
@@ -34,7 +34,7 @@ Clock = Callable[[np.ndarray, float], np.ndarray]
 
 @dataclass(frozen=True)
 class Scanner:
-    """Runs from the head down, from the first view that sees `grid` to the last."""
+    """A helical scanner that runs from the head down, for as long as it sees `grid`."""
 
     grid: Grid
     settings: Settings = field(repr=False)
@@ -86,7 +86,7 @@ class HelicalSimulation(Simulation[Phantom]):
 
     @cached_property
     def scan(self) -> ProjectionScan:
-        """Computed when it is first asked for, and then held in memory."""
+        """The views, which are computed when first asked for, and then held in memory."""
         # Nothing moves further than one of the phantom's voxels from one drawing to the next.
         speed = FASTEST_MM_S * self.phantom.motion.depth
         interval = self.phantom.grid.spacing[0] / speed if speed else math.inf
@@ -128,7 +128,7 @@ class HelicalSimulation(Simulation[Phantom]):
 
 
 class UngatedSimulation(HelicalSimulation):
-    """Its one moment is that at which the source passed the tumour."""
+    """A fast helical scan, whose one moment is that at which the source passed the tumour."""
 
     @property
     def slice_times(self) -> np.ndarray:
@@ -164,10 +164,8 @@ def simulate_helical(ungated: bool, settings: Settings) -> HelicalSimulation:
         apart = np.abs(scanner.passes(phantom.tumour_centres(times)[:, 2]) - times)
         kind, moments = UngatedSimulation, times[[apart.argmin()]]
     else:
-        kind, moments = (
-            HelicalSimulation,
-            times[spread_views(len(times), duration, settings["moments"])],
-        )
+        kind = HelicalSimulation
+        moments = times[spread_views(len(times), duration, settings["moments"])]
     seed = int(random.photons.integers(1 << 63))
     return kind(phantom, settings["grid"], trace, duration, moments, scanner, seed)
 
@@ -175,7 +173,10 @@ def simulate_helical(ungated: bool, settings: Settings) -> HelicalSimulation:
 def _add_line_integrals(
     volume: np.ndarray, grid: Grid, geometry: Geometry, shares: np.ndarray, views: np.ndarray
 ) -> None:
-    """Of (z, y, x) in 1/mm and cubic voxels, on a detector that is centred on the source."""
+    """Adds to each view its share of the projection of a (z, y, x) volume in 1/mm.
+
+    The voxels must be cubes, and the detector centred on the source.
+    """
     (nz, ny, nx), step = grid.shape, grid.spacing[0]
     padded = aligned_zeros((ny + 2, nx + 2, math.ceil(nz / WIDTH) * WIDTH))
     padded[1:-1, 1:-1, :nz] = volume.transpose(1, 2, 0)
@@ -184,10 +185,8 @@ def _add_line_integrals(
     )
     angles = np.radians(geometry.angles)[:, None] - u / geometry.radius
     rays = geometry.radius / step * np.stack([-np.sin(angles), np.cos(angles)], axis=-1)
-    sources, rises = (
-        (geometry.sources - grid.origin) / step + (1, 1, 0),
-        (v / step).astype(np.float32),
-    )
+    sources = (geometry.sources - grid.origin) / step + (1, 1, 0)
+    rises = (v / step).astype(np.float32)
     in_threads(
         lambda n: add_thin_beam(padded, sources[n], rays[n], rises, step * shares[n], views[n]),
         range(len(views)),
@@ -195,7 +194,7 @@ def _add_line_integrals(
 
 
 def _add_noise(view: np.ndarray, photons: float, seed: tuple[int, int]) -> None:
-    """Normal with Poisson's variance, since Poisson's own draws would differ between twin scans."""
+    """Adds normal noise of Poisson's variance: Poisson draws would differ between twin scans."""
     counts = np.float32(photons) * np.exp(-view)
     counts += np.sqrt(counts) * np.random.default_rng(seed).standard_normal(view.shape, np.float32)
     np.log(np.float32(photons) / np.maximum(counts, 0.5), out=view)

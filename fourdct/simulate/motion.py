@@ -1,7 +1,7 @@
 """How the phantom moves: for a point at a time, where its tissue lies at end-exhale.
 
 This is deliberately not the model that fourdct fits. It is not linear in the depth of the
-breath, no few time courses span it, and it is not continuous at the pleura.
+breath, no few surrogates span it, and it is not continuous at the pleura.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ HEARTBEAT_S = 0.87
 
 @dataclass(frozen=True)
 class PhantomMotion:
-    """Coordinates and times broadcast against each other."""
+    """The maps of the wall and the organs. Their points and times broadcast together."""
 
     breathing: Breathing
     depth: float
@@ -40,7 +40,7 @@ class PhantomMotion:
         )
 
     def organs(self, points: Points, times: np.ndarray) -> Points:
-        """They go with the wall, and slide down its inside as the diaphragm pulls them."""
+        """The organs go with the wall, and slide down its inside as the diaphragm descends."""
         x, y, z = self.wall(points, times)
         descent = self._descent(points, times)
         # The lung's length includes the descent, and a deeper breath reaches further up it.
@@ -49,9 +49,9 @@ class PhantomMotion:
         slide = descent * np.tanh(way_down * (reach + 1.1 * way_down))
 
         # Tissue keeps its place within the cross-section, which narrows towards the apex.
-        level = points[2]
-        width, depth, middle = RIB_CAGE.section(level)
-        width_above, depth_above, middle_above = RIB_CAGE.section(level + 10)
+        height = points[2]
+        width, depth, middle = RIB_CAGE.section(height)
+        width_above, depth_above, middle_above = RIB_CAGE.section(height + 10)
         across, behind = x / width, (y - middle) / depth
         x = x + slide / 10 * across * (width_above - width)
         y = y + slide / 10 * (behind * (depth_above - depth) + middle_above - middle)
@@ -69,7 +69,7 @@ class PhantomMotion:
         return guess.T
 
     def _descent(self, points: Points, times: np.ndarray) -> np.ndarray:
-        """The diaphragm's pull: first and strongest at the back of the right base."""
+        """Gives the diaphragm's descent in mm: earliest and greatest at the right base, behind."""
         x, y, z = points
         lag = LONGEST_LAG_S * (0.5 + 0.3 * np.tanh(z / 70) - 0.2 * np.tanh(y / 60))
         right, left = (

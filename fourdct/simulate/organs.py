@@ -3,11 +3,11 @@
 import numpy as np
 
 from fourdct.data import Grid
+from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.simulate import outline
 from fourdct.simulate.canvas import Canvas, ellipsoid, tube_along
 from fourdct.simulate.tissues import BLOOD, FAT, FLUID, LIVER, LUNG, MUSCLE, TUMOUR
-from fourdct.simulate.trees import grow_tree
 
 TUMOUR_CENTRE = (-90.0, 38.0, -42.0)
 TUMOUR_RADIUS = 8.5
@@ -23,15 +23,15 @@ def paint_organs(
     """The organs with the lung's fine tissue left as air, and the HU that this tissue adds."""
     canvas = Canvas(grid, FAT + 9 * texture)
     lung_tissue = np.empty_like(texture)
-    for sheet, levels in canvas.sheets():
+    for sheet, slices in canvas.sheets():
         x, y, z = sheet.points
         if z.min() < outline.RIGHT_DOME_Z + 15:
-            _paint_abdomen(sheet, texture[levels])
-        sheet.fill(outline.heart(x, y, z), BLOOD + 4 * texture[levels])
+            _paint_abdomen(sheet, texture[slices])
+        sheet.fill(outline.heart(x, y, z), BLOOD + 4 * texture[slices])
         lungs = outline.lungs(x, y, z)
         sheet.fill(lungs, AIR_HU)
         # Lying on the back, the lung is denser behind.
-        lung_tissue[levels] = sheet.cover(lungs) * (LUNG - AIR_HU + 0.35 * y + 13 * texture[levels])
+        lung_tissue[slices] = sheet.cover(lungs) * (LUNG - AIR_HU + 0.35 * y + 13 * texture[slices])
     _paint_abdominal_details(canvas, random)
     airways = _paint_lung_trees(canvas, random)
     _paint_great_vessels(canvas)
@@ -61,7 +61,7 @@ def _paint_abdomen(canvas: Canvas, texture: np.ndarray) -> None:
 def _paint_abdominal_details(canvas: Canvas, random: np.random.Generator) -> None:
     """The liver's veins, the kidneys and loops of bowel."""
     targets = random.uniform((-115, -60, -125), (-20, 45, -80), (64, 3))
-    canvas.tubes(grow_tree((-30, -2, -122), targets, 6), BLOOD - 12)
+    canvas.tubes(_grow_tree((-30, -2, -122), targets, 6), BLOOD - 12)
     for kidney in ((-60, 44, -188), (56, 44, -176)):
         canvas.blob(kidney, (29, 27, 48), FAT)
         canvas.blob(kidney, (24, 22, 43), BLOOD - 6)
@@ -78,8 +78,8 @@ def _paint_lung_trees(canvas: Canvas, random: np.random.Generator) -> np.ndarray
         points[:, 0] *= side
         inside = points[np.maximum(outline.lungs(*points.T), outline.cavity(*points.T)) < 3]
         hilum = (32.0 * side, 8.0, 34.0 + 4 * side)
-        arteries = grow_tree(hilum, inside[:TARGETS_A_LUNG], 6.5)
-        veins = grow_tree((26.0 * side, 6.0, 0.0), inside[-TARGETS_A_LUNG:], 5.8)
+        arteries = _grow_tree(hilum, inside[:TARGETS_A_LUNG], 6.5)
+        veins = _grow_tree((26.0 * side, 6.0, 0.0), inside[-TARGETS_A_LUNG:], 5.8)
         vessels += [arteries, veins, tube_along([(14, -20, 38), hilum], 9)]
         bronchi = arteries[:AIRWAY_BRANCHES].copy()
         beside = np.array([0, 8, 3])
@@ -99,3 +99,24 @@ def _paint_great_vessels(canvas: Canvas) -> None:
     oesophagus = [(4, 14, 140), (5, 27, 40), (3, 22, -40), (34, -4, -88)]
     tubes = zip((aorta, vena_cava, pulmonary_trunk, oesophagus), (13, 9, 12, 5.5), strict=True)
     canvas.tubes(np.concatenate([tube_along(path, radius) for path, radius in tubes]), BLOOD)
+
+
+def _grow_tree(root: Triple, targets: np.ndarray, radius: float) -> np.ndarray:
+    """Tubes from `root` towards all `targets`, whose number is a power of two; trunk first.
+
+    Each branch grows part of the way to the centre of the targets that it feeds, then halves
+    them across their longest direction. Radii shrink about as Murray's law says.
+    """
+    tips, fed = np.array([root], float), targets[None]
+    generations = []
+    while True:
+        centres = fed.mean(axis=1)
+        ends = tips + (0.55 if len(tips) > 1 else 0.25) * (centres - tips)
+        generations.append(np.column_stack([tips, ends, np.full(len(tips), radius)]))
+        if fed.shape[1] == 1:
+            return np.concatenate(generations)
+        spread = fed - centres[:, None]
+        longest = np.linalg.eigh(spread.mT @ spread).eigenvectors[..., -1:]
+        order = np.argsort(spread @ longest, axis=1)
+        fed = np.take_along_axis(fed, order, axis=1).reshape(2 * len(fed), -1, 3)
+        tips, radius = np.repeat(ends, 2, axis=0), radius * 0.81

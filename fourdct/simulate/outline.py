@@ -24,8 +24,8 @@ class Barrel:
 
     def section(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Half-width, half-depth and the y of the middle."""
-        levels = np.clip(z, self.profile.x[0], self.profile.x[-1])
-        width, front, back = np.moveaxis(self.profile(levels).astype(z.dtype), -1, 0)
+        heights = np.clip(z, self.profile.x[0], self.profile.x[-1])
+        width, front, back = np.moveaxis(self.profile(heights).astype(z.dtype), -1, 0)
         return width, (back - front) / 2, (back + front) / 2
 
     def distance(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ def cavity(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def abdomen(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Everything below the diaphragm."""
+    """Gives the distance to the diaphragm, which is negative below it."""
 
     def dome(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         front_to_back = ((y + 22) / 108) ** 2
@@ -100,7 +100,7 @@ def abdomen(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def heart(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Its apex points down, forward and to the left."""
+    """Gives the distance to the heart, whose apex points down, forward and to the left."""
     leftward = x - HEART_CENTRE[0]
     return ellipsoid(x, y + 0.28 * leftward, z + 0.22 * leftward, HEART_CENTRE, (62, 44, 50))
 
@@ -113,5 +113,8 @@ def mediastinum(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def lungs(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """They run on past the ribs, so that sliding never opens a gap: `cavity` cuts them."""
+    """Gives the distance to the lungs, which run on past the ribs so that sliding opens no gap.
+
+    `cavity` cuts them to size.
+    """
     return smooth_max(-abdomen(x, y, z), -mediastinum(x, y, z), 8)

@@ -25,7 +25,7 @@ class Streams(NamedTuple):
 
 
 def random_streams(seed: int, another_day: bool = False) -> Streams:
-    """On another day, the anatomy is the same and all else is new."""
+    """Gives a generator for each use. On another day, only the anatomy's stays the same."""
     random = np.random.default_rng(seed)
     anatomy, *first_day = random.spawn(5)
     return Streams(anatomy, *(random.spawn(4) if another_day else first_day))
@@ -48,7 +48,7 @@ def breathing_thorax(
 def breathing_solids(
     settings: Settings, times: np.ndarray, random: Streams
 ) -> tuple[AnalyticPhantom, Signal]:
-    """The trace is exact: a sample at each of `times`, from 0 to 1 (Rit et al. 2007, 2.2)."""
+    """Gives the analytic phantom and its exact trace, from 0 to 1 (Rit et al. 2007, 2.2)."""
     if trace := settings["trace"]:
         values = breaths.recorded_chest(trace, times[-1]).at(times)
     else:

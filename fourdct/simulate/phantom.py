@@ -43,18 +43,18 @@ class Phantom:
         organs, lung_tissue = paint_organs(self.grid, texture, shapes)
         self._organs = np.stack([organs.values - AIR_HU, lung_tissue], axis=-1)
 
-    def slices(self, grid: Grid, levels: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """(slice, y, x) in HU: each level of `grid` at its time, averaged over its thickness."""
+    def slices(self, grid: Grid, indices: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Draws (slice, y, x) in HU: these slices of `grid`, each at its own time."""
         planes = max(math.ceil(grid.spacing[2] / self.grid.spacing[2]), 2)
         offsets = ((np.arange(planes) + 0.5) / planes - 0.5) * grid.spacing[2]
-        z = (grid.centres(2)[levels, None] + offsets).astype(np.float32)[..., None, None]
+        z = (grid.centres(2)[indices, None] + offsets).astype(np.float32)[..., None, None]
         columns, rows = ((grid.centres(axis) - grid.origin[axis]) / NODE_MM for axis in (0, 1))
         x, y = (
             (start + NODE_MM * np.arange(int(pixels[-1]) + 2)).astype(np.float32)
             for start, pixels in zip(grid.origin, (columns, rows), strict=False)
         )
-        out = np.empty((len(levels), *grid.shape[1:]), np.float32)
-        for first in range(0, len(levels), SLICES_AT_ONCE):
+        out = np.empty((len(indices), *grid.shape[1:]), np.float32)
+        for first in range(0, len(indices), SLICES_AT_ONCE):
             some = slice(first, first + SLICES_AT_ONCE)
             maps = self._maps((x, y[:, None], z[some]), times[some, None, None, None], NODE_MM)
             cut_slices(self._wall, self._organs, maps, rows, columns, out[some])

@@ -18,7 +18,7 @@ HANDOVER = 0.3
 
 @dataclass(frozen=True)
 class Protocol:
-    levels: int
+    slices: int
     slab: int
     """Slices that the detector covers at once."""
     period: float
@@ -30,29 +30,32 @@ class Protocol:
 
     @property
     def duration(self) -> float:
-        """Long enough for either scanner, and to see the last breath end."""
-        return (math.ceil(self.levels / self.slab) + 2) * (self.dwell + COUCH_MOVE_S)
+        """A time long enough for either scanner, and to see the last breath end."""
+        return (math.ceil(self.slices / self.slab) + 2) * (self.dwell + COUCH_MOVE_S)
 
     def slabs_before(self) -> np.ndarray:
-        """For each level, how many slabs' widths are scanned earlier: the head goes first."""
-        return np.arange(self.levels)[::-1] / self.slab
+        """For each slice, how many slabs' widths are scanned earlier: the head goes first."""
+        return np.arange(self.slices)[::-1] / self.slab
 
 
 def cine_times(protocol: Protocol, frames: int) -> np.ndarray:
-    """(level, frame): the couch stands still for each slab."""
+    """(slice, frame): the couch stands still for each slab."""
     starts = np.floor(protocol.slabs_before()) * (protocol.dwell + COUCH_MOVE_S)
     return starts[:, None] + np.arange(frames) * protocol.dwell / frames
 
 
 def frames_by_phase(times: np.ndarray, trace: Signal) -> np.ndarray:
-    """(phase, level): the frame whose phase on the trace is nearest."""
+    """(phase, slice): the frame whose phase on the trace is nearest."""
     apart = phase_at(trace, times) - np.divide(PHASES, 100)[:, None, None]
     return np.abs((apart + 0.5) % 1 - 0.5).argmin(axis=-1)
 
 
 def helical_times(protocol: Protocol, trace: Signal) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(phase, level): the time of that phase nearest to when the table passed the level, the
-    next nearest, and the share that is taken from the latter."""
+    """Gives when each (phase, slice) is taken, as a blend of two breaths.
+
+    These are the time of that phase nearest to when the table passed the slice, the next nearest,
+    and the share that is taken from the latter.
+    """
     passed = (protocol.slabs_before() + 1) * protocol.dwell
     peaks = end_inhales(trace)
     breaths = np.arange(len(peaks))

@@ -20,12 +20,12 @@ LONGEST_SIDE = 4096
 
 class Settings(TypedDict, total=False):
     grid: Grid
-    """Of the slices and of the truth."""
+    """The grid of the slices and of the truth."""
     size: tuple[int, int, int] | None
     spacing: Triple | None
     """These two resize `grid` about its centre."""
     moments: int
-    """Volumes of truth."""
+    """How many volumes the truth has."""
     depth: float
     """Scales all motion."""
     irregularity: float
@@ -39,7 +39,7 @@ class Settings(TypedDict, total=False):
     slab: int
     """Slices that the detector covers at once."""
     noise: float
-    """Of a slice, in HU."""
+    """The standard deviation in a slice, in HU."""
 
     orbit: str
     views: int
@@ -49,7 +49,7 @@ class Settings(TypedDict, total=False):
     pixel: float | None
     """In mm; by default the columns fill a panel of the usual width."""
     photons: float
-    """That reach a pixel through air in one view; 0 for no noise."""
+    """How many reach a pixel through air in one view; 0 for no noise."""
     scatter: float
     """Scattered over primary photons, behind a wide slab of 200 mm of water."""
 

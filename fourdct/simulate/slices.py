@@ -35,37 +35,37 @@ def simulate_slices(helical: bool, settings: Settings) -> SliceSimulation:
     protocol = Protocol(grid.size[2], settings["slab"], period)
     phantom, recorded = breathing_thorax(settings, protocol.duration, random)
 
-    camera = _Camera(phantom, grid, settings["noise"], random.photons)
+    scanner = _Scanner(phantom, grid, settings["noise"], random.photons)
     if helical:
         times, other_times, shares = scanners.helical_times(protocol, recorded)
-        cine, voxels = None, _scan_helical(camera, times, other_times, shares)
+        cine, voxels = None, _scan_helical(scanner, times, other_times, shares)
     else:
         frame_times = scanners.cine_times(protocol, settings["frames"])
-        cine, voxels, times = _scan_cine(camera, frame_times, recorded)
+        cine, voxels, times = _scan_cine(scanner, frame_times, recorded)
     tags = SliceTags(thickness=grid.spacing[2], helical=helical)
-    phases, levels = _spread_slices(grid.size[2], settings["moments"])
+    phases, indices = _spread_slices(grid.size[2], settings["moments"])
     return SliceSimulation(
         phantom,
         grid,
         recorded,
         duration=times.max(),
-        moment_times=times[phases, levels],
+        moment_times=times[phases, indices],
         cine=cine,
         sorted=Image(voxels, grid, phases=PHASES, tags=tags),
         sorted_times=times,
-        slice_moments=Moments(phases=np.take(PHASES, phases) * 1.0, z=grid.centres(2)[levels]),
+        slice_moments=Moments(phases=np.take(PHASES, phases) * 1.0, z=grid.centres(2)[indices]),
     )
 
 
 @dataclass(frozen=True)
-class _Camera:
+class _Scanner:
     phantom: Phantom
     grid: Grid
     noise: float
     random: np.random.Generator
 
-    def see(self, levels: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self.phantom.slices(self.grid, levels, times)
+    def slices(self, indices: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.phantom.slices(self.grid, indices, times)
 
     def digitise(self, pixels: np.ndarray) -> np.ndarray:
         noisy = pixels + self.noise * self.random.standard_normal(pixels.shape, np.float32)
@@ -73,40 +73,40 @@ class _Camera:
 
 
 def _scan_cine(
-    camera: _Camera, times: np.ndarray, trace: Signal
+    scanner: _Scanner, times: np.ndarray, trace: Signal
 ) -> tuple[SliceScan, np.ndarray, np.ndarray]:
     """The slices, their sorting into phases, and the times of the sorted slices."""
-    grid, (count, frames) = camera.grid, times.shape
-    levels = np.arange(count)
+    grid, (count, frames) = scanner.grid, times.shape
+    indices = np.arange(count)
     pixels = np.empty((count, frames, *grid.shape[1:]), np.int16)
-    for level in progress(levels, "scanning"):
-        pixels[level] = camera.digitise(camera.see(np.full(frames, level), times[level]))
+    for index in progress(indices, "scanning"):
+        pixels[index] = scanner.digitise(scanner.slices(np.full(frames, index), times[index]))
     cine = SliceScan(
         pixels.reshape(-1, *grid.shape[1:]),
         grid,
-        np.repeat(levels, frames),
+        np.repeat(indices, frames),
         times.ravel(),
         thickness=grid.spacing[2],
     )
     chosen = scanners.frames_by_phase(times, trace)
-    return cine, pixels[levels, chosen], times[levels, chosen]
+    return cine, pixels[indices, chosen], times[indices, chosen]
 
 
 def _scan_helical(
-    camera: _Camera, times: np.ndarray, other_times: np.ndarray, shares: np.ndarray
+    scanner: _Scanner, times: np.ndarray, other_times: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
-    levels = np.arange(times.shape[1])
-    voxels = np.empty((len(times), *camera.grid.shape), np.int16)
+    indices = np.arange(times.shape[1])
+    voxels = np.empty((len(times), *scanner.grid.shape), np.int16)
     for phase, share in enumerate(progress(shares, "scanning")):
-        volume = camera.see(levels, times[phase])
+        volume = scanner.slices(indices, times[phase])
         both = np.flatnonzero(share)
-        other = camera.see(both, other_times[phase, both])
+        other = scanner.slices(both, other_times[phase, both])
         volume[both] += share[both, None, None] * (other - volume[both])
-        voxels[phase] = camera.digitise(volume)
+        voxels[phase] = scanner.digitise(volume)
     return voxels
 
 
-def _spread_slices(levels: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Phase and level indices, evenly through the scan; even a few of them span a breath."""
+def _spread_slices(slices: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Picks phase and slice indices, evenly through the scan; even a few of them span a breath."""
     order = np.arange(count)
-    return 3 * order % len(PHASES), ((order[::-1] + 0.5) * levels / count).astype(int)
+    return 3 * order % len(PHASES), ((order[::-1] + 0.5) * slices / count).astype(int)

@@ -22,7 +22,7 @@ class Simulation(Generic[P]):
     grid: Grid
     trace: Signal
     duration: float
-    """Of the scan."""
+    """How long the scan lasts, in seconds."""
     moment_times: np.ndarray
     """When the truth is known."""
 
@@ -46,7 +46,7 @@ class Simulation(Generic[P]):
 
 
 def spread_views(views: int, duration: float, count: int) -> np.ndarray:
-    """Indices evenly through the scan, moved so that even a few of them span a usual breath."""
+    """Picks views evenly through the scan, moved so that even a few of them span a usual breath."""
     order, breath = np.arange(count), breaths.USUAL_PERIOD_S * views / duration
     earliest = (order + 0.5) * views / count - breath / 2
     moved = earliest + (GOLDEN_SECTION * order * breath - earliest) % breath

@@ -18,7 +18,7 @@ TILE = 16
 
 @inline
 def _joint_span(spans: np.ndarray) -> tuple[int, int]:
-    """In whole vectors."""
+    """Gives the range of z that holds all these spans, widened to whole vectors."""
     low, high = 1 << 30, 0
     for y in range(spans.shape[0]):
         for x in range(spans.shape[1]):
@@ -39,9 +39,12 @@ def backproject_tile(
     units: np.ndarray,
     tile: tuple[int, int],
 ) -> None:
-    """Adds each view's weight * value / w^2, where its matrix takes (x, y, z, 1) to
-    (column * w, row * w, w). `tile` is the first (y, x). `packed` and `units` are the same
-    views from `pack_view`, which serve where they can."""
+    """Backprojects the views into the tile of voxel columns whose first (y, x) is `tile`.
+
+    It adds each view's weight * value / w^2, where the view's matrix takes (x, y, z, 1) to (column
+    * w, row * w, w). `packed` and `units` are the same views from `pack_view`, which are used where
+    they can be.
+    """
     count, columns, stride = views.shape
     ny, nx, room = sums.shape
     line = aligned_zeros((stride + SPARE_ROWS,))

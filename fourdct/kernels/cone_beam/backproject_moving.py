@@ -25,7 +25,7 @@ F32 = np.float32
 
 
 @inline
-def _cast_column(
+def _project_column(
     shifts: np.ndarray,
     m: np.ndarray,
     zs: np.ndarray,
@@ -34,7 +34,7 @@ def _cast_column(
     out: np.ndarray,
     start: int,
 ) -> None:
-    """What a lattice column's (axis, z) shifts add to (column w, row w, w), at each voxel's z."""
+    """Stores what a lattice column's (axis, z) shifts add to (column w, row w, w) at each z."""
     count = len(shifts) // 3
     for z in range(first, end, WIDTH):
         place = load(zs, z)
@@ -57,7 +57,7 @@ def _between(values: np.ndarray, at: int, step: int, share: float) -> Lanes:
 
 @inline
 def _sample(views: np.ndarray, view: int, rows: int, column: Lanes, row: Lanes) -> Lanes:
-    """Beyond its edges a view keeps their values."""
+    """Interpolates a view bilinearly. Beyond its edges, it keeps their values."""
     _, columns, stride = views.shape
     column, row = least(greatest(column, 0), columns - 2), least(greatest(row, 0), rows - 1)
     left, low = integers(column), integers(row)
@@ -77,13 +77,13 @@ def backproject_moving_tile(
     spans: np.ndarray,
     sums: np.ndarray,
     fields: np.ndarray,
-    surrogates: np.ndarray,
+    field_weights: np.ndarray,
     places: tuple[np.ndarray, np.ndarray, np.ndarray],
     tile: tuple[int, int],
 ) -> None:
-    """`backproject_tile`, with each voxel shifted by surrogates[view] @ fields.
+    """Does as `backproject_tile`, with each voxel shifted by field_weights[view] @ fields.
 
-    `fields` is (surrogate, y, x, axis and z) in voxels, on a lattice between whose points it is
+    `fields` is (field, y, x, axis and z) in voxels, on a lattice between whose points it is
     linear. `places` are those of the voxels in the lattice along x, y and z, the last padded like
     `sums`; each must lie below the lattice's last point.
     """
@@ -100,21 +100,22 @@ def backproject_moving_tile(
     deep, wide, length = int(ys[y1 - 1]) + 2 - j0, int(xs[x1 - 1]) + 2 - i0, 3 * room
     shifts = np.empty(fields.shape[3], np.float32)
     # The projection is linear, so it is applied on the lattice, and interpolated from there.
-    cast, line = aligned_zeros((deep * wide * length,)), aligned_zeros((wide * length,))
+    projected, line = aligned_zeros((deep * wide * length,)), aligned_zeros((wide * length,))
     for view in range(len(views)):
         m, weight = matrices[view], weights[view]
         for point in range(deep * wide):
             shifts[:] = 0
             for k in range(len(fields)):
-                share, field = surrogates[view, k], fields[k, j0 + point // wide, i0 + point % wide]
+                share = field_weights[view, k]
+                field = fields[k, j0 + point // wide, i0 + point % wide]
                 if share:
                     for n in range(len(shifts)):
                         shifts[n] += share * field[n]
-            _cast_column(shifts, m, zs, low, high, cast, point * length)
+            _project_column(shifts, m, zs, low, high, projected, point * length)
         for y in range(y0, y1):
             front, share = (int(ys[y]) - j0) * len(line), ys[y] - F32(int(ys[y]))
             for at in range(0, len(line), WIDTH):
-                store(line, at, _between(cast, front + at, len(line), share))
+                store(line, at, _between(projected, front + at, len(line), share))
             for x in range(x0, x1):
                 side, share = (int(xs[x]) - i0) * length, xs[x] - F32(int(xs[x]))
                 column = m[0, 0] * F32(x) + m[0, 1] * F32(y) + m[0, 3]

@@ -53,7 +53,10 @@ Scratch = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def packed_room(views: int, columns: int, rows: int) -> np.ndarray:
-    """An odd number of cache lines a column, so that neighbours use different cache sets."""
+    """Allocates the int16 array that `pack_view` fills.
+
+    A column takes an odd number of cache lines, so that neighbours use different cache sets.
+    """
     lines = -(-(rows + 2 * _MARGIN) // (2 * WIDTH)) | 1
     return aligned_zeros((views, columns, lines * WIDTH)).view(np.int16)
 
@@ -96,7 +99,10 @@ def _blend(_: Any, line: Any, row: Any, values: Any, left: Any, right: Any, shar
 
 
 def _eight_samples(e: Emitter, starts: list[Any], places: Any, windows: int) -> Any:
-    """Each four of `places` count rows from one of two `starts`, with 16 bits of fraction."""
+    """Interpolates the line at eight `places`, which are rows with 16 bits of fraction.
+
+    The first four count from one of the `starts`, and the last four from the other.
+    """
     builder = e.builder
 
     def shuffled(table: Any, picks: Any) -> Any:
@@ -119,10 +125,10 @@ def _eight_samples(e: Emitter, starts: list[Any], places: Any, windows: int) -> 
 
 @intrinsic(prefer_literal=True)
 def _samples(_: Any, line: Any, place: Any, step: Any, places: Any, windows: Any) -> Any:
-    """_ONE * the line, for four fours of voxels whose first ones lie at place + (0 to 3) * step.
+    """Gives _ONE * the line at 16 voxels, in four groups that start at place + (0 to 3) * step.
 
-    `places` count from the whole row of each four's first. All have 16 bits of fraction, and
-    each four must fit in so many `windows` of eight rows.
+    `places` count from the whole row of each group's first voxel. All have 16 bits of fraction, and
+    each group must fit in so many `windows` of eight rows.
     """
 
     def body(e: Emitter) -> Any:
@@ -157,7 +163,7 @@ def _add_fractions(_: Any, a: Any, b: Any) -> Any:
 
 @serial
 def pack_view(view: np.ndarray, rows: int, packed: np.ndarray) -> float:
-    """Rounds a (column, row) view into `packed`. Gives the value of 1 there, or 0 if it cannot."""
+    """Rounds a (column, row) view into `packed`; gives the value of 1 there, or 0 on failure."""
     if not _can_pack():
         return 0.0
     # As integers, since fast floats would overlook a NaN.
@@ -188,11 +194,14 @@ def patch_scratch(packed: np.ndarray) -> Scratch:
 
 
 @inline
-def _plan(
+def _project_patch(
     packed: np.ndarray, m: np.ndarray, gain: float, patch: Patch, scratch: Scratch
 ) -> tuple[int, int, int]:
-    """Notes where the patch's lines fall, a line to a lane. Gives the lowest and highest rows that
-    they reach, and their greatest step; all with 16 bits of fraction."""
+    """Notes in `scratch` where the patch's voxel columns fall on the view, one to a lane.
+
+    Gives the lowest and highest rows that they reach, and their greatest step between voxels; all
+    with 16 bits of fraction.
+    """
     (y0, x0, first, end), (_, table, weights) = patch, scratch
     down = floor(floats(lane_numbers()) * F32(1 / PATCH))
     x, y = floats(lane_numbers()) - PATCH * down + F32(x0), down + F32(y0)
@@ -226,7 +235,7 @@ def _add_samples(
     sums: np.ndarray,
     span: tuple[int, int],
 ) -> None:
-    """`step` is from one four of voxels to the next."""
+    """Adds the weighted line to a column of `sums`. `step` is in rows, over four voxels."""
     fours = integers(floats(lane_numbers()) * F32(0.25))
     offsets = integers(floats(lane_numbers() - 4 * fours) * F32(0.25) * F32(step))
     fractions, advance = (fours * step + place) & 0xFFFF, filled_integers(4 * step & 0xFFFF)
@@ -249,16 +258,18 @@ def add_packed_patch(
     scratch: Scratch,
     sums: np.ndarray,
 ) -> bool:
-    """Adds one view as `backproject_tile` does, unless the view is tilted, the voxels are too
-    tall, or the patch passes the margins."""
+    """Adds one view to a patch as `backproject_tile` does, and says whether it could.
+
+    It cannot if the view is tilted, the voxels are too tall, or the patch passes the margins.
+    """
     if not _can_pack() or matrix[0, 2] != 0 or matrix[2, 2] != 0:
         return False
     (y0, x0, first, end), (lines, table, weights) = patch, scratch
     (_, columns, stride), (ny, nx, room) = packed.shape, sums.shape
-    low, high, step = _plan(packed, matrix, gain, patch, scratch)
+    low, high, step = _project_patch(packed, matrix, gain, patch, scratch)
     if low < 0 or high >> 16 >= stride - 1 or step > _GREATEST_STEP << 16:
         return False
-    # Each line is blended a turn ahead, since loads wait long on stores that they straddle.
+    # Each line is blended an iteration ahead, since loads wait long on stores that they straddle.
     for ahead in range(WIDTH + 1):
         if ahead < WIDTH:
             left, share = (view * columns + table[_LEFT, ahead]) * stride, table[_SHARE, ahead]

@@ -1,8 +1,8 @@
-"""Sampling a sheet of numbers along a nearly upright line: the core of both projectors.
+"""Sampling a 2D array, a "sheet", along a nearly upright line: the core of both projectors.
 
-A column of voxels casts a straight line on a flat detector, and a column of pixels casts one on
-a sheet of voxels. So the sheet is first blended across, row by row, into one line of numbers,
-which the samples then interpolate from the first cache.
+A column of voxels projects to a straight line on a flat detector, and the rays of a column of
+pixels cross a plane of voxels along one. So the sheet is first interpolated across, row by row,
+into one line of numbers, which the samples then interpolate from the first-level cache.
 """
 
 from typing import Any
@@ -105,7 +105,7 @@ def _blend_leaning(
 
 @inline
 def _window(least_step: float, greatest_step: float) -> int:
-    """The vectors for `rising_pairs`, with a margin for rounding; 0 if it is of no use."""
+    """Gives the `vectors` for `rising_pairs`, with a margin for rounding; 0 if it is of no use."""
     if not can_permute() or least_step < F32(0.01) or greatest_step > F32(4.1):
         return 0
     return 2 if greatest_step < F32(1.99) else 4

@@ -1,4 +1,4 @@
-"""A view as another detector would have seen it from the same source."""
+"""Interpolating a view onto another detector, for the same source."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from fourdct.kernels.compile import inline, serial
 
 @inline
 def _cubic(t: float) -> tuple[float, float, float, float]:
-    """Keys, IEEE Trans ASSP 29:1153 (1981): linear weights would blur the view a second time."""
+    """Gives the cubic weights of Keys, IEEE Trans ASSP 29:1153 (1981); linear ones would blur."""
     s = 1 - t
     return -t * s * s / 2, s * (1 + t - 1.5 * t * t), t * (1 + s - 1.5 * s * s), -s * t * t / 2
 

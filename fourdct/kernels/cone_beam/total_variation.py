@@ -1,4 +1,4 @@
-"""Denoising by total variation, which flattens streaks and keeps edges."""
+"""Total-variation denoising, which removes streaks and keeps edges."""
 
 import numpy as np
 from numba import prange
@@ -9,9 +9,10 @@ F32 = np.float32
 
 
 @serial
-def _push(
+def _dual_step(
     result: np.ndarray, a: int, gains: np.ndarray, step: float, limits: np.ndarray, dual: np.ndarray
 ) -> None:
+    """Adds a step of the result's gradient to plane `a` of the dual, and clips it to `limits`."""
     count, rows, length = result.shape
     for b in range(rows):
         here, front, side = (
@@ -31,9 +32,10 @@ def _push(
 
 
 @serial
-def _settle(
+def _primal_from_dual(
     values: np.ndarray, a: int, gains: np.ndarray, dual: np.ndarray, result: np.ndarray
 ) -> None:
+    """Sets plane `a` of the result to the values plus the divergence of the dual."""
     first, second, third = gains[0], gains[1], gains[2]
     for b in range(values.shape[1]):
         p, q, r = dual[0, a + 1, b + 1, 1:], dual[1, a + 1, b + 1, 1:], dual[2, a + 1, b + 1, 1:]
@@ -46,6 +48,7 @@ def _settle(
 
 
 def dual_for(shape: tuple[int, ...]) -> np.ndarray:
+    """Gives the dual variable, at zero, with which `flattened` starts on a volume of this shape."""
     return np.zeros((3, *np.add(shape, 1)), F32)
 
 
@@ -53,16 +56,20 @@ def dual_for(shape: tuple[int, ...]) -> np.ndarray:
 def flattened(
     values: np.ndarray, gains: np.ndarray, weights: np.ndarray, steps: int, dual: np.ndarray
 ) -> np.ndarray:
-    """Near the least of |result - values|^2 / 2 + weighted total variation, by projected gradient
-    steps on its dual (Chambolle, J Math Imaging Vis 20:89, 2004).
+    """Approximately minimises
 
+    result - values
+
+    ^2 / 2 + the total variation times `weights`.
+
+    It takes projected gradient steps on the dual (Chambolle, J Math Imaging Vis 20:89, 2004).
     `gains` scale the differences along each axis. `dual` may be left from a similar volume.
     """
     result, step = np.empty_like(values), 0.49 / (gains[0] ** 2 + gains[1] ** 2 + gains[2] ** 2)
     for done in range(steps + 1):
         for a in prange(len(values)):
-            _settle(values, np.int64(a), gains, dual, result)
+            _primal_from_dual(values, np.int64(a), gains, dual, result)
         if done < steps:
             for a in prange(len(values)):
-                _push(result, np.int64(a), gains, step, weights, dual)
+                _dual_step(result, np.int64(a), gains, step, weights, dual)
     return result

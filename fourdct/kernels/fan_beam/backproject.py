@@ -39,7 +39,7 @@ _STRIP, _RUN = 16, 8
 
 @inline
 def row_weight(row: Lanes, middle: float, half: float) -> Lanes:
-    """W(q), falling as a cubic within 0.01 of the paper's cos^2.
+    """Gives the paper's row weight W(q), as a cubic that is within 0.01 of its cos^2.
 
     It never quite reaches zero, so a ray that no view holds is taken from the nearest edge.
     """
@@ -61,7 +61,9 @@ def fill_sheets(
     spans: np.ndarray,
     sheets: np.ndarray,
 ) -> None:
-    """`table` holds each direction's places in the `ring` of views, and `sides` their sides.
+    """Fills each direction's sheet with the weighted mean of its views.
+
+    `table` holds each direction's places in the `ring` of views, and `sides` their sides.
 
     `rises` and `gates` are (direction, plane, view): the plane's height above the view, and the
     view's weight; 0 if it is too far. A point is in row (rise - side * climbs[channel]) *

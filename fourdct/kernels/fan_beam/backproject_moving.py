@@ -38,13 +38,14 @@ def add_moving_views(
     used: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Adds some directions to `sums` (z, y, x). `turns` (direction, 2) is their cosine and sine.
+    """Backprojects the views of some directions into `sums` (z, y, x), through the motion.
 
-    `table` (direction, view) has places in the `ring`, or -1, and `facts` (direction, view, 4)
-    each view's side, height, start and wrap. A ray's lag is start + clock[0] * z + clock[1] *
-    side * asin(p / distance), less the whole part of its product with wrap. The voxel is then
-    lag * fields[0] + lag^2 * fields[1] away, each (axis, z, y, x) in mm. Views that see a line
-    beyond `furthest` half-heights of the detector are passed over, as are the lines not `used`.
+    `turns` (direction, 2) is their cosine and sine. `table` (direction, view) has places in the
+    `ring`, or -1, and `facts` (direction, view, 4) each view's side, height, and the start and wrap
+    of `Lags`. A ray's lag is start + clock[0] * z + clock[1] * side * asin(p / distance), less the
+    whole part of its product with wrap. The voxel is then lag * fields[0] + lag^2 * fields[1] away,
+    each (axis, z, y, x) in mm. Views that see a line beyond `furthest` half-heights of the detector
+    are skipped, as are the lines not `used`.
     """
     xs, ys, zs = places
     rows, channels = ring.shape[1] - 2, ring.shape[2]
@@ -94,10 +95,8 @@ def add_moving_views(
                         channel = (p + lag * (vp + lag * ap)) * per_channel + centre
                         channel = least(greatest(channel, 0), channels - 2)
                         r, c = integers(row), integers(channel)
-                        start, at = (
-                            (table[direction, view] * (rows + 2) + 1) * channels,
-                            r * channels,
-                        )
+                        start = (table[direction, view] * (rows + 2) + 1) * channels
+                        at = r * channels
                         a, b = gather_pairs(ring, start, at + c)
                         d, e = gather_pairs(ring, start + channels, at + c)
                         across = channel - floats(c)

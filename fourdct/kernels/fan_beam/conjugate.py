@@ -1,4 +1,4 @@
-"""How conjugate partial-angle images differ, once each is brought to its slices' own time."""
+"""The difference between conjugate partial-angle images, after motion compensation."""
 
 from typing import Any
 
@@ -40,7 +40,9 @@ def bring_back(
     length: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[0] is an image without its motion, and out[1] how well the detector saw each voxel.
+    """Warps a partial-angle image to the time at which the source passed each slice.
+
+    out[0] is that image, and out[1] a weight for how well the detector saw each voxel.
 
     Slice k of `out` is slice `shift` + k of the image, and `first` + k of `fields`, which are
     (power, axis, z, y, x) in voxels. The lag, the rise above the source in half-heights of the
@@ -71,9 +73,12 @@ def cell_sums(
     huber_threshold: float,
     sums: np.ndarray,
 ) -> None:
-    """For two results of `bring_back`, with residual r and mean gradient g per voxel, sums over
-    each square of (z, y, x): w g g as xx, yy, zz, xy, xz, yz; w g r; and, with w as yet blind to
-    the size of r, w r r and w. The first and last slice only serve the gradient."""
+    """Sums the Gauss-Newton terms of two results of `bring_back`, over squares of `cell` voxels.
+
+    With residual r, mean gradient g and weight w, the last axis of `sums` is w g g' as xx, yy, zz,
+    xy, xz, yz; w g r as x, y, z; and, without the Huber factor in w, w r r and w. The first and
+    last slice only serve the gradient.
+    """
     _, nz, ny, _ = a.shape
     for job in prange((nz - 2) * sums.shape[1]):
         k, row = np.int64(job) // sums.shape[1] + 1, np.int64(job) % sums.shape[1]

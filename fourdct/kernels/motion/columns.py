@@ -11,7 +11,7 @@ F32 = np.float32
 @serial
 def _relax_sheet(
     weights: np.ndarray,
-    forces: np.ndarray,
+    target: np.ndarray,
     bands: np.ndarray,
     step: float,
     y: int,
@@ -26,7 +26,7 @@ def _relax_sheet(
         for i in range(nx):
             old[z + 2, i] = volume[z, y, i]
     for z in range(nz):
-        k, w, f = z + 2, weights[z, y], forces[z, y]
+        k, w, f = z + 2, weights[z, y], target[z, y]
         b0, b1, b2, b3, b4 = bands[z, 0], bands[z, 1], bands[z, 2], bands[z, 3], bands[z, 4]
         for i in range(nx):
             x[k, i] = f[i] - (
@@ -52,8 +52,8 @@ def _relax_sheet(
 
 @parallel
 def relax(
-    weights: np.ndarray, forces: np.ndarray, bands: np.ndarray, step: float, volume: np.ndarray
+    weights: np.ndarray, target: np.ndarray, bands: np.ndarray, step: float, volume: np.ndarray
 ) -> None:
-    """volume += step (weights + R)^-1 (forces - R volume), for R along z with five `bands`."""
+    """volume += step (weights + R)^-1 (target - R volume), for R along z with five `bands`."""
     for y in prange(volume.shape[1]):
-        _relax_sheet(weights, forces, bands, step, np.int64(y), volume)
+        _relax_sheet(weights, target, bands, step, np.int64(y), volume)

@@ -40,7 +40,7 @@ def invert_field(field: np.ndarray, out: np.ndarray) -> None:
         for y in range(ny):
             a = b = c = 0.0
             for x in range(nx):
-                # From the neighbour's answer, which is nearly this one.
+                # The iteration starts from the neighbour's answer, which is nearly this one.
                 for _ in range(_MOST_STEPS):
                     dx, dy, dz = _vector_at(field, x + a, y + b, z + c)
                     miss = max(abs(a + dx), abs(b + dy), abs(c + dz))

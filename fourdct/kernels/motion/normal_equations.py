@@ -20,6 +20,8 @@ Vector = tuple[Lanes, Lanes, Lanes]
 
 
 class Cells(NamedTuple):
+    """The linearised data term, by cell. A strip is 16 cells along x; a layer is some slices."""
+
     hessian: np.ndarray
     first_order: np.ndarray
     """(row, strip, entry, 6, 16): as in `CellSums`. An entry is one frame of a layer."""
@@ -45,7 +47,7 @@ class Cells(NamedTuple):
 
 @inline
 def _get(array: np.ndarray, index: int) -> Vector:
-    """One of the vectors that lie end to end in `array`."""
+    """Loads one of the vectors that lie end to end in `array`."""
     at = index * 3 * WIDTH
     return load(array, at), load(array, at + WIDTH), load(array, at + 2 * WIDTH)
 
@@ -81,7 +83,7 @@ def _fetch(fields: np.ndarray, layer: int, row: int, strip: int, out: np.ndarray
 
 @inline
 def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
-    """The small shifts within a slice are ignored."""
+    """Gives the reference cell along z that each cell shows; shifts within a slice are ignored."""
     z = lanes.filled(cells.heights[layer])
     for k in range(cells.surrogates.shape[1]):
         z += cells.surrogates[moment, k] * _get(fields, k)[2]
@@ -121,7 +123,7 @@ def _from_home(homes: np.ndarray, ranges: np.ndarray, entry: int, vectors: np.nd
 @inline
 def _invert(matrices: np.ndarray, index: int) -> None:
     (a, b, c), (d, e, f) = _get(matrices, 2 * index), _get(matrices, 2 * index + 1)
-    # The floor is for plain edges, which do not say how they slide along themselves.
+    # The floor is for straight edges, whose motion along themselves cannot be seen.
     scale, floor = 1.0 / (a + b + c + 1e-3), 1e-3
     a, b, c = a * scale + floor, b * scale + floor, c * scale + floor
     d, e, f = d * scale, e * scale, f * scale
@@ -141,10 +143,8 @@ def _prepare_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
         for layer in np.flatnonzero(cells.occupied[row, strip]):
             _fetch(cells.fields, layer, row, strip, fields)
             for repeat in range(cells.frame_counts[layer]):
-                entry, moment = (
-                    cells.first_entries[layer] + repeat,
-                    cells.first_moments[layer] + repeat,
-                )
+                entry = cells.first_entries[layer] + repeat
+                moment = cells.first_moments[layer] + repeat
                 store(homes, entry * WIDTH, _homes(cells, fields, layer, moment))
                 ranges[entry, 0], ranges[entry, 1] = homes[entry].min(), homes[entry].max() + 1
                 for half in range(2):
@@ -160,9 +160,10 @@ def _prepare_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
 
 @parallel
 def prepare(cells: Cells, blocks: np.ndarray) -> None:
-    """Fills the homes, `inverse_hessian` and `blocks` (row, moment, surrogate, surrogate), from zero.
+    """Fills the homes, `inverse_hessian` and `blocks`, which must start at zero.
 
-    The blocks are those of J'J for each frame's surrogate values, the reference held fixed.
+    `blocks` (row, moment, surrogate, surrogate) are those of J'J for each frame's surrogate values,
+    with the reference held fixed.
     """
     for row in prange(len(blocks)):
         _prepare_row(cells, np.int64(row), blocks[row])
@@ -185,20 +186,16 @@ def _product_row(
     descents = aligned_zeros((frames, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
         hessian, first_order = cells.hessian[row, strip], cells.first_order[row, strip]
-        inverse_hessian, layers = (
-            cells.inverse_hessian[row, strip],
-            np.flatnonzero(cells.occupied[row, strip]),
-        )
+        inverse_hessian = cells.inverse_hessian[row, strip]
+        layers = np.flatnonzero(cells.occupied[row, strip])
         homes, ranges = cells.homes[row, strip], cells.home_ranges[row, strip]
         net = aligned_zeros((len(inverse_hessian), 3, WIDTH))
         for layer in layers:
             _fetch(cells.fields, layer, row, strip, fields)
             _fetch(d_fields, layer, row, strip, other)
             for repeat in range(cells.frame_counts[layer]):
-                entry, moment = (
-                    cells.first_entries[layer] + repeat,
-                    cells.first_moments[layer] + repeat,
-                )
+                entry = cells.first_entries[layer] + repeat
+                moment = cells.first_moments[layer] + repeat
                 shift = zero, zero, zero
                 for k in range(count):
                     shift = _plus(shift, surrogates[moment, k], _get(other, k))
@@ -216,10 +213,8 @@ def _product_row(
             for k in range(count):
                 _put(other, k, (zero, zero, zero))
             for repeat in range(cells.frame_counts[layer]):
-                entry, moment = (
-                    cells.first_entries[layer] + repeat,
-                    cells.first_moments[layer] + repeat,
-                )
+                entry = cells.first_entries[layer] + repeat
+                moment = cells.first_moments[layer] + repeat
                 descent = _get(descents, entry)
                 if absorbed:
                     absorbed_part = _times(hessian, entry, _from_home(homes, ranges, entry, net))
@@ -241,10 +236,11 @@ def product(
     on_fields: np.ndarray,
     on_surrogates: np.ndarray,
 ) -> None:
-    """J'J (d_fields, d_courses), or J'r if `residual`, into `on_fields` and onto `on_surrogates[row]`.
+    """Computes J'J (d_fields, d_surrogates), or J'r if `residual`.
 
-    Cells that are not occupied are left as they are.
-    The reference takes up the share `absorbed` of the shift that would suit it best.
+    The fields' part is stored in `on_fields`, where cells are occupied, and the surrogates' part is
+    added to `on_surrogates[row]`. `absorbed` scales the Schur complement's correction: at 0, the
+    reference is held fixed.
     """
     for row in prange(len(on_surrogates)):
         _product_row(

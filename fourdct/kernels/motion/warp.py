@@ -28,7 +28,7 @@ AIR = 1000.0
 
 
 class SamplingGrid(NamedTuple):
-    """Where the voxels of a grid look in the reference, in the reference's voxels."""
+    """Where a grid's voxels sample the reference, in the reference's voxels."""
 
     x: np.ndarray
     """Padded to a multiple of WIDTH, as is the last axis of `fields`."""
@@ -59,7 +59,7 @@ class Slices(NamedTuple):
 
 @inline
 def _lung_share(value: Lanes) -> Lanes:
-    """The part of a voxel's HU + 1000 that is parenchyma, whose density follows its volume."""
+    """Gives the part of a voxel's HU + 1000 that is parenchyma, whose density follows volume."""
     return greatest(least(value, 0.33 * (850.0 - value)), 0.0)
 
 
@@ -109,7 +109,11 @@ def locate(
     x: int,
     shape: tuple[int, int, int],
 ) -> tuple[Lanes, ...]:
-    """Where each pixel's run starts in the flat reference and in its row; the x, y, z fractions."""
+    """Finds where 16 pixels sample the reference, for `sample` and `splat`.
+
+    Gives where each one's run starts in the flat reference and in its row, then the fractions along
+    x, y and z.
+    """
     px, py, pz = load(sampling.x, x), lanes.filled(sampling.y[y]), lanes.filled(sampling.z[z])
     for k in range(states.shape[1]):
         state = states[moment, k]
@@ -123,7 +127,7 @@ def locate(
 
 @inline
 def sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[Lanes, ...]:
-    """Trilinear values, and their slopes along x, y and z."""
+    """Gives trilinear values, and their slopes along x, y and z, in the lanes of mask `todo`."""
     runs, _, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
     a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = lanes.filled(0)
@@ -157,7 +161,7 @@ def _add(volume: np.ndarray, at: int, run: int, in_row: bool, left: Lanes, right
 
 @inline
 def splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes) -> None:
-    """The adjoint of `sample`'s values."""
+    """Spreads values over their neighbouring voxels: the adjoint of `sample`'s values."""
     runs, columns, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
     high = value * w
@@ -201,7 +205,7 @@ def _render_slice(
 def render(
     reference: np.ndarray, sampling: SamplingGrid, states: np.ndarray, out: np.ndarray
 ) -> None:
-    """The patient in each state, as int16 HU in out (state, z, y, x)."""
+    """Warps the reference to each state, as int16 HU in `out` (state, z, y, x)."""
     for z in prange(len(sampling.z)):
         fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
         _render_slice(reference, sampling, states, np.int64(z), fields, out)
@@ -224,21 +228,19 @@ def _backproject_row(
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
             break
-        denser, weights = (
-            _density_change(sampling, z, slices.surrogates, moment),
-            slices.weights[moment],
-        )
+        denser = _density_change(sampling, z, slices.surrogates, moment)
+        weight = slices.weights[moment]
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
             place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
             seen = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
             if first:
-                splat(reference, place, live, lanes.filled(weights))
+                splat(reference, place, live, lanes.filled(weight))
                 residual = seen - denser * _lung_share(seen)
             else:
                 value = sample(reference, place, live)[0]
                 residual = seen - value - denser * _lung_share(value)
-            splat(out, place, live, weights * residual)
+            splat(out, place, live, weight * residual)
 
 
 @parallel
@@ -250,7 +252,7 @@ def backproject(
     first: bool,
     out: np.ndarray,
 ) -> None:
-    """Adds to `out` what the slices show beyond the reference, carried back to where it lies.
+    """Adds to `out` the slices' weighted residuals, by the adjoint of the warp.
 
     If `first`, there is no reference yet: the slices themselves are added to `out`, and their
     weights to `reference`. No two tiles (z, z, y, y) may reach the same voxel.
@@ -304,10 +306,8 @@ def _sum_cells(sums: np.ndarray, repeat: int, slot: int, cell: int, width: int) 
     while cell > 1:
         cell //= 2
         for x in range(0, width * cell, WIDTH):
-            left, right = (
-                load(sums, (repeat, slot, 2 * x)),
-                load(sums, (repeat, slot, 2 * x + WIDTH)),
-            )
+            left = load(sums, (repeat, slot, 2 * x))
+            right = load(sums, (repeat, slot, 2 * x + WIDTH))
             store(sums, (repeat, slot, x), lanes.pair_sums(left, right))
 
 
@@ -354,7 +354,7 @@ def linearise(
     huber_threshold: float,
     out: np.ndarray,
 ) -> None:
-    """The Gauss-Newton model of the data term, for each frame in each small cell.
+    """Sums the Gauss-Newton model of the data term, for each frame in each small cell.
 
     A cell is `cell` pixels square, a power of two, and as thick as its layer (z, z, moment,
     moment). `out` is the buffer of a `CellSums`. Residuals beyond `huber_threshold` count

@@ -15,10 +15,10 @@ F32 = np.float32
 AFFINE, QUADRATIC = 4, 10
 """How many of the terms are fitted."""
 SPREADS = (4.0, 1.5, 1.5, 0.1, 0.3, 0.3, 0.3, 0.03, 0.03, 0.03)
-"""In mm, of each term about its first guess. They hold what a disk's texture leaves open: a slice
-hardly shows the terms in w, and would use them to blur noise away."""
+"""In mm: the standard deviation of each term's prior about its first guess. A slice hardly shows
+the terms in w, and without a prior the fit would use them to blur noise away."""
 SHARED_PIXELS = 8.0
-"""So many neighbouring residuals weigh as one."""
+"""Neighbouring residuals are correlated: so many count as one against the prior."""
 MOST_STEPS, SETTLED_MM, LONGEST_STEP_MM = 12, 0.03, 2.5
 
 
@@ -60,7 +60,7 @@ def _split(place: float, count: int) -> tuple[np.uint32, Any]:
 
 @inline
 def _sample(values: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float, float]:
-    """The trilinear value, and its slopes along x, y and z."""
+    """Gives the trilinear value, and its slopes along x, y and z."""
     nz, ny, nx = values.shape
     (i, u), (j, v), (k, w), one = _split(x, nx), _split(y, ny), _split(z, nz), np.uint32(1)
     a, b = F32(values[k, j, i]), F32(values[k, j + one, i])
@@ -122,7 +122,7 @@ _POWERS = np.array([
     (0, 0, 0), (0, 1, 0), (0, 0, 1), (1, 0, 0), (0, 2, 0),
     (0, 1, 1), (0, 0, 2), (1, 1, 0), (1, 0, 1), (2, 0, 0),
 ])  # fmt: skip
-"""(term): of w, u and v."""
+"""(term, 3): the powers of w, u and v."""
 
 
 @inline
@@ -140,7 +140,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> Any:
 
 @serial
 def solve(system: np.ndarray) -> None:
-    """Gauss-Jordan elimination of a positive definite matrix with right sides appended."""
+    """Solves in place a positive definite matrix with right sides appended, by Gauss-Jordan."""
     size, width = system.shape
     for pivot in range(size):
         scale = 1 / system[pivot, pivot]
@@ -158,25 +158,25 @@ def fit(volume: Volume, disk: Disk, transform: np.ndarray, terms: int) -> float:
     """Improves `transform` by Gauss-Newton steps, and returns the variance of the residual."""
     size, count, guess = 3 * terms, disk.points.shape[1], transform.copy()
     rows, system = np.empty((size + 1, count), F32), np.empty((size, size + 1))
-    variance, pace = np.inf, 1.0
+    variance, step_size = np.inf, 1.0
     for _ in range(MOST_STEPS):
         _linearise(volume, disk, transform, terms, rows)
         before, variance = variance, _dot(rows[size], rows[size]) / count
         if variance > before:
-            pace /= 2
+            step_size /= 2
         for a in range(size):
             for b in range(a, size):
                 system[a, b] = system[b, a] = _dot(rows[a], rows[b])
             term, axis = divmod(a, 3)
-            firmness = SHARED_PIXELS * (variance + 1) / SPREADS[term] ** 2
-            system[a, a] += firmness
-            strayed = transform[axis, term] - guess[axis, term]
-            system[a, size] = _dot(rows[a], rows[size]) - firmness * strayed
+            prior_weight = SHARED_PIXELS * (variance + 1) / SPREADS[term] ** 2
+            system[a, a] += prior_weight
+            from_guess = transform[axis, term] - guess[axis, term]
+            system[a, size] = _dot(rows[a], rows[size]) - prior_weight * from_guess
         solve(system)
         longest = 1e-9
         for a in range(size):
             longest = max(longest, abs(system[a, size]))
-        scale = min(pace, LONGEST_STEP_MM / longest)
+        scale = min(step_size, LONGEST_STEP_MM / longest)
         for a in range(size):
             transform[a % 3, a // 3] += scale * system[a, size]
         if scale * longest < SETTLED_MM * (QUADRATIC / terms) ** 2:
@@ -188,9 +188,9 @@ def fit(volume: Volume, disk: Disk, transform: np.ndarray, terms: int) -> float:
 def shifted_misfits(
     values: np.ndarray, corners: np.ndarray, seen: np.ndarray, out: np.ndarray
 ) -> None:
-    """The variance of values[corner + shift] - seen over the points, for each shift of `out`.
+    """Fills `out` with the variance of values[corner + shift] - seen, for each whole shift.
 
-    `corners` is (point, xyz). The volume must be wide enough; along z, its ends go on.
+    `corners` is (point, xyz). The volume must be wide enough; along z, its end slices repeat.
     """
     nz, ny, nx = out.shape
     sums, squares = np.empty(nx, F32), np.empty(nx, F32)
@@ -202,8 +202,8 @@ def shifted_misfits(
                 z = min(max(corners[n, 2] + k, 0), len(values) - 1)
                 line = values[z, corners[n, 1] + j, corners[n, 0] :]
                 for i in range(nx):
-                    miss = line[i] - seen[n]
-                    sums[i] += miss
-                    squares[i] += miss * miss
+                    residual = line[i] - seen[n]
+                    sums[i] += residual
+                    squares[i] += residual * residual
             for i in range(nx):
                 out[k, j, i] = squares[i] / len(seen) - (sums[i] / len(seen)) ** 2

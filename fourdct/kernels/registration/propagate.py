@@ -17,13 +17,13 @@ from fourdct.kernels.registration.disks import (
 )
 
 MOST_UNEXPLAINED = 0.5
-"""Of a disk's variance. Beyond it, the paper's r is zero."""
+"""The residual's share of a disk's variance, beyond which the paper's weight r is zero."""
 MOST_DISAGREEMENT_MM = 3.0
-"""With the disks before it. Beyond it, the paper's c is zero."""
+"""A disk's RMS difference from the disks before it, beyond which the paper's weight c is zero."""
 WINDOW = 0.45
 """The standard deviation of the paper's w, in radii."""
 RIM, BEYOND_LUNG = 1.3, 0.05
-"""A disk also has a slight say this many radii out, and outside the lung, up to the pleura."""
+"""Outside its radius or the lung, a disk has the weight BEYOND_LUNG, as far as RIM radii."""
 LEAST_OVERLAP = 0.15
 
 
@@ -63,11 +63,14 @@ def _disk(lung: Lung, index: int, step: int) -> Disk:
 
 @serial
 def _nodes(lung: Lung, index: int, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """(node, 2): the row and column of those that a disk reaches; (node, 3): their u, v and w."""
+    """Gives the row and column (node, 2) of the nodes that a disk reaches, and their places.
+
+    Those are (node, 3): u, v, and the paper's window w.
+    """
     (cx, cy), stride = lung.centres[index], lung.stride
     rx, ry = int(RIM * lung.radius / lung.pixel[0]), int(RIM * lung.radius / lung.pixel[1])
     most, count = (2 * rx // stride + 2) * (2 * ry // stride + 2), 0
-    nodes, facts = np.empty((most, 2), np.int64), np.empty((most, 3))
+    nodes, places = np.empty((most, 2), np.int64), np.empty((most, 3))
     for j in range(max(cy - ry, 0) // stride, min((cy + ry) // stride + 1, shape[0])):
         for i in range(max(cx - rx, 0) // stride, min((cx + rx) // stride + 1, shape[1])):
             u = (i * stride - cx) * lung.pixel[0] / lung.radius
@@ -75,24 +78,24 @@ def _nodes(lung: Lung, index: int, shape: tuple[int, int]) -> tuple[np.ndarray, 
             square = u * u + v * v
             if square <= RIM**2:
                 share = 1.0 if square <= 1 and lung.inside[j * stride, i * stride] else BEYOND_LUNG
-                nodes[count, 0], nodes[count, 1], facts[count, 0], facts[count, 1] = j, i, u, v
-                facts[count, 2] = share * np.exp(-square / (2 * WINDOW**2))
+                nodes[count, 0], nodes[count, 1], places[count, 0], places[count, 1] = j, i, u, v
+                places[count, 2] = share * np.exp(-square / (2 * WINDOW**2))
                 count += 1
-    return nodes[:count], facts[:count]
+    return nodes[:count], places[:count]
 
 
 @serial
 def _from_neighbours(
-    sums: np.ndarray, nodes: np.ndarray, facts: np.ndarray, transform: np.ndarray
+    sums: np.ndarray, nodes: np.ndarray, places: np.ndarray, transform: np.ndarray
 ) -> None:
     """Starts a transform as the plane that best fits the displacements found so far."""
     system = np.zeros((3, 6))
     for n in range(len(nodes)):
-        there, terms = sums[:, nodes[n, 0], nodes[n, 1]], (1.0, facts[n, 0], facts[n, 1])
+        there, terms = sums[:, nodes[n, 0], nodes[n, 1]], (1.0, places[n, 0], places[n, 1])
         for a in range(3):
             for b in range(3):
-                system[a, b] += facts[n, 2] * terms[a] * terms[b] * there[3]
-                system[a, 3 + b] += facts[n, 2] * terms[a] * there[b]
+                system[a, b] += places[n, 2] * terms[a] * terms[b] * there[3]
+                system[a, 3 + b] += places[n, 2] * terms[a] * there[b]
     for a in range(3):
         system[a, a] += 0.02 * system[0, 0] if a else 1e-30
     solve(system)
@@ -103,23 +106,23 @@ def _from_neighbours(
 
 @serial
 def _disagreement(
-    sums: np.ndarray, nodes: np.ndarray, facts: np.ndarray, transform: np.ndarray
+    sums: np.ndarray, nodes: np.ndarray, places: np.ndarray, transform: np.ndarray
 ) -> float:
     squares, total = 0.0, 1e-30
     for n in range(len(nodes)):
         there = sums[:, nodes[n, 0], nodes[n, 1]]
         if there[3] > 0:
-            weight = there[3] * facts[n, 2]
+            weight = there[3] * places[n, 2]
             total += weight
             for axis in range(3):
-                own = in_plane(transform, axis, facts[n, 0], facts[n, 1])
+                own = in_plane(transform, axis, places[n, 0], places[n, 1])
                 squares += weight * (own - there[axis] / there[3]) ** 2
     return np.sqrt(squares / total)
 
 
 @serial
 def propagate(volume: Volume, lung: Lung, seed: int, shift: np.ndarray, sums: np.ndarray) -> int:
-    """From the disk `seed`, which lies near this `shift`. Returns how many disks were kept.
+    """Registers disk after disk, from `seed`, which lies near `shift`; gives how many were kept.
 
     Adds to `sums` (4, row, column) the weighted displacements along x, y and z, and the weights.
     """
@@ -127,27 +130,26 @@ def propagate(volume: Volume, lung: Lung, seed: int, shift: np.ndarray, sums: np
     overlaps, tried, kept, index = np.zeros(count), np.zeros(count, np.bool_), 0, seed
     while index >= 0:
         tried[index] = True
-        nodes, facts = _nodes(lung, index, sums.shape[1:])
+        nodes, places = _nodes(lung, index, sums.shape[1:])
         transform = np.zeros((3, QUADRATIC), F32)
         if kept:
-            _from_neighbours(sums, nodes, facts, transform)
+            _from_neighbours(sums, nodes, places, transform)
         else:
             for axis in range(3):
                 transform[axis, 0] = shift[axis]
         for step, terms in ((2, AFFINE), (1, QUADRATIC)):
             variance = fit(volume, _disk(lung, index, step), transform, terms)
         unexplained = variance / (lung.textures[index] + 1)
-        disagreement = _disagreement(sums, nodes, facts, transform) / MOST_DISAGREEMENT_MM
+        disagreement = _disagreement(sums, nodes, places, transform) / MOST_DISAGREEMENT_MM
         if unexplained < MOST_UNEXPLAINED and disagreement < 1:
             kept += 1
-            trust = (1 / (unexplained + 0.05) - 1 / (MOST_UNEXPLAINED + 0.05)) * (
-                1 - disagreement**2
-            )
+            fitness = 1 / (unexplained + 0.05) - 1 / (MOST_UNEXPLAINED + 0.05)
+            weight = fitness * (1 - disagreement**2)
             for n in range(len(nodes)):
-                (j, i), (u, v, window) = nodes[n], facts[n]
-                sums[3, j, i] += trust * window
+                (j, i), (u, v, window) = nodes[n], places[n]
+                sums[3, j, i] += weight * window
                 for axis in range(3):
-                    sums[axis, j, i] += trust * window * in_plane(transform, axis, u, v)
+                    sums[axis, j, i] += weight * window * in_plane(transform, axis, u, v)
             for other in range(count):
                 dx = (lung.centres[other, 0] - lung.centres[index, 0]) * lung.pixel[0]
                 dy = (lung.centres[other, 1] - lung.centres[index, 1]) * lung.pixel[1]

@@ -9,7 +9,7 @@ TINY = 1e-30
 
 @inline
 def _between(a: float, b: float, c: float) -> tuple[float, float]:
-    """Where a t^2 + 2 b t + c is negative; an empty interval if it never is."""
+    """Gives the interval where a t^2 + 2 b t + c is negative; an empty one if it never is."""
     # With TINY, a ray along a cylinder's axis is inside for ever or never.
     a += TINY
     root = np.sqrt(max(b * b - a * c, 0.0))

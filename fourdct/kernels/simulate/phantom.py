@@ -47,7 +47,7 @@ def _mix(a: float, b: float, fraction: float) -> float:
 
 @inline
 def _cell(position: float, size: int) -> tuple[np.uint32, np.float32]:
-    """The node below `position` and the way on to the next. Beyond the ends, the ends repeat."""
+    """Gives the node below `position` and the fraction to the next, clamped to the ends."""
     clamped = min(max(np.float32(position), np.float32(0)), np.float32(size - 1.001))
     node = np.uint32(clamped)
     return node, clamped - np.float32(node)
@@ -55,7 +55,7 @@ def _cell(position: float, size: int) -> tuple[np.uint32, np.float32]:
 
 @inline
 def _sample(layer: np.ndarray, x: float, y: float, z: float) -> tuple[float, float]:
-    """Both channels, interpolated linearly."""
+    """Interpolates both channels trilinearly."""
     k, w = _cell(z, layer.shape[0])
     j, v = _cell(y, layer.shape[1])
     i, u = _cell(x, layer.shape[2])
@@ -74,10 +74,10 @@ def _in_plane(layer: np.ndarray, k: int, j: int, i: int, channel: int, v: float,
     )
 
 
-# Left to LLVM, this rounds differently when freshly compiled than when read from the cache.
+# Inlined by numba: left to LLVM, it would round differently, and so change every phantom.
 @njit(inline="always")
 def _density(wall: np.ndarray, organs: np.ndarray, line: np.ndarray, left: int, u: float) -> float:
-    """At the point that lies `u` of the way from node `left` of a line of maps to the next."""
+    """Gives the density at `u` of the way from node `left` of a line of maps to the next."""
     right = left + ONE
     density, share = _sample(
         wall,
@@ -141,7 +141,7 @@ def _crossing(start: float, step: float, end: float) -> tuple[float, float]:
 def _piece_sum(
     wall: np.ndarray, organs: np.ndarray, line: np.ndarray, left: int, steps: int
 ) -> float:
-    """Of the densities at even steps between a line's node `left` and the next."""
+    """Sums the densities at even steps between a line's node `left` and the next."""
     total, stride = np.float32(0), np.float32(1 / steps)
     for step in range(steps):
         total += _density(wall, organs, line, left, np.float32(step + 0.5) * stride)

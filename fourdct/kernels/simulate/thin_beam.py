@@ -56,10 +56,8 @@ def add_thin_beam(
                     near = load(volume, at)
                     total += near + filled(fractions[n]) * (load(volume, at + stride) - near)
                 store(line, z, total)
-            t, height = (
-                F32((first + (begin + end - 1) / 2 - source[along]) / ray[along]),
-                F32(source[2]),
-            )
+            t = F32((first + (begin + end - 1) / 2 - source[along]) / ray[along])
+            height = F32(source[2])
             for row in range(len(rises)):
                 level = min(max(height + t * rises[row], F32(0)), top)
                 below = np.uint32(level)

@@ -18,10 +18,10 @@ from fourdct.recon.cone_beam.field_of_view import (
     whole_field,
 )
 from fourdct.recon.cone_beam.filtered import FilteredViews
+from fourdct.recon.cone_beam.mckinnon_bates import prior_image
 from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.recon.cone_beam.orbit import Orbit, classify_orbit
 from fourdct.recon.cone_beam.projectors import Backprojector, working_bytes
-from fourdct.recon.cone_beam.still_anatomy import still_anatomy
 from fourdct.recon.result import as_image, check_binning
 
 METHODS = "fdk", "mckinnon-bates"
@@ -40,13 +40,14 @@ def recon_fdk(
     units: str = "HU",
     water: float | None = None,
 ) -> Image:
-    """One volume from all the views, or one for each bin. Outside the field of view it is air.
+    """Reconstructs a cone-beam scan: one volume from all the views, or one for each bin.
 
-    `grid` is by default the field of view. `filter` is "ramp", "shepp-logan", "cosine" or
-    "hann", with `cutoff` as a fraction of the detector's Nyquist frequency and slices
-    `thickness` mm thick; without it, all three suit the voxels. `method` "mckinnon-bates" takes
-    the streaks of still anatomy out of gated volumes. `units` is "HU" or "mu", for 1/mm, and
-    `water` is water's attenuation in 1/mm: by default the scan's own, or else 0.02.
+    `grid` is by default the field of view, outside which voxels are air. `filter` is "ramp",
+    "shepp-logan", "cosine" or "hann", with `cutoff` as a fraction of the detector's Nyquist
+    frequency and slices `thickness` mm thick; without it, all three suit the voxels. `method`
+    "mckinnon-bates" takes the streaks of still anatomy out of gated volumes. `units` is "HU" or
+    "mu", for 1/mm, and `water` is water's attenuation in 1/mm: by default the scan's own, or else
+    0.02.
     """
     name, geometry = scan.source.name, scan.geometry
     _check_options(binning, method, units)
@@ -62,15 +63,15 @@ def recon_fdk(
 
     voxels = np.empty((len(gates), *grid.shape), np.float32)
     scale, air = (-AIR_HU / views.water, AIR_HU) if units == "HU" else (1.0, 0.0)
-    still = partial(still_anatomy(views, prior_grid).view, views.panel) if prior_grid else None
+    prior = partial(prior_image(views, prior_grid).view, views.panel) if prior_grid else None
     backprojector = Backprojector(views, grid, spans)
     for (label, gate), volume in zip(gates, voxels, strict=True):
-        backprojector.reconstruct(gate, label, volume, scale, air, still)
-    if still:
-        # McKinnon and Bates, IEEE Trans Biomed Eng 28:123 (1981), add the still image back. Its
+        backprojector.reconstruct(gate, label, volume, scale, air, prior)
+    if prior:
+        # McKinnon and Bates, IEEE Trans Biomed Eng 28:123 (1981), add the prior image back. Its
         # own reconstruction is added instead, which cancels the errors of projecting it.
         common, everything = np.empty(grid.shape, np.float32), np.ones(len(geometry))
-        for sign, minus in ((1, None), (-1, still)):
+        for sign, minus in ((1, None), (-1, prior)):
             backprojector.reconstruct(everything, "all views", common, sign * scale, 0.0, minus)
             voxels += common
     check_voxels(voxels, name)
@@ -86,7 +87,7 @@ def filtered_views(
     truncation_correction: bool = True,
     water: float | None = None,
 ) -> tuple[FilteredViews, Grid]:
-    """The views and the grid that these arguments of `recon_fdk` ask for."""
+    """Gives the filtered views and the grid that these arguments of `recon_fdk` ask for."""
     water = checked_water(water, scan)
     orbit = classify_orbit(scan.geometry, scan.source.name)
     grid = grid or default_grid(scan.geometry, orbit)
@@ -104,7 +105,7 @@ def _check_options(binning: Binning | None, method: str, units: str) -> None:
 
 
 def _gates(orbit: Orbit, binning: Binning | None, name: str) -> list[tuple[str, np.ndarray]]:
-    """What to call each volume, and how much each view counts in it."""
+    """Gives each volume's name in messages, and its gate: how much each view counts in it."""
     count = len(orbit.positions)
     gates = [("the scan", np.ones(count))]
     if binning:

@@ -15,7 +15,7 @@ _ROUND_NUMBERS = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
 def _heights_in_view(geometry: Geometry, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-    """(2, y, x): the lowest and highest z that lie between the detector's edges in every view."""
+    """Gives (2, y, x): the lowest and highest z between the detector's edges in every view."""
     corners = detector_corners(geometry)
     order = np.argsort(corners[..., 2], axis=1)[..., None]
     rays = np.take_along_axis(corners, order, axis=1) - geometry.sources[:, None]
@@ -36,7 +36,7 @@ def _heights_on_axis(geometry: Geometry) -> list[float]:
 def spans_in_view(
     geometry: Geometry, orbit: Orbit, grid: Grid, beyond: tuple[float, float] = (0, 0)
 ) -> np.ndarray:
-    """(y, x, 2): the first slice in the field of view, and one past the last.
+    """Gives (y, x, 2): each column's first slice in the field of view, and one past its last.
 
     `beyond` widens the field by so many mm: outward from the axis, and along it.
     """
@@ -49,7 +49,7 @@ def spans_in_view(
 
 
 def checked_spans(geometry: Geometry, orbit: Orbit, grid: Grid, name: str) -> np.ndarray:
-    """`spans_in_view`, for a result: it says how much of the grid is out of view."""
+    """Gives `spans_in_view`, and reports how much of the grid is out of view."""
     spans = spans_in_view(geometry, orbit, grid)
     bottom, top = _heights_on_axis(geometry)
     field = f"{2 * orbit.radius:.0f} mm wide, and from z = {bottom:.0f} to {top:.0f} mm on the axis"
@@ -65,7 +65,7 @@ def checked_spans(geometry: Geometry, orbit: Orbit, grid: Grid, name: str) -> np
 
 
 def within(spans: np.ndarray, grid: Grid) -> np.ndarray:
-    """(z, y, x): the voxels in the spans."""
+    """Gives the mask (z, y, x) of the voxels in the spans."""
     z = np.arange(grid.size[2])[:, None, None]
     return (z >= spans[..., 0]) & (z < spans[..., 1])
 
@@ -76,7 +76,7 @@ def round_spacing(wanted: float) -> float:
 
 
 def default_grid(geometry: Geometry, orbit: Orbit) -> Grid:
-    """The field of view in about 256 cubes across, of a round size near a pixel's or above."""
+    """Covers the field of view with about 256 cubic voxels across, but none finer than a pixel."""
     finest = pixel_at_axis(geometry).min()
     spacing = round_spacing(max(2 * orbit.radius / _USUAL_VOXELS_ACROSS, finest))
     low, high = _heights_on_axis(geometry)
@@ -86,7 +86,7 @@ def default_grid(geometry: Geometry, orbit: Orbit) -> Grid:
 
 
 def whole_field(geometry: Geometry, orbit: Orbit, like: Grid) -> Grid:
-    """All that the rays cross within the field's radius, in voxels like those of `like`."""
+    """Covers all that the rays cross within the field's radius, in voxels like those of `like`."""
     usual = default_grid(geometry, orbit)
     finest = np.maximum(pixel_at_axis(geometry)[[0, 0, 1]], np.divide(usual.spacing, 2))
     spacing = np.clip(like.spacing, finest, np.maximum(finest, usual.spacing))
@@ -103,7 +103,7 @@ def choose_filter(
     cutoff: float | None = None,
     thickness: float | None = None,
 ) -> Filter:
-    """A named window smooths no more than it is asked to.
+    """Fills in the filter's defaults. A named window smooths no more than it is asked to.
 
     Without one, detail finer than the voxels, which would come out as noise and streaks, is
     taken away: a Hann window passes half at their Nyquist frequency, and slices fill their step.

@@ -30,8 +30,10 @@ _REDUNDANCY_SAMPLES = 1024
 
 
 class FilteredViews:
-    """With (column w, row w, w) = matrices[view] @ (x, y, z, 1), attenuation in 1/mm is the sum
-    over the views of `Orbit.angular_weights` * view[column, row] / w^2.
+    """The weighted and ramp-filtered views of FDK, made a batch at a time.
+
+    With (column w, row w, w) = matrices[view] @ (x, y, z, 1), attenuation in 1/mm is the sum over
+    the views of `Orbit.angular_weights` * view[column, row] / w^2.
 
     Views are (column, row), and have `shape`: only the first `rows` of each column are data.
     They are wide enough for the whole field of view, so wider than an offset detector.
@@ -70,7 +72,7 @@ class FilteredViews:
 
     @property
     def working_bytes(self) -> int:
-        """Of one batch, also packed, and of the copies that each thread makes of its view."""
+        """The memory for one batch, its packed copy, and each thread's copies of its view."""
         copies = 6 * min(thread_count(), BATCH_VIEWS) * math.prod(self._scan.geometry.size)
         return 6 * BATCH_VIEWS * math.prod(self.shape) + 4 * copies
 
@@ -80,7 +82,7 @@ class FilteredViews:
         arcs: np.ndarray,
         minus: Callable[[int], np.ndarray] | None = None,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some of the indices at a time, with their views. Each batch overwrites the last.
+        """Yields some of the indices at a time, with their views. Each batch overwrites the last.
 
         `arcs` are those of `Orbit.angular_weights`. `minus` gives (column, row) line integrals on
         `panel` to take from a view first.
@@ -115,7 +117,7 @@ class FilteredViews:
         convolve_rows(sheet, *tables, first, out)
 
     def _extensions(self, view: int, pixels: np.ndarray) -> tuple[int, int]:
-        """How many columns to add at each end. An offset detector's short side has no weight."""
+        """Counts the columns to add at each truncated edge, but not at a half-fan's short side."""
         if not self._extend:
             return 0, 0
         cut = is_cut(pixels[:, 0], pixels[:, -1], self.water)
@@ -125,7 +127,7 @@ class FilteredViews:
         return int(before), int(after)
 
     def _columns_in_view(self) -> tuple[int, int]:
-        """The range of the panel's columns, continued past its edges, that the field reaches."""
+        """Gives the range of columns that the field of view projects to, even off the panel."""
         sides, sources = 64, self.panel.sources
         turns = 2 * np.pi * np.arange(sides) / sides
         rim = np.array([np.cos(turns), np.sin(turns)]) * self.orbit.radius / np.cos(np.pi / sides)

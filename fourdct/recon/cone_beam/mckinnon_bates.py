@@ -1,8 +1,9 @@
-"""The image that McKinnon-Bates takes away from the views before it gates them.
+"""The prior image whose projections McKinnon-Bates subtracts from the views before gating them.
 
 A plain FDK of a breathing patient holds motion streaks. Projected again, they give back part of
 each view's motion, which the gated volumes then lose: a tumour leaves a ghost at its other
-positions. So the streaks are flattened first. Whatever else is lost here is gated with the rest.
+positions. So total-variation denoising removes the streaks first. Any anatomy that it also removes
+stays in the views, and is gated with the rest.
 """
 
 import math
@@ -17,18 +18,18 @@ from fourdct.recon.cone_beam.projectors import Projector, whole_scan
 
 _AIR = 0.1
 """Of water's attenuation. Anything fainter is taken for a streak in the air."""
-_FLATTENING_MM = 0.12
-"""Times water: a streak goes if its contrast times its width is under twice this."""
+_TOTAL_VARIATION_WEIGHT_MM = 0.12
+"""Times water's attenuation. A streak goes if its contrast times its width is under twice this."""
 _STEPS, _PLANES = 20, 8
 
 
-def still_anatomy(views: FilteredViews, grid: Grid) -> Projector:
-    """From all the views. It runs past the cone along z, where the outer rows' rays go too."""
+def prior_image(views: FilteredViews, grid: Grid) -> Projector:
+    """Reconstructs all the views, also past the cone along z, where the outer rows' rays go."""
     spans = spans_in_view(views.panel, views.orbit, grid, beyond=(0, math.inf))
-    volume = whole_scan(views, grid, spans, "still image")
+    volume = whole_scan(views, grid, spans, "prior image")
     volume[volume < _AIR * views.water] = 0
     in_plane = np.array([0, *(1 / np.take(grid.spacing, [1, 0]))], np.float32)
-    weight = _FLATTENING_MM * views.water
+    weight = _TOTAL_VARIATION_WEIGHT_MM * views.water
     for first in range(0, len(volume), _PLANES):
         part = volume[first : first + _PLANES]
         part[:] = flattened(

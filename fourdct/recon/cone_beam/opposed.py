@@ -15,13 +15,13 @@ BAND_MM = 4.0
 """Rows within this of a line are averaged, against noise."""
 CLEARLY_BETTER, AGREEING, UNRELATED = 0.75, 0.35, 0.6
 LEAST_DIFFERENCE = 0.01
-"""Of the usual line integral: below this, a wrong sign does no harm."""
+"""As a share of the usual line integral. Below this, a wrong sign does no harm."""
 _checked: WeakSet[ProjectionScan] = WeakSet()
 
 
 class Agreement(NamedTuple):
     difference: float
-    """The mean, between the two measurements of a line."""
+    """The mean absolute difference between the two measurements of a line."""
     mismatch: float
     """That, over the difference between unrelated lines: 0 is perfect and 1 is chance."""
 
@@ -35,7 +35,7 @@ def check_signs(scan: ProjectionScan) -> None:
 
 def check_opposed_rays(scan: ProjectionScan) -> str | None:
     """Warns if opposed rays disagree, and gives the setting whose change would mend that."""
-    agreements, usual = opposed_agreements(scan)
+    agreements, usual = _agreements(scan)
     given = agreements.pop(None, None)
     if given is None:
         log.debug("%s: too few opposed rays to check its signs", scan.source.name)
@@ -75,8 +75,11 @@ def _change(settings: ScanSettings, signs: list[str]) -> str:
     )
 
 
-def opposed_agreements(scan: ProjectionScan) -> tuple[dict[str | None, Agreement], float]:
-    """With each sign changed, and with none; and the usual line integral through the patient."""
+def _agreements(scan: ProjectionScan) -> tuple[dict[str | None, Agreement], float]:
+    """Measures how well opposed rays agree with each sign changed, and under None, as given.
+
+    It also gives the usual line integral through the patient.
+    """
     geometry = scan.geometry
     by_angle = geometry.angles.argsort()
     spread = np.linspace(0, len(geometry) - 1, min(SAMPLED_VIEWS, len(geometry)))
@@ -106,13 +109,13 @@ def opposed_agreements(scan: ProjectionScan) -> tuple[dict[str | None, Agreement
 
 
 def _mean_difference(values: np.ndarray) -> float:
-    """Over all pairs; sorted, each value is above as many others as its rank."""
+    """Gives the mean absolute difference over all pairs of values, from their ranks."""
     count = len(values)
     return float(2 * np.sort(values) @ (2 * np.arange(count) - count + 1) / (count * (count - 1)))
 
 
 def _hits(geometry: Geometry, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(view, other view): the column and row that look at the other's source; NaN if none does."""
+    """Gives the column and row (view, other view) that face the other's source; NaN if none do."""
     places = geometry.pixels_at(views, geometry.sources[views])
     inside = ((places >= 0) & (places < np.subtract(geometry.size, 1))).all(axis=-1)
     columns, rows = np.where(inside, np.moveaxis(places, -1, 0), np.nan)

@@ -57,11 +57,11 @@ class Orbit:
         )
 
     def angular_weights(self, gate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(view): the radians that each view stands for, given how much it counts, from 0 to 1;
-        and (view, 2): the positions between which it does.
+        """Gives the radians (view) that each view stands for, and that arc's ends (view, 2).
 
-        A chosen view stands for half the way to the chosen view on either side. A fraction is
-        read as the chance of being chosen, and gives the mean of that arc.
+        `gate` says how much each view counts, from 0 to 1. A chosen view stands for half the way to
+        the chosen view on either side. A fraction is read as the chance of being chosen, and gives
+        the mean of that arc.
         """
         gate = np.asarray(gate, np.float64) / np.max(gate)
         places, place = np.unique(self.positions.round(_SAME_ANGLE_DECIMALS), return_inverse=True)
@@ -74,7 +74,7 @@ class Orbit:
         return np.radians(chances * (behind + ahead))[place] * shares, arcs[place]
 
     def _reach(self, places: np.ndarray, chances: np.ndarray) -> np.ndarray:
-        """How far back each place would count: halfway to a chosen one, or to an arc's end."""
+        """Gives how far back each place's arc runs: halfway to a chosen one, or to the start."""
         halves = np.diff(places, prepend=places[-1] - 360) / 2
         misses, reach = 1 - np.roll(chances, 1), np.zeros(len(places))
         if self.kind == "short":
@@ -86,8 +86,10 @@ class Orbit:
         return reach + unclaimed * places / 2 if self.kind == "short" else reach
 
     def redundancy(self, arc: np.ndarray, fans: np.ndarray) -> np.ndarray:
-        """Weights, by fan angle, for the rays of a view that stands for this arc. Those along one
-        line add up to 1."""
+        """Gives the redundancy weights, by fan angle, of a view that stands for this arc.
+
+        The weights of all the rays along one line add up to 1.
+        """
         if self.kind == "half-fan":
             # Wang, Med Phys 29:1634 (2002): a sine across the part that both sides see.
             low, high = self.fan
@@ -103,7 +105,7 @@ class Orbit:
         return np.full(fans.shape, 0.5)
 
     def largest_gap(self, gate: np.ndarray) -> Gap:
-        """Among the views whose `gate` is not zero. A short scan's open side is no gap."""
+        """Finds the widest arc with no view of the gate. A short scan's open side is no gap."""
         chosen = np.sort(self.positions[np.asarray(gate) > 0])
         if self.kind == "short" or not len(chosen):
             edges = np.concatenate([[0], chosen, [self.arc]])
@@ -113,7 +115,7 @@ class Orbit:
         return Gap(float(np.diff(edges)[widest]), float(self.start + edges[widest]) % 360)
 
     def harmful_gap(self, gate: np.ndarray) -> Gap | None:
-        """A wide one; or, if no view is left out, one that stands out from the usual step."""
+        """Gives the largest gap if it is wide or, in an ungated scan, far above the usual step."""
         gap, limit = self.largest_gap(gate), WIDE_GAP_DEGREES
         if np.all(gate):
             limit = min(limit, _widest_step(np.sort(np.diff(np.sort(self.positions)))[:-1]))
@@ -125,7 +127,7 @@ def _rise(fraction: np.ndarray) -> np.ndarray:
 
 
 def fan_angles(sources: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """In degrees, of the rays from `sources` to `points`; both are (..., 3)."""
+    """Gives the fan angles in degrees of the rays from `sources` to `points`, both (..., 3)."""
     x, y = -sources[..., 0], -sources[..., 1]
     dx, dy = points[..., 0] + x, points[..., 1] + y
     return np.degrees(np.arctan2(x * dy - y * dx, x * dx + y * dy))
@@ -143,7 +145,7 @@ def detector_corners(geometry: Geometry) -> np.ndarray:
 
 
 def classify_orbit(geometry: Geometry, name: str = "the scan") -> Orbit:
-    """Refuses an orbit that FDK cannot reconstruct; `name` is for those messages."""
+    """Finds whether a scan is full, short or half-fan; refuses one that FDK cannot reconstruct."""
     angles = geometry.angles
     corners = detector_corners(geometry)
     _check_flat(geometry, corners, name)
@@ -178,13 +180,8 @@ def classify_orbit(geometry: Geometry, name: str = "the scan") -> Orbit:
     return Orbit("short", start, arc, positions, (low, high), distance * np.sin(np.radians(narrow)))
 
 
-def largest_gap(geometry: Geometry, weights: np.ndarray, name: str = "the scan") -> Gap:
-    """The widest arc of the orbit in which no view has weight."""
-    return classify_orbit(geometry, name).largest_gap(weights)
-
-
 def _opening(angles: np.ndarray) -> Gap | None:
-    """The gap that makes a circle an arc, if one stands out from the usual step."""
+    """Finds the gap that makes a circle an arc, if one stands out from the usual step."""
     ordered = np.sort(angles % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     widest = gaps.argmax()
@@ -194,7 +191,7 @@ def _opening(angles: np.ndarray) -> Gap | None:
 
 
 def _widest_step(steps: np.ndarray) -> float:
-    """That could pass for one of these."""
+    """Gives the widest gap that could pass for one of these steps between views."""
     # Weighted by length, so that views in bunches have the step of their bunches.
     return max(3 * (steps**2).sum() / max(steps.sum(), 1e-9), _LEAST_OPENING_DEGREES)
 
@@ -218,13 +215,15 @@ def _check_flat(geometry: Geometry, corners: np.ndarray, name: str) -> None:
     terms = np.column_stack([turns - turns.mean(), x, y, np.ones_like(z)])
     inverse = np.linalg.pinv(terms)
     fit = inverse @ z
-    doubt = np.linalg.norm(inverse[0]) * np.linalg.norm(z - terms @ fit) / np.sqrt(len(z) - 4)
-    travel = abs(fit[0]) * np.ptp(turns)
+    standard_error = (
+        np.linalg.norm(inverse[0]) * np.linalg.norm(z - terms @ fit) / np.sqrt(len(z) - 4)
+    )
+    drift = abs(fit[0]) * np.ptp(turns)
     shrink = np.hypot(x, y) / np.linalg.norm(geometry.sources - geometry.origins, axis=1)
     height = np.median(np.ptp(corners[..., 2], axis=1) * shrink)
-    if travel > 0.1 * height and abs(fit[0]) > 5 * doubt:
+    if drift > 0.1 * height and abs(fit[0]) > 5 * standard_error:
         raise DataError(
-            f"{name}: is a helical scan: the source travels {travel:.0f} mm along the axis, from "
+            f"{name}: is a helical scan: the source travels {drift:.0f} mm along the axis, from "
             f"z = {z.min():.0f} to {z.max():.0f} mm; FDK needs a circular one, so use recon-fbp"
         )
     tilt = np.degrees(np.arctan(np.hypot(fit[1], fit[2])))

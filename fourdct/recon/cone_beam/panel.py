@@ -20,7 +20,7 @@ def is_upright(geometry: Geometry) -> bool:
 
 
 def flat_upright(scan: ProjectionScan) -> ProjectionScan:
-    """Views are interpolated only if the detector is curved or far from upright."""
+    """Gives the scan on a flat, upright panel; only a curved or turned one is interpolated."""
     geometry = scan.geometry
     if not geometry.radius and is_upright(geometry):
         return scan
@@ -30,7 +30,7 @@ def flat_upright(scan: ProjectionScan) -> ProjectionScan:
 
 
 def facing_the_source(scan: ProjectionScan) -> ProjectionScan:
-    """Interpolated onto panels that are square to the line from the source to the axis."""
+    """Interpolates the views onto panels square to the line from the source to the axis."""
     geometry, panel = scan.geometry, _panel_facing(scan.geometry)
     frames = np.stack([geometry.u_axes, geometry.v_axes, geometry.normals], axis=2)
     rays = pixel_rays(panel) @ frames
@@ -73,7 +73,7 @@ def pixel_at_axis(geometry: Geometry) -> np.ndarray:
 
 
 def _panel_facing(geometry: Geometry) -> Geometry:
-    """As wide as every row of the detector, and as tall as its tallest part."""
+    """Gives a flat panel as wide as every row of the detector, and as tall as its tallest part."""
     frames, sources = source_frames(geometry), geometry.sources
     distance = np.mean(((sources - geometry.origins) * geometry.normals).sum(axis=1))
     rays = (detector_corners(geometry) - sources[:, None]) @ frames
@@ -94,5 +94,5 @@ def _panel_facing(geometry: Geometry) -> Geometry:
 
 
 def snapped(steps: np.ndarray) -> np.ndarray:
-    """Without the rounding noise that would hide an upright view from the kernels' short cuts."""
+    """Zeroes the rounding noise that would hide an upright view from the kernels' short cuts."""
     return np.where(np.abs(steps) < 1e-12, 0, steps)

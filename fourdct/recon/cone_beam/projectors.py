@@ -1,4 +1,4 @@
-"""Volumes laid out for the cone-beam projectors, which run along z."""
+"""Cone-beam projection and backprojection of whole volumes, held as (y, x, z) for the kernels."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -20,27 +20,28 @@ from fourdct.threads import in_threads
 
 
 def _room(count: int) -> int:
-    """An odd number of whole vectors, so that neighbouring columns use different cache sets."""
+    """Pads a count to an odd number of vectors, so that neighbours use different cache sets."""
     return (-(-count // WIDTH) | 1) * WIDTH
 
 
 def working_bytes(grid: Grid) -> int:
-    """Of a volume as the projectors hold it, with its spans."""
+    """Gives the memory for a volume as the projectors hold it, with its spans."""
     return 4 * grid.size[0] * grid.size[1] * (_room(grid.size[2]) + WIDTH)
 
 
 class Shifts:
-    """Where each view saw the voxels of `grid`: moved by its row of `surrogates` times the fields.
+    """The motion of a grid's voxels: in each view, its row of `field_weights` times the fields.
 
-    Each field is (axis, z, y, x) in mm, on a lattice that reaches past the grid on all sides.
+    Each field is (axis, z, y, x) in mm, on a lattice that reaches past the grid on all sides. The
+    fields are those of a few breathing states, and the weights interpolate between them.
     """
 
     def __init__(
-        self, fields: Iterable[np.ndarray], lattice: Grid, surrogates: np.ndarray, grid: Grid
+        self, fields: Iterable[np.ndarray], lattice: Grid, field_weights: np.ndarray, grid: Grid
     ) -> None:
         nz, ny, nx = lattice.shape
-        self.surrogates = np.ascontiguousarray(surrogates, np.float32)
-        self.fields = np.empty((surrogates.shape[1], ny, nx, 3 * nz), np.float32)
+        self.field_weights = np.ascontiguousarray(field_weights, np.float32)
+        self.fields = np.empty((field_weights.shape[1], ny, nx, 3 * nz), np.float32)
         for kept, field in zip(self.fields, fields, strict=True):
             in_voxels = field.transpose(2, 3, 0, 1) / np.array(grid.spacing, np.float32)[:, None]
             kept[:] = in_voxels.reshape(kept.shape)
@@ -52,7 +53,7 @@ class Shifts:
 
 
 class Backprojector:
-    """Makes one volume after another from the same views, within `spans` (see `spans_in_view`)."""
+    """Backprojects one gate after another of the same views, within the `spans_in_view`."""
 
     def __init__(
         self, views: FilteredViews, grid: Grid, spans: np.ndarray, shifts: Shifts | None = None
@@ -83,7 +84,7 @@ class Backprojector:
         for batch, views in progress(batches, label, -(-len(chosen) // BATCH_VIEWS)):
             known = views, self._views.rows, self._matrices[batch], weights[batch], self._spans
             if shifts := self._shifts:
-                motion = shifts.fields, shifts.surrogates[batch], shifts.places
+                motion = shifts.fields, shifts.field_weights[batch], shifts.places
                 add = partial(backproject_moving_tile, *known, self._sums, *motion)
             else:
                 add = partial(backproject_tile, *known, self._sums, self._packed, self._pack(views))
@@ -92,7 +93,7 @@ class Backprojector:
         in_threads(work, range(len(self._sums)))
 
     def _pack(self, views: np.ndarray) -> np.ndarray:
-        """Gives each view's unit."""
+        """Rounds upright views to 16 bits, and gives the value of 1 in each; 0 if not packed."""
         units = np.zeros(len(views), np.float32)
 
         def pack(n: int) -> None:
@@ -105,7 +106,7 @@ class Backprojector:
 def whole_scan(
     views: FilteredViews, grid: Grid, spans: np.ndarray, label: str, shifts: Shifts | None = None
 ) -> np.ndarray:
-    """(z, y, x) in 1/mm, from all the views."""
+    """Backprojects all the views into a (z, y, x) volume in 1/mm."""
     volume = np.empty(grid.shape, np.float32)
     Backprojector(views, grid, spans, shifts).reconstruct(np.ones(len(views.panel)), label, volume)
     return volume
@@ -120,7 +121,7 @@ class Projector:
         self._volume[1:-1, 1:-1, :nz] = volume.transpose(1, 2, 0)
 
     def view(self, geometry: Geometry, view: int) -> np.ndarray:
-        """(column, row), on a flat or cylindrical detector that `is_upright`."""
+        """Projects one view, as (column, row), on a flat or curved detector that `is_upright`."""
         if not is_upright(geometry):
             raise ValueError("the projector needs a detector whose rows are numbered upward")
         spacing, (columns, rows) = np.array(self._grid.spacing), geometry.size

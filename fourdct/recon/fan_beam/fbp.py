@@ -33,7 +33,7 @@ def recon_fbp(
     units: str = "HU",
     water: float | None = None,
 ) -> Image:
-    """One volume from all the views of a fan-beam scan, or one for each bin.
+    """Reconstructs an axial or helical scan: one volume from all the views, or one for each bin.
 
     `grid` is by default the field of view, over the z range that has enough data; outside those
     it is air. `least_artifacts` chooses among the candidates of `bin_reference`. The other
@@ -73,7 +73,7 @@ def parallel_views(
     truncation_correction: bool = True,
     water: float | None = None,
 ) -> tuple[ParallelViews, Grid]:
-    """The views and the grid that these arguments of `recon_fbp` ask for."""
+    """Gives the parallel views and the grid that these arguments of `recon_fbp` ask for."""
     name, water = scan.source.name, checked_water(water, scan)
     helix = classify_helix(scan.geometry, name)
     grid = grid or default_grid(helix)
@@ -88,7 +88,7 @@ def parallel_views(
 
 
 def default_grid(helix: Helix, binned: bool = False) -> Grid:
-    """The field of view in about 512 pixels across, and slices of a round step near a row's."""
+    """Covers the field of view with about 512 pixels across, and slices about a row apart."""
     pixel = round_spacing(max(2 * helix.radius / _USUAL_VOXELS_ACROSS, helix.pixel))
     step = round_spacing(max(helix.row_height, _THINNEST_USUAL_SLICE_MM))
     low, high = passed_range(helix) if binned else helix.z_range

@@ -29,7 +29,7 @@ class Run(NamedTuple):
     first: int
     length: int
     start: float
-    """The angle of the first."""
+    """The angle of the first view."""
 
 
 class Spot(NamedTuple):
@@ -45,6 +45,8 @@ class Spot(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Helix:
+    """The source's path and the beam's shape, for a helical or an axial scan."""
+
     heights: np.ndarray
     """(view): z in mm."""
     runs: tuple[Run, ...]
@@ -55,7 +57,7 @@ class Helix:
     distance: float
     """From the focal centre to the axis, in mm."""
     spots: tuple[Spot, ...]
-    """A run's views take them in turn."""
+    """The places of the focal spot, which a run's views take in turn."""
     flat: bool
     row_height: float
     """At the axis, in mm."""
@@ -85,12 +87,12 @@ class Helix:
 
     @property
     def radius(self) -> float:
-        """Of the field of view, in mm."""
+        """The radius of the field of view, in mm."""
         return float(min(min(spot.offsets.max(), -spot.offsets.min()) for spot in self.spots))
 
     @property
     def margin(self) -> float:
-        """How many views a parallel view reaches to either side."""
+        """How many fan-beam views to either side a parallel view takes its rays from."""
         return float(max(np.abs(spot.fans).max() for spot in self.spots) / abs(self.step))
 
     def closes(self, run: Run) -> bool:
@@ -198,7 +200,7 @@ def _steady_feed(heights: np.ndarray, turn: int, name: str) -> float:
 def _spots(
     geometry: Geometry, angles: np.ndarray, runs: tuple[Run, ...], name: str
 ) -> tuple[tuple[Spot, ...], float]:
-    """And the distance from the focal centre to the axis."""
+    """Gives the places of the focal spot, and the distance from their centre to the axis."""
     x, y, z = geometry.sources.T
     sin, cos = np.sin(angles), np.cos(angles)
     places = np.column_stack([x * cos + y * sin, x * sin - y * cos, z - geometry.origins[:, 2]])

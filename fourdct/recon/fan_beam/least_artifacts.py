@@ -23,7 +23,7 @@ from fourdct.recon.ramp import Filter
 
 DRAFT_PIXELS, DRAFT_THICKNESS_MM = 128, 3.0
 """Candidates are compared in drafts of the whole field, so the choice is the same for any grid."""
-STRAYING = 0.3
+OFF_CENTRE_COST = 0.3
 """The cost of a pass's outermost candidates, in the bin's mean mismatch before any choice.
 
 Without it, whole bins would drift towards exhale, where all breaths agree.
@@ -33,7 +33,7 @@ LEAST_MISMATCH = 1e-5
 
 
 def with_least_artifacts(scan: ProjectionScan, binning: Binning, water: float) -> Binning:
-    """The binning whose weights have, of each pass's candidates, the one on the shortest path."""
+    """Rebins with the candidate of each pass that makes consecutive breaths join best."""
     if (candidates := binning.candidates) is None:
         raise DataError(
             f"{binning.source.name}: has no candidates for --least-artifacts to choose from; "
@@ -47,8 +47,8 @@ def with_least_artifacts(scan: ProjectionScan, binning: Binning, water: float) -
     for index in np.unique(bins[joins]):
         edges = mismatches[bins[joins] == index]
         usual = max(edges[:, middle, middle].mean(), LEAST_MISMATCH)
-        straying = STRAYING * usual * np.linspace(-1, 1, 2 * middle + 1) ** 2
-        choices[bins == index] = shortest_path(edges, straying)
+        off_centre = OFF_CENTRE_COST * usual * np.linspace(-1, 1, 2 * middle + 1) ** 2
+        choices[bins == index] = shortest_path(edges, off_centre)
     if len(joins):
         chosen = mismatches[np.arange(len(joins)), choices[joins], choices[joins + 1]]
         log.info(
@@ -63,7 +63,7 @@ def with_least_artifacts(scan: ProjectionScan, binning: Binning, water: float) -
 
 
 def shortest_path(edges: np.ndarray, nodes: np.ndarray) -> list[int]:
-    """A node of each layer, from the costs of `edges` (layer, from, to) and of the `nodes`."""
+    """Finds the cheapest path through the layers, whose `edges` are (layer, from, to)."""
     totals, ways_in = nodes, []
     for costs in edges:
         through = totals[:, None] + costs + nodes
@@ -78,7 +78,7 @@ def shortest_path(edges: np.ndarray, nodes: np.ndarray) -> list[int]:
 def _mismatches(
     scan: ProjectionScan, spiral: Spiral, moments: np.ndarray, water: float
 ) -> np.ndarray:
-    """(join, earlier, later): 1 - correlation, from the candidates of (join, 2) passes."""
+    """Gives 1 - correlation (join, earlier, later) between the drafts of two passes' candidates."""
     (joins, _, count), helix = moments.shape, spiral.helix
     if not joins:
         return np.empty((0, count, count))

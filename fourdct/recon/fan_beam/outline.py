@@ -14,7 +14,7 @@ _BATCH = 32
 
 
 def cropped_to_shadow(grid: Grid, scan: ProjectionScan, helix: Helix) -> Grid:
-    """Without the columns and rows of voxels that rays along them found to be empty."""
+    """Crops the grid in x and y to where the views show more than air."""
     spot, (x, y, _) = helix.spots[0], scan.geometry.normals.T
     stride = max(int(np.radians(_STEP_DEGREES) / abs(helix.step)), 1)
     sampled, least = np.arange(0, len(x), stride), _LEAST_WATER_MM * checked_water(None, scan)

@@ -34,7 +34,7 @@ class Beam(NamedTuple):
     distance: float
     climb: float
     spacing: float
-    """Of the channels, which lie evenly about p = 0."""
+    """In mm between the channels, which lie evenly about p = 0."""
     bottom: float
     row_height: float
     """Row r passes `bottom` + r * `row_height` above its source, when `distance` away from it."""
@@ -46,7 +46,7 @@ class Beam(NamedTuple):
 
 
 class Ring:
-    """The items of an endless sequence that were last asked for. Item i is at i % capacity."""
+    """A ring buffer of the items that were last asked for. Item i is at i % capacity."""
 
     def __init__(
         self, capacity: int, shape: tuple[int, ...], fill: Callable[[range], None]
@@ -71,7 +71,9 @@ class Ring:
 
 
 class ParallelViews:
-    """Attenuation in 1/mm is the sum, over the directions, of a mean of the views of each.
+    """The rebinned and ramp-filtered views of weighted FBP, made as they are needed.
+
+    Attenuation in 1/mm is the sum, over the directions, of a weighted mean of the views of each.
 
     Views are (1 + row + 1, channel), in the order that they were taken. Those from the far side
     are mirrored, so that a channel is the same line in all views of a direction.
@@ -96,24 +98,24 @@ class ParallelViews:
         spacing = max(helix.pixel, min(grid.spacing[:2])) / 2
         corner = math.hypot(*(np.abs(grid.centres(axis)).max() for axis in (0, 1)))
         self.radius = min(helix.radius, corner)
-        """Of the part of the field of view that the views are kept for."""
+        """The views are kept only as wide as this radius about the axis needs."""
         channels = math.ceil((2 * self.radius / spacing + 4) / WIDTH) * WIDTH
         low = math.ceil(max(spot.offsets.min() for spot in helix.spots) / spacing - 0.5)
         high = math.floor(min(spot.offsets.max() for spot in helix.spots) / spacing - 0.5)
         self._first = -channels // 2 - low
         offsets = (np.arange(low, high + 1) + 0.5) * spacing
         self._radial = [_radial_taps(spot, offsets, spacing) for spot in helix.spots]
-        levels, height = _levels(helix, filter.thickness)
-        self._rows = [self._row_weights(spot, levels) for spot in helix.spots]
+        heights, height = _stored_rows(helix, filter.thickness)
+        self._rows = [self._row_weights(spot, heights) for spot in helix.spots]
         self._cut = Filter(filter.window, min(filter.cutoff * spacing / helix.pixel, 1), 0)
-        self.shape = len(levels) + 2, channels
+        self.shape = len(heights) + 2, channels
         self.beam = Beam(
             helix.distance,
             helix.feed / helix.step,
             spacing,
-            float(levels[0]),
+            float(heights[0]),
             height,
-            (len(levels) - 1) / 2,
+            (len(heights) - 1) / 2,
             helix.reach / height,
             helix.flat,
         )
@@ -143,21 +145,21 @@ class ParallelViews:
         self.heights = self.sample(helix.heights)
 
     def sample(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each fan-beam view to one for each parallel view."""
+        """Interpolates a value for each fan-beam view to one for each parallel view."""
         return np.interp(self.places, np.arange(len(values)), values)
 
-    def _row_weights(self, spot: Spot, levels: np.ndarray) -> np.ndarray:
-        """(detector row, stored row), with the cosine of the cone."""
+    def _row_weights(self, spot: Spot, heights: np.ndarray) -> np.ndarray:
+        """Gives the weights (detector row, stored row), which include the cone's cosine."""
         helix = self.helix
         taps, _ = self.filter.row_average(helix.row_height, len(spot.levels))
         rows = np.arange(len(spot.levels))
-        places = np.zeros(len(levels))
+        places = np.zeros(len(heights))
         if len(rows) > 1:
-            places = (levels - spot.levels[0]) / (spot.levels[1] - spot.levels[0])
-        weights = np.zeros((len(rows), -(-len(levels) // WIDTH) * WIDTH))
+            places = (heights - spot.levels[0]) / (spot.levels[1] - spot.levels[0])
+        weights = np.zeros((len(rows), -(-len(heights) // WIDTH) * WIDTH))
         for shift, tap in enumerate(taps, -(len(taps) // 2)):
             near = np.clip(places + shift, 0, rows[-1])
-            weights[:, : len(levels)] += tap * np.maximum(1 - np.abs(near - rows[:, None]), 0)
+            weights[:, : len(heights)] += tap * np.maximum(1 - np.abs(near - rows[:, None]), 0)
         cosines = helix.distance / np.hypot(helix.distance, spot.levels)
         return (weights * cosines[:, None] / len(helix.spots)).astype(np.float32)
 
@@ -170,7 +172,7 @@ class ParallelViews:
         return np.flatnonzero(near & self.used)
 
     def by_direction(self, views: np.ndarray) -> np.ndarray:
-        """(direction, as many as any has): these views in order, and then -1."""
+        """Tabulates these views as (direction, view), in order, and padded with -1."""
         views = views[np.argsort(self.direction_of[views], kind="stable")]
         directions = self.direction_of[views]
         ranks = np.arange(len(views)) - np.searchsorted(directions, directions)
@@ -179,7 +181,7 @@ class ParallelViews:
         return table
 
     def working_bytes(self, count: int) -> int:
-        """Of a stream that holds so many views at once."""
+        """Gives the memory for a stream that holds so many views at once."""
         fans = self._fan_capacity * self.scan.geometry.size[0] * self._rows[0].shape[1]
         return 4 * (count * math.prod(self.shape) + fans)
 
@@ -188,7 +190,7 @@ class ParallelViews:
         return math.ceil(1.1 * _CHUNK + 2 * self.helix.margin) + 6 * len(self.helix.spots)
 
     def stream(self, count: int) -> Ring:
-        """It holds so many views at once, and is quickest if asked for them in order."""
+        """Gives a ring that holds `count` views, and is quickest if asked for them in order."""
         shape = self.scan.geometry.size[0], self._rows[0].shape[1]
 
         def read(blocks: range) -> None:
@@ -211,7 +213,7 @@ class ParallelViews:
         return views
 
     def _read(self, run: Run, first: int, out: np.ndarray) -> None:
-        """Beyond the run's ends, views of the same focal spot stand in."""
+        """Reads a block of fan-beam views. Beyond the run, those of the same spot stand in."""
         spots, wanted = len(self._rows), first + np.arange(_BLOCK)
         period = round(self.helix.views_per_turn) if self.helix.closes(run) else spots
         wanted += np.maximum(-(wanted // period), 0) * period
@@ -242,9 +244,12 @@ class ParallelViews:
                 unpack_view(filtered, k * rows, self.sides[first + at + k] < 0, out[at + k])
 
 
-def _levels(helix: Helix, thickness: float) -> tuple[np.ndarray, float]:
-    """Of the stored rows, and their step: twice as many if the focal spot flies along z, and
-    fewer for thick slices."""
+def _stored_rows(helix: Helix, thickness: float) -> tuple[np.ndarray, float]:
+    """Gives the heights of the stored rows, and their step.
+
+    There are twice as many as the detector has if the focal spot flies along z, and fewer for thick
+    slices.
+    """
     centres = [spot.levels.mean() for spot in helix.spots]
     extent = np.ptp([spot.levels for spot in helix.spots])
     finest = helix.row_height / (2 if np.ptp(centres) > helix.row_height / 8 else 1)
@@ -254,8 +259,10 @@ def _levels(helix: Helix, thickness: float) -> tuple[np.ndarray, float]:
 
 
 def _radial_taps(spot: Spot, offsets: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """The first column of each channel, and the weights from there: Keys's cubic, widened where
-    channels are further apart than columns."""
+    """Gives each channel's first column, and its interpolation weights from there.
+
+    They are Keys's cubic, widened where channels are further apart than columns.
+    """
     columns, order = len(spot.offsets), np.argsort(spot.offsets)
     places = np.interp(offsets, spot.offsets[order], order)
     width = max(spacing / np.abs(np.diff(spot.offsets)).max(), 1)

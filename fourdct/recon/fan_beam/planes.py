@@ -32,7 +32,7 @@ def reconstruct_planes(
     heights: np.ndarray,
     gates: Sequence[np.ndarray] | None = None,
 ) -> np.ndarray:
-    """(plane, y, x): attenuation in 1/mm at these heights, on the grid's x and y.
+    """Reconstructs (plane, y, x) in 1/mm at these heights, on the grid's x and y.
 
     Each plane's gate says how much every fan-beam view counts, from 0 to 1. A ray that its gate
     lacks comes from the views nearest in time. Beyond the data and the field of view it is 0.
@@ -51,7 +51,7 @@ def reconstruct_planes(
 def sweep(
     views: ParallelViews, heights: np.ndarray, needed: float, work: str
 ) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
-    """Up to `PLANES` of the heights at a time, a ring of views, and which of them it holds.
+    """Yields the indices of up to `PLANES` heights, a ring of views, and which views it holds.
 
     It first checks that there is memory for the ring, beside the bytes `needed` for that work.
     """
@@ -70,7 +70,7 @@ def sweep(
 
 
 def _blocks(views: ParallelViews, heights: np.ndarray) -> list[list[int]]:
-    """The planes that have data, in the order of the scan, as many at a time as memory likes."""
+    """Groups the planes that have data, in the order of the scan, into blocks that fit memory."""
     helix = views.helix
     order = np.argsort(
         heights if helix.heights[-1] >= helix.heights[0] else -heights, kind="stable"
@@ -90,6 +90,8 @@ def _blocks(views: ParallelViews, heights: np.ndarray) -> list[list[int]]:
 
 
 class PlaneProjector:
+    """Backprojects parallel views into axial planes; see `kernels.fan_beam.backproject`."""
+
     def __init__(self, views: ParallelViews, grid: Grid) -> None:
         self._views, beam, helix = views, views.beam, views.helix
         self._xs, self._ys = (grid.centres(axis).astype(np.float32) for axis in (0, 1))
@@ -114,7 +116,7 @@ class PlaneProjector:
         self._sheets: np.ndarray | None = None
 
     def _needed_channels(self) -> np.ndarray:
-        """(direction, node, 2): whole vectors of those that pass a voxel next to the node."""
+        """Gives the range (direction, node, 2) of channels that pass a voxel near each node."""
         (step, spacing), channels = self._steps, self._views.shape[1]
         across = (np.arange(WIDTH / 2, channels, WIDTH) - channels / 2) * spacing
         cos, sin = (f(self._views.angles)[:, None, None] for f in (np.cos, np.sin))
@@ -134,7 +136,7 @@ class PlaneProjector:
         heights: np.ndarray,
         gates: Sequence[np.ndarray] | None = None,
     ) -> np.ndarray:
-        """(plane, y, x), for up to `PLANES` planes, from the views `held` in the ring."""
+        """Gives (plane, y, x) for up to `PLANES` heights, from the views `held` in the ring."""
         views, beam = self._views, self._views.beam
         if self._sheets is None:
             self._sheets = aligned_zeros(self._shapes[0])
@@ -169,7 +171,7 @@ class PlaneProjector:
         return np.moveaxis(sums[..., : len(heights)], 2, 0)
 
     def _filled(self, gate: np.ndarray, near: np.ndarray) -> np.ndarray:
-        """The gate of these views, with faint tails that fall off steeply with time."""
+        """Gives the gate at the views `near`, with faint tails so that the nearest fill gaps."""
         views = self._views
         weights = views.sample(gate)
         shut = weights <= FAINT

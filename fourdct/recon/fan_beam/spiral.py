@@ -1,4 +1,4 @@
-"""A low-pitch spiral scan's table positions in time."""
+"""Gating a low-pitch spiral scan, and finding the slices that a gate leaves without data."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -48,14 +48,15 @@ class Spiral:
 
     @property
     def longest_breath(self) -> float:
-        """In views: the data sufficiency condition (Werner et al. 2017, A3), on the axis.
+        """The longest breath, in views, that leaves no gap on the axis.
 
-        A slice needs half a turn about each state while the detector passes it.
+        This is the data sufficiency condition (Werner et al. 2017, A3): a slice needs half a turn
+        about each state while the detector passes it.
         """
         return min(2 * self.helix.reach / self.feed, len(self.times)) - self.half_turn
 
     def gate(self, moments: Iterable[float]) -> np.ndarray:
-        """Each view's weight: 1 for half a turn about each moment, the least that makes a slice."""
+        """Weights the views: 1 for half a turn about each moment, the least that makes a slice."""
         gate, taper = np.zeros(len(self.times), np.float32), TAPER_TURNS * 2 * self.half_turn
         reach = self.half_turn / 2 + taper
         for moment in moments:
@@ -75,7 +76,7 @@ class Spiral:
 
 
 def passed_range(helix: Helix) -> Range:
-    """The slices that the whole detector passed, if any. Those beyond were seen for less time."""
+    """Gives the z range that the whole detector passed, if any. Beyond it, slices get less time."""
     low, high = helix.heights.min() + helix.reach, helix.heights.max() - helix.reach
     return (float(low), float(high)) if helix.feed and low < high else helix.z_range
 
