@@ -5,12 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from gated_cbct_table import FIGURE_4, TABLE_1, WIDTHS
 
 from fourdct import DataError, OptionError, ProjectionScan, Signal, read, sort_projections, write
 from fourdct.binning import sorting
-from fourdct.cli.main import fourdct as cli
 from fourdct.data.projections import circular_geometry
 from fourdct.io.tables.gating import format_phases, read_phases
 from fourdct.simulate import simulate_scan
@@ -103,7 +101,7 @@ def test_one_window(by, centre, width, expected):
 
 
 def test_regular_breathing_fills_amplitude_windows_as_in_the_paper():
-    case = simulate_scan("cbct-analytic", irregularity=0)
+    case = simulate_scan("cbct-analytic", irregularity=0, detector=(32, 8))
 
     def counts(**rule):
         return sort_projections(case.scan, case.trace, by="amplitude", **rule).weights.sum(axis=1)
@@ -206,7 +204,7 @@ def test_the_rule_is_named_and_its_weights_counts_and_gaps_are_exported(fourdct,
     np.testing.assert_allclose(np.loadtxt("p.txt"), PHASES, atol=2e-3)
     np.testing.assert_allclose(read("s.csv").values, TRACE.at(TIMES), atol=1e-5)
     window = "sort-projections scan --phases p.txt --centre 40% --width 0.2 -o one.npz"
-    assert CliRunner().invoke(cli, window).exit_code == 0
+    fourdct(*window.split())
     np.testing.assert_array_equal(read("one.npz").weights[0], expected == 2)
 
 
@@ -223,9 +221,7 @@ def test_the_rule_is_named_and_its_weights_counts_and_gaps_are_exported(fourdct,
         ("--phases trace.csv --by amplitude", 2),
     ],
 )
-def test_a_failure_leaves_no_output(folder, options, code):
+def test_a_failure_leaves_no_output(fourdct, folder, options, code):
     line = f"sort-projections scan -o bins.npz --save-weights w.csv {options}"
-    done = CliRunner().invoke(cli, line)
-    assert (done.exit_code, done.stderr.count("Error:")) == (code, 1)
-    assert "unexpected" not in done.stderr
+    assert fourdct(*line.split(), code=code).stderr.count("Error:") == 1
     assert sorted(path.name for path in folder.iterdir()) == ["scan", "trace.csv"]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cone_beam import BODY, WATER, run_here, scan_of
+from cone_beam import BODY, WATER, scan_of
 from helical import helical_scan, helix_of
 
 from fourdct import (
@@ -223,7 +223,7 @@ ROD_GRID = Grid((40, 30, 20), (4, 4, 4), (-78, -58, -38))
 
 @functools.cache
 def swaying_rod(depth=20.0):
-    """A rod along z that moves along x: with the trace, but early and late in turn (A2)."""
+    """A rod along z that moves along x: with the trace, but early and late in turn."""
 
     def solids(time):
         early = 0.15 * np.sin(np.pi * (time - 0.5) / 4)
@@ -262,18 +262,21 @@ def test_least_artifacts_keeps_to_the_states_where_nothing_moves():
         np.testing.assert_allclose(moments(after), moments(before), atol=0.1)
 
 
-def test_the_commands_join_and_leave_nothing_when_they_fail(tmp_path, monkeypatch):
+def test_the_commands_join_and_leave_nothing_when_they_fail(fourdct, tmp_path, monkeypatch):
+    def run(line, code=0):
+        return fourdct(*line.split(), code=code).stderr
+
     monkeypatch.chdir(tmp_path)
     write(swaying_rod(), "scan.npz")
     write(breathing(), "trace.csv")
-    run_here("bin-reference scan.npz --signal trace.csv --bins 2 --candidates 3 -o states.npz")
-    run_here("sort-projections scan.npz --signal trace.csv --by local-amplitude --bins 2 -o in.npz")
-    assert "3 candidates" in run_here("recon-fbp states.npz --least-artifacts -o 4d.npz")
+    run("bin-reference scan.npz --signal trace.csv --bins 2 --candidates 3 -o states.npz")
+    run("sort-projections scan.npz --signal trace.csv --by local-amplitude --bins 2 -o in.npz")
+    assert "3 candidates" in run("recon-fbp states.npz --least-artifacts -o 4d.npz")
     image = read("4d.npz")
     assert image.phases == (0, 50)
     # The table ran from 58 to -58 mm, and the detector reaches 15.8 mm to either side.
     assert image.grid.centres(2)[[0, -1]] == pytest.approx([-40.2, 40.2], abs=2)
-    assert "outside z = -42.2 to 42.2" in run_here(
+    assert "outside z = -42.2 to 42.2" in run(
         "recon-fbp in.npz --spacing 8 --size 8,8,14 -o 4d.npz"
     )
     assert read("4d.npz").labels == ("100% In", "0% Ex")
@@ -283,5 +286,5 @@ def test_the_commands_join_and_leave_nothing_when_they_fail(tmp_path, monkeypatc
         ("bin-reference scan.npz", 2, "give --signal"),
         ("bin-reference scan.npz --signal trace.csv --signal-offset 20", 1, "does not cover"),
     ]:
-        assert cause in run_here(f"{line} -o no.npz", code)
+        assert cause in run(f"{line} -o no.npz", code)
     assert not Path("no.npz").exists()

@@ -6,11 +6,23 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-import fourdct
-from fourdct import Grid, ScanSettings, simulate_scan, write
+from fourdct import (
+    Grid,
+    ScanSettings,
+    mc_fdk,
+    read,
+    recon_fbp,
+    recon_fdk,
+    simulate_scan,
+    sort_projections,
+    write,
+)
 from fourdct.cli.main import fourdct as cli
 from fourdct.data import Deformation, Motion, ScanLink, Timeline
+from fourdct.data.acquisition import ConeBeamViews
+from fourdct.data.deformation import Breaths
 from fourdct.data.projections import circular_geometry, fan_geometry
+from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.opposed import check_opposed_rays
 from fourdct.simulate.solids import Solid, scan_solids
 
@@ -71,11 +83,11 @@ def test_another_scans_geometry_is_reported(caplog):
     assert "no change of sign mends that" in caplog.text
 
 
-def test_info_warns_until_the_override_is_given(tmp_path):
+def test_info_warns_until_the_override_is_given(fourdct, tmp_path):
     write(misread(scan_solids(BODY, orbit(offset=140)), negate_u_offset=True), tmp_path / "scan")
 
     def warnings(options=""):
-        return CliRunner().invoke(cli, f"info {tmp_path}/scan {options}").stderr
+        return fourdct("info", tmp_path / "scan", *options.split()).stderr
 
     assert "fit with --negate-u-offset" in warnings()
     assert not warnings("--negate-u-offset")
@@ -94,8 +106,8 @@ def reversed_scan(geometry=None):
 def test_the_python_functions_warn_once_for_each_scan(caplog):
     phases = np.arange(180) / 20 % 1
     steps = [
-        lambda scan: fourdct.sort_projections(scan, phases=phases, bins=2),
-        lambda scan: fourdct.recon_fdk(scan, grid=GRID),
+        lambda scan: sort_projections(scan, phases=phases, bins=2),
+        lambda scan: recon_fdk(scan, grid=GRID),
     ]
     for first in steps:
         caplog.clear()
@@ -108,7 +120,7 @@ def test_the_python_functions_warn_once_for_each_scan(caplog):
 
 def test_recon_fbp_warns_of_an_axial_scan(caplog):
     axial = fan_geometry(np.arange(180) * 2.0, np.zeros(180), (64, 6), (8, 6.4))
-    fourdct.recon_fbp(reversed_scan(axial), grid=GRID)
+    recon_fbp(reversed_scan(axial), grid=GRID)
     assert caplog.text.count(WARNING) == 1
 
 
@@ -121,39 +133,43 @@ def stop(*args, **named):
 
 
 def test_a_fit_warns_before_it_starts(tmp_path, monkeypatch):
-    monkeypatch.setattr("fourdct.motion.cone_beam.fit._breathing", stop)
+    monkeypatch.setattr("fourdct.breathing.descent._flow", stop)
     write(reversed_scan(), tmp_path / "scan")
     result = CliRunner().invoke(cli, f"fit-motion-model {tmp_path}/scan -o {tmp_path}/motion.npz")
     assert "Stopped" in result.stderr and result.stderr.count(WARNING) == 1
 
 
+def motion_of(scan, mm):
+    control_grid = Grid((4, 4, 4), (200,) * 3, (-300,) * 3)
+    surrogates = np.cos(np.arange(180, dtype="f4") * np.pi / 10)[:, None]
+    fields, density = np.full((1, 3, 4, 4, 4), mm, "f4"), np.zeros((1, 4), "f4")
+    moved = Deformation(surrogates, fields, density, control_grid)
+    views = ConeBeamViews(Timeline.at_one_position(2, 180, scan.times))
+    breaths = Breaths(surrogates[:20], surrogates.mean(axis=0), surrogates[0], surrogates[0])
+    return Motion(moved, views, breaths, np.ones(180), 0.9, "free", GRID, ScanLink.to(scan))
+
+
 @pytest.mark.parametrize("mm", [0, 5])
 def test_mc_recon_warns_of_the_motions_own_scan(tmp_path, monkeypatch, mm):
-    monkeypatch.setattr("fourdct.motion.cone_beam.reconstruct._iterated", stop)
+    if mm:
+        monkeypatch.setattr(FilteredViews, "batches", stop)
     write(reversed_scan(), tmp_path / "scan")
-    scan, control_grid = fourdct.read(tmp_path / "scan"), Grid((4, 4, 4), (200,) * 3, (-300,) * 3)
-    surrogates = np.cos(np.arange(180, dtype="f4") * np.pi / 10)[:, None]
-    moved = Deformation(
-        surrogates, np.full((1, 3, 4, 4, 4), mm, "f4"), np.zeros((1, 4), "f4"), control_grid
-    )
-    timeline = Timeline(np.array([[0, 2, 0, 180]]), scan.times)
-    states, link = (surrogates[:20], surrogates[0], surrogates[0]), ScanLink.to(scan)
-    motion = Motion(moved, timeline, *states, np.ones(180), 0.9, "free", GRID, link)
-    write(motion, tmp_path / "motion.npz")
+    write(motion_of(read(tmp_path / "scan"), mm), tmp_path / "motion.npz")
     result = CliRunner().invoke(cli, f"mc-recon {tmp_path}/motion.npz -o {tmp_path}/4d.mha")
     assert "Stopped" in result.stderr if mm else result.exit_code == 0, result.stderr
     assert result.stderr.count(WARNING) == 1
 
 
 def test_mc_fdk_warns_before_it_starts(caplog, monkeypatch):
-    monkeypatch.setattr("fourdct.motion.cone_beam.mc_fdk._placed", stop)
+    monkeypatch.setattr(FilteredViews, "batches", stop)
+    scan, phases = reversed_scan(), np.arange(180) / 20 % 1
     with pytest.raises(Stopped):
-        fourdct.mc_fdk(None, reversed_scan(), grid=GRID)
+        mc_fdk(motion_of(scan, 5), scan, phases=phases, isocentre=(0, 0, 0), grid=GRID)
     assert caplog.text.count(WARNING) == 1
 
 
 @pytest.mark.parametrize("radius", [0, 900])
-def test_a_pixels_ray_casts_its_shadow_on_that_pixel(radius):
+def test_a_point_on_a_pixels_ray_projects_to_that_pixel(radius):
     geometry = orbit(offset=-70, radius=radius).flipped(False, True)
     source, pixels = geometry.sources[17], geometry.pixel_centres(17).reshape(-1, 3)
     (found,) = geometry.pixels_at(np.array([17]), source + 0.6 * (pixels - source))

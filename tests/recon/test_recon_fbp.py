@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cone_beam import BODY, PHANTOM, WATER, binning_of, errors_inside, rms, run_here, true_hu
+from cone_beam import BODY, PHANTOM, WATER, binning_of, errors_inside, rms, true_hu
 from cone_beam import geometry_of as cone_beam_geometry
 from helical import PITCH, SIZE, VIEWS_A_TURN, helical_scan, helix_of
 from scipy import ndimage
@@ -60,9 +60,9 @@ def check_phantom(volume, grid=GRID):
     assert rms(errors) < 9
     # Edges too: the phantom fits better where it is than half a millimetre to any side.
     shifts = [np.zeros(3), *(0.5 * np.eye(3)), *(-0.5 * np.eye(3))]
-    misses = [rms(volume - smooth_truth(replace(grid, origin=grid.origin + s))) for s in shifts]
-    assert np.argmin(misses) == 0
-    assert misses[0] < 40
+    mismatches = [rms(volume - smooth_truth(replace(grid, origin=grid.origin + s))) for s in shifts]
+    assert np.argmin(mismatches) == 0
+    assert mismatches[0] < 40
 
 
 @pytest.mark.parametrize("scanner", SCANNERS)
@@ -75,7 +75,7 @@ def test_water_is_zero_at_every_pitch(pitch):
     reach = 12 if pitch < 0.1 else 40
     volume = volume_of(helix_of(pitch, (-reach, reach)), grid=SLAB)
     water = ndimage.minimum_filter(np.abs(true_hu(PHANTOM, SLAB)) < 1, 5)
-    assert all(abs(level[mask].mean()) < 2 for level, mask in zip(volume, water, strict=True))
+    assert all(abs(plane[mask].mean()) < 2 for plane, mask in zip(volume, water, strict=True))
     check_phantom(volume, SLAB)
 
 
@@ -119,7 +119,7 @@ def test_a_sphere_has_no_steps(z_range):
     shares = volume_of(helix_of(1.3, z_range), [ball], grid, units="mu") / WATER
     radii = np.sqrt(4 * shares.sum(axis=(1, 2)) / np.pi)
     assert np.abs(radii - np.sqrt(30**2 - (grid.centres(2) - 2) ** 2)).max() < 0.3
-    centres = np.array([ndimage.center_of_mass(level) for level in shares])
+    centres = np.array([ndimage.center_of_mass(plane) for plane in shares])
     assert np.abs(2 * (centres - 19.5)).max() < 0.3
 
 
@@ -186,7 +186,7 @@ def test_same_voxels_whatever_the_threads_and_the_blocks(monkeypatch, on_all_thr
     assert np.abs(volume_of(geometry) - usual).max() < 0.01
 
 
-def test_the_shadow_holds_the_patient():
+def test_the_cropped_grid_holds_the_patient():
     scan = helical_scan(helix_of())
     field = Grid((120, 120, 1), (2, 2, 2), (-119, -119, 0))
     cropped = cropped_to_shadow(field, scan, classify_helix(scan.geometry, ""))
@@ -227,15 +227,15 @@ def test_refusals(geometry, message):
         recon_fbp(scan_solids(PHANTOM, geometry), grid=GRID)
 
 
-def test_from_dicom_files(tmp_path):
+def test_from_dicom_files(fourdct, tmp_path):
     write(
         helical_scan(helix_of(z_range=(40, -40), spots=Z_SPOTS, views_a_turn=240)),
         f"{tmp_path}/raw/",
     )
-    said = run_here(f"recon-fbp {tmp_path}/raw --spacing 3 -o {tmp_path}/ct/")
+    said = fourdct("recon-fbp", "raw", "--spacing=3", "-o", "ct/", cwd=tmp_path).stderr
     assert "towards the feet" in said
     image = read(tmp_path / "ct")
     check_phantom(image.voxels[0], image.grid)
-    assert "use recon-fbp" in run_here(f"recon-fdk {tmp_path}/raw -o {tmp_path}/fdk.mha", 1)
-    run_here(f"recon-fbp {tmp_path}/ct -o {tmp_path}/again.mha", 1)
+    assert "use recon-fbp" in fourdct("recon-fdk", "raw", "-ofdk.mha", code=1, cwd=tmp_path).stderr
+    fourdct("recon-fbp", "ct", "-o", "again.mha", code=1, cwd=tmp_path)
     assert not list(tmp_path.glob("*.mha"))

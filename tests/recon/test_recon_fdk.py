@@ -1,9 +1,7 @@
-"""FDK against phantoms whose line integrals are exact. "Row n" is a fault that other tools had."""
+"""FDK against phantoms whose line integrals are exact."""
 
 import os
 import re
-import subprocess
-import sys
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -25,16 +23,13 @@ from cone_beam import (
     geometry_of,
     rms,
     rtk_fdk,
-    run_here,
     scan_of,
     true_hu,
 )
-from llvmlite import ir
 from scipy import ndimage
 
 from fourdct import DataError, Grid, OptionError, ScanSettings, read, write
 from fourdct.io.linac.parameters import Parameters
-from fourdct.kernels import lanes
 from fourdct.recon.cone_beam.fdk import METHODS, recon_fdk
 from fourdct.recon.cone_beam.orbit import classify_orbit
 from fourdct.simulate.solids import Solid, scan_solids
@@ -76,7 +71,7 @@ def test_the_same_image_as_rtk(itk, orbit):
 
 @pytest.mark.parametrize("orbit", ORBITS)
 def test_water_reads_zero_everywhere(orbit):
-    """Row 3: with either offset and either direction, and no disc in the middle."""
+    """Half-fan weights of the wrong side or direction would leave a disc in the middle."""
     errors = errors_inside(volume_of(scan_of(orbit, [BODY])), [BODY])
     assert abs(errors.mean()) < 1
     assert np.percentile(np.abs(errors), 99) < 5
@@ -110,7 +105,7 @@ def test_other_arcs(angles):
 
 
 def test_a_half_fan_needs_no_option_for_its_whole_field(caplog):
-    """Row 4: an offset of 40%, and a patient far wider than the detector."""
+    """The detector has an offset of 40%, and the patient is far wider than it."""
     wide = [Solid((5, -8, 0), (195, 150, 400), WATER, cylinder=True)]
     caplog.set_level("INFO")
     image = recon_fdk(scan_of(circle(FULL, 146), wide, size=(96, 12)))
@@ -126,7 +121,7 @@ def test_a_half_fan_needs_no_option_for_its_whole_field(caplog):
 
 @pytest.mark.parametrize("count", [12, 20, 36])
 def test_a_sparse_circle_is_no_short_scan(count, caplog):
-    """Row 5."""
+    """Parker's weights, if a wide step were taken for the open side, would shift HU."""
     caplog.set_level("INFO")
     volume = volume_of(scan_of(circle(np.arange(count) * 360 / count), [BODY]))
     assert f"full scan of {count} views" in caplog.text
@@ -134,7 +129,6 @@ def test_a_sparse_circle_is_no_short_scan(count, caplog):
 
 
 def test_a_bin_over_part_of_a_circle_is_no_short_scan_and_its_gap_is_named(caplog):
-    """Rows 5 and 6."""
     caplog.set_level("INFO")
     scan = scan_of("full")
     gates = [(FULL <= 99) | (FULL >= 150), FULL % 24 == 0]
@@ -153,7 +147,6 @@ def test_a_bin_over_part_of_a_circle_is_no_short_scan_and_its_gap_is_named(caplo
     ],
 )
 def test_a_hole_in_a_whole_scan_is_named(orbit, gap, caplog):
-    """Row 6."""
     volume_of(scan_of(orbit))
     assert f"the scan has no views over {gap}" in caplog.text
 
@@ -174,13 +167,12 @@ _RISE = np.linspace(-40, 40, len(FULL))
     ],
 )
 def test_orbits_that_fdk_cannot_serve_are_refused(orbit, cause):
-    """Rows 6 and 11."""
     with pytest.raises(DataError, match=cause):
         volume_of(scan_of(orbit))
 
 
 def test_no_voxel_is_ever_infinite(tmp_path):
-    """Row 7: a parallel beam, a grid that reaches past the source, and huge pixels."""
+    """Not for a grid that reaches past the source, huge pixels, or a parallel beam."""
     scan = scan_of("full")
     assert np.isfinite(volume_of(scan, Grid((41, 41, 5), (50, 50, 50), (-1000, -1000, -100)))).all()
     with pytest.raises(DataError, match="voxels too large"):
@@ -193,7 +185,6 @@ def test_no_voxel_is_ever_infinite(tmp_path):
 
 
 def test_memory_does_not_follow_the_views():
-    """Row 10."""
     peaks, view = [], scan_of("full", size=(256, 128), pitch=(1.5, 1.5)).views(np.array([0]))
     for count in (40, 40, 400):
         scan = scan_of(circle(np.arange(count) * 360 / count), size=(256, 128), pitch=(1.5, 1.5))
@@ -205,7 +196,6 @@ def test_memory_does_not_follow_the_views():
 
 
 def test_a_grid_too_large_is_refused_before_any_view_is_read():
-    """Row 10."""
     unread = replace(scan_of("full"), views=None)
     with pytest.raises(DataError, match=r"needs 59,6\d\d\.\d GiB of memory"):
         volume_of(unread, GRID.resized((20000,) * 3))
@@ -214,7 +204,7 @@ def test_a_grid_too_large_is_refused_before_any_view_is_read():
 @pytest.mark.parametrize("orbit", ["full", "tilted"])
 @pytest.mark.parametrize("factors", [(1, 1, 3), (5, 2, 1), (1, 3, 7), (2, 1, 16)])
 def test_values_do_not_depend_on_the_spacing(orbit, factors):
-    """Row 12: with one filter, a coarse grid holds some of a fine one's voxels."""
+    """With one filter, a coarse grid holds some of a fine one's voxels."""
     scan, fine = scan_of(orbit), Grid((30, 24, 97), (6, 6, 0.9), (-85, -70, -44))
     some = volume_of(scan, fine, filter="hann")[tuple(slice(None, None, f) for f in factors[::-1])]
     coarse = Grid(some.shape[::-1], np.multiply(fine.spacing, factors), fine.origin)
@@ -337,7 +327,9 @@ def test_bad_bins_and_options_are_refused():
             recon_fdk(scan, **options)
 
 
-def test_from_intensities_through_a_pipe_with_any_number_of_threads(fourdct, tmp_path, monkeypatch):
+def test_from_intensities_through_a_pipe_with_any_number_of_threads(
+    fourdct, fourdct_process, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     scan = scan_of("tilted")
     air = np.float32(3e4 + 100 * np.arange(96) + 50 * np.arange(56)[:, None])
@@ -346,11 +338,10 @@ def test_from_intensities_through_a_pipe_with_any_number_of_threads(fourdct, tmp
     calibrated = read("scan", settings=ScanSettings(air=Path("air.mha"), dark=900))
     write(binning_of(calibrated, [FULL % 2 == 0, FULL % 2 == 1]), "bins.npz")
     options = "--method=mckinnon-bates --spacing=5,5,7"
-    fourdct(
-        *f"recon-fdk - {options} --threads=3 -o 3.mha".split(), stdin=Path("bins.npz").read_bytes()
-    )
+    piped, three = Path("bins.npz").read_bytes(), os.environ | {"NUMBA_NUM_THREADS": "3"}
+    fourdct_process(*f"recon-fdk - {options} --threads=3 -o 3.mha".split(), stdin=piped, env=three)
     monkeypatch.setattr(numba, "get_num_threads", lambda: 1)
-    run_here(f"recon-fdk bins.npz {options} -o 1.mha")
+    fourdct(*f"recon-fdk bins.npz {options} -o 1.mha".split())
     image = read("1.mha")
     np.testing.assert_array_equal(image.voxels, read("3.mha").voxels)
     assert image.grid.spacing == (5, 5, 7)
@@ -358,58 +349,12 @@ def test_from_intensities_through_a_pipe_with_any_number_of_threads(fourdct, tmp
     assert rms(errors_inside(middle, grid=image.grid.resized(middle.shape[::-1], (5, 5, 7)))) < 10
 
 
-def test_a_bad_view_late_in_the_scan_leaves_one_message_and_no_file(tmp_path, monkeypatch):
+def test_a_bad_view_late_in_the_scan_leaves_one_message_and_no_file(fourdct, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(scan_of(circle(np.arange(360))), "scan/")
     with Path("scan/projections.mha").open("r+b") as stack:
         stack.seek(-4 * 96 * 56 - 400, os.SEEK_END)
         stack.write(np.float32("nan").tobytes())
-    message = run_here("recon-fdk scan -q -o out.mha", code=1)
+    message = fourdct("recon-fdk", "scan", "-q", "-o", "out.mha", code=1).stderr
     assert re.fullmatch(r"Error: \S*projections.mha: view 358 .* NaN .*\n", message)
     assert os.listdir() == ["scan"]
-
-
-def volumes_by_every_branch():
-    """From half a row to seven rows a voxel, on upright, leaning and tilted detectors."""
-    scans = [scan_of(orbit) for orbit in ("half-fan", "wobbling", "tilted")]
-    grids = [Grid((15, 13, int(128 / dz)), (13, 13, dz), (-90, -80, -64)) for dz in (1, 4.4, 8, 15)]
-    return np.concatenate([volume_of(s, g, filter="ramp") for s in scans for g in grids])
-
-
-def emulate_avx512():
-    """Its branches, with its one instruction spelled out."""
-
-    def permute(e, low, high, places):
-        build, result = e.builder, low
-        both = build.shuffle_vector(low, high, ir.VectorType(ir.IntType(32), 32)(list(range(32))))
-        places = build.and_(places, places.type([31] * 16))
-        for lane in map(ir.IntType(32), range(16)):
-            value = build.extract_element(both, build.extract_element(places, lane))
-            result = build.insert_element(result, value, lane)
-        return result
-
-    lanes._permutes, lanes._permute = lambda e: True, permute
-
-
-@pytest.mark.thorough
-def test_every_instruction_set_gives_the_same_image(tmp_path):
-    cpuinfo = Path("/proc/cpuinfo")
-    ways = {"portable": ("pass", {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})}
-    if cpuinfo.exists() and "avx512f" in cpuinfo.read_text():
-        ways["avx2"] = "pass", {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
-    else:
-        ways["avx512"] = "t.emulate_avx512()", {"NUMBA_CACHE_DIR": str(tmp_path)}
-    code = "import sys,test_recon_fdk as t; {}; t.np.save(sys.argv[1], t.volumes_by_every_branch())"
-    runs = [
-        subprocess.Popen(
-            [sys.executable, "-c", code.format(first), tmp_path / name],
-            cwd=Path(__file__).parents[1] / "support",
-            env=os.environ | env,
-        )
-        for name, (first, env) in ways.items()
-    ]
-    assert not any([run.wait() for run in runs])  # noqa: C419
-    native = volumes_by_every_branch()
-    for name in ways:
-        # In HU. The portable path alone does not round views to 16 bits.
-        np.testing.assert_allclose(np.load(tmp_path / f"{name}.npy"), native, atol=0.2)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cone_beam import rms
 from scipy import ndimage
 
 from fourdct.breathing.cycles import end_inhales, phase_at
@@ -37,7 +38,7 @@ def lung_mask(volume):
 def sorting_error(simulation):
     """RMS difference of the truth from the volume of each moment's phase."""
     phases = [simulation.sorted.phases.index(p) for p in simulation.slice_moments.phases]
-    return np.std(simulation.sorted.voxels[phases] - simulation.truth.voxels)
+    return rms(simulation.sorted.voxels[phases].astype(float) - simulation.truth.voxels)
 
 
 def test_the_heart_and_the_smaller_lung_are_on_the_left(case):
@@ -89,10 +90,12 @@ def test_both_lists_of_moments_name_the_slices_that_show_the_truth(case):
     for truth, time, phase, z in zip(
         case.truth.voxels, case.moments.times, moments.phases, moments.z, strict=True
     ):
-        level = np.abs(grid.centres(2) - z).argmin()
-        (frame,) = case.cine.pixels[(case.cine.levels == level) & (case.cine.times == time)]
-        assert (frame == case.sorted.voxels[case.sorted.phases.index(phase), level]).all()
-        assert np.std((frame - truth[level])[truth[level] > -900]) == pytest.approx(12, abs=0.7)
+        index = np.abs(grid.centres(2) - z).argmin()
+        (frame,) = case.cine.pixels[(case.cine.levels == index) & (case.cine.times == time)]
+        assert (frame == case.sorted.voxels[case.sorted.phases.index(phase), index]).all()
+        assert rms((frame.astype(float) - truth[index])[truth[index] > -900]) == pytest.approx(
+            12, abs=0.7
+        )
 
 
 def test_a_slab_is_taken_at_once_for_longer_than_a_breath(case):
@@ -124,7 +127,7 @@ def test_irregular_breathing_is_what_spoils_the_sorting():
     assert sorting_error(irregular) > 1.5 * sorting_error(regular)
 
 
-def test_a_recorded_trace_drives_the_chest_and_sets_the_pace():
+def test_a_recorded_trace_drives_the_chest_and_sets_the_period():
     times = np.arange(0, 120, 0.05)
     trace = Signal(500 + times, 30 + 7 * np.cos(2 * np.pi * times / 6))
     scan = simulate_scan(**TINY, trace=trace)

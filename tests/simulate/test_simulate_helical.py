@@ -1,8 +1,8 @@
-"""Simulated helical raw data, against rays cast through the moving phantom itself."""
+"""Simulated helical raw data, against rays traced through the moving phantom itself."""
 
 import numpy as np
 import pytest
-from cone_beam import rms, run_here
+from cone_beam import rms
 
 from fourdct.data import Image, ProjectionScan
 from fourdct.errors import OptionError
@@ -24,8 +24,8 @@ def test_a_view_shows_the_phantom_at_its_own_time():
     scan, chosen = made.scan, np.arange(3, len(made.scan.geometry), 41)
 
     def error(delay):
-        cast = [made.phantom.water_lengths(scan.geometry, n, scan.times[n] + delay) for n in chosen]
-        return rms(scan.views(chosen) - scan.water * np.array(cast))
+        rays = [made.phantom.water_lengths(scan.geometry, n, scan.times[n] + delay) for n in chosen]
+        return rms(scan.views(chosen) - scan.water * np.array(rays))
 
     assert error(0) < 0.04
     assert error(0) < min(error(-0.15), error(0.15))
@@ -38,10 +38,10 @@ def test_a_view_shows_the_phantom_at_its_own_time():
 def test_the_ungated_truth_is_each_slice_as_the_source_passed_it():
     made = simulate_scan("ungated", depth=2, **SMALL)
     heights, zs = made.scan.geometry.sources[:, 2], made.grid.centres(2)
-    for level in (1, 8, 14):
-        passed = np.interp(-zs[level], -heights, made.scan.times)
-        then = made.phantom.volume(made.grid, passed)[level]
-        assert np.abs(made.truth.voxels[0, level] - then).max() < 1
+    for index in (1, 8, 14):
+        passed = np.interp(-zs[index], -heights, made.scan.times)
+        then = made.phantom.volume(made.grid, passed)[index]
+        assert np.abs(made.truth.voxels[0, index] - then).max() < 1
     tumour_z = made.tumour_centres[0, 2]
     assert np.interp(made.moment_times[0], made.scan.times, heights) == pytest.approx(
         tumour_z, abs=1
@@ -58,16 +58,16 @@ def test_the_still_twin_has_the_same_noise():
     assert rms(everything(noisy.still) - everything(clean.still) - noise) < 0.1 * rms(noise)
 
 
-def test_the_folders(tmp_path):
+def test_the_folders(fourdct, tmp_path):
     folder = tmp_path / "case"
-    run_here(f"simulate ungated {SMALL_OPTIONS} --seed 1 -o {folder}/")
+    fourdct(*f"simulate ungated {SMALL_OPTIONS} --seed 1 -o {folder}/".split())
     made = simulate_scan("ungated", spacing=(8, 8, 8), detector=(32, 4), turn_views=20, seed=1)
     for name, scan in (("scan", made.scan), ("still", made.still)):
         written = read_as(folder / name, ProjectionScan)
         assert everything(written) == pytest.approx(everything(scan), abs=1e-4)
     assert (read_as(folder / "truth.mha", Image).voxels == made.truth.voxels).all()
 
-    run_here(f"simulate spiral {SMALL_OPTIONS} --pitch 0.5 --moments 3 -o {folder}/")
+    fourdct(*f"simulate spiral {SMALL_OPTIONS} --pitch 0.5 --moments 3 -o {folder}/".split())
     assert not (folder / "still").exists()
     assert len(read_moments(folder / "moments-time.csv").times) == 3
     assert len(read_as(folder / "truth.mha", Image).voxels) == 3
