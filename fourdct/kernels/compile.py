@@ -59,8 +59,9 @@ def _with_private_copies(module: Any, make_machine_code: Callable[[], None]) -> 
         function.linkage = linkage
 
 
-serial: Decorator = partial(cached_kernel, pipeline_class=_SelfContained, **_SHARED)
-parallel: Decorator = partial(serial, parallel=True)
+_kernel = partial(cached_kernel, pipeline_class=_SelfContained, **_SHARED)
+serial: Decorator = _kernel
+parallel: Decorator = partial(_kernel, parallel=True)
 inline: Decorator = numba.njit(
     forceinline=True, no_cpython_wrapper=True, **_without_reference_counts(), **_SHARED
 )
