@@ -1,6 +1,8 @@
 SHELL := bash -eu -o pipefail
 .DELETE_ON_ERROR:
 .SUFFIXES:
+# Without bytecode, every process that a test starts spends seconds compiling numba and SciPy.
+unexport PYTHONDONTWRITEBYTECODE
 
 # `make VENV=path ...` uses an environment that already holds fourdct[test], and leaves it alone.
 VENV := .venv

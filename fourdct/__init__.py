@@ -86,10 +86,10 @@ __all__ = [
     "write_structures",
 ]  # fmt: skip
 _HOMES = (
-    "errors", "data", "io", "summary", "metrics.score", "resampling", "motion.methods",
-    "binning.sorting", "binning.reference_binning", "recon.fan_beam.fbp", "recon.cone_beam.fdk", "motion.cone_beam.mc_fdk",
-    "motion.registration.fit", "motion.track", "simulate",
-    "planning.combine", "planning.field", "planning.itv", "io.writing", "io.dicom.study",
+    "errors", "data", "io", "io.writing", "summary", "metrics.score", "resampling",
+    "recon.fan_beam.fbp", "recon.cone_beam.fdk", "binning.sorting", "binning.reference_binning",
+    "motion.methods", "motion.cone_beam.mc_fdk", "motion.registration.fit", "motion.track",
+    "simulate", "planning.combine", "planning.field", "planning.itv", "io.dicom.study",
     "io.dicom.structure_set", "io.dicom.structure_export",
 )  # fmt: skip
 

@@ -32,8 +32,16 @@ def available_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_memory(needed: float, name: str, work: str, announce: bool = True) -> None:
-    """`needed` is in bytes, beyond those of the program itself."""
+def check_memory(needed: float, name: str, work: str) -> None:
+    """Refuses a job that needs too many bytes beyond the program's own, or else announces it."""
+    log.info("making %s, in about %.2f GiB of memory", work, _checked(needed, name, work) / 2**30)
+
+
+def check_grid_fits(grid: Grid, bytes_a_voxel: float, name: str) -> None:
+    _checked(bytes_a_voxel * np.prod(grid.size, dtype=float), name, str(grid))
+
+
+def _checked(needed: float, name: str, work: str) -> float:
     needed, available = needed + _PROGRAM_BYTES, available_bytes()
     if needed > available:
         raise DataError(
@@ -41,9 +49,4 @@ def check_memory(needed: float, name: str, work: str, announce: bool = True) -> 
             f"{available / 2**30:,.1f} GiB is free; close other programs, or ask for fewer voxels "
             "where there is a --spacing or --size"
         )
-    if announce:
-        log.info("making %s, in about %.2f GiB of memory", work, needed / 2**30)
-
-
-def check_grid_fits(grid: Grid, bytes_a_voxel: float, name: str) -> None:
-    check_memory(bytes_a_voxel * np.prod(grid.size, dtype=float), name, str(grid), announce=False)
+    return needed

@@ -91,13 +91,9 @@ def fourdct():
     def run(*arguments, stdin=b"", code=0, cwd="."):
         words = list(map(str, arguments))
         with chdir(cwd), patch("sys.argv", ["fourdct", *words]):
-            done = CliRunner().invoke(
-                cli, words, stdin, catch_exceptions=False, prog_name="fourdct"
-            )
+            ran = CliRunner().invoke(cli, words, stdin, catch_exceptions=False, prog_name="fourdct")
         _reset_logging()
-        return _checked(
-            CompletedProcess(words, done.exit_code, done.stdout_bytes, done.stderr), code
-        )
+        return _checked(CompletedProcess(words, ran.exit_code, ran.stdout_bytes, ran.stderr), code)
 
     return run
 

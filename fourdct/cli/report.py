@@ -73,7 +73,7 @@ def command(
     """
     from fourdct.data import Image, Motion, Points
     from fourdct.io import atomic, check_target, read_as
-    from fourdct.io.linked import read_linked_scan
+    from fourdct.io.linked import check_not_mirrored, read_linked_scan
     from fourdct.report.build import make_report
     from fourdct.report.trace import needs_scan
 
@@ -82,6 +82,8 @@ def command(
         raise OptionError("give --point or --mask, not both")
     check_target(output, inputs, str)
     trace, fit = signal.read(), None if motion is None else read_as(motion, Motion)
+    if fit is not None:
+        check_not_mirrored(fit)
     check_target(output, fit.linked_paths if fit else (), str)
     points = Points.numbered(point, "--point") if point else None
     tumour = points if mask is None else read_as(mask, Image)

@@ -30,10 +30,12 @@ def read_motion(source: str) -> "Motion":
     """Reads a motion that has states, and adds this run to the history that results inherit."""
     from fourdct.data import Motion
     from fourdct.io import read_as
+    from fourdct.io.linked import check_not_mirrored
     from fourdct.motion.states import checked_breaths
 
     motion = read_as(source, Motion)
     checked_breaths(motion)
+    check_not_mirrored(motion)
     return with_this_run(motion)
 
 

@@ -51,7 +51,14 @@ def test_a_binning_gets_the_upright_scan_and_a_warning(save, tmp_path, caplog):
 
 
 @both_formats
-@pytest.mark.parametrize("command", ["mc-recon old.npz -o a.mha", "track old.npz --point 0,0,0"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "mc-recon old.npz -o a.mha",
+        "track old.npz --point 0,0,0",
+        "field old.npz --fixed 0% --moving 50% -o a.mha",
+    ],
+)
 def test_a_motion_is_refused_for_the_true_cause(fourdct, save, command, tmp_path):
     released("motion", save, PLAIN, tmp_path)
     said = fourdct(*command.split(), code=1, cwd=tmp_path).stderr.splitlines()[-1]

@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 
 from fourdct.data import Deformation, Grid
 from fourdct.kernels.motion import warp
-from fourdct.kernels.motion.columns import relax
+from fourdct.kernels.motion.columns import smoothed_step
 from fourdct.kernels.separable import separable
 from fourdct.motion.optimise.regulariser import Regulariser, by_plane
 from fourdct.motion.slices.data_term import SliceDataTerm
@@ -130,7 +130,7 @@ def test_columns_are_solved_exactly():
     penalty = bends.T @ bends
     bands = np.array([np.pad(row, 2)[z : z + 5] for z, row in enumerate(penalty)])
     new = old.copy()
-    relax(weights, forces, bands, 0.5, new)
+    smoothed_step(weights, forces, bands, 0.5, new)
     w, f, x = (v[:, 1, 3] for v in (weights, forces, old))
     expected = x + 0.5 * np.linalg.solve(np.diag(w) + penalty, f - penalty @ x)
     assert new[:, 1, 3] == pytest.approx(expected, abs=1e-5)

@@ -24,7 +24,7 @@ from fourdct import (
     write,
 )
 from fourdct.breathing.from_projections import signal_from_projections
-from fourdct.kernels.cone_beam.total_variation import dual_for, flattened
+from fourdct.kernels.cone_beam.total_variation import denoised, zero_dual
 from fourdct.motion.cone_beam.binned_views import binned
 from fourdct.motion.cone_beam.data_term import ViewDataTerm
 from fourdct.motion.cone_beam.prior_image import PriorImage
@@ -278,7 +278,7 @@ def test_total_variation_denoising_of_a_step_has_its_closed_form():
         step = np.repeat([0, 10], [4, 8]).astype(np.float32)
         values = np.ascontiguousarray(np.moveaxis(np.tile(step, (3, 5, 1)), 2, axis))
         weights = np.full_like(values, 2)
-        flat = flattened(values, np.ones(3, np.float32), weights, 2000, dual_for(values.shape))
+        flat = denoised(values, np.ones(3, np.float32), weights, 2000, zero_dual(values.shape))
         assert flat == pytest.approx(np.where(values, 10 - 2 / 8, 2 / 4), abs=1e-3)
 
 

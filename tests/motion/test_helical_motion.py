@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cone_beam import BODY, WATER, rms, run_here, scan_of
+from cone_beam import BODY, WATER, rms, scan_of
 from helical import TURN_S, helical_scan, helix_of
 from scipy.spatial.transform import Rotation
 
@@ -159,16 +159,16 @@ def test_ungated_refusals(ungated):
         fit_motion_model(read(FIXTURES / "slices-v1.npz"), method="conjugate")
 
 
-def test_ungated_from_files(ungated, tmp_path):
+def test_ungated_from_files(ungated, fourdct, tmp_path):
     moving, _, motion = ungated
     write(moving, f"{tmp_path}/raw/")
-    run_here(f"fit-motion-model {tmp_path}/raw -o {tmp_path}/motion.npz")
-    run_here(f"mc-recon {tmp_path}/motion.npz --size 96,80,12 --spacing 2 -o {tmp_path}/sharp/")
+    fourdct("fit-motion-model", "raw", "-o", "motion.npz", cwd=tmp_path)
+    fourdct("mc-recon", "motion.npz", "--size=96,80,12", "--spacing=2", "-osharp/", cwd=tmp_path)
     image = read(tmp_path / "sharp")
     assert rms(image.voxels - mc_recon(motion, moving, grid=image.grid).voxels) < 2
     header = json.loads(str(np.load(tmp_path / "motion.npz")["header"]))
     assert "as the source passed" in str(header)
-    run_here(f"mc-recon {tmp_path}/motion.npz --isocentre 0,0,0 -o {tmp_path}/x.mha", 2)
+    fourdct("mc-recon", "motion.npz", "--isocentre=0,0,0", "-ox.mha", code=2, cwd=tmp_path)
 
 
 def test_ungated_settings_take_effect_and_come_back_from_a_file(ungated, tmp_path):

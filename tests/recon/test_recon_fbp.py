@@ -15,7 +15,7 @@ from fourdct import DataError, Grid, read, recon_fbp, write
 from fourdct.data import fan_geometry
 from fourdct.recon.fan_beam import planes
 from fourdct.recon.fan_beam.helix import classify_helix
-from fourdct.recon.fan_beam.outline import cropped_to_shadow
+from fourdct.recon.fan_beam.outline import cropped_to_patient
 from fourdct.simulate.solids import Solid, draw_solids, scan_solids
 
 GRID = Grid((70, 60, 12), (3, 3, 3), (-102, -92, -17))
@@ -189,7 +189,7 @@ def test_same_voxels_whatever_the_threads_and_the_blocks(monkeypatch, on_all_thr
 def test_the_cropped_grid_holds_the_patient():
     scan = helical_scan(helix_of())
     field = Grid((120, 120, 1), (2, 2, 2), (-119, -119, 0))
-    cropped = cropped_to_shadow(field, scan, classify_helix(scan.geometry, ""))
+    cropped = cropped_to_patient(field, scan, classify_helix(scan.geometry, ""))
     for axis in (0, 1):
         room = np.abs(cropped.centres(axis)[[0, -1]] - BODY.centre[axis]) - BODY.radii[axis]
         assert ((room > 1) & (room < 9)).all()

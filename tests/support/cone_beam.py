@@ -4,10 +4,8 @@ import functools
 from dataclasses import replace
 
 import numpy as np
-from click.testing import CliRunner
 from scipy import ndimage
 
-from fourdct.cli.main import fourdct as cli
 from fourdct.data import Binning, Grid, ScanLink
 from fourdct.io.linac.parameters import Parameters
 from fourdct.simulate.solids import Solid, draw_solids, scan_solids
@@ -52,13 +50,6 @@ def scan_of(orbit, solids=PHANTOM, **detector):
 def binning_of(scan, weights, phases=None):
     labels = tuple(f"number {index}" for index in range(len(weights)))
     return Binning(np.array(weights, np.float32), labels, phases, "by hand", ScanLink.to(scan))
-
-
-def run_here(line, code=0):
-    """A command in this process, which saves the seconds that numba takes to start; its stderr."""
-    done = CliRunner().invoke(cli, line)
-    assert done.exit_code == code, done.output
-    return done.stderr
 
 
 def true_hu(solids, grid=GRID):

@@ -19,7 +19,7 @@ from fourdct.kernels.motion.warp import SamplingGrid, locate, row_fields, sample
 F32 = np.float32
 
 
-class Beams(NamedTuple):
+class ViewGeometry(NamedTuple):
     """Some views, and the state of the patient in each."""
 
     matrices: np.ndarray
@@ -46,7 +46,7 @@ class Footprint(NamedTuple):
 
 
 @inline
-def _footprint(beams: Beams, view: int, x: float, y: float) -> Footprint:
+def _footprint(beams: ViewGeometry, view: int, x: float, y: float) -> Footprint:
     m = beams.matrices[view]
     scale = F32(1) / (m[2, 0] * x + m[2, 1] * y + m[2, 3])
     column = (m[0, 0] * x + m[0, 1] * y + m[0, 3]) * scale
@@ -98,7 +98,7 @@ def project_moving(
     reference: np.ndarray,
     sampling: SamplingGrid,
     solid: np.ndarray,
-    beams: Beams,
+    beams: ViewGeometry,
     views: np.ndarray,
 ) -> None:
     """Adds the line integrals, in voxel widths, through the columns (y, x) that are `solid`."""
@@ -157,7 +157,7 @@ def backproject_moving(
     reference: np.ndarray,
     sampling: SamplingGrid,
     solid: np.ndarray,
-    beams: Beams,
+    beams: ViewGeometry,
     views: np.ndarray,
     on_reference: np.ndarray,
     on_fields: np.ndarray,

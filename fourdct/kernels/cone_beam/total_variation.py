@@ -47,13 +47,13 @@ def _primal_from_dual(
             )
 
 
-def dual_for(shape: tuple[int, ...]) -> np.ndarray:
-    """Gives the dual variable, at zero, with which `flattened` starts on a volume of this shape."""
+def zero_dual(shape: tuple[int, ...]) -> np.ndarray:
+    """Gives the dual variable, at zero, with which `denoised` starts on a volume of this shape."""
     return np.zeros((3, *np.add(shape, 1)), F32)
 
 
 @parallel
-def flattened(
+def denoised(
     values: np.ndarray, gains: np.ndarray, weights: np.ndarray, steps: int, dual: np.ndarray
 ) -> np.ndarray:
     """Approximately minimises

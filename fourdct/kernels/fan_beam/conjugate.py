@@ -29,7 +29,7 @@ def _sample(pixels: np.ndarray, z: Any, y: Any, x: Any) -> F32:
 
 
 @parallel
-def bring_back(
+def warp_to_passing(
     pixels: np.ndarray,
     shift: int,
     fields: np.ndarray,
@@ -73,7 +73,7 @@ def cell_sums(
     huber_threshold: float,
     sums: np.ndarray,
 ) -> None:
-    """Sums the Gauss-Newton terms of two results of `bring_back`, over squares of `cell` voxels.
+    """Sums the Gauss-Newton terms of two results of `warp_to_passing`, in squares of `cell`.
 
     With residual r, mean gradient g and weight w, the last axis of `sums` is w g g' as xx, yy, zz,
     xy, xz, yz; w g r as x, y, z; and, without the Huber factor in w, w r r and w. The first and

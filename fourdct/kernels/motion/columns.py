@@ -9,7 +9,7 @@ F32 = np.float32
 
 
 @serial
-def _relax_sheet(
+def _step_sheet(
     weights: np.ndarray,
     target: np.ndarray,
     bands: np.ndarray,
@@ -51,9 +51,9 @@ def _relax_sheet(
 
 
 @parallel
-def relax(
+def smoothed_step(
     weights: np.ndarray, target: np.ndarray, bands: np.ndarray, step: float, volume: np.ndarray
 ) -> None:
     """volume += step (weights + R)^-1 (target - R volume), for R along z with five `bands`."""
     for y in prange(volume.shape[1]):
-        _relax_sheet(weights, target, bands, step, np.int64(y), volume)
+        _step_sheet(weights, target, bands, step, np.int64(y), volume)

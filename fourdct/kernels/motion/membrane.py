@@ -13,7 +13,7 @@ def _add_differences(a: np.ndarray, b: np.ndarray, link: np.ndarray, out: np.nda
 
 
 @parallel
-def membrane_forces(
+def membrane_gradient(
     coefficients: np.ndarray, along_x: np.ndarray, along_y: np.ndarray
 ) -> np.ndarray:
     """Gives half the gradient of the weighted squared differences of neighbouring control points.

@@ -185,7 +185,7 @@ def fit(volume: Volume, disk: Disk, transform: np.ndarray, terms: int) -> float:
 
 
 @serial
-def shifted_misfits(
+def residual_variances(
     values: np.ndarray, corners: np.ndarray, seen: np.ndarray, out: np.ndarray
 ) -> None:
     """Fills `out` with the variance of values[corner + shift] - seen, for each whole shift.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fourdct.data import Deformation, Grid, ProjectionScan
-from fourdct.kernels.cone_beam.total_variation import dual_for, flattened
+from fourdct.kernels.cone_beam.total_variation import denoised, zero_dual
 from fourdct.kernels.lanes import aligned_zeros
 from fourdct.memory import check_memory
 from fourdct.motion.cone_beam.projector import Gradients, MovingProjector
@@ -55,7 +55,7 @@ class ViewDataTerm:
         views = scan.views(np.arange(count)).transpose(0, 2, 1)
         self._measured = norm.filtered(np.multiply(views, F32(1000 / support.water), order="C"))
         self._view_weights = np.ones(count, F32) if view_weights is None else view_weights
-        self._voxels, self._dual = mask.sum() * grid.size[2], dual_for((*mask.shape, grid.size[2]))
+        self._voxels, self._dual = mask.sum() * grid.size[2], zero_dual((*mask.shape, grid.size[2]))
         streak_gain = settings.streak_gain * mask.sum() ** 0.5 * norm.widest_step
         self.step_size = F32(1 / max(1, streak_gain))
         """For the reference."""
@@ -151,5 +151,5 @@ class ViewDataTerm:
         weights = step * F32(self._tv_weight) / np.sqrt(1 + slopes / F32(settings.tv_edge**2))
         del rest, slopes
         trial = reference + step * descent - prior_image
-        denoised = flattened(trial, per_mm, weights, settings.tv_iterations, self._dual)
-        return ((denoised + prior_image).clip(0) - reference) / step
+        smooth = denoised(trial, per_mm, weights, settings.tv_iterations, self._dual)
+        return ((smooth + prior_image).clip(0) - reference) / step

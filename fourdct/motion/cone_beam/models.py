@@ -52,12 +52,10 @@ class SplineModel:
 
         That is nearly linear in the state, so it is found for a few anchors and interpolated.
         """
-        lattice, (anchors, surrogates) = self.lattice(grid), _anchors(states, self.moves)
+        lattice, (anchors, weights) = self.lattice(grid), _anchors(states, self.moves)
         reach = reach_of(self.moves, states[anchors])
         fields = (partial(displacement, self._deformation, states[at]) for at in anchors)
-        return Shifts(
-            (_inverse(field, lattice, reach) for field in fields), lattice, surrogates, grid
-        )
+        return Shifts((_inverse(field, lattice, reach) for field in fields), lattice, weights, grid)
 
     def to_reference(self, state: np.ndarray, grid: Grid) -> Deformation:
         """The deformation, with that state as its only moment."""

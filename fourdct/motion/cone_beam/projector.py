@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fourdct.data import Deformation, Geometry, Grid
-from fourdct.kernels.cone_beam.moving_projector import Beams, backproject_moving, project_moving
+from fourdct.kernels.cone_beam.moving_projector import (
+    ViewGeometry,
+    backproject_moving,
+    project_moving,
+)
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.motion.warp import SamplingGrid
 from fourdct.kernels.separable import along
@@ -110,10 +114,10 @@ class MovingProjector:
     def _batches(start: int, stop: int) -> Iterator[slice]:
         return (slice(at, min(at + _BATCH_VIEWS, stop)) for at in range(start, stop, _BATCH_VIEWS))
 
-    def _beams(self, deformation: Deformation, batch: slice) -> Beams:
+    def _beams(self, deformation: Deformation, batch: slice) -> ViewGeometry:
         states = np.ascontiguousarray(deformation.surrogates[batch], np.float32)
         aspect = self.grid.spacing[2] / self.grid.spacing[0]
-        return Beams(self._matrices[batch], self._sources[batch], states, aspect)
+        return ViewGeometry(self._matrices[batch], self._sources[batch], states, aspect)
 
     def _sampling_grid(self, deformation: Deformation) -> SamplingGrid:
         grid, control_grid = _turned(self.grid), _turned(deformation.control_grid)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from fourdct.data import Deformation, Grid, Timeline
 from fourdct.data.grid import Triple
-from fourdct.kernels.motion.membrane import membrane_forces
+from fourdct.kernels.motion.membrane import membrane_gradient
 from fourdct.kernels.separable import along
 from fourdct.motion.spline import basis
 
@@ -154,7 +154,7 @@ class Regulariser:
     def _stresses(self, strains: list[np.ndarray]) -> list[np.ndarray]:
         in_plane, *along_z = strains
         along_z = list(map(np.multiply, along_z, self._along_z))
-        return [membrane_forces(in_plane, *self._in_plane), *along_z]
+        return [membrane_gradient(in_plane, *self._in_plane), *along_z]
 
     def _gathered(self, stresses: list[np.ndarray]) -> np.ndarray:
         """The adjoint of `_strains`."""

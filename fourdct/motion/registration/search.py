@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from fourdct.data import Grid
 from fourdct.kernels.motion.warp import AIR
-from fourdct.kernels.registration.disks import shifted_misfits
+from fourdct.kernels.registration.disks import residual_variances
 from fourdct.metrics.masks import spread_evenly
 from fourdct.motion.registration.reference import ReferenceVolume
 from fourdct.motion.registration.settings import SearchSettings
@@ -44,7 +44,7 @@ class Search:
         corners = nearest.astype(np.int64) + self._padding - reach
         corners[:, :2] = corners[:, :2].clip(0, self._values.shape[:0:-1] - 2 * reach[:2] - 1)
         out = np.empty(2 * reach[::-1] + 1, np.float32)
-        shifted_misfits(self._values, corners, values.astype(np.float32), out)
+        residual_variances(self._values, corners, values.astype(np.float32), out)
         middle = about + (nearest - exact).mean(axis=0) * spacing
         return out, [middle[a] + spacing[a] * np.arange(-reach[a], reach[a] + 1) for a in range(3)]
 

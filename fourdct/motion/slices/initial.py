@@ -125,7 +125,7 @@ def _agreements(
 
 
 def _agreeing_signs(hints: np.ndarray, agreements: np.ndarray) -> np.ndarray:
-    """The signs s that maximise the sum of hints[i] s[i] and agreements[i] s[i] s[i + 1] (Viterbi)."""
+    """The signs s that maximise sum(hints[i] s[i] + agreements[i] s[i] s[i + 1]), by Viterbi."""
     choices = np.array([1, -1])
     best, trail = hints[0] * choices, []
     for hint, link in zip(hints[1:], agreements, strict=True):

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from fourdct.data import Deformation, Grid, Timeline
 from fourdct.kernels.motion import warp
-from fourdct.kernels.motion.columns import relax
+from fourdct.kernels.motion.columns import smoothed_step
 from fourdct.motion.slices.settings import ReferenceSettings
 from fourdct.motion.spline import taps
 from fourdct.motion.stack import TISSUE_HU, Stack
@@ -63,7 +63,7 @@ def rebuild_reference(
 
     for done, step in enumerate(settings.steps):
         backproject(not done)
-        relax(weights, descent, bands, step, values)
+        smoothed_step(weights, descent, bands, step, values)
     if not with_trend:
         return Reference(values, grid)
     trend = Trend(change := np.zeros_like(values), settings.trend_limit)
@@ -71,13 +71,13 @@ def rebuild_reference(
     weights[:] = settings.trend_damping * usual_weight
     backproject(True, factors**2)
     backproject(False, factors)
-    relax(weights, descent, bands, settings.steps[0], change)
+    smoothed_step(weights, descent, bands, settings.steps[0], change)
     # The residual of values + factors * change, from two residuals that the kernel can make.
     backproject(False, factors - factors**2)
     values += change
     backproject(False, factors**2, add=True)
     values -= change
-    relax(weights, descent, bands, settings.steps[1], change)
+    smoothed_step(weights, descent, bands, settings.steps[1], change)
     _suppress_noise(change, values > TISSUE_HU + warp.AIR, weights, descent)
     return Reference(values, grid, trend)
 

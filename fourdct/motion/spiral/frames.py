@@ -9,7 +9,7 @@ from fourdct.motion.spiral.settings import FrameSettings
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.cone_beam.field_of_view import round_spacing
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
-from fourdct.recon.fan_beam.outline import cropped_to_shadow
+from fourdct.recon.fan_beam.outline import cropped_to_patient
 from fourdct.recon.fan_beam.planes import reconstruct_planes
 from fourdct.recon.fan_beam.spiral import Spiral
 
@@ -21,7 +21,7 @@ def frame_grid(scan: ProjectionScan, spiral: Spiral, settings: FrameSettings) ->
     step = round_spacing(min(step, helix.reach))
     count = max(int(np.ptp(helix.z_range) / step), 1)
     grid = field.resized((*field.size[:2], count), (*field.spacing[:2], step))
-    return cropped_to_shadow(grid, scan, helix)
+    return cropped_to_patient(grid, scan, helix)
 
 
 def spiral_frames(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fourdct.data import Deformation, Grid
-from fourdct.kernels.fan_beam.conjugate import bring_back, cell_sums
+from fourdct.kernels.fan_beam.conjugate import cell_sums, warp_to_passing
 from fourdct.motion.spline import displacement
 from fourdct.motion.ungated.partial_angles import Pair, PartialImage
 from fourdct.motion.ungated.settings import DataTermSettings
@@ -110,7 +110,7 @@ class PairDataTerm:
         length = one + (y * cos - x * sin) / helix.distance
         out = np.empty((2, count, *self.grid.shape[1:]), F32)
         linear = (terms.astype(F32) for terms in (lag, rise, length))
-        bring_back(image.pixels, low - image.low, fields, low, self._spans, *linear, out)
+        warp_to_passing(image.pixels, low - image.low, fields, low, self._spans, *linear, out)
         j, i = ((np.arange(self.cells.size[a]) + 0.5) * self._cell[a] - 0.5 for a in (1, 0))
         k = np.arange(1, count - 1)[:, None, None]
         return out, (lag[0] + lag[1] * k + lag[2] * j[:, None] + lag[3] * i).astype(F32)

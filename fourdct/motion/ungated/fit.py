@@ -42,7 +42,7 @@ from fourdct.progress import log, progress
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.helix import Helix, classify_helix
 from fourdct.recon.fan_beam.lags import lags_of
-from fourdct.recon.fan_beam.outline import cropped_to_shadow
+from fourdct.recon.fan_beam.outline import cropped_to_patient
 
 LONGEST_TURNS = 3.0
 """A slice may be in the beam for so many turns. A parabola cannot follow breathing for longer."""
@@ -64,7 +64,7 @@ def fit_ungated(scan: ProjectionScan, _: FitRequest, settings: UngatedSettings) 
     helix = classify_helix(scan.geometry, name)
     _check_scan(helix, name, images.sectors)
     pixel, step = max(images.pixel_mm, helix.pixel), max(images.slice_mm, helix.row_height)
-    grid = cropped_to_shadow(default_grid(helix).resized(None, (pixel, pixel, step)), scan, helix)
+    grid = cropped_to_patient(default_grid(helix).resized(None, (pixel, pixel, step)), scan, helix)
     fine, coarse, solid = _data_terms(scan, helix, grid, settings)
     deformation = without_motion(grid, np.zeros((0, 2)))
     for term in (fine, coarse):

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from fourdct.data import Grid
-from fourdct.kernels.cone_beam.total_variation import dual_for, flattened
+from fourdct.kernels.cone_beam.total_variation import denoised, zero_dual
 from fourdct.recon.cone_beam.field_of_view import spans_in_view
 from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.projectors import Projector, whole_scan
@@ -32,7 +32,7 @@ def prior_image(views: FilteredViews, grid: Grid) -> Projector:
     weight = _TOTAL_VARIATION_WEIGHT_MM * views.water
     for first in range(0, len(volume), _PLANES):
         part = volume[first : first + _PLANES]
-        part[:] = flattened(
-            part, in_plane, np.full_like(part, weight), _STEPS, dual_for(part.shape)
+        part[:] = denoised(
+            part, in_plane, np.full_like(part, weight), _STEPS, zero_dual(part.shape)
         )
     return Projector(volume, grid)

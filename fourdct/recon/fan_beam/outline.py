@@ -13,7 +13,7 @@ _STEP_DEGREES = 4.0
 _BATCH = 32
 
 
-def cropped_to_shadow(grid: Grid, scan: ProjectionScan, helix: Helix) -> Grid:
+def cropped_to_patient(grid: Grid, scan: ProjectionScan, helix: Helix) -> Grid:
     """Crops the grid in x and y to where the views show more than air."""
     spot, (x, y, _) = helix.spots[0], scan.geometry.normals.T
     stride = max(int(np.radians(_STEP_DEGREES) / abs(helix.step)), 1)
