@@ -1,7 +1,7 @@
 """Surrogates: the signals over time that scale a motion model's fields (Huang 2024, eq. 3).
 
 Fitted surrogates have fixed roles. MAIN is the diaphragm's motion; SECOND another way of breathing,
-such as with the chest; LAG the rate of MAIN, which gives hysteresis; and LEFTOVER whatever else
+such as with the chest; RATE the rate of MAIN, which gives hysteresis; and LEFTOVER whatever else
 moves from frame to frame, which is mostly the heart.
 """
 
@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from fourdct.data import Deformation, Signal, Timeline
 
-MAIN, SECOND, LAG, LEFTOVER = range(4)
+MAIN, SECOND, RATE, LEFTOVER = range(4)
 RATE_STEP_S = 0.2
 """A trace's rate is its central difference over twice this, which evens out its noise."""
 LONGEST_STEP = 2.5

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gated_cbct_table import FIGURE_4, TABLE_1, WIDTHS
 
 from fourdct import DataError, OptionError, ProjectionScan, Signal, read, sort_projections, write
 from fourdct.binning import sorting
 from fourdct.data.projections import circular_geometry
 from fourdct.io.tables.gating import format_phases, read_phases
 from fourdct.simulate import simulate_scan
+from scripts.experiments.gated_cbct_table import FIGURE_4, TABLE_1, WIDTHS
 
 VIEWS = np.arange(400)
 TIMES = VIEWS / 10

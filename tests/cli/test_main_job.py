@@ -14,10 +14,10 @@ import pytest
 import SimpleITK as sitk
 from cone_beam import rms
 from dicom_files import tool
-from real_scan_figures import kept_figures, planted_error_left
 
 from fourdct import DataError, Grid, mc_recon, read, simulate_scan, write
 from fourdct.motion.spline import displacement
+from scripts.experiments.real_scan_figures import kept_figures, planted_error_left
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

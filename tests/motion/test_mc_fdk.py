@@ -149,7 +149,7 @@ def test_the_motion_is_inverted_for_every_view(motion):
     shifts, lattice = model.from_reference(states, MIDDLE), model.lattice(MIDDLE)
     assert len(shifts.fields) < len(states) / 5
     # A column of the lattice, whose ends move to places beyond it.
-    found = (shifts.surrogates @ shifts.fields[:, 9, 20]).reshape(len(states), 3, -1)
+    found = (shifts.field_weights @ shifts.fields[:, 9, 20]).reshape(len(states), 3, -1)
     found = found.transpose(2, 0, 1) * MIDDLE.spacing
     x, y, zs = lattice.centres(0)[20], lattice.centres(1)[9], lattice.centres(2)
     places = np.array([(x, y, z) for z in zs])[:, None]

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cone_beam import rms
-from real_scan_figures import lungs
 
 import fourdct
 from fourdct import (
@@ -27,6 +26,7 @@ from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.spline import displacement
 from fourdct.motion.stack import stack_of
+from scripts.experiments.real_scan_figures import lungs
 
 SMALL = {"spacing": (6, 6, 5), "slab": 5, "moments": 10}
 DEFAULT = SliceSettings()

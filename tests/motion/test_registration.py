@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from known_deformation import KnownBreath, slice_grid
 from scipy import ndimage
 
 from fourdct import (
@@ -38,6 +37,7 @@ from fourdct.motion.registration.synchronise import synchronised_phases
 from fourdct.motion.settings import as_recorded
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.stack import any_stack
+from scripts.experiments.known_deformation import KnownBreath, slice_grid
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 WHOLE = slice(None)

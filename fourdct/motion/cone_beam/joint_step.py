@@ -17,7 +17,7 @@ from fourdct.motion.cone_beam.surrogates import ViewSurrogates
 from fourdct.motion.optimise.gauss_newton import GaussNewton
 from fourdct.motion.optimise.lbfgs import Vector
 from fourdct.motion.optimise.regulariser import Regulariser
-from fourdct.motion.surrogates import LAG, MAIN, SECOND
+from fourdct.motion.surrogates import MAIN, RATE, SECOND
 
 _X_AND_Y, _Z = slice(2), 2
 
@@ -60,7 +60,7 @@ class JointStep:
             Timeline.at_one_position(grid.size[2], views),
             grid,
             settings.regularisation / float(np.prod(grid.spacing)),
-            np.array(settings.field_weights, float)[slice(count) if surrogates else [MAIN, LAG]],
+            np.array(settings.field_weights, float)[slice(count) if surrogates else [MAIN, RATE]],
             settings.regulariser,
         )
         # A surrogate cannot be fitted until it has a field.

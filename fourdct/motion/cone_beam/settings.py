@@ -7,8 +7,8 @@ import numpy as np
 from fourdct.data.grid import Triple
 from fourdct.motion.breath import BreathSettings
 from fourdct.motion.optimise.lbfgs import LbfgsSettings
-from fourdct.motion.optimise.priors import Spread
-from fourdct.motion.optimise.regulariser import FIXED_REFERENCE, RegulariserSettings
+from fourdct.motion.optimise.priors import StudentT
+from fourdct.motion.optimise.regulariser import WITHOUT_SEAMS, RegulariserSettings
 from fourdct.motion.outliers import OutlierSettings
 
 
@@ -136,9 +136,9 @@ class SurrogateSettings:
     """The main surrogate's rate is taken over the wider of these two Gaussian widths."""
     view_spread: float = 0.03
     """How closely one view fixes the main surrogate. It sets the weight of the whole prior."""
-    acceleration: Spread = Spread(4.0)
+    acceleration: StudentT = StudentT(4.0)
     """Of the main surrogate, per second squared."""
-    widest: Spread = Spread(3.0)
+    value_prior: StudentT = StudentT(3.0)
     """Of its values about zero. It only keeps what nothing else fixes from running away."""
     chest_weights: Triple = (0.02, 0.15, 1e-4)
     """Of the penalties on the second surrogate, its slow part and its acceleration, beside a usual
@@ -200,7 +200,7 @@ class ConeBeamSettings:
         Stage((3, 2), 20, 0.2, 1.1, 12, 24, 3, 16, 2),
         Stage((3, 2), 20, 0, 0, 10, 24, 3, 7, 0),
     )
-    essential_stages: int = 2
+    least_stages: int = 2
     """Later ones only polish on finer pixels or more views, and are skipped if there are none."""
     kept_pixel_mm: float = 1.0
     """At the axis. The views are held in memory on pixels no smaller than this."""
@@ -223,7 +223,7 @@ class ConeBeamSettings:
     support: SupportSettings = SupportSettings()
     data_term: DataTermSettings = DataTermSettings()
     contrast: ContrastSettings = ContrastSettings()
-    regulariser: RegulariserSettings = FIXED_REFERENCE
+    regulariser: RegulariserSettings = WITHOUT_SEAMS
     surrogates: SurrogateSettings = SurrogateSettings()
     prior_image: PriorImageSettings = PriorImageSettings()
     hessian: HessianSettings = HessianSettings()

@@ -80,7 +80,7 @@ class ViewSolver:
 
     def _useful_stages(self) -> list[Stage]:
         """Leaves out the later stages that would see no finer pixels and no more views."""
-        stages, essential = self._settings.stages, self._settings.essential_stages
+        stages, essential = self._settings.stages, self._settings.least_stages
         pixel = pixel_at_axis(self._scan.geometry)[0]
 
         def sampling(stage: Stage) -> tuple[float, int]:

@@ -15,10 +15,10 @@ from scipy.interpolate import CubicSpline
 
 from fourdct.data import Deformation
 from fourdct.motion.cone_beam.settings import SurrogateSettings
-from fourdct.motion.optimise.priors import PriorTerms, Spread, SurrogatePrior
-from fourdct.motion.surrogates import LAG, MAIN, SECOND, with_surrogate
+from fourdct.motion.optimise.priors import PriorTerms, StudentT, SurrogatePrior
+from fourdct.motion.surrogates import MAIN, RATE, SECOND, with_surrogate
 
-_GAUSSIAN = Spread(1, None)
+_GAUSSIAN = StudentT(1, None)
 
 
 class ViewSurrogates:
@@ -42,11 +42,11 @@ class ViewSurrogates:
 
     def with_all_roles(self, deformation: Deformation) -> Deformation:
         """Adds the second surrogate and the lag if need be, and sets those that are not free."""
-        while (role := len(deformation.fields)) <= LAG:
+        while (role := len(deformation.fields)) <= RATE:
             deformation = with_surrogate(deformation, np.zeros(len(deformation.surrogates)), role)
         surrogates = deformation.surrogates.copy()
         lag = self._rate @ surrogates[:, MAIN]
-        surrogates[:, LAG] = (lag - lag.mean()) / lag.std()
+        surrogates[:, RATE] = (lag - lag.mean()) / lag.std()
         if self._trace is not None:
             surrogates[:, SECOND] = self._trace
         return replace(deformation, surrogates=surrogates)
@@ -57,7 +57,7 @@ class ViewSurrogates:
         hessian, view_variance = blocks.mean(axis=0), settings.view_spread**2
         unit = np.eye(len(hessian))
         terms.add(self._acceleration, unit[MAIN], 0, settings.acceleration, 1)
-        terms.add(self._identity, unit[MAIN], 0, settings.widest, 1)
+        terms.add(self._identity, unit[MAIN], 0, settings.value_prior, 1)
         if len(unit) > SECOND and self._trace is not None:
             terms.add(self._identity, unit[SECOND], self._trace, _GAUSSIAN, settings.trace_weight)
         elif len(unit) > SECOND:

@@ -24,7 +24,7 @@ class LbfgsSettings:
     minimum, but not below the second share."""
     longest: float = 6.0
     """If the minimum lay over so many steps away, the pair says too little of the curvature."""
-    setback: float = 1.25
+    reject_ratio: float = 1.25
     kept_after_setback: float = 0.3
     """If a step multiplies the data term by the first, only the second share of it is kept."""
 
@@ -63,7 +63,7 @@ class Lbfgs:
         settings, taken_back, step = self._settings, 0.0, descent
         if self._last:
             before, step = self._last
-            if not cost <= settings.setback * self._cost:
+            if not cost <= settings.reject_ratio * self._cost:
                 self._pairs.clear()
                 kept = _plus(step, settings.kept_after_setback - 1, step)
                 self._last = before, kept

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fourdct.motion.surrogates import LAG, MAIN
+from fourdct.motion.surrogates import MAIN, RATE
 
 
 @dataclass(frozen=True)
-class Spread:
+class StudentT:
     """How far something is expected to miss its target, as Student's t distribution."""
 
     scale: float
@@ -42,7 +42,7 @@ class PriorTerms:
         over: sparse.csr_array,
         mix: np.ndarray,
         target: np.ndarray | float,
-        spread: Spread,
+        spread: StudentT,
         weight: np.ndarray | float,
     ) -> None:
         """Expects `over @ surrogates @ mix` to be `target`. `weight` scales each row's miss."""
@@ -71,10 +71,10 @@ class PriorTerms:
 def _allowed_changes(surrogates: np.ndarray, derivative: sparse.csr_array) -> sparse.csr_array:
     """Every surrogate may change but the lag, which follows the main one."""
     every, unit = sparse.eye_array(len(surrogates)), np.eye(surrogates.shape[1])[:, :, None]
-    columns = [sparse.kron(every, unit[k]) for k in range(len(unit)) if k != LAG]
-    if len(unit) > LAG:
+    columns = [sparse.kron(every, unit[k]) for k in range(len(unit)) if k != RATE]
+    if len(unit) > RATE:
         scale = (derivative @ surrogates[:, MAIN]).std() or 1
-        columns[MAIN] += sparse.kron(derivative / scale, unit[LAG])
+        columns[MAIN] += sparse.kron(derivative / scale, unit[RATE])
     return sparse.csr_array(sparse.hstack(columns))
 
 
@@ -90,6 +90,6 @@ def _gauge_constraints(surrogates: np.ndarray) -> np.ndarray:
         for k in range(len(unit))
         for role, other in enumerate(known.T)
         # The main surrogate may slide in time, since the lag then follows it.
-        if k != LAG and not (k == MAIN and role == LAG < len(unit))
+        if k != RATE and not (k == MAIN and role == RATE < len(unit))
     ]
     return np.array(changes).T

@@ -36,7 +36,7 @@ class RegulariserSettings:
     """Only changes about each couch position's mean count, as the reference absorbs the mean."""
 
 
-FIXED_REFERENCE = RegulariserSettings(
+WITHOUT_SEAMS = RegulariserSettings(
     z_length_mm=28.0, z_slope_by_axis=(1500.0, 1500.0, 3.0), about_mean=False
 )
 """For a reference that a step does not move. No seams then tie the chest wall together along z."""

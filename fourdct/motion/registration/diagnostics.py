@@ -49,7 +49,7 @@ def announce(motion: Motion, names: tuple[str, str], settings: FailureSettings) 
     log.info("%s: the motion is known at %s", name, describe_box(found.region))
     if motion.method == "quadratic":
         log.info("%s: only the lungs were registered; what lies around them is a guess", name)
-    if found.failed.sum() > settings.untrusted * found.in_lung.sum():
+    if found.failed.sum() > settings.most_failed_share * found.in_lung.sum():
         log.warning(
             "%s: so many slices failed that none of this motion should be trusted; check that %s "
             "is of the same patient, and shows the lung's vessels",

@@ -14,7 +14,7 @@ from fourdct.motion.slices.data_term import SliceDataTerm
 from fourdct.motion.slices.settings import Stage
 from fourdct.motion.slices.solver import Solver
 from fourdct.motion.stack import Stack
-from fourdct.motion.surrogates import LAG
+from fourdct.motion.surrogates import RATE
 from fourdct.progress import progress
 
 
@@ -45,7 +45,7 @@ def refine(
         solver.run(
             term := SliceDataTerm(pixels, timeline, stage, settings.model, fixed=fixed), stage
         )
-    solver.check(term)
+    solver.evaluate_or_reject(term)
     return solver.deformation
 
 
@@ -114,7 +114,7 @@ class _OffsetSolver(Solver):
     def _state_of_reference(self) -> np.ndarray:
         """The values of the breathing surrogates that leave the least shear in the offset."""
         fields = self.deformation.fields
-        ways = min(len(fields) - 1, LAG)
+        ways = min(len(fields) - 1, RATE)
         chosen = fields[[*range(ways), -1]]
         shears = [np.diff(chosen, axis=axis).reshape(ways + 1, -1) for axis in (2, 3, 4)]
         gram = np.sum([np.einsum("ki,li->kl", s, s, dtype=float) for s in shears], axis=0)

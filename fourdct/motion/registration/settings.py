@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from fourdct.data.grid import Triple
-from fourdct.motion.optimise.priors import Spread
-from fourdct.motion.optimise.regulariser import FIXED_REFERENCE
+from fourdct.motion.optimise.priors import StudentT
+from fourdct.motion.optimise.regulariser import WITHOUT_SEAMS
 from fourdct.motion.slices.settings import BreathPriorSettings, SliceSettings, Stage
 
 
@@ -146,7 +146,7 @@ class FailureSettings:
     another patient."""
     least_matched: float = 0.2
     """The disks must match more than this share of the slices with lung."""
-    untrusted: float = 0.25
+    most_failed_share: float = 0.25
     """A warning is given if the failed slices exceed this share of those with lung."""
     detail_mm: float = 14.0
     """The width of the local mean."""
@@ -169,10 +169,10 @@ class RegistrationSettings:
             Stage(4, 16, 16, 24, 4, 10, 100, regularisation=0.1, discount=1.5),
             Stage(1, 4, 8, 24, 4, 7, 60, regularisation=0.1, discount=1.5),
         ),
-        regulariser=FIXED_REFERENCE,
+        regulariser=WITHOUT_SEAMS,
         # A fixed reference says more about each breath. But it cannot absorb what no spline fits,
         # and with heavy tails the leftover surrogate would swell to do so.
-        prior=BreathPriorSettings(regularity=0.55, leftover=Spread(0.5, None)),
+        prior=BreathPriorSettings(regularity=0.55, leftover=StudentT(0.5, None)),
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from fourdct.data import Deformation, Timeline
-from fourdct.motion.optimise.priors import PriorTerms, Spread, SurrogatePrior
+from fourdct.motion.optimise.priors import PriorTerms, StudentT, SurrogatePrior
 from fourdct.motion.slices.settings import BreathPriorSettings, SliceSettings
 from fourdct.motion.stack import Stack
 from fourdct.motion.surrogates import (
-    LAG,
     LEFTOVER,
     MAIN,
+    RATE,
     SECOND,
     derivative_matrix,
     reparametrised,
@@ -60,9 +60,9 @@ class BreathPrior:
     def normalised(self, deformation: Deformation) -> Deformation:
         """The same motion, with surrogates of unit variance about their mean.
 
-        The first two are turned so that MAIN moves the most tissue along z, and LAG is renewed.
+        The first two are turned so that MAIN moves the most tissue along z, and RATE is renewed.
         """
-        surrogates, breathing = deformation.surrogates.astype(float), slice(0, LAG)
+        surrogates, breathing = deformation.surrogates.astype(float), slice(0, RATE)
         scale = np.diag(surrogates.std(axis=0) + 1e-9)
         axes = np.linalg.cholesky(_usual_covariance(surrogates[:, breathing], self._timeline))
         along_z = deformation.fields[breathing, 2].reshape(len(axes), 1, -1)
@@ -73,11 +73,11 @@ class BreathPrior:
             axes = axes @ turn
         scale[breathing, breathing] = axes
         deformation = reparametrised(deformation, surrogates.mean(axis=0), scale)
-        if len(scale) <= LAG:
+        if len(scale) <= RATE:
             return deformation
         surrogates = deformation.surrogates.copy()
         lag = self.derivative @ surrogates[:, MAIN]
-        surrogates[:, LAG] = (lag - lag.mean()) / (lag.std() or 1)
+        surrogates[:, RATE] = (lag - lag.mean()) / (lag.std() or 1)
         return replace(deformation, surrogates=surrogates)
 
     def about(self, deformation: Deformation, variance_per_mm3: float) -> SurrogatePrior:
@@ -91,14 +91,14 @@ class BreathPrior:
         visibility = _visibility(deformation, timeline)
         self._expect_usual_breaths(terms, weights, visibility)
         for k in range(count):
-            spread = settings.leftover if k == LEFTOVER else settings.widest
+            spread = settings.leftover if k == LEFTOVER else settings.value_prior
             terms.add(every, unit[k], 0, spread, weights)
         if (trace := self._trace) is not None:
             # The trace is some fixed mix of the surrogates.
             mix = np.linalg.lstsq(surrogates, trace, rcond=None)[0]
             scale = max(float((trace - surrogates @ mix).std()), settings.least_trace_spread)
-            terms.add(every, mix, trace, Spread(scale), weights)
-        if count > LAG:
+            terms.add(every, mix, trace, StudentT(scale), weights)
+        if count > RATE:
             self._expect_usual_hysteresis(terms, settings.regularity * weights, visibility)
         if count > LEFTOVER:
             known = np.column_stack([np.ones(moments), surrogates[:, :LEFTOVER]])
@@ -128,7 +128,7 @@ class BreathPrior:
                 terms.add(every, unit[k], usual, variation.any_phase, weights)
             if timeline.helical:
                 drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
-                spread = Spread(settings.helical_drift * self._slice_mm)
+                spread = StudentT(settings.helical_drift * self._slice_mm)
                 terms.add(drift, unit[k], 0, spread, weights[0])
 
     def _expect_usual_hysteresis(
@@ -137,14 +137,14 @@ class BreathPrior:
         """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
         timeline, unit = self._timeline, np.eye(terms.surrogates.shape[1])
         centred = sparse.block_diag([np.eye(n) - 1 / n for n in timeline.frame_counts], "csr")
-        rate, second = (centred @ terms.surrogates[:, k] for k in (LAG, SECOND))
+        rate, second = (centred @ terms.surrogates[:, k] for k in (RATE, SECOND))
         seen = visibility[timeline.position_of]
         robust = seen / (1 + (rate**2 + second**2) / 4)
         slope = (robust * rate) @ second / ((robust * rate) @ rate or 1)
-        spread = Spread(
+        spread = StudentT(
             max(np.sqrt(np.average((second - slope * rate) ** 2, weights=robust)), 1e-3)
         )
-        mix = unit[SECOND] - slope * unit[LAG]
+        mix = unit[SECOND] - slope * unit[RATE]
         terms.add(centred, mix, 0, spread, weights * np.sqrt(1 / seen - 1))
 
 

@@ -16,7 +16,9 @@ def initial_surrogates(stack: Stack, timeline: Timeline, settings: InitialSettin
 
     A component's sign is arbitrary, so the signs are chosen to rise on inhaling.
     """
-    rises = np.gradient([stack.frames_at(z).mean(axis=0) for z in range(len(stack.table))], axis=0)
+    z_gradients = np.gradient(
+        [stack.frames_at(z).mean(axis=0) for z in range(len(stack.table))], axis=0
+    )
     changes, bodies, airs = [], [], []
     for low, high, _, _ in timeline.slabs:
         slab = np.stack([stack.frames_at(z) for z in range(low, high)]).astype(np.float32)
@@ -33,8 +35,8 @@ def initial_surrogates(stack: Stack, timeline: Timeline, settings: InitialSettin
             list(ndimage.gaussian_filter1d(v, width, axis=0)) for v in (grams, bodies, airs)
         )
     modes = [np.linalg.eigh(gram)[1][:, -1] for gram in grams]
-    slab_rises = [rises[low:high] for low, high, _, _ in timeline.slabs]
-    by_slab = zip(modes, changes, bodies, airs, slab_rises, strict=True)
+    slab_gradients = [z_gradients[low:high] for low, high, _, _ in timeline.slabs]
+    by_slab = zip(modes, changes, bodies, airs, slab_gradients, strict=True)
     hints = np.array([_inhale_hint(*slab, settings.lung_share) for slab in by_slab])
     if timeline.phases is None:
         signs = _agreeing_signs(hints, _agreements(modes, changes, timeline, settings))
@@ -51,7 +53,7 @@ def _inhale_hint(
     change: np.ndarray,
     body: np.ndarray,
     air: np.ndarray,
-    rise: np.ndarray,
+    z_gradient: np.ndarray,
     lung_share: float,
 ) -> float:
     """Positive if a slab's mode rises on inhaling. It sums four clues, as none holds everywhere.
@@ -63,7 +65,7 @@ def _inhale_hint(
     return (
         lung * cosine(mode, air - air.mean())
         + (1 - 0.7 * lung) * cosine(mode, body - body.mean())
-        + cosine(mode @ change, rise.reshape(len(rise), -1)) / 2
+        + cosine(mode @ change, z_gradient.reshape(len(z_gradient), -1)) / 2
         + np.tanh(np.sqrt(len(mode)) * (mode**3).sum()) / 2
     )
 

@@ -1,10 +1,10 @@
-"""Every tuned value of the fit to slices. docs/methods.md has the symbols."""
+"""The tuned values of the fit to slices. docs/methods.md has the symbols."""
 
 from dataclasses import dataclass
 
 from fourdct.data.grid import Triple
 from fourdct.motion.breath import BreathSettings
-from fourdct.motion.optimise.priors import Spread
+from fourdct.motion.optimise.priors import StudentT
 from fourdct.motion.optimise.regulariser import RegulariserSettings
 from fourdct.motion.outliers import OutlierSettings
 
@@ -68,7 +68,7 @@ class DataTermSettings:
     least_variance: float = 0.25
     """HU squared. Noise-free input would otherwise switch every penalty off."""
     seam_weight: float = 0.3
-    """Of a pixel's step across a seam between slabs, beside a residual in one frame."""
+    """The weight of a step across a seam between slabs, relative to a residual in one frame."""
     absorbed: float = 0.9995
     """The share of a shift of all frames that the reference takes up; at 1 a step is singular."""
 
@@ -83,9 +83,9 @@ class ReferenceSettings:
     finest_plane_mm: float = 1.0
     """Slices at least twice as far apart as this get a plane between them."""
     curvature_weight: float = 0.015
-    """Of second differences along z, beside a usual voxel's data. It fills in between slices."""
+    """On second differences along z, relative to a usual voxel's data. It fills in gaps."""
     trend_damping: float = 0.1
-    """Holds the trend to zero, beside a usual voxel's data."""
+    """Holds the trend to zero, relative to a usual voxel's data."""
     trend_limit: float = 2.0
     """In standard deviations of the main surrogate. Few slices lie beyond."""
 
@@ -93,7 +93,7 @@ class ReferenceSettings:
 @dataclass(frozen=True)
 class DensitySettings:
     weight: float = 0.3
-    """Of the penalty on the change of lung density, beside a usual control point's data."""
+    """The weight of the penalty on density, relative to a usual control point's data."""
     smooth_mm: float = 20.0
     shrinkage: float = 0.01
     """The penalty is on its difference over `smooth_mm` along z, and this share on its size."""
@@ -103,9 +103,9 @@ class DensitySettings:
 class BreathVariation:
     """How far a couch position's breath may stray from the usual one, in one surrogate."""
 
-    exhale: Spread
-    inhale: Spread
-    any_phase: Spread
+    exhale: StudentT
+    inhale: StudentT
+    any_phase: StudentT
 
 
 @dataclass(frozen=True)
@@ -115,13 +115,13 @@ class BreathPriorSettings:
     weight_mm3: float = 1e4
     """Residuals are far from independent: this much of a frame weighs as a term of the prior."""
     slabs: tuple[BreathVariation, BreathVariation] = (
-        BreathVariation(Spread(0.1), Spread(0.3), Spread(0.6)),
-        BreathVariation(Spread(0.7), Spread(1.5), Spread(2.0)),
+        BreathVariation(StudentT(0.1), StudentT(0.3), StudentT(0.6)),
+        BreathVariation(StudentT(0.7), StudentT(1.5), StudentT(2.0)),
     )
     """People come back to nearly one exhale, but inhale to varying depths."""
     helical: tuple[BreathVariation, BreathVariation] = (
-        BreathVariation(Spread(0.07, None), Spread(0.3), Spread(0.6)),
-        BreathVariation(Spread(0.1, None), Spread(1.5, None), Spread(0.6, None)),
+        BreathVariation(StudentT(0.07, None), StudentT(0.3), StudentT(0.6)),
+        BreathVariation(StudentT(0.1, None), StudentT(1.5, None), StudentT(0.6, None)),
     )
     """No seams tie single slices together. With heavy tails they would drift apart, and the second
     surrogate would grow to stand in for detail that the main field lacks."""
@@ -129,10 +129,10 @@ class BreathPriorSettings:
     """The spread between one phase's slices that are 1 mm apart."""
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
-    widest: Spread = Spread(3.0)
-    """Of any value about zero. It only keeps what nothing else fixes from running away."""
-    leftover: Spread = Spread(0.7)
-    leftover_overlap: Spread = Spread(0.1)
+    value_prior: StudentT = StudentT(3.0)
+    """The prior on any value about zero. It only keeps what nothing else fixes from running away."""
+    leftover: StudentT = StudentT(0.7)
+    leftover_overlap: StudentT = StudentT(0.1)
     """Of the leftover surrogate, and of its part along the others, which carry the breathing."""
     least_trace_spread: float = 0.1
     """In standard deviations of the trace. No trace follows the inside of the body better."""
@@ -144,13 +144,14 @@ class BreathPriorSettings:
 @dataclass(frozen=True)
 class SliceSettings:
     stages: tuple[Stage, ...] = (
-        Stage(8, 16, 32, 48, 2, 6, 30),
-        Stage(4, 8, 16, 24, 3, 3, 40),
-        Stage(4, 8, 12, 24, 4, 8, 80),
-        Stage(2, 4, 8, 24, 4, 4, 40),
-        Stage(1, 4, 8, 24, 4, 3, 40),
+        # In mm: pixels, cells, and control points within a slice and along z.
+        Stage(8, 16, 32, 48, surrogates=2, steps=6, iterations=30),
+        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=40),
+        Stage(4, 8, 12, 24, surrogates=4, steps=8, iterations=80),
+        Stage(2, 4, 8, 24, surrogates=4, steps=4, iterations=40),
+        Stage(1, 4, 8, 24, surrogates=4, steps=3, iterations=40),
     )
-    essential_stages: int = 3
+    least_stages: int = 3
     """Later ones only polish on finer pixels, and are skipped if the scan has none."""
     survey_pixel_mm: float = 4.0
     """Slabs and the first surrogates are found on pixels of this size."""
@@ -176,7 +177,7 @@ class SliceSettings:
     least_damping: float = 3e-5
     damping_decay: float = 0.6
     """Marquardt's damping of the surrogates, which falls by the last factor at each step."""
-    setback: float = 2.0
+    reject_ratio: float = 2.0
     """A step that multiplies the residual's variance by this is taken back."""
     least_explained: float = 0.1
     """Fitting noise explains a few percent. Less than this is a patient who does not move."""

@@ -22,7 +22,7 @@ from fourdct.motion.slices.linearisation import SliceLinearisation, fitted_densi
 from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.spline import control_grid_over, on_control_grid, without_motion
 from fourdct.motion.stack import Stack
-from fourdct.motion.surrogates import LAG, MAIN, whitened, with_surrogate
+from fourdct.motion.surrogates import MAIN, RATE, whitened, with_surrogate
 from fourdct.progress import log, progress
 
 
@@ -35,7 +35,7 @@ def solve(
 ) -> Fit:
     """Fits a deformation from these `surrogates`, which stay as they are without a `prior`."""
     plan = [(stage, stack.near(stage.pixel_mm)) for stage in settings.stages]
-    while len(plan) > settings.essential_stages and plan[-1][1] is plan[-2][1]:
+    while len(plan) > settings.least_stages and plan[-1][1] is plan[-2][1]:
         plan.pop()
     first_stage, coarsest = plan[0]
     start = without_motion(coarsest.grid, surrogates if prior else whitened(surrogates))
@@ -48,7 +48,7 @@ def solve(
             term = SliceDataTerm(pixels, timeline, stage, settings)
         solver.run(term, stage)
         if index in (0, len(plan) - 1):
-            solver.check(term)
+            solver.evaluate_or_reject(term)
             residuals = term.residuals
             explained = solver.explained(coarse, motionless)
             if explained < settings.least_explained:
@@ -82,16 +82,16 @@ class Solver:
             count = min(stage.surrogates, surrogate_count(self._timeline, self._settings))
             self._add_surrogates(term, self._prior, count)
         for _ in range(stage.steps):
-            self.check(term)
+            self.evaluate_or_reject(term)
             log.debug("%g mm pixels: residual %.2f HU", grid.spacing[0], term.variance**0.5)
             self._step(term, stage)
 
-    def check(self, term: SliceDataTerm) -> None:
+    def evaluate_or_reject(self, term: SliceDataTerm) -> None:
         """Evaluates the data term, and takes the last step back if it did harm."""
         self._evaluate(term)
         if self._before_step:
             (deformation, variance), settings = self._before_step, self._settings
-            if not term.variance < settings.setback * variance:
+            if not term.variance < settings.reject_ratio * variance:
                 self.deformation, self._weights = deformation, np.ones(self._timeline.count)
                 self._huber_hu = settings.data_term.huber_threshold * variance**0.5
                 self._damping = max(10 * self._damping, settings.first_damping)
@@ -116,7 +116,7 @@ class Solver:
         while (role := len(self._breathing.fields)) < count:
             self._evaluate(term)
             known = self._breathing.surrogates
-            if role == LAG:
+            if role == RATE:
                 values = prior.derivative @ known[:, MAIN]
             else:
                 values = initial_leftover(term, known, self._settings.initial)
