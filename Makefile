@@ -51,7 +51,7 @@ lint: $(INSTALLED)
 	$(BIN)/python scripts/tools/command_reference.py --check docs/commands.md
 
 pytest: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 test-thorough: pytest
 

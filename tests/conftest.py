@@ -19,6 +19,27 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 os.environ.update(OMP_WAIT_POLICY="passive", OPENBLAS_NUM_THREADS="1")
 
 
+# The long files start first, so that both workers end together. Neighbours here need different
+# kernels, so that the workers do not compile the same one at once.
+FIRST = (
+    "test_motion_model",
+    "test_recon_fdk",
+    "test_recon_fbp",
+    "test_cone_beam_motion",
+    "test_registration",
+    "test_helical_motion",
+    "test_main_job",
+    "rtk",
+    "test_manual",
+    "test_instruction_sets",
+    "test_mc_fdk",
+    "test_breathing_in_views",
+    "test_planning_dicom",
+    "test_planning_itv",
+    "test_dicom_reading",
+)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _one_thread():
     """Each worker has a core. A test of threads asks for more."""
@@ -42,12 +63,26 @@ def on_all_threads():
     return call
 
 
+@pytest.fixture
+def quick_defaults():
+    """Fits that this test runs in its own process take the settings of support/quick.py."""
+    import quick
+
+    with quick.as_defaults():
+        yield
+
+
+def _group(item):
+    return "rtk" if "itk" in item.fixturenames else item.path.stem
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A file stays on one worker, for its fixtures; and RTK, which is slow to load, on one too."""
     for item in items:
-        group = "rtk" if "itk" in item.fixturenames else item.path.stem
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
+    ranks = {group: rank for rank, group in enumerate(FIRST)}
+    items.sort(key=lambda item: ranks.get(_group(item), len(FIRST)))
 
 
 @pytest.fixture(scope="session")

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 import pydicom
 import pytest
+import quick
 import SimpleITK as sitk
 from cone_beam import rms
 from dicom_files import tool
 
-from fourdct import DataError, Grid, mc_recon, read, simulate_scan, write
+from fourdct import DataError, Grid, fit_motion_model, mc_recon, read, simulate_scan, write
 from fourdct.motion.spline import displacement
-from scripts.experiments.real_scan_figures import kept_figures, planted_error_left
+from scripts.experiments.real_scan_figures import cleaned, kept_figures, planted_error_left
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -28,12 +29,11 @@ def case():
 
 
 @pytest.fixture(scope="module")
-def work(case, tmp_path_factory, fourdct_process):
+def work(case, tmp_path_factory, fourdct):
     folder = tmp_path_factory.mktemp("job")
     write(case.sorted, f"{folder}/4dct/")
-    done = fourdct_process(
-        "fit-motion-model", folder / "4dct", "--threads", 3, "-o", folder / "motion.npz"
-    )
+    with quick.as_defaults():
+        done = fourdct("fit-motion-model", folder / "4dct", "-o", folder / "motion.npz")
     assert "slabs of 4 slices" in done.stderr
     assert "of the change between frames" in done.stderr
     return folder
@@ -44,23 +44,27 @@ def voxels(done, tmp_path):
     return read(tmp_path / "out.npz").voxels
 
 
-def test_a_piped_scan_on_one_thread_gives_the_same_voxels(work, fourdct, fourdct_process, tmp_path):
+def test_a_piped_scan_on_one_thread_gives_the_same_voxels(
+    work, fourdct, fourdct_process, quick_defaults, on_all_threads, tmp_path
+):
     scan = fourdct("convert", work / "4dct").stdout
     motion = fourdct("fit-motion-model", "-", "--threads", 1, "-q", stdin=scan)
     assert not motion.stderr
-    piped = voxels(fourdct("mc-recon", "-", "--threads", 1, stdin=motion.stdout), tmp_path)
-    stored = voxels(fourdct_process("mc-recon", work / "motion.npz", "--threads", 3), tmp_path)
-    assert np.array_equal(piped, stored)
+    piped = voxels(fourdct_process("mc-recon", "-", "--threads", 1, stdin=motion.stdout), tmp_path)
+    stored = read(work / "4dct")
+    threaded = on_all_threads(lambda: mc_recon(fit_motion_model(stored), stored))
+    assert np.array_equal(piped, threaded.voxels)
 
 
 def test_the_portable_kernels_give_the_same_image(work, fourdct, fourdct_process, tmp_path):
     plain = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    plain["NUMBA_OPT"] = "0"  # Optimising takes far longer than it saves here.
     fast = voxels(fourdct("mc-recon", work / "motion.npz"), tmp_path)
     portable = voxels(fourdct_process("mc-recon", work / "motion.npz", env=plain), tmp_path)
     assert np.abs(fast - portable).max() <= 1
 
 
-def test_cine_with_a_trace_at_given_times(case, fourdct, tmp_path):
+def test_cine_with_a_trace_at_given_times(case, fourdct, quick_defaults, tmp_path):
     write(case.cine, f"{tmp_path}/cine/")
     write(case.trace, tmp_path / "trace.csv")
     (tmp_path / "at.csv").write_text("Time\n" + "\n".join(map(str, case.moment_times)))
@@ -167,8 +171,9 @@ def test_a_real_scan_keeps_its_breathing_and_its_ct_numbers(popi):
     assert figures["worst_muscle_shift_hu"] <= 10
 
 
-def test_an_artifact_planted_in_a_real_scan_is_undone(popi):
-    assert planted_error_left(*map(read, popi), phase=1) <= 0.4
+def test_an_artifact_planted_in_a_real_scan_is_undone(real_data, quick_defaults):
+    scan = read(real_data / "popi-4dct")
+    assert planted_error_left(scan, cleaned(scan), phase=1) <= 0.4
 
 
 def test_a_real_scan_comes_out_as_valid_dicom_on_its_own_grid(popi, tmp_path):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import quick
 from cone_beam import rms
 from scipy import ndimage
 
@@ -31,11 +32,7 @@ from fourdct.motion.cone_beam.prior_image import PriorImage
 from fourdct.motion.cone_beam.settings import (
     ConeBeamSettings,
     DataTermSettings,
-    HessianSettings,
-    IsocentreSettings,
     PriorImageSettings,
-    ReferenceSettings,
-    Stage,
     SupportSettings,
 )
 from fourdct.motion.cone_beam.support import Volume, find_support
@@ -48,16 +45,6 @@ from fourdct.recon.cone_beam.orbit import classify_orbit
 
 GRID = Grid((66, 52, 20), (5, 5, 5), (-162.5, -127.5, -72.5))
 PLANNING_GRID = Grid((120, 92, 60), (3, 3, 4), (-178.5, -136.5, -118))
-COARSE = ConeBeamSettings(
-    stages=(
-        Stage((12, 10), 36, 0.45, 7, 24, 36, 1, 12, 4),
-        Stage((12, 10), 28, 0, 0, 24, 36, 3, 7, 2),
-    ),
-    scoring_steps=2,
-    hessian=HessianSettings(iterations=10),
-    prior_image=PriorImageSettings(IsocentreSettings(voxel_mm=8.0)),
-    reference=ReferenceSettings(finest_mm=(10.0, 10.0), coarsest_mm=(12.0, 10.0), steps=2),
-)
 
 
 @functools.cache
@@ -72,7 +59,7 @@ def short_case():
 
 @functools.cache
 def coarse_fit():
-    return fit_motion_model(short_case().scan, settings=COARSE)
+    return fit_motion_model(short_case().scan, settings=quick.CONE_BEAM)
 
 
 def path_error(motion, simulation):
@@ -118,7 +105,7 @@ def test_settings_take_effect_and_come_back_from_a_file(tmp_path):
     scan = short_case().scan
     write(coarse_fit(), tmp_path / "motion.npz")
     motion = read(tmp_path / "motion.npz")
-    assert motion.settings == as_recorded(COARSE) != as_recorded(ConeBeamSettings())
+    assert motion.settings == as_recorded(quick.CONE_BEAM) != as_recorded(ConeBeamSettings())
     spacing = motion.deformation.control_grid.spacing
     assert spacing == pytest.approx((3.3 * 12, 3.3 * 12, 36), rel=0.15)
 
@@ -126,7 +113,7 @@ def test_settings_take_effect_and_come_back_from_a_file(tmp_path):
         grid = GRID.resized(spacing=(10, 10, 10))
         return mc_recon(motion, scan, state="mid-position", grid=grid, **settings).voxels
 
-    other = replace(COARSE, reference=replace(COARSE.reference, steps=1))
+    other = replace(quick.CONE_BEAM, reference=replace(quick.CONE_BEAM.reference, steps=1))
     assert not np.array_equal(image(), image(settings=other))
     for mm, said in ((0, "its support settings cannot be used"), (1e-3, "GiB of memory")):
         damaged = replace(motion, settings={"support": {"voxel_mm": [mm] * 3}})
@@ -146,7 +133,9 @@ def test_a_trace_and_a_planning_ct_from_elsewhere_are_taken_in(monkeypatch):
         return descent(self, reference, deformation, prior_image, with_motion)
 
     monkeypatch.setattr(ViewDataTerm, "descent", watched)
-    helped = fit_motion_model(simulation.scan, simulation.trace, reference=ct, settings=COARSE)
+    helped = fit_motion_model(
+        simulation.scan, simulation.trace, reference=ct, settings=quick.CONE_BEAM
+    )
     assert helped.method == "optimised"
     assert path_error(helped, simulation) < 0.3
     # The two sides would be in the ratio 1 if the planning CT were left out.
@@ -207,13 +196,12 @@ def test_scatter_truncation_and_offsets_are_not_motion(caplog):
     assert np.abs(image.voxels - recon_fdk(scan, grid=GRID).voxels).max() <= 0.5
 
 
-def test_a_spoilt_view_is_named_and_does_no_harm(fourdct, tmp_path, monkeypatch):
+def test_a_spoilt_view_is_named_and_does_no_harm(fourdct, tmp_path, quick_defaults):
     def spoilt(views):
         views[30, 8:12] += 0.5
         return views
 
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("fourdct.motion.methods.checked_settings", lambda *_: COARSE)
+    quick_defaults.chdir(tmp_path)
     write(with_views(short_case().scan, spoilt), "scan/")
     assert "view 31 at 6.0 s" in fourdct("fit-motion-model", "scan/", "-o", "motion.npz").stderr
     motion = read("motion.npz")
@@ -247,7 +235,9 @@ def test_refusals():
         mc_recon(coarse_fit(), short_case().scan, grid=GRID.resized((20000,) * 3))
     noise = np.random.default_rng(0).uniform(-1000, 500, (1, *GRID.shape))
     with pytest.raises(DataError, match=r"does not look like.*leave out --reference"):
-        fit_motion_model(scan, reference=Image(noise.astype(np.int16), GRID), settings=COARSE)
+        fit_motion_model(
+            scan, reference=Image(noise.astype(np.int16), GRID), settings=quick.CONE_BEAM
+        )
     with pytest.raises(OptionError, match="--reference is for a cone-beam scan"):
         fit_motion_model(case().truth, reference=case().truth)
     still = case("full", scatter=1, depth=0).scan

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import quick
 from cone_beam import BODY, WATER, rms, scan_of
 from helical import TURN_S, helical_scan, helix_of
 from scipy.spatial.transform import Rotation
@@ -27,7 +28,6 @@ from fourdct import (
     write,
 )
 from fourdct.motion.settings import as_recorded
-from fourdct.motion.spiral.settings import SpiralSettings
 from fourdct.motion.spline import displacement
 from fourdct.motion.ungated.settings import ReconstructionSettings, Stage, UngatedSettings
 from fourdct.recon.fan_beam.helix import classify_helix
@@ -206,16 +206,8 @@ def spiral():
     return traced(helical_scan(helix_of(0.1, (26, -26), views_a_turn=144), breathing))
 
 
-QUICK = SpiralSettings(
-    tuple(
-        replace(s, steps=(s.steps + 1) // 2, iterations=s.iterations // 3)
-        for s in SpiralSettings.stages[:3]
-    )
-)
-
-
 @pytest.mark.parametrize(
-    ("signal", "settings"), [(TRACE, QUICK), (None, None)], ids=["with a trace", "without"]
+    ("signal", "settings"), [(TRACE, quick.SPIRAL), (None, None)], ids=["with a trace", "without"]
 )
 def test_a_spiral_scan_at_any_moment(spiral, signal, settings, tmp_path):
     write(fit_motion_model(spiral, signal, settings=settings), tmp_path / "motion.npz")

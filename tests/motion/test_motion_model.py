@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import quick
 from cone_beam import rms
 
 import fourdct
@@ -22,27 +23,26 @@ from fourdct.metrics.masks import body_mask
 from fourdct.motion.breath import extreme_inhales, representative_breath
 from fourdct.motion.diagnostics import check_signal, unexplained_parts
 from fourdct.motion.slices.initial import initial_surrogates
-from fourdct.motion.slices.settings import SliceSettings, Stage
+from fourdct.motion.slices.settings import SliceSettings
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.spline import displacement
 from fourdct.motion.stack import stack_of
 from scripts.experiments.real_scan_figures import lungs
 
 SMALL = {"spacing": (6, 6, 5), "slab": 5, "moments": 10}
+COARSE = {"spacing": (8, 8, 7), "slab": 4, "moments": 10}
 DEFAULT = SliceSettings()
-QUICK = SliceSettings(
-    stages=(
-        Stage(8, 16, 32, 48, 2, 4, 15),
-        Stage(4, 16, 24, 24, 3, 2, 20),
-        Stage(4, 16, 18, 24, 4, 3, 25),
-    )
-)
-"""For variants. Cine, sorted and helical scans are each fitted once at the defaults."""
 
 
 @pytest.fixture(scope="module")
 def case():
     return simulate_scan(seed=10, **SMALL)
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    """The same patient in larger voxels, for the quick fits."""
+    return simulate_scan(seed=10, **COARSE)
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +61,8 @@ def from_cine(case):
 
 
 def quick_fit(*arguments, **options):
-    return fit_motion_model(*arguments, **options, settings=QUICK)
+    """For variants. Cine, sorted and helical scans are each fitted once at the defaults."""
+    return fit_motion_model(*arguments, **options, settings=quick.SLICES)
 
 
 def rmse(voxels, case):
@@ -97,8 +98,9 @@ def test_helical_beats_sorting(helical):
     assert rmse(result.voxels, helical) < 0.75 * sorting_rmse(helical)
 
 
-def test_prone_cine_with_no_clock_and_uneven_frames_gives_the_same_breath(case, from_cine):
-    cine, positions = case.cine, from_cine.timeline.positions
+def test_prone_cine_with_no_clock_and_uneven_frames_gives_the_same_breath(coarse):
+    cine, usual = coarse.cine, quick_fit(coarse.cine)
+    positions = usual.timeline.positions
     frames = 14 - np.arange(len(positions)) % 2
     by_slice = np.repeat(frames, np.diff(positions[:, :2]).ravel())
     kept = (np.arange(14) < by_slice[:, None]).ravel()
@@ -107,37 +109,39 @@ def test_prone_cine_with_no_clock_and_uneven_frames_gives_the_same_breath(case, 
     assert np.array_equal(motion.timeline.positions[:, :2], positions[:, :2])
     assert np.array_equal(np.diff(motion.timeline.positions[:, 2:]).ravel(), frames)
     turned = mc_recon(motion, scan).voxels[..., ::-1, ::-1]
-    assert rms(turned - mc_recon(quick_fit(cine), cine).voxels) < 8
+    assert rms(turned - mc_recon(usual, cine).voxels) < 8
     with pytest.raises(DataError, match="no clock"):
-        mc_recon(motion, scan, at=case.moments)
+        mc_recon(motion, scan, at=coarse.moments)
 
 
-def test_optimising_mends_a_drifting_trace(case, caplog):
-    trace, errors = case.trace, {}
+def test_optimising_mends_a_drifting_trace(coarse, caplog):
+    trace, errors = coarse.trace, {}
     drifting = replace(trace, values=trace.values + 0.2 * np.sin(trace.times / 8))
     for method in ("driven", None):
-        motion = quick_fit(case.cine, drifting, method=method)
-        errors[motion.method] = rmse(mc_recon(motion, case.cine, at=case.moments).voxels, case)
-    assert errors["optimised"] < errors["driven"] < sorting_rmse(case)
-    assert errors["optimised"] < 0.7 * sorting_rmse(case)
+        motion = quick_fit(coarse.cine, drifting, method=method)
+        errors[motion.method] = rmse(
+            mc_recon(motion, coarse.cine, at=coarse.moments).voxels, coarse
+        )
+    assert errors["optimised"] < errors["driven"] < sorting_rmse(coarse)
+    assert errors["optimised"] < 0.7 * sorting_rmse(coarse)
     assert "disagree" not in caplog.text
 
 
-def test_groupwise_gives_every_slab_the_same_breath(case):
-    motion = quick_fit(case.sorted, method="groupwise")
+def test_groupwise_gives_every_slab_the_same_breath(coarse):
+    motion = quick_fit(coarse.sorted, method="groupwise")
     by_position = motion.deformation.surrogates.reshape(-1, 10, 9)
     assert np.ptp(by_position, axis=0).max() < 1e-5
-    result = mc_recon(motion, case.sorted)
-    assert np.corrcoef(lung_volumes(result), lung_volumes(case.sorted))[0, 1] > 0.98
+    result = mc_recon(motion, coarse.sorted)
+    assert np.corrcoef(lung_volumes(result), lung_volumes(coarse.sorted))[0, 1] > 0.98
 
 
-def test_a_trace_on_another_clock_is_reported_and_overruled(case, caplog):
-    early = replace(case.trace, values=case.trace.at(case.trace.times + 3))
-    motion = quick_fit(case.cine, early)
+def test_a_trace_on_another_clock_is_reported_and_overruled(coarse, caplog):
+    early = replace(coarse.trace, values=coarse.trace.at(coarse.trace.times + 3))
+    motion = quick_fit(coarse.cine, early)
     assert "disagree with the trace" in caplog.text
     assert "--signal-offset" in caplog.text
-    result = mc_recon(motion, case.cine, at=case.moments)
-    assert rmse(result.voxels, case) < 0.7 * sorting_rmse(case)
+    result = mc_recon(motion, coarse.cine, at=coarse.moments)
+    assert rmse(result.voxels, coarse) < 0.7 * sorting_rmse(coarse)
 
 
 def test_an_upside_down_trace_is_reported(case, from_cine, caplog):
@@ -171,7 +175,7 @@ def test_named_states(case, from_cine):
 
 @pytest.mark.parametrize(("source", "noise"), [("cine", 15), ("sorted", 15), ("sorted", 0)])
 def test_a_still_patient_does_not_move(source, noise, caplog):
-    still = simulate_scan(depth=0, noise=noise, **SMALL)
+    still = simulate_scan(depth=0, noise=noise, **COARSE)
     motion = fit_motion_model(getattr(still, source))
     assert not motion.deformation.fields.any()
     assert "taken to be still" in caplog.text
@@ -181,37 +185,37 @@ def test_a_still_patient_does_not_move(source, noise, caplog):
 
 def test_the_fit_finds_little_motion_in_noise_even_if_it_is_kept():
     scan = simulate_scan(depth=0, noise=15, **SMALL).sorted
-    motion = fit_motion_model(scan, settings=replace(QUICK, least_explained=-1))
+    motion = fit_motion_model(scan, settings=replace(quick.SLICES, least_explained=-1))
     deformation, body = motion.deformation, body_mask(scan.voxels[0])
     shifts = [displacement(deformation, s, scan.grid)[:, body] for s in deformation.surrogates[::7]]
     assert 0 < rms(shifts) < 0.3
     assert motion.explained < DEFAULT.least_explained
 
 
-def test_slices_that_no_motion_explains_are_named_and_left_out(case, from_sorted):
-    voxels = case.sorted.voxels.copy()
-    low, high = from_sorted.timeline.positions[6, :2]
+def test_slices_that_no_motion_explains_are_named_and_left_out(coarse):
+    voxels, usual = coarse.sorted.voxels.copy(), quick_fit(coarse.sorted)
+    low, high = usual.timeline.positions[6, :2]
     voxels[3, low:high] = voxels[3, low:high, :, ::-1]
-    scan = replace(case.sorted, voxels=voxels)
+    scan = replace(coarse.sorted, voxels=voxels)
     motion = quick_fit(scan)
     z = scan.grid.centres(2)
     (line,) = unexplained_parts(motion)
     assert line.startswith(f"z = {z[low]:.1f} to {z[high - 1]:.1f} mm at 30%")
-    left = mc_recon(motion, scan).voxels - mc_recon(quick_fit(case.sorted), case.sorted).voxels
-    assert rms(left[3, low:high]) < 0.1 * rms((voxels - case.sorted.voxels)[3, low:high])
+    left = mc_recon(motion, scan).voxels - mc_recon(usual, coarse.sorted).voxels
+    assert rms(left[3, low:high]) < 0.1 * rms((voxels - coarse.sorted.voxels)[3, low:high])
 
 
 @pytest.mark.parametrize("count", [2, 6])
-def test_fewer_phases_still_breathe(case, count):
+def test_fewer_phases_still_breathe(coarse, count):
     kept = np.arange(count) * 10 // count
-    scan = replace(case.sorted, voxels=case.sorted.voxels[kept], phases=tuple(10.0 * kept))
+    scan = replace(coarse.sorted, voxels=coarse.sorted.voxels[kept], phases=tuple(10.0 * kept))
     volumes = lung_volumes(mc_recon(quick_fit(scan), scan))
     assert np.ptp(volumes) == pytest.approx(np.ptp(lung_volumes(scan)), rel=0.3)
 
 
 @pytest.mark.parametrize("slab", [2, 4, 7, 16])
 def test_slabs_are_found_from_the_pixels(slab):
-    case = simulate_scan(seed=slab, **SMALL | {"slab": slab})
+    case = simulate_scan(seed=slab, **SMALL | {"slab": slab, "moments": 1})
     edges = 1 + np.flatnonzero(np.diff(case.sorted_times[0]))
     timeline = find_timeline(case.sorted, stack_of(case.sorted), DEFAULT.slabs)
     assert timeline.positions[1:, 0].tolist() == edges.tolist()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import quick
 from scipy import ndimage
 
 from fourdct import (
@@ -47,11 +48,6 @@ HALF_A_SLICE = SCANNED.spacing[2] / 2
 SET_UP = np.array([5.0, -7.0, 6.0])
 RIGHT_LUNG = ((-150, -30), (-120, 120), (-120, 60))
 DEFAULTS = RegistrationSettings()
-_STAGES = [
-    replace(s, steps=(s.steps + 1) // 2, iterations=s.iterations // 3)
-    for s in DEFAULTS.model.stages
-]
-QUICK = replace(DEFAULTS, model=replace(DEFAULTS.model, stages=tuple(_STAGES)))
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +82,7 @@ def tumour(tumour_path):
 
 @pytest.fixture(scope="module")
 def motion(case, reference):
-    return register_2d3d(case.cine, reference, settings=QUICK)
+    return register_2d3d(case.cine, reference, settings=quick.REGISTRATION)
 
 
 def slices_of(scan, z_indices, frames=WHOLE):
@@ -162,7 +158,7 @@ def test_lungs_are_told_apart_also_in_a_small_field_of_view(case, tumour):
 def test_a_known_deformation_of_a_real_lung(real_data):
     volume = read(real_data / "anatomy" / "thorax.mha")
     known, phases = KnownBreath(volume), [0.2, 0.5]
-    scan = known.scan(slice_grid(volume.grid, known.level(0.35), size=400), phases, noise=15)
+    scan = known.scan(slice_grid(volume.grid, known.z_at(0.35), size=400), phases, noise=15)
     motion = register_2d3d(scan, volume, method="quadratic")
     errors, moved = known.errors(motion, phases)
     assert moved.max() > 10 and errors.max() < 0.3
@@ -208,7 +204,7 @@ def test_one_slice_a_slab_with_a_trace(case, reference, tumour, caplog):
         reference,
         case.trace,
         region=RIGHT_LUNG,
-        settings=QUICK,
+        settings=quick.REGISTRATION,
     )
     assert tumour_errors(motion, case, tumour).mean() < HALF_A_SLICE
     assert "disagree" not in caplog.text
@@ -260,7 +256,7 @@ def test_a_still_patient_does_not_move():
     still = simulate_scan(
         grid=SCANNED.part((slice(5, 15), WHOLE, WHOLE)), slab=5, depth=0, moments=1
     )
-    motion = register_2d3d(still.cine, breath_hold_at(still, 0))
+    motion = register_2d3d(still.cine, breath_hold_at(still, 0), settings=quick.REGISTRATION)
     places = np.array([(-85, 0, -25), (80, 20, -20), (0, -90, -30)])
     paths = track(motion, places + SET_UP)
     assert paths.travel.max() < 0.5 and np.abs(paths.places - places[:, None]).max() < 1

@@ -5,6 +5,7 @@ import signal
 from pathlib import Path
 
 import pytest
+import quick
 from kill_mid_write import exit_code_of
 from manual import PAGES, ROOT, Clinic, blocks, examples, stages
 
@@ -15,7 +16,8 @@ HELP = dict(zip(("fourdct", *COMMANDS), examples(ROOT / "docs/commands.md"), str
 
 @pytest.fixture(scope="module")
 def clinic(tmp_path_factory):
-    return Clinic(tmp_path_factory.mktemp("clinic"))
+    with quick.as_defaults():
+        yield Clinic(tmp_path_factory.mktemp("clinic"))
 
 
 @pytest.fixture(autouse=True)

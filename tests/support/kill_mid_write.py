@@ -10,6 +10,8 @@ import resource
 import signal
 import sys
 
+import quick
+
 import fourdct
 from fourdct.cli.main import main
 
@@ -32,4 +34,5 @@ def _run(words):
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
     signal.signal(signal.SIGXFSZ, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
     resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
-    main()
+    with quick.as_defaults():
+        main()

@@ -91,12 +91,15 @@ def _agreements(scan: ProjectionScan) -> tuple[dict[str | None, Agreement], floa
     peaks = []
     for n in range(len(picked)):
         (view,) = scan.views(picked[n : n + 1])
-        peaks.append(view[len(view) // 2].max())
+        peaks.append(float(view[len(view) // 2].max()))
         for sign, (columns, rows) in hits.items():
             seen = np.isfinite(columns[n])
             left, share = np.divmod(columns[n, seen], 1)
             near = np.clip(rows[n, seen].round().astype(int) + band, 0, len(view) - 1)
-            first, second = (view[near, left.astype(int) + side].mean(axis=0) for side in (0, 1))
+            # In double precision, since the sum of huge pixels would overflow.
+            first, second = (
+                view[near, left.astype(int) + side].mean(axis=0, dtype=float) for side in (0, 1)
+            )
             measured[sign][n, seen] = first + share * (second - first)
     agreements = {}
     for sign, lines in measured.items():
