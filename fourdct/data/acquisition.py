@@ -25,12 +25,15 @@ class Acquisition:
     kind: ClassVar[str]
     """Its name in NPZ files."""
     direction: ClassVar[Direction] = Direction.TO_REFERENCE
+    has_moments: ClassVar[bool] = True
+    shares_moments: ClassVar[bool] = False
+    """Whether slices share moments as the couch moves on, which `Timeline.seen` then lists."""
     timeline: Timeline
 
     def __post_init__(self) -> None:
-        if bool(self.timeline.count) == isinstance(self, Ungated):
+        if bool(self.timeline.count) != self.has_moments:
             raise ValueError("every scan but an ungated one has moments")
-        if (self.timeline.seen is None) == isinstance(self, SpiralFrames):
+        if (self.timeline.seen is not None) != self.shares_moments:
             raise ValueError("slices share moments in a spiral scan, and in no other")
 
     @property
@@ -53,6 +56,7 @@ class SpiralFrames(Acquisition):
     """Low-pitch spiral raw data. A moment is a half turn, with the slices that the beam covered."""
 
     kind = "spiral frames"
+    shares_moments = True
 
 
 class ConeBeamViews(Acquisition):
@@ -70,6 +74,7 @@ class Ungated(Acquisition):
 
     kind = "ungated"
     direction = Direction.FROM_REFERENCE
+    has_moments = False
 
     @staticmethod
     def states_around_passing() -> np.ndarray:

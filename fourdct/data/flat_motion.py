@@ -30,7 +30,7 @@ T = TypeVar("T", bound=type)
 
 
 def flattened(motion: Any) -> dict[str, Any]:
-    """A Motion's flat record, as arguments of `typed`."""
+    """A Motion's flat record, as arguments of `from_flat`."""
     deformation, timeline, breaths = motion.deformation, motion.timeline, motion.breaths
     if breaths is None:
         states, zero = Ungated.states_around_passing(), np.zeros(2, np.float32)
@@ -44,10 +44,11 @@ def flattened(motion: Any) -> dict[str, Any]:
         "deepest": breaths.deepest,
         "shallowest": breaths.shallowest,
         "misfit": np.resize(motion.residuals, timeline.count),
+        "kind": type(motion.acquisition),
     }
 
 
-def typed(
+def from_flat(
     deformation: Deformation,
     timeline: Timeline,
     breath: np.ndarray,
@@ -67,7 +68,7 @@ def typed(
     """A Motion's own arguments. A record that states no `kind` is recognised by what it holds."""
     if breath.ndim != 2 or not len(breath):
         raise ValueError("its breath has no states")
-    if kind is None:
+    if kind is None or (kind is Registered and registration is None):
         raw = ConeBeamViews if timeline.seen is None else SpiralFrames
         sliced = timeline.seen is None and not scan.has_views
         kind = Ungated if method == "conjugate" else Slabs if sliced else raw
@@ -104,9 +105,9 @@ def accepting_flat_arguments(cls: T) -> T:
     def either(self: Any, *args: Any, **given: Any) -> None:
         flat = {name: given.pop(name) for name in _ONLY_FLAT & given.keys()}
         if flat and "acquisition" in given:
-            args, given = (), typed(**flattened(cls(**given)) | flat)
+            args, given = (), from_flat(**flattened(cls(**given)) | flat)
         elif flat or any(isinstance(argument, Timeline) for argument in args):
-            args, given = (), typed(*args, **given, **flat)
+            args, given = (), from_flat(*args, **given, **flat)
         own(self, *args, **given)
 
     cls.__init__ = either  # type: ignore[misc]

@@ -29,10 +29,12 @@ class Motion(FlatAttributes):
     breaths: Breaths | None
     """None for an ungated scan, which shows no state of the whole patient."""
     residuals: np.ndarray
-    """(moment): how far its slices or its view are from the model's, in HU. An ungated scan has
-    one value for all its data."""
+    """(moment): how far its slices or its view are from the model's, in HU. It is a robust RMS,
+    but for a registration the mean absolute difference. An ungated scan has one value for all its
+    data."""
     explained: float
-    """The share of the data's variation over time that the motion accounts for."""
+    """The share of the data's variation over time that the motion accounts for. For a registration
+    it is 1 - (after / before)², of the slices' mean absolute differences from the reference."""
     method: str
     """As given to `--method`."""
     grid: Grid

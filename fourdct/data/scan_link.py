@@ -28,10 +28,13 @@ class ScanLink:
     def has_views(self) -> bool:
         return self.settings is not None or isinstance(self.held, ProjectionScan)
 
-    def names(self, scan: ProjectionScan) -> bool:
+    def matches(self, scan: ProjectionScan) -> bool:
+        """Whether this is the scan that it names, unchanged."""
         if isinstance(self.held, ProjectionScan):
             return scan is self.held or scan.fingerprint() == self.held.fingerprint()
         return scan.fingerprint() == self.fingerprint
+
+    names = matches  # As released in 0.1.0.
 
     @classmethod
     def to(cls, scan: ProjectionScan) -> "ScanLink":

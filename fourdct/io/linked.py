@@ -68,7 +68,7 @@ def check_not_mirrored(motion: Motion) -> None:
     for path in filter(is_varian, link.paths):
         with suppress(DataError, OptionError, OSError), quietly():
             scan = scan or read_as(path, ProjectionScan, settings=link.settings)
-    if scan and not scan.settings.flip_rows and link.names(as_first_released(scan)):
+    if scan and not scan.settings.flip_rows and link.matches(as_first_released(scan)):
         raise _fitted_to_mirror(motion, scan)
 
 
@@ -98,9 +98,9 @@ def _checked(result: Binning | Motion, scan: Scan) -> ProjectionScan:
     if isinstance(scan, ProjectionScan) and (
         isinstance(result, Motion) or result.weights.shape[1] == len(scan.geometry)
     ):
-        if result.scan.names(scan):
+        if result.scan.matches(scan):
             return scan
-        if is_varian(scan.source.path) and result.scan.names(as_first_released(scan)):
+        if is_varian(scan.source.path) and result.scan.matches(as_first_released(scan)):
             return _for_first_release(result, scan)
     raise DataError(
         f"{scan.source.name}: is not the scan that {result.source.name} was made from, or it "

@@ -15,7 +15,7 @@ STEPS = 100
 @dataclass(frozen=True)
 class BreathSettings:
     most_harmonics: int = 5
-    """Of the Fourier series. Ten phases cannot show more."""
+    """The most harmonics in the Fourier series. Ten phases cannot show more."""
     moments_per_harmonic: int = 12
     """A short scan gets fewer, so that they do not follow its noise."""
     outlier_scale: float = 3.5

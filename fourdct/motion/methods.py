@@ -147,7 +147,7 @@ def mc_recon(
     """
     name, estimator = scan.source.name, ESTIMATORS[type(motion.acquisition)]
     if isinstance(scan, ProjectionScan):
-        same = estimator.takes_views and motion.scan.names(scan)
+        same = estimator.takes_views and motion.scan.matches(scan)
     elif filtering:
         raise OptionError(f"{', '.join(filtering)} can only apply to views; {name} has slices")
     else:

@@ -14,7 +14,7 @@ class OutlierSettings:
     """In medians of the moments' residuals. Usual breaths stay below it, even at the diaphragm."""
     least_median_hu: float = 2.0
     """So that a scan without noise has no outliers."""
-    falloff: int = 4
+    falloff: float = 4
     least_weight: float = 0.01
     """Beyond the threshold a weight falls by that power of the residual, down to this."""
 

@@ -13,7 +13,8 @@ class FitRequest:
     signal: Signal | None
     signal_offset: float | None
     asked_method: str | None
-    reference: Image | None
+    prior_image: Image | None
+    """The planning CT that was given as `reference`."""
 
     @property
     def method(self) -> str:

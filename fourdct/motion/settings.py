@@ -3,7 +3,7 @@
 import json
 import math
 from dataclasses import asdict, fields, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from fourdct.data import Motion
 from fourdct.errors import DataError
@@ -28,19 +28,24 @@ def recorded_settings(motion: Motion, part: str, default: T) -> T:
 
     What the record lacks comes from `default`, and what `default` no longer has is ignored.
     """
-
-    def like(usual: Any, value: Any) -> Any:
-        if isinstance(usual, tuple):
-            return tuple(like(*pair) for pair in zip(usual, value, strict=True))
-        if not 0 <= value < math.inf:
-            raise ValueError(value)
-        return type(usual)(value)
-
     try:
         record = dict(motion.settings.get(part, {}))
         names = {each.name for each in fields(default)} & record.keys()
-        return replace(default, **{n: like(getattr(default, n), record[n]) for n in names})
+        kinds = get_type_hints(type(default))
+        return replace(default, **{name: _read_as(kinds[name], record[name]) for name in names})
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(
             f"{motion.source.name}: is damaged: its {part} settings cannot be used; fit again"
         ) from error
+
+
+def _read_as(kind: Any, value: Any) -> Any:
+    """A recorded value as its setting's declared type: a number, or a tuple of them."""
+    if get_origin(kind) is tuple:
+        parts = get_args(kind)
+        if parts[-1] is ...:
+            parts = parts[:1] * max(len(value), 1)
+        return tuple(_read_as(*pair) for pair in zip(parts, value, strict=True))
+    if not 0 <= value < math.inf or (kind is int and value != int(value)):
+        raise ValueError(value)
+    return kind(value)

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from fourdct.data import Breaths, Grid, Moments, Motion, Timeline
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.breath import breath_at
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.progress import log
 
@@ -73,6 +74,11 @@ class StateSpace:
             return self.every_moment()
         steps = np.array(PHASES) * len(breath) // 100
         return States(breath[steps], phases=tuple(map(float, PHASES)))
+
+    def at_phase(self, percent: float) -> np.ndarray:
+        """(surrogate): the state at any phase of the representative breath, which must exist."""
+        assert self.breaths.representative is not None
+        return breath_at(self.breaths.representative, np.array([percent / 100]))[0]
 
     def every_moment(self) -> States:
         """All the scan's moments, in the order of time if it has a clock."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from fourdct.data import Moments, Motion
 from fourdct.errors import OptionError
-from fourdct.motion.breath import breath_at
 from fourdct.motion.states import StateSpace, doubtful
 from fourdct.progress import log
 
@@ -32,11 +31,11 @@ def phase_named(name: str) -> float | None:
 
 def find_state(motion: Motion, name: str) -> State | None:
     name, space = name.strip(), StateSpace.of(motion)
-    if (breath := space.breaths.representative) is None:
+    if space.breaths.representative is None:
         if name in (frames := space.every_moment()).names:
             return State(name, frames.values[frames.names.index(name)])
     elif (phase := phase_named(name)) is not None:
-        return State(f"{phase:g}%", breath_at(breath, np.array([phase / 100]))[0])
+        return State(f"{phase:g}%", space.at_phase(phase))
     if name in space.named:
         return State(name, space.named[name])
     if (found := TIME.fullmatch(name)) and space.timeline.times is not None:

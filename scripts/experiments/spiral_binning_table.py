@@ -76,8 +76,11 @@ def collect(folders: tuple[Path, ...]) -> Row:
 def markdown(result: Row) -> str:
     rows = (
         [
-            *(method, f"{row['artifacts']:.2f}", row["paper_artifacts"] or ""),
-            *(f"{row['rmse_hu']:.1f}", f"{row['travel_mm']:.1f}"),
+            method,
+            f"{row['artifacts']:.2f}",
+            row["paper_artifacts"] or "",
+            f"{row['rmse_hu']:.1f}",
+            f"{row['travel_mm']:.1f}",
         ]
         for method, row in result["methods"].items()
     )

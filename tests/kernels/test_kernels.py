@@ -36,7 +36,7 @@ def random_deformation(rng, moments=FRAMES, size=2.0, grid=GRID):
 
 
 def with_cells(mm):
-    return Stage(2, mm, 17, 15, 2, 1, 1)
+    return Stage(2, mm, 17, 15, surrogates=2, steps=1, iterations=1)
 
 
 def rms(values):

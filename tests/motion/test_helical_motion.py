@@ -175,7 +175,8 @@ def test_ungated_settings_take_effect_and_come_back_from_a_file(ungated, tmp_pat
     moving = ungated[0]
     # Nothing is a hundred times as dense as water, so the reconstruction moves no voxel.
     settings = UngatedSettings(
-        (Stage(True, 40, 20, 1),), reconstruction=ReconstructionSettings(least_density=100.0)
+        (Stage(coarse=True, control_mm=40, control_z_mm=20, steps=1),),
+        reconstruction=ReconstructionSettings(least_density=100.0),
     )
     write(fit_motion_model(moving, settings=settings), tmp_path / "motion.npz")
     motion = read(tmp_path / "motion.npz")

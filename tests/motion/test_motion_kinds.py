@@ -1,50 +1,61 @@
 """What a Motion says of itself: its acquisition, its settings, and its form in release 0.1.0."""
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from fourdct import DataError, Motion, fit_motion_model, mc_recon, read, summarise, write
-from fourdct.data import ConeBeamViews, Direction, Registered, Slabs, SpiralFrames, Ungated
+from fourdct import DataError, Motion, data, fit_motion_model, mc_recon, read, summarise, write
+from fourdct.data import (
+    Acquisition,
+    ConeBeamViews,
+    Direction,
+    Registered,
+    Slabs,
+    SpiralFrames,
+    Ungated,
+)
 from fourdct.data.acquisition import ACQUISITIONS
 from fourdct.motion.amplitude import PrincipalMode
 from fourdct.motion.methods import ESTIMATORS
-from fourdct.motion.settings import as_recorded
+from fourdct.motion.outliers import OutlierSettings
+from fourdct.motion.settings import as_recorded, recorded_settings
 from fourdct.motion.slices.settings import ReferenceSettings, SliceSettings, Stage
 from fourdct.motion.spiral.settings import SpiralSettings
 
-KINDS = {
+RELEASED = {
     "slabs": Slabs,
     "spiral": SpiralFrames,
     "cone-beam": ConeBeamViews,
     "ungated": Ungated,
     "registered": Registered,
 }
+"""The kinds of release 0.1.0, by the names of its files in tests/fixtures. A new kind has none."""
 RELEASED_ARGUMENTS = (
     "deformation", "timeline", "breath", "deepest", "shallowest", "misfit", "explained", "method",
     "grid", "scan", "source", "registration",
 )  # fmt: skip
-each_kind = pytest.mark.parametrize("kind", KINDS)
+each_released_kind = pytest.mark.parametrize("kind", RELEASED)
 
 
 def path_of(kind):
     return Path(__file__).parents[1] / "fixtures" / f"motion-v3-{kind}.npz"
 
 
-def test_every_kind_has_a_row_and_a_fixture():
-    assert set(ESTIMATORS) == set(ACQUISITIONS.values()) == set(KINDS.values())
+def test_every_kind_has_a_row_and_is_exported():
+    assert set(ESTIMATORS) == set(ACQUISITIONS.values()) >= set(RELEASED.values())
+    assert {kind.__name__ for kind in ESTIMATORS} <= set(data.__all__)
     assert all(as_recorded(row.settings()) for row in ESTIMATORS.values())
 
 
-@each_kind
+@each_released_kind
 def test_an_older_file_gets_its_kind_and_is_written_with_the_same_arrays(kind, tmp_path):
     motion = read(path_of(kind))
-    assert type(motion.acquisition) is KINDS[kind]
+    assert type(motion.acquisition) is RELEASED[kind]
     assert (motion.direction is Direction.FROM_REFERENCE) == (kind == "ungated")
     write(motion, tmp_path / "again.npz")
-    assert type(read(tmp_path / "again.npz").acquisition) is KINDS[kind]
+    assert type(read(tmp_path / "again.npz").acquisition) is RELEASED[kind]
     with np.load(path_of(kind)) as old, np.load(tmp_path / "again.npz") as new:
         assert set(old) == set(new)
         for key in set(old) - {"header"}:
@@ -58,7 +69,7 @@ def test_an_ungated_motion_has_no_moments_and_no_breaths():
     assert summarise(motion)["moments"] is None
 
 
-@each_kind
+@each_released_kind
 def test_the_released_attributes_and_constructor_still_work(kind):
     motion = read(path_of(kind))
     with np.load(path_of(kind)) as stored:
@@ -75,6 +86,17 @@ def test_the_released_attributes_and_constructor_still_work(kind):
     )
 
 
+def test_a_new_kind_survives_a_file_and_a_released_argument(monkeypatch, tmp_path):
+    class Novel(Acquisition):
+        kind = "novel"
+
+    monkeypatch.setitem(ACQUISITIONS, Novel.kind, Novel)
+    motion = read(path_of("slabs"))
+    write(replace(motion, acquisition=Novel(motion.timeline)), tmp_path / "novel.npz")
+    again = read(tmp_path / "novel.npz")
+    assert type(replace(again, misfit=again.misfit).acquisition) is Novel
+
+
 @pytest.fixture(scope="module")
 def scan():
     return read(path_of("slabs")).scan.held
@@ -82,7 +104,9 @@ def scan():
 
 def test_settings_shape_the_fit_and_the_image_and_travel_in_the_file(scan, tmp_path):
     blurring = ReferenceSettings(curvature_weight=5.0)
-    settings = SliceSettings(stages=(Stage(8, 16, 70, 48, 1, 3, 10),), reference=blurring)
+    settings = SliceSettings(
+        stages=(Stage(8, 16, 70, 48, surrogates=1, steps=3, iterations=10),), reference=blurring
+    )
     write(fit_motion_model(scan, settings=settings), tmp_path / "motion.npz")
     motion = read(tmp_path / "motion.npz")
     assert motion.deformation.control_grid.spacing == (70, 70, 48)
@@ -94,6 +118,24 @@ def test_settings_shape_the_fit_and_the_image_and_travel_in_the_file(scan, tmp_p
         return np.abs(np.diff(voxels, 2, axis=1)).mean()
 
     assert roughness() == roughness(settings=settings) < 0.8 * roughness(settings=SliceSettings())
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: tuple[float, ...] = (1, 2, 3)
+    count: int = 1
+
+
+def test_settings_are_read_back_by_their_declared_types():
+    def read_back(record, default):
+        motion = replace(read(path_of("slabs")), settings={"part": record})
+        return recorded_settings(motion, "part", default)
+
+    for settings in (OutlierSettings(falloff=2.5), Schedule(steps=(1.0, 1.2))):
+        assert read_back(as_recorded(settings), type(settings)()) == settings
+    for damaged in ({"count": 2.5}, {"steps": []}):
+        with pytest.raises(DataError, match="its part settings cannot be used"):
+            read_back(damaged, Schedule())
 
 
 def test_settings_of_another_estimator_are_refused(scan):

@@ -26,7 +26,7 @@ from fourdct.data import (
     ViewRecord,
 )
 from fourdct.data.acquisition import ACQUISITIONS
-from fourdct.data.flat_motion import flattened, typed
+from fourdct.data.flat_motion import flattened, from_flat
 from fourdct.io.npz.scan_layouts import STANDING_ALONE
 from fourdct.io.npz.stored_values import (
     Fields,
@@ -43,6 +43,7 @@ HELD = "held_"
 """The prefix of the fields of a scan that travels inside a result."""
 REFERENCE, SLICE = "reference_", "slice_"
 """The prefixes of the fields that name a registration's image, and of those for each slice."""
+VIEW_FACTS = ("angles", "times", "signal", "phases")
 SLICE_FACTS = ("moments", "z", "before", "after", "in_lung", "failed")
 
 
@@ -100,22 +101,18 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
 
 def _encode_binning(binning: Binning, folder: Path | None) -> Fields:
     kept = ("weights", "labels", "phases", "rule", "gaps")
-    parts = {"view": binning.record, "cycle": binning.cycle, "candidate": binning.candidates}
-    return {
-        **{name: getattr(binning, name) for name in kept},
-        **{
-            f"{prefix}_{name}": values
-            for prefix, part in parts.items()
-            for name, values in (vars(part) if part else {}).items()
-        },
-        **_encode_link(binning.scan, folder),
-    }
+    fields = {name: getattr(binning, name) for name in kept}
+    if record := binning.record:
+        fields |= {f"view_{name}": getattr(record, name) for name in VIEW_FACTS}
+    if cycle := binning.cycle:
+        fields |= {"cycle_amplitudes": cycle.amplitudes, "cycle_period": cycle.period}
+    if candidates := binning.candidates:
+        fields |= {"candidate_bins": candidates.bins, "candidate_views": candidates.views}
+    return fields | _encode_link(binning.scan, folder)
 
 
 def _decode_binning(fields: Fields, source: Source) -> Binning:
-    angles, *others = (
-        optional(finite, fields.get(f"view_{name}")) for name in ViewRecord.__annotations__
-    )
+    angles, *others = (optional(finite, fields.get(f"view_{name}")) for name in VIEW_FACTS)
     cycle = candidates = None
     if "cycle_amplitudes" in fields:
         cycle = ReferenceCycle(
@@ -156,7 +153,8 @@ def _decode_registration(fields: Fields, timeline: Timeline, source: Source) -> 
 
 def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
     flat = flattened(motion)
-    deformation, kept = flat["deformation"], ("breath", "deepest", "shallowest", "misfit")
+    deformation, timeline = flat["deformation"], flat["timeline"]
+    kept = "breath", "deepest", "shallowest", "misfit", "explained", "method"
     return {
         "units": "mm",
         "acquisition": motion.acquisition.kind,
@@ -165,8 +163,12 @@ def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
         "fields": deformation.fields,
         "density": deformation.density,
         "knots": asdict(deformation.control_grid),
-        **vars(flat["timeline"]),
-        **{name: flat[name] for name in (*kept, "explained", "method")},
+        "positions": timeline.positions,
+        "times": timeline.times,
+        "phases": timeline.phases,
+        "helical": timeline.helical,
+        "seen": timeline.seen,
+        **{name: flat[name] for name in kept},
         "settings": dict(motion.settings),
         "grid": asdict(motion.grid),
         **_encode_link(motion.scan, folder),
@@ -205,7 +207,7 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
     )
     # Before version 4, a file says neither what kind of scan it is of nor how it was fitted.
     stated, registered = fields["version"] >= 4, "region" in fields
-    arguments = typed(
+    arguments = from_flat(
         Deformation(
             single("courses"), single("fields"), single("density"), Grid(**fields["knots"])
         ),

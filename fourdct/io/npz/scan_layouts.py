@@ -34,9 +34,15 @@ VIEWS = "views"
 """The field that is too large for memory: a ProjectionScan going out, StoredViews coming in."""
 
 
+def _named(thing: object, *keys: str) -> Fields:
+    """The attributes whose names are these keys of a file. The keys can never change."""
+    return {key: getattr(thing, key) for key in keys}
+
+
 def _encode_image(image: Image, folder: Path | None) -> Fields:
     grid = asdict(image.grid)
-    return {"voxels": image.voxels, "grid": grid, **volume_fields(image), **vars(image.tags)}
+    tags = _named(image.tags, "thickness", "helical", "times", "started", "acquisitions")
+    return {"voxels": image.voxels, "grid": grid, **volume_fields(image), **tags}
 
 
 def _decode_image(fields: Fields, source: Source) -> Image:
@@ -53,8 +59,8 @@ def _decode_image(fields: Fields, source: Source) -> Image:
 
 
 def _encode_slices(scan: SliceScan, folder: Path | None) -> Fields:
-    kept = ("pixels", "levels", "times", "thickness", "started")
-    return {"grid": asdict(scan.grid), "units": "HU"} | {name: getattr(scan, name) for name in kept}
+    kept = _named(scan, "pixels", "levels", "times", "thickness", "started")
+    return {"grid": asdict(scan.grid), "units": "HU", **kept}
 
 
 def _decode_slices(fields: Fields, source: Source) -> SliceScan:
@@ -73,8 +79,10 @@ def _decode_slices(fields: Fields, source: Source) -> SliceScan:
 
 
 def _encode_projections(scan: ProjectionScan, folder: Path | None) -> Fields:
-    kept = {name: getattr(scan, name) for name in ("times", "started", "water")}
-    return {"units": "line integrals", **vars(scan.geometry), **kept, VIEWS: scan}
+    by_view = _named(scan.geometry, "sources", "origins", "u_axes", "v_axes", "corners")
+    detector = _named(scan.geometry, "size", "pitch", "radius")
+    kept = _named(scan, "times", "started", "water")
+    return {"units": "line integrals", **by_view, **detector, **kept, VIEWS: scan}
 
 
 def _decode_projections(fields: Fields, source: Source) -> ProjectionScan:
@@ -101,7 +109,7 @@ def _decode_projections(fields: Fields, source: Source) -> ProjectionScan:
 
 
 def _encode_signal(signal: Signal, folder: Path | None) -> Fields:
-    return {name: value for name, value in vars(signal).items() if name != "source"}
+    return _named(signal, "times", "values", "units", "beam_on", "started")
 
 
 def _decode_signal(fields: Fields, source: Source) -> Signal:

@@ -41,7 +41,7 @@ def is_cone_beam(scan: Scan, _: FitRequest) -> bool:
 
 
 def fit_cone_beam(scan: ProjectionScan, request: FitRequest, settings: ConeBeamSettings) -> Motion:
-    signal, method, reference = request.signal, request.method, request.reference
+    signal, method, planning_ct = request.signal, request.method, request.prior_image
     name, geometry = scan.source.name, scan.geometry
     if method not in ("driven", "free", "optimised"):
         raise OptionError(f"--method {method} is not for a cone-beam scan such as {name}")
@@ -62,10 +62,10 @@ def fit_cone_beam(scan: ProjectionScan, request: FitRequest, settings: ConeBeamS
     small = binned(scan, (settings.kept_pixel_mm,) * 2, settings.data_term.pixel_blur)
     support = find_support(small, orbit, checked_water(None, scan), settings.support)
     support, prior_image = support.calibrated(settings.support), None
-    if reference:
+    if planning_ct:
         from fourdct.motion.cone_beam.prior_image import PriorImage  # SimpleITK is slow to import.
 
-        prior_image = PriorImage(reference, small, orbit, support, settings.prior_image)
+        prior_image = PriorImage(planning_ct, small, orbit, support, settings.prior_image)
     trace = whitened(signal.at(times)[:, None])[:, 0] if signal else None
     solver = ViewSolver(small, times, support, method != "driven", trace, prior_image, settings)
     if signal and method == "driven":

@@ -30,7 +30,7 @@ from fourdct.motion.amplitude import PrincipalMode
 from fourdct.motion.breath import breath_at
 from fourdct.motion.cone_beam.isocentre import find_isocentre
 from fourdct.motion.cone_beam.models import FieldModel, Model, SplineModel
-from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
+from fourdct.motion.cone_beam.moving_fdk import check_room, moving_fdk, render_states
 from fourdct.motion.cone_beam.view_states import diaphragm_mode, states_from_trace, view_state_space
 from fourdct.motion.warp import Reference
 from fourdct.progress import log
@@ -89,7 +89,7 @@ def mc_fdk(
     _check_overlap(model.grid, grid, within(spans, grid), motion.source.name, name)
     reference = moving_fdk(views, scan, model, states, wanted.values, grid)
     _check_sharper(reference, views, motion.source.name, name)
-    voxels = drawn(reference, model, wanted.values, grid, spans)
+    voxels = render_states(reference, model, wanted.values, grid, spans)
     history = (*motion.source.history, *scan.source.history)
     source = Source(name, history=history, dicom=scan.source.dicom)
     tags = SliceTags(views.filter.thickness or None)

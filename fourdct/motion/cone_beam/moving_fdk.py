@@ -34,10 +34,10 @@ def moving_fdk(
     return Reference(values, wide)
 
 
-def drawn(
+def render_states(
     reference: Reference, model: Model, wanted: np.ndarray, grid: Grid, spans: np.ndarray
 ) -> np.ndarray:
-    """(state, z, y, x) in HU, with air outside the spans."""
+    """Moves the reference to each wanted state: (state, z, y, x) in HU, air outside `spans`."""
     voxels, unseen = np.empty((len(wanted), *grid.shape), np.int16), ~within(spans, grid)
     for volume, each in progress(zip(voxels, wanted, strict=True), "states", len(voxels)):
         deformation = model.to_reference(each, grid)
@@ -49,7 +49,7 @@ def drawn(
 def check_room(
     views: FilteredViews, model: Model, wanted: np.ndarray, grid: Grid, name: str
 ) -> None:
-    """Refuses a job for which `moving_fdk` and `drawn` would not fit in memory."""
+    """Refuses a job for which `moving_fdk` and `render_states` would not fit in memory."""
     wide, volumes = grid.padded(reach_of(model.moves, wanted)), len(wanted)
     needed = views.working_bytes + 3 * working_bytes(wide)
     needed += 12 * (model.field_count + 3) * math.prod(model.lattice(wide).size)

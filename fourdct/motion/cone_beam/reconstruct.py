@@ -12,7 +12,7 @@ from fourdct.memory import check_memory
 from fourdct.motion.cone_beam.binned_views import binned
 from fourdct.motion.cone_beam.data_term import ViewDataTerm, check_room_to_iterate
 from fourdct.motion.cone_beam.models import SplineModel
-from fourdct.motion.cone_beam.moving_fdk import check_room, drawn, moving_fdk
+from fourdct.motion.cone_beam.moving_fdk import check_room, moving_fdk, render_states
 from fourdct.motion.cone_beam.settings import ConeBeamSettings
 from fourdct.motion.cone_beam.support import find_support, unmasked_fdk
 from fourdct.motion.outliers import fitted_weights
@@ -66,7 +66,7 @@ def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRe
         if min(np.divide(grid.spacing, reference.grid.spacing)) < settings.reference.detail_below:
             fine = moving_fdk(views, scan, model, surrogates, states.values, grid)
             reference = _with_detail(reference, fine)
-    voxels = drawn(reference, model, states.values, grid, spans)
+    voxels = render_states(reference, model, states.values, grid, spans)
     tags = SliceTags(views.filter.thickness or None)
     return Image(voxels, grid, states.phases, states.labels, tags=tags, source=source)
 

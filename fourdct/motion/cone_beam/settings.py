@@ -25,7 +25,7 @@ class Stage:
     voxel_mm: tuple[float, float]
     """The width and the height of the reference's voxels, unless the pixels are larger."""
     tv_weight: float
-    """Of the reference's total variation, in HU mm."""
+    """The weight of the reference's total variation, in HU mm."""
     view_s: float
     view_degrees: float
     """Views are skipped, as long as the others are this close in time and in angle."""
@@ -36,7 +36,7 @@ class Stage:
     """Either the main one alone, or all three."""
     steps: int
     warm_up_steps: int
-    """Of those, before the contrast is matched, and before the first stage moves its surrogate."""
+    """The steps before the contrast is matched, and before the first stage moves its surrogate."""
 
     def __post_init__(self) -> None:
         if self.surrogates not in (1, 3):
@@ -82,14 +82,15 @@ class DataTermSettings:
     low_pass_pixels: float = 0.6
     """A Gaussian width, which removes the finest detail from the residual."""
     upright_weight: float = 0.4
-    """Of an edge that runs the whole height of a view, as a couch does when seen edge-on."""
+    """The weight of an edge that runs the whole height of a view, as a couch does when seen
+    edge-on, relative to other edges."""
     streak_gain: float = 0.6
     """Times the angle between views and the voxels across: by how much sparse views overweight a
     streak. The reference's step size is the inverse."""
     tv_edge: float = 20.0
     """In HU a mm. Steeper slopes are true edges, at which the total-variation weight falls."""
     tv_iterations: int = 20
-    """Of the proximal operator, in each step."""
+    """The iterations of the proximal operator in each step."""
 
     def __post_init__(self) -> None:
         _check_positive(self, "pixel_blur", "background_mm", "tv_edge")
@@ -104,7 +105,7 @@ class ContrastSettings:
     """The correction is smooth over this much rotation, which is too slow to follow a breath, and
     over this much of a view at the axis."""
     floor: float = 0.1
-    """Of the mean power of the filtered views. Where there is less, the correction tends to 1."""
+    """A share of the filtered views' mean power. Where there is less, the correction tends to 1."""
 
 
 @dataclass(frozen=True)
@@ -117,14 +118,14 @@ class HessianSettings:
     """The share of the curvature that is left after the blur of projecting and filtering."""
     edge_damping: float = 0.01
     uniform_damping: float = 0.02
-    """Of the fields, in shares of a cell's own curvature and of the control points' mean."""
+    """The fields' damping, relative to a cell's own curvature and to the control points' mean."""
     surrogate_damping: float = 0.5
-    """Marquardt's."""
+    """Marquardt's damping of the surrogates."""
     probe_mm: float = 0.5
     steps_a_probe: int = 10
     """The surrogates' curvature comes from finite differences of this size, taken this often."""
     iterations: int = 30
-    """Of conjugate gradients, in each step."""
+    """The iterations of conjugate gradients in each step."""
 
 
 @dataclass(frozen=True)
@@ -137,12 +138,12 @@ class SurrogateSettings:
     view_spread: float = 0.03
     """How closely one view fixes the main surrogate. It sets the weight of the whole prior."""
     acceleration: StudentT = StudentT(4.0)
-    """Of the main surrogate, per second squared."""
+    """The prior on the main surrogate's acceleration, per second squared."""
     value_prior: StudentT = StudentT(3.0)
-    """Of its values about zero. It only keeps what nothing else fixes from running away."""
+    """The prior on its values about zero. It keeps what nothing else fixes from running away."""
     chest_weights: Triple = (0.02, 0.15, 1e-4)
-    """Of the penalties on the second surrogate, its slow part and its acceleration, beside a usual
-    view's data."""
+    """The weights of the penalties on the second surrogate, its slow part and its acceleration,
+    relative to a usual view's data."""
     slow_s: float = 2.0
     """The Gaussian width that gives that slow part."""
     trace_weight: float = 1e4
@@ -157,7 +158,7 @@ class IsocentreSettings:
     densest: float = 1.3
     """Times water. Bone reads differently at each energy, and metal would outweigh the anatomy."""
     least_overlap: float = 0.5
-    """Of the most that any shift gives: small pieces match each other by chance."""
+    """A share of the largest overlap that any shift gives. Small pieces match by chance."""
     least_correlation: float = 0.8
     """Below this, the two are not taken to show the same anatomy."""
 
@@ -195,10 +196,50 @@ class ReferenceSettings:
 @dataclass(frozen=True)
 class ConeBeamSettings:
     stages: tuple[Stage, ...] = (
-        Stage((6, 4), 36, 0.3, 1.8, 24, 36, 1, 12, 6),
-        Stage((4, 3), 28, 0.2, 1.3, 16, 24, 3, 12, 2),
-        Stage((3, 2), 20, 0.2, 1.1, 12, 24, 3, 16, 2),
-        Stage((3, 2), 20, 0, 0, 10, 24, 3, 7, 0),
+        Stage(
+            voxel_mm=(6, 4),
+            tv_weight=36,
+            view_s=0.3,
+            view_degrees=1.8,
+            control_mm=24,
+            control_z_mm=36,
+            surrogates=1,
+            steps=12,
+            warm_up_steps=6,
+        ),
+        Stage(
+            voxel_mm=(4, 3),
+            tv_weight=28,
+            view_s=0.2,
+            view_degrees=1.3,
+            control_mm=16,
+            control_z_mm=24,
+            surrogates=3,
+            steps=12,
+            warm_up_steps=2,
+        ),
+        Stage(
+            voxel_mm=(3, 2),
+            tv_weight=20,
+            view_s=0.2,
+            view_degrees=1.1,
+            control_mm=12,
+            control_z_mm=24,
+            surrogates=3,
+            steps=16,
+            warm_up_steps=2,
+        ),
+        Stage(
+            voxel_mm=(3, 2),
+            tv_weight=20,
+            view_s=0,
+            view_degrees=0,
+            control_mm=10,
+            control_z_mm=24,
+            surrogates=3,
+            steps=7,
+            warm_up_steps=0,
+        ),
     )
     least_stages: int = 2
     """Later ones only polish on finer pixels or more views, and are skipped if there are none."""

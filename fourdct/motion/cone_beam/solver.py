@@ -124,10 +124,10 @@ class ViewSolver:
         if tied := self._free and trace is None and count > 1:
             deformation = with_tied_field(deformation)
 
-        image = data.improved_reference(
+        improved = data.improved_reference(
             self.reference.on(grid), deformation, 1, settings.lbfgs, label
         )
-        self.reference = Volume(image, grid)
+        self.reference = Volume(improved, grid)
         prior_image: np.ndarray | float = 0.0
         if not first:
             data.discount_outliers(settings.outliers)
@@ -141,10 +141,12 @@ class ViewSolver:
             if done == stage.warm_up_steps:
                 data.match_contrast(settings.contrast)
                 lbfgs = Lbfgs(settings.lbfgs, limits)  # The objective has changed.
-            descent = data.descent(image, deformation, prior_image)
+            descent = data.descent(self.reference.values, deformation, prior_image)
             log.debug("%s: residual %.2f HU", label, data.variance**0.5)
             if surrogates and done in probes:
-                blocks = data.surrogate_blocks(image, deformation, settings.hessian.probe_mm)
+                blocks = data.surrogate_blocks(
+                    self.reference.values, deformation, settings.hessian.probe_mm
+                )
             step = JointStep(
                 self.reference,
                 deformation,
@@ -156,7 +158,7 @@ class ViewSolver:
                 settings,
             )
             d_image, d_fields, d_surrogates = lbfgs.step(step.descent, data.variance, step.solve)
-            image += d_image
+            self.reference.values[:] += d_image
             deformation = changed(deformation, d_fields, d_surrogates)
         residuals = np.interp(self._times, times, data.residuals)
         return at_times(deformation, times, self._times), residuals

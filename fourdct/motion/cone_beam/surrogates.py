@@ -46,7 +46,7 @@ class ViewSurrogates:
             deformation = with_surrogate(deformation, np.zeros(len(deformation.surrogates)), role)
         surrogates = deformation.surrogates.copy()
         lag = self._rate @ surrogates[:, MAIN]
-        surrogates[:, RATE] = (lag - lag.mean()) / lag.std()
+        surrogates[:, RATE] = (lag - lag.mean()) / (lag.std() or 1)
         if self._trace is not None:
             surrogates[:, SECOND] = self._trace
         return replace(deformation, surrogates=surrogates)

@@ -23,6 +23,13 @@ Pair = tuple[np.ndarray, np.ndarray]
 part for the surrogates (moment, surrogate)."""
 SPLINE_OVERLAP = 0.15
 """Turns a Hessian that is summed under a spline into about its coefficient's diagonal entry."""
+# These three shape only the preconditioners, and so how fast the conjugate gradients converge.
+REGULARISER_OVERLAP = 0.4
+"""A like factor on the regulariser's diagonal, for the neighbours that it couples."""
+COVARIANCE_FLOOR = 0.01
+"""Added to each surrogate's variance, for the planes in which it hardly varies."""
+ABSORBED_SHARE = 0.9
+"""The share of a run's mean shift that the reference is taken to absorb. At 1 it is singular."""
 
 
 class Linearisation(ABC):
@@ -119,13 +126,13 @@ def _field_preconditioner(
     """A Jacobi preconditioner, after mixing each plane's surrogates to uncouple them."""
     nz, count, _ = regulariser.covariance.shape
     plain = regulariser.field_weights.T[..., None] * np.eye(count)
-    covariance = regulariser.covariance[:, None] + 0.01 * np.eye(count)
+    covariance = regulariser.covariance[:, None] + COVARIANCE_FLOOR * np.eye(count)
     root = np.linalg.inv(np.linalg.cholesky(covariance + plain))
     spectrum, axes = np.linalg.eigh(root @ covariance @ root.swapaxes(2, 3))
     axes = (root.swapaxes(2, 3) @ axes).astype(F32)
     seen = spectrum[..., None] * SPLINE_OVERLAP * data.hessian_diagonal().reshape(nz, 3, 1, -1)
-    # Likewise, this factor allows for the neighbours that the regulariser couples.
-    inverse = (1 / (seen + 0.4 * regulariser.diagonal.reshape(nz, 3, 1, -1))).astype(F32)
+    penalised = REGULARISER_OVERLAP * regulariser.diagonal.reshape(nz, 3, 1, -1)
+    inverse = (1 / (seen + penalised)).astype(F32)
 
     def apply(residual: np.ndarray) -> np.ndarray:
         out = np.empty_like(residual)
@@ -147,7 +154,7 @@ def _surrogate_preconditioner(
     for run in absorbed_runs:
         column = blocks[run].reshape(-1, count)
         absorbed = column @ np.linalg.pinv(blocks[run].sum(axis=0), hermitian=True) @ column.T
-        parts.append(-0.9 * absorbed)
+        parts.append(-ABSORBED_SHARE * absorbed)
     matrix = prior.matrix + _block_diagonal(blocks)
     if parts:
         matrix += sparse.block_diag(parts)

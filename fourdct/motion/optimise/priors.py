@@ -14,7 +14,7 @@ class StudentT:
 
     scale: float
     degrees: float | None = 4
-    """Of freedom. With few, a sigh is rare but not impossible; None is a Gaussian."""
+    """The degrees of freedom. With few, a sigh is rare but not impossible; None is a Gaussian."""
 
 
 @dataclass(frozen=True, eq=False)

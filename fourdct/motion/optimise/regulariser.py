@@ -29,7 +29,8 @@ class RegulariserSettings:
     z_length_mm: float = 33.0
     """The length at which a third derivative along z costs as much as a first within the slice."""
     z_slope_weight: float = 0.01
-    """Of a first derivative along z. It is small, since motion does grow towards the diaphragm."""
+    """The weight of a slope along z, relative to one within the slice. It is small, since motion
+    does grow towards the diaphragm."""
     z_slope_by_axis: Triple = (1.0, 1.0, 1.0)
     """Factors on that, for displacements along x, y and z."""
     about_mean: bool = True

@@ -32,11 +32,11 @@ def refine(
     """
     stages = (settings.model.stages if prior else settings.field_stages) + settings.polish_stages
     # Slices with gaps between them show less, so the regulariser and the prior count for more.
-    sparsity = max(stack.grid.spacing[2] / reference.thickness, 1) ** 0.5
+    sparsity = max(stack.grid.spacing[2] / reference.thickness, 1) ** settings.gap_power
     # Few slices cannot say how the motion changes along z, so it is carried on beside them. And
     # the regulariser acts all along the control grid, however few slices there are to resist it.
     length, thin = np.ptp(stack.grid.box[2]), settings.thin_mm
-    stretch, thinness = max(thin / length, 1), min(length / thin, 1) ** 1.5
+    stretch, thinness = max(thin / length, 1), min(length / thin, 1) ** settings.thin_power
     solver = _OffsetSolver(timeline, start, prior, settings, settings.prior_factor * sparsity)
     for stage in progress(stages, "refining"):
         pixels, factor = stack.near(stage.pixel_mm), stage.regularisation * sparsity * thinness

@@ -49,7 +49,7 @@ class SearchSettings:
 @dataclass(frozen=True)
 class LungSettings:
     smallest_mm2: float = 500.0
-    """Of a lung in a slice. The trachea is smaller."""
+    """The least area of a lung in a slice. The trachea is smaller."""
     air_hu: int = -950
     """A pocket at the slice's edge is outside the patient if it is darker, and else is cut lung."""
 
@@ -86,13 +86,15 @@ class AssemblySettings:
     least_control_nodes: float = 2.4
     """Control points are at least so many nodes apart. A finer grid would fit the noise."""
     curvature_weight: float = 0.02
-    """Of second differences between control points within a slice, beside one node's residual."""
+    """The weight of second differences between control points within a slice, relative to one
+    node's residual."""
     one_position_smooth_mm: float = 5.0
     smooth_mm: float = 15.0
     """The fields are smoothed over these lengths along z: at one couch position, and across
     several, whose breaths differ."""
     slope_factor: float = 0.03
-    """On first differences along z among the slices. Beyond them it is 1, so fields level off."""
+    """The weight of first differences along z among the slices, relative to those beyond them,
+    where the fields must level off."""
     outlier_factor: float = 4.0
     outlier_mm: float = 1.0
     """A slice counts half if its squared residual is that many medians, plus this squared."""
@@ -106,7 +108,7 @@ class AssemblySettings:
     refined_components: int = 5
     """At one couch position, so many principal components become each method's surrogates."""
     most_harmonics: int = 3
-    """Of the average breath of several positions, in the published method."""
+    """The most harmonics in the average breath of several positions, in the published method."""
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class SynchronisationSettings:
     move by this standard deviation, and that correlates so well with its slices' first principal
     component. One frame that was matched wrongly spoils the last."""
     exhale_quantile: float = 0.15
-    """Of a position's amplitudes. The very lowest would follow the noise."""
+    """The quantile of a position's amplitudes that is its exhale. The lowest would follow noise."""
     neighbours_mm: float = 50.0
     """A breath's depth is judged against those at the positions within this distance."""
     shortest_breath_frames: float = 3.5
@@ -165,9 +167,24 @@ class RegistrationSettings:
         # Only smoothness along z says how deep each position's breath was, and faintly. So these
         # take many steps, and discount the places where no spline fits, which would bend it.
         stages=(
-            Stage(4, 16, 24, 24, 2, 4, 40, regularisation=0.1, discount=1),
-            Stage(4, 16, 16, 24, 4, 10, 100, regularisation=0.1, discount=1.5),
-            Stage(1, 4, 8, 24, 4, 7, 60, regularisation=0.1, discount=1.5),
+            # In mm: pixels, cells, and control points within a slice and along z.
+            Stage(
+                4, 16, 24, 24, surrogates=2, steps=4, iterations=40, regularisation=0.1, discount=1
+            ),
+            Stage(
+                4,
+                16,
+                16,
+                24,
+                surrogates=4,
+                steps=10,
+                iterations=100,
+                regularisation=0.1,
+                discount=1.5,
+            ),
+            Stage(
+                1, 4, 8, 24, surrogates=4, steps=7, iterations=60, regularisation=0.1, discount=1.5
+            ),
         ),
         regulariser=WITHOUT_SEAMS,
         # A fixed reference says more about each breath. But it cannot absorb what no spline fits,
@@ -176,21 +193,28 @@ class RegistrationSettings:
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (
-        Stage(4, 16, 16, 24, 0, 3, 15),
-        Stage(2, 8, 12, 24, 0, 2, 15),
+        Stage(4, 16, 16, 24, surrogates=0, steps=3, iterations=15),
+        Stage(2, 8, 12, 24, surrogates=0, steps=2, iterations=15),
     )
     """In place of its stages at a single couch position, where the disks give the surrogates."""
-    polish_stages: tuple[Stage, ...] = (Stage(1, 4, 4, 24, 4, 4, 15, moves_surrogates=False),)
+    polish_stages: tuple[Stage, ...] = (
+        Stage(1, 4, 4, 24, surrogates=4, steps=4, iterations=15, moves_surrogates=False),
+    )
     """After either, for the fields alone."""
     thin_mm: float = 80.0
     """A shorter scan gets control points further apart along z, and a weaker regulariser."""
+    thin_power: float = 1.5
+    """The regularisation weight falls by this power of the scan's share of that length."""
+    gap_power: float = 0.5
+    """The weights of the regulariser and the prior grow by this power of the distance between
+    slices over their thickness."""
     offset_weight: float = 1.0
     """The field weight of what no state of breathing explains of the reference. A set-up shift
     costs nothing."""
     free_offset_weight: float = 0.01
     """In its place where the surrogates are not fitted, and so cannot take any of it."""
     prior_factor: float = 0.3
-    """On the weight of the model's prior."""
+    """A factor on the weight of the model's prior."""
     least_breath_frames: int = 6
     """Fewer moments show no breath."""
 

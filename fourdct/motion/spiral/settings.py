@@ -8,7 +8,7 @@ from fourdct.motion.slices.settings import SliceSettings
 @dataclass(frozen=True)
 class FrameSettings:
     fade: float = 0.33
-    """Of half a turn. Each frame fades into the next over this, so that every view counts once."""
+    """The share of half a turn over which a frame fades into the next, so each view counts once."""
     rows: int = 2
     thinnest_mm: float = 2.0
     """A slice is so many detector rows thick, and at least this: one row is mostly noise."""

@@ -37,7 +37,7 @@ from fourdct.motion.spline import (
 )
 from fourdct.motion.ungated.data_term import PairDataTerm
 from fourdct.motion.ungated.partial_angles import coarser, conjugate_pairs
-from fourdct.motion.ungated.settings import RegulariserSettings, Stage, UngatedSettings
+from fourdct.motion.ungated.settings import SlopePenaltySettings, Stage, UngatedSettings
 from fourdct.progress import log, progress
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.helix import Helix, classify_helix
@@ -111,7 +111,7 @@ def _check_scan(helix: Helix, name: str, sectors: int) -> None:
             f"{name}: keeps each slice in the beam for {turns:.1f} turns, and conjugate images "
             f"can follow motion for {LONGEST_TURNS:g}"
         )
-    if helix.views_per_turn < 4 * sectors or len(helix.spots[0].levels) < 4:
+    if helix.views_per_turn < 4 * sectors or len(helix.spots[0].row_heights) < 4:
         raise DataError(f"{name}: conjugate images need {4 * sectors} views a turn, and 4 rows")
 
 
@@ -136,7 +136,7 @@ def _data_terms(
 
 
 def _stepped(
-    deformation: Deformation, term: PairDataTerm, stage: Stage, settings: RegulariserSettings
+    deformation: Deformation, term: PairDataTerm, stage: Stage, settings: SlopePenaltySettings
 ) -> Deformation:
     """The deformation after one Gauss-Newton step."""
     control_grid, cells = deformation.control_grid, term.cells
@@ -171,7 +171,7 @@ def _stepped(
 
 
 def _regulariser(
-    control_grid: Grid, velocity: np.ndarray, lag_per_z: float, settings: RegulariserSettings
+    control_grid: Grid, velocity: np.ndarray, lag_per_z: float, settings: SlopePenaltySettings
 ) -> sparse.csr_array:
     """The matrix, by field and control point, of the penalty on both fields' slopes.
 

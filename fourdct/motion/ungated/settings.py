@@ -45,19 +45,21 @@ class DataTermSettings:
 
 
 @dataclass(frozen=True)
-class RegulariserSettings:
+class SlopePenaltySettings:
     """For the penalty on the slopes of the velocity, in mm a turn, and of the acceleration."""
 
     weight: float = 30.0
     """The regularisation weight, per mm³, in units of the residual's variance."""
     acceleration_factor: float = 0.6
-    """Of the acceleration's slopes within a slice, beside the velocity's."""
+    """The weight of the acceleration's slopes within a slice, relative to the velocity's."""
     sliding_strain: float = 0.05
     """Shear in a turn beyond this costs only linearly, so the lungs can slide along the ribs."""
     z_factor: float = 4.0
-    """Of slopes along z, where the motion at any one moment changes little."""
+    """The weight of slopes along z, relative to those within a slice. The motion at any one moment
+    changes little along z."""
     z_acceleration_factor: float = 0.03
-    """On that, for the acceleration, which does differ between slices passed at other times."""
+    """A factor on that for the acceleration, which does differ between slices passed at other
+    times."""
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,11 @@ class ReconstructionSettings:
 @dataclass(frozen=True)
 class UngatedSettings:
     stages: tuple[Stage, ...] = (
-        Stage(True, 32, 24, 4),
-        Stage(True, 16, 18, 2),
-        Stage(False, 12, 18, 3),
+        Stage(coarse=True, control_mm=32, control_z_mm=24, steps=4),
+        Stage(coarse=True, control_mm=16, control_z_mm=18, steps=2),
+        Stage(coarse=False, control_mm=12, control_z_mm=18, steps=3),
     )
     images: PartialImageSettings = PartialImageSettings()
     data_term: DataTermSettings = DataTermSettings()
-    regulariser: RegulariserSettings = RegulariserSettings()
+    regulariser: SlopePenaltySettings = SlopePenaltySettings()
     reconstruction: ReconstructionSettings = ReconstructionSettings()

@@ -39,7 +39,7 @@ class Spot(NamedTuple):
     """(column): the ray's direction, less the view's angle."""
     offsets: np.ndarray
     """(column): how far from the axis it passes, in mm along (cos, sin) of its direction."""
-    levels: np.ndarray
+    row_heights: np.ndarray
     """(row): how far above the focal centre the central ray passes the axis, in mm."""
 
 
@@ -69,12 +69,12 @@ class Helix:
     @property
     def reach(self) -> float:
         """Half the collimation at the axis, in mm."""
-        return len(self.spots[0].levels) * self.row_height / 2
+        return len(self.spots[0].row_heights) * self.row_height / 2
 
     @property
     def middle(self) -> float:
         """How far above the focal centre the beam's middle passes the axis, in mm."""
-        return float(np.mean([spot.levels for spot in self.spots]))
+        return float(np.mean([spot.row_heights for spot in self.spots]))
 
     @property
     def pitch(self) -> float:
@@ -131,8 +131,9 @@ class Helix:
             kind = f"axial scan at {len(self.runs)} couch position{'s' * (len(self.runs) > 1)}"
         spot = f", {len(self.spots)} focal spots" if len(self.spots) > 1 else ""
         ranges = " and ".join(f"{low:.1f} to {high:.1f}" for low, high in self.z_ranges)
+        rows = len(self.spots[0].row_heights)
         return (
-            f"{kind}, with {len(self.spots[0].levels)} rows of {self.row_height:.3g} mm{spot} and "
+            f"{kind}, with {rows} rows of {self.row_height:.3g} mm{spot} and "
             f"{self.views_per_turn:.0f} views a turn; its field of view is {2 * self.radius:.0f} "
             f"mm wide, and it has enough data from z = {ranges} mm"
         )

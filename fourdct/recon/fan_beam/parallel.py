@@ -151,16 +151,16 @@ class ParallelViews:
     def _row_weights(self, spot: Spot, heights: np.ndarray) -> np.ndarray:
         """Gives the weights (detector row, stored row), which include the cone's cosine."""
         helix = self.helix
-        taps, _ = self.filter.row_average(helix.row_height, len(spot.levels))
-        rows = np.arange(len(spot.levels))
+        taps, _ = self.filter.row_average(helix.row_height, len(spot.row_heights))
+        rows = np.arange(len(spot.row_heights))
         places = np.zeros(len(heights))
         if len(rows) > 1:
-            places = (heights - spot.levels[0]) / (spot.levels[1] - spot.levels[0])
+            places = (heights - spot.row_heights[0]) / (spot.row_heights[1] - spot.row_heights[0])
         weights = np.zeros((len(rows), -(-len(heights) // WIDTH) * WIDTH))
         for shift, tap in enumerate(taps, -(len(taps) // 2)):
             near = np.clip(places + shift, 0, rows[-1])
             weights[:, : len(heights)] += tap * np.maximum(1 - np.abs(near - rows[:, None]), 0)
-        cosines = helix.distance / np.hypot(helix.distance, spot.levels)
+        cosines = helix.distance / np.hypot(helix.distance, spot.row_heights)
         return (weights * cosines[:, None] / len(helix.spots)).astype(np.float32)
 
     def seeing(self, low: float, high: float) -> np.ndarray:
@@ -250,8 +250,8 @@ def _stored_rows(helix: Helix, thickness: float) -> tuple[np.ndarray, float]:
     There are twice as many as the detector has if the focal spot flies along z, and fewer for thick
     slices.
     """
-    centres = [spot.levels.mean() for spot in helix.spots]
-    extent = np.ptp([spot.levels for spot in helix.spots])
+    centres = [spot.row_heights.mean() for spot in helix.spots]
+    extent = np.ptp([spot.row_heights for spot in helix.spots])
     finest = helix.row_height / (2 if np.ptp(centres) > helix.row_height / 8 else 1)
     count = round(extent / (finest * max(int(thickness / finest / 3), 1))) + 1
     step = float(extent / (count - 1)) if count > 1 else 2 * helix.reach
