@@ -187,6 +187,18 @@ def test_ungated_settings_take_effect_and_come_back_from_a_file(ungated, tmp_pat
     assert rms(mc_recon(motion, moving, grid=GRID, settings=UngatedSettings()).voxels - plain) > 2
 
 
+def test_an_ungated_fit_reports_the_residual_of_its_last_step(ungated):
+    def fit(coarse, steps):
+        stage = Stage(coarse=coarse, control_mm=40, control_z_mm=20, steps=steps)
+        return fit_motion_model(ungated[0], settings=UngatedSettings((stage,)))
+
+    (unmoved,) = fit(coarse=True, steps=0).residuals
+    for coarse in (True, False):
+        motion = fit(coarse, steps=1)
+        assert motion.residuals[0] < 0.9 * unmoved
+        assert motion.explained == pytest.approx(1 - (motion.residuals[0] / unmoved) ** 2)
+
+
 def breath(time):
     """Every breath has its own depth and length."""
     return (1 + 0.3 * np.sin(0.7 * time)) * np.sin(0.95 * time + 0.3 * np.sin(0.5 * time)) ** 4

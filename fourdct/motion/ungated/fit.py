@@ -79,6 +79,7 @@ def fit_ungated(scan: ProjectionScan, _: FitRequest, settings: UngatedSettings) 
         for _step in range(stage.steps):
             deformation = _stepped(deformation, term, stage, settings.regulariser)
             log.debug("%g mm control grid: residual %.2f HU", stage.control_mm, term.variance**0.5)
+    fine.evaluate(deformation)  # A step evaluates only the motion that it starts from.
     explained = max(1 - fine.variance / before, 0.0) if before else 0.0
     speeds = np.linalg.norm(displacement(deformation, np.eye(2)[0], grid)[:, solid], axis=0)
     log.info(
