@@ -196,12 +196,12 @@ def test_scatter_truncation_and_offsets_are_not_motion(caplog):
     assert np.abs(image.voxels - recon_fdk(scan, grid=GRID).voxels).max() <= 0.5
 
 
-def test_a_spoilt_view_is_named_and_does_no_harm(fourdct, tmp_path, quick_defaults):
+def test_a_spoilt_view_is_named_and_does_no_harm(fourdct, quick_defaults, tmp_path, monkeypatch):
     def spoilt(views):
         views[30, 8:12] += 0.5
         return views
 
-    quick_defaults.chdir(tmp_path)
+    monkeypatch.chdir(tmp_path)
     write(with_views(short_case().scan, spoilt), "scan/")
     assert "view 31 at 6.0 s" in fourdct("fit-motion-model", "scan/", "-o", "motion.npz").stderr
     motion = read("motion.npz")
