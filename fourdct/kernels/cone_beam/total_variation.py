@@ -56,11 +56,7 @@ def zero_dual(shape: tuple[int, ...]) -> np.ndarray:
 def denoised(
     values: np.ndarray, gains: np.ndarray, weights: np.ndarray, steps: int, dual: np.ndarray
 ) -> np.ndarray:
-    """Approximately minimises
-
-    result - values
-
-    ^2 / 2 + the total variation times `weights`.
+    """Approximately minimises sum((result - values)² / 2 + weights * |gradient of result|).
 
     It takes projected gradient steps on the dual (Chambolle, J Math Imaging Vis 20:89, 2004).
     `gains` scale the differences along each axis. `dual` may be left from a similar volume.

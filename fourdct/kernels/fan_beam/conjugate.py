@@ -10,6 +10,11 @@ from fourdct.kernels.compile import inline, parallel
 F32 = np.float32
 _FULL_WEIGHT_WITHIN = 0.7
 """Of the detector's half-height. Some views of an image lie a sixth further out than its middle."""
+VALUE, WEIGHT = range(2)
+"""The parts of a warped image."""
+XX, YY, ZZ, XY, XZ, YZ, XR, YR, ZR, SQUARES, WEIGHTS = SUMS = tuple(range(11))
+"""The sums of a cell, for residual r, mean gradient g and weight w: w g g'; w g r; and, without
+the Huber factor in w, w r r and w."""
 
 
 @inline
@@ -42,7 +47,7 @@ def warp_to_passing(
 ) -> None:
     """Warps a partial-angle image to the time at which the source passed each slice.
 
-    out[0] is that image, and out[1] a weight for how well the detector saw each voxel.
+    out[VALUE] is that image, and out[WEIGHT] a weight for how well the detector saw each voxel.
 
     Slice k of `out` is slice `shift` + k of the image, and `first` + k of `fields`, which are
     (power, axis, z, y, x) in voxels. The lag, the rise above the source in half-heights of the
@@ -57,11 +62,11 @@ def warp_to_passing(
             dx = t * (fields[0, 0, first + k, j, i] + t * fields[1, 0, first + k, j, i])
             dy = t * (fields[0, 1, first + k, j, i] + t * fields[1, 1, first + k, j, i])
             dz = t * (fields[0, 2, first + k, j, i] + t * fields[1, 2, first + k, j, i])
-            out[0, k, j, i] = _sample(pixels, F32(shift + k) + dz, F32(j) + dy, F32(i) + dx)
+            out[VALUE, k, j, i] = _sample(pixels, F32(shift + k) + dz, F32(j) + dy, F32(i) + dx)
             q = rise[0] + rise[1] * (F32(k) + dz) + rise[2] * F32(j) + rise[3] * F32(i)
             q /= length[0] + length[2] * F32(j) + length[3] * F32(i)
             seen = (F32(1) - abs(q)) / F32(1 - _FULL_WEIGHT_WITHIN)
-            out[1, k, j, i] = min(max(seen, F32(0)), F32(1))
+            out[WEIGHT, k, j, i] = min(max(seen, F32(0)), F32(1))
 
 
 @parallel
@@ -75,33 +80,32 @@ def cell_sums(
 ) -> None:
     """Sums the Gauss-Newton terms of two results of `warp_to_passing`, in squares of `cell`.
 
-    With residual r, mean gradient g and weight w, the last axis of `sums` is w g g' as xx, yy, zz,
-    xy, xz, yz; w g r as x, y, z; and, without the Huber factor in w, w r r and w. The first and
-    last slice only serve the gradient.
+    The last axis of `sums` holds the SUMS. The first and last slice only serve the gradient.
     """
-    _, nz, ny, _ = a.shape
+    p, q = a[VALUE], b[VALUE]
+    nz, ny, _ = p.shape
     for job in prange((nz - 2) * sums.shape[1]):
         k, row = np.int64(job) // sums.shape[1] + 1, np.int64(job) % sums.shape[1]
         for j in range(max(row * cell, 1), min((row + 1) * cell, ny - 1)):
             start = max(spans[j - 1, 0], spans[j, 0] + 1, spans[j + 1, 0])
             for i in range(start, min(spans[j - 1, 1], spans[j, 1] - 1, spans[j + 1, 1])):
-                w = a[1, k, j, i] * b[1, k, j, i]
+                w = a[WEIGHT, k, j, i] * b[WEIGHT, k, j, i]
                 if w == 0:
                     continue
-                r, out = b[0, k, j, i] - a[0, k, j, i], sums[k - 1, row, i // cell]
-                x = a[0, k, j, i + 1] - a[0, k, j, i - 1] + b[0, k, j, i + 1] - b[0, k, j, i - 1]
-                y = a[0, k, j + 1, i] - a[0, k, j - 1, i] + b[0, k, j + 1, i] - b[0, k, j - 1, i]
-                z = a[0, k + 1, j, i] - a[0, k - 1, j, i] + b[0, k + 1, j, i] - b[0, k - 1, j, i]
+                r, out = q[k, j, i] - p[k, j, i], sums[k - 1, row, i // cell]
+                x = p[k, j, i + 1] - p[k, j, i - 1] + q[k, j, i + 1] - q[k, j, i - 1]
+                y = p[k, j + 1, i] - p[k, j - 1, i] + q[k, j + 1, i] - q[k, j - 1, i]
+                z = p[k + 1, j, i] - p[k - 1, j, i] + q[k + 1, j, i] - q[k - 1, j, i]
                 x, y, z = x / F32(4), y / F32(4), z / F32(4)
-                out[9] += w * r * r
-                out[10] += w
+                out[SQUARES] += w * r * r
+                out[WEIGHTS] += w
                 w /= np.sqrt(F32(1) + (r / F32(huber_threshold)) ** 2)
-                out[0] += w * x * x
-                out[1] += w * y * y
-                out[2] += w * z * z
-                out[3] += w * x * y
-                out[4] += w * x * z
-                out[5] += w * y * z
-                out[6] += w * x * r
-                out[7] += w * y * r
-                out[8] += w * z * r
+                out[XX] += w * x * x
+                out[YY] += w * y * y
+                out[ZZ] += w * z * z
+                out[XY] += w * x * y
+                out[XZ] += w * x * z
+                out[YZ] += w * y * z
+                out[XR] += w * x * r
+                out[YR] += w * y * r
+                out[ZR] += w * z * r

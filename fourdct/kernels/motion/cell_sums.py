@@ -4,6 +4,17 @@ import numpy as np
 
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 
+VECTORS = 2
+"""A cell's `hessian` is so many vectors of three components, and so is its `first_order`."""
+DIAGONAL, OFF_DIAGONAL = range(VECTORS)
+"""The vectors of `hessian`."""
+DESCENT, SCALARS = range(VECTORS)
+"""The vectors of `first_order`."""
+
+
+def _vector(part: np.ndarray, index: int) -> np.ndarray:
+    return part[..., 3 * index : 3 * index + 3, :]
+
 
 class CellSums:
     """Sums over the pixels of each cell, with Huber weights.
@@ -13,16 +24,16 @@ class CellSums:
     """
 
     def __init__(self, rows: int, strips: int, entries: int) -> None:
-        self.buffer = aligned_zeros((2, rows, strips, entries, 6, WIDTH))
+        self.buffer = aligned_zeros((2, rows, strips, entries, 3 * VECTORS, WIDTH))
         self.hessian, self.first_order = self.buffer
         """g g' as xx, yy, zz, xy, xz, yz; and the rest, in the order of the following views."""
-        self.descent = self.first_order[..., :3, :]
+        self.descent = _vector(self.first_order, DESCENT)
         """g r, along x, y and z."""
         self.density_hessian, self.density_descent, self.squares = np.moveaxis(
-            self.first_order[..., 3:, :], -2, 0
+            _vector(self.first_order, SCALARS), -2, 0
         )
         """q q, q r and r r."""
-        self.hessian_diagonal = self.hessian[..., :3, :]
+        self.hessian_diagonal = _vector(self.hessian, DIAGONAL)
 
     @staticmethod
     def total(part: np.ndarray) -> np.ndarray:

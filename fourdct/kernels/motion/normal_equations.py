@@ -2,8 +2,9 @@
 
 The reference is an unknown too. Were it held fixed, any change that moves all the frames of a
 couch position alike would look costly, when really the reference would follow at no cost. So
-each cell of the reference is left free to shift, and that shift is eliminated exactly (a Schur
-complement). A cell's "home" is the cell of the reference that it shows.
+each cell of the reference is left free to shift, and that shift is eliminated (a Schur complement).
+This only approximates the reference's response: it is one shift for a whole cell, each cell of a
+frame is taken to show the nearest reference cell along z, and the inverse is regularised.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from numba import prange
 from fourdct.kernels import lanes
 from fourdct.kernels.compile import inline, parallel, serial
 from fourdct.kernels.lanes import WIDTH, Lanes, aligned_zeros, load, store
+from fourdct.kernels.motion.cell_sums import DESCENT, DIAGONAL, OFF_DIAGONAL, VECTORS
 
 F32 = np.float32
 Vector = tuple[Lanes, Lanes, Lanes]
@@ -39,9 +41,9 @@ class Cells(NamedTuple):
     thickness: float
     inverse_hessian: np.ndarray
     """(row, strip, cell of the reference, 6, 16): the inverse of its summed hessian."""
-    homes: np.ndarray
+    reference_cells: np.ndarray
     """(row, strip, entry, 16): the cell of the reference that each cell shows."""
-    home_ranges: np.ndarray
+    reference_ranges: np.ndarray
     """(row, strip, entry, 2): the least of those 16, and one more than the greatest."""
 
 
@@ -59,8 +61,15 @@ def _put(array: np.ndarray, index: int, vector: Vector) -> None:
 
 
 @inline
+def _matrix(matrices: np.ndarray, index: int) -> tuple[Vector, Vector]:
+    """Loads a symmetric matrix, as (xx, yy, zz) and (xy, xz, yz)."""
+    at = VECTORS * index
+    return _get(matrices, at + DIAGONAL), _get(matrices, at + OFF_DIAGONAL)
+
+
+@inline
 def _times(matrices: np.ndarray, index: int, vector: Vector) -> Vector:
-    (xx, yy, zz), (xy, xz, yz) = _get(matrices, 2 * index), _get(matrices, 2 * index + 1)
+    (xx, yy, zz), (xy, xz, yz) = _matrix(matrices, index)
     x, y, z = vector
     return xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
 
@@ -82,7 +91,7 @@ def _fetch(fields: np.ndarray, layer: int, row: int, strip: int, out: np.ndarray
 
 
 @inline
-def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
+def _reference_cells(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
     """Gives the reference cell along z that each cell shows; shifts within a slice are ignored."""
     z = lanes.filled(cells.heights[layer])
     for k in range(cells.surrogates.shape[1]):
@@ -92,13 +101,13 @@ def _homes(cells: Cells, fields: np.ndarray, layer: int, moment: int) -> Lanes:
 
 
 @inline
-def _at_home(homes: np.ndarray, entry: int, home: int) -> Lanes:
-    return lanes.where(lanes.equal(lanes.integers(load(homes, entry * WIDTH)), home), 1.0, 0.0)
+def _shows(shown: np.ndarray, entry: int, cell: int) -> Lanes:
+    return lanes.where(lanes.equal(lanes.integers(load(shown, entry * WIDTH)), cell), 1.0, 0.0)
 
 
 @inline
-def _send_home(
-    homes: np.ndarray,
+def _add_to_reference(
+    shown: np.ndarray,
     ranges: np.ndarray,
     entry: int,
     vector: Vector,
@@ -106,31 +115,34 @@ def _send_home(
     stride: int,
     offset: int,
 ) -> None:
-    for home in range(ranges[entry, 0], ranges[entry, 1]):
-        at = home * stride + offset
-        _put(out, at, _plus(_get(out, at), _at_home(homes, entry, home), vector))
+    for cell in range(ranges[entry, 0], ranges[entry, 1]):
+        at = cell * stride + offset
+        _put(out, at, _plus(_get(out, at), _shows(shown, entry, cell), vector))
 
 
 @inline
-def _from_home(homes: np.ndarray, ranges: np.ndarray, entry: int, vectors: np.ndarray) -> Vector:
+def _from_reference(
+    shown: np.ndarray, ranges: np.ndarray, entry: int, vectors: np.ndarray
+) -> Vector:
     zero = lanes.filled(0)
     found = zero, zero, zero
-    for home in range(ranges[entry, 0], ranges[entry, 1]):
-        found = _plus(found, _at_home(homes, entry, home), _get(vectors, home))
+    for cell in range(ranges[entry, 0], ranges[entry, 1]):
+        found = _plus(found, _shows(shown, entry, cell), _get(vectors, cell))
     return found
 
 
 @inline
 def _invert(matrices: np.ndarray, index: int) -> None:
-    (a, b, c), (d, e, f) = _get(matrices, 2 * index), _get(matrices, 2 * index + 1)
+    (a, b, c), (d, e, f) = _matrix(matrices, index)
     # The floor is for straight edges, whose motion along themselves cannot be seen.
     scale, floor = 1.0 / (a + b + c + 1e-3), 1e-3
     a, b, c = a * scale + floor, b * scale + floor, c * scale + floor
     d, e, f = d * scale, e * scale, f * scale
     xx, xy, xz = b * c - f * f, e * f - d * c, d * f - b * e
     scale = scale / (a * xx + d * xy + e * xz)
-    _put(matrices, 2 * index, (xx * scale, (a * c - e * e) * scale, (a * b - d * d) * scale))
-    _put(matrices, 2 * index + 1, (xy * scale, xz * scale, (d * e - a * f) * scale))
+    at = VECTORS * index
+    _put(matrices, at + DIAGONAL, (xx * scale, (a * c - e * e) * scale, (a * b - d * d) * scale))
+    _put(matrices, at + OFF_DIAGONAL, (xy * scale, xz * scale, (d * e - a * f) * scale))
 
 
 @serial
@@ -139,28 +151,28 @@ def _prepare_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
     fields = aligned_zeros((count, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
         hessian, inverse_hessian = cells.hessian[row, strip], cells.inverse_hessian[row, strip]
-        homes, ranges = cells.homes[row, strip], cells.home_ranges[row, strip]
+        shown, ranges = cells.reference_cells[row, strip], cells.reference_ranges[row, strip]
         for layer in np.flatnonzero(cells.occupied[row, strip]):
             _fetch(cells.fields, layer, row, strip, fields)
-            for repeat in range(cells.frame_counts[layer]):
-                entry = cells.first_entries[layer] + repeat
-                moment = cells.first_moments[layer] + repeat
-                store(homes, entry * WIDTH, _homes(cells, fields, layer, moment))
-                ranges[entry, 0], ranges[entry, 1] = homes[entry].min(), homes[entry].max() + 1
-                for half in range(2):
-                    part = _get(hessian, 2 * entry + half)
-                    _send_home(homes, ranges, entry, part, inverse_hessian, 2, half)
+            for frame in range(cells.frame_counts[layer]):
+                entry = cells.first_entries[layer] + frame
+                moment = cells.first_moments[layer] + frame
+                store(shown, entry * WIDTH, _reference_cells(cells, fields, layer, moment))
+                ranges[entry, 0], ranges[entry, 1] = shown[entry].min(), shown[entry].max() + 1
+                for half in range(VECTORS):
+                    part = _get(hessian, VECTORS * entry + half)
+                    _add_to_reference(shown, ranges, entry, part, inverse_hessian, VECTORS, half)
                 for k in range(count):
                     descent = _times(hessian, entry, _get(fields, k))
                     for j in range(count):
                         blocks[moment, k, j] += lanes.total(_dot(_get(fields, j), descent))
-        for home in range(len(inverse_hessian)):
-            _invert(inverse_hessian, home)
+        for cell in range(len(inverse_hessian)):
+            _invert(inverse_hessian, cell)
 
 
 @parallel
 def prepare(cells: Cells, blocks: np.ndarray) -> None:
-    """Fills the homes, `inverse_hessian` and `blocks`, which must start at zero.
+    """Fills `reference_cells` and their ranges, `inverse_hessian` and `blocks`, from zeros.
 
     `blocks` (row, moment, surrogate, surrogate) are those of J'J for each frame's surrogate values,
     with the reference held fixed.
@@ -181,43 +193,47 @@ def _product_row(
     on_surrogates: np.ndarray,
 ) -> None:
     surrogates, zero = cells.surrogates, lanes.filled(0)
-    count, frames = surrogates.shape[1], cells.hessian.shape[2]
+    count, entries = surrogates.shape[1], cells.hessian.shape[2]
     fields, other = aligned_zeros((count, 3, WIDTH)), aligned_zeros((count, 3, WIDTH))
-    descents = aligned_zeros((frames, 3, WIDTH))
+    descents = aligned_zeros((entries, 3, WIDTH))
     for strip in range(cells.occupied.shape[1]):
         hessian, first_order = cells.hessian[row, strip], cells.first_order[row, strip]
         inverse_hessian = cells.inverse_hessian[row, strip]
         layers = np.flatnonzero(cells.occupied[row, strip])
-        homes, ranges = cells.homes[row, strip], cells.home_ranges[row, strip]
+        shown, ranges = cells.reference_cells[row, strip], cells.reference_ranges[row, strip]
         net = aligned_zeros((len(inverse_hessian), 3, WIDTH))
         for layer in layers:
             _fetch(cells.fields, layer, row, strip, fields)
             _fetch(d_fields, layer, row, strip, other)
-            for repeat in range(cells.frame_counts[layer]):
-                entry = cells.first_entries[layer] + repeat
-                moment = cells.first_moments[layer] + repeat
+            for frame in range(cells.frame_counts[layer]):
+                entry = cells.first_entries[layer] + frame
+                moment = cells.first_moments[layer] + frame
                 shift = zero, zero, zero
                 for k in range(count):
                     shift = _plus(shift, surrogates[moment, k], _get(other, k))
                     shift = _plus(shift, d_surrogates[moment, k], _get(fields, k))
                 descent = (
-                    _get(first_order, 2 * entry) if residual else _times(hessian, entry, shift)
+                    _get(first_order, VECTORS * entry + DESCENT)
+                    if residual
+                    else _times(hessian, entry, shift)
                 )
                 _put(descents, entry, descent)
                 if absorbed:
-                    _send_home(homes, ranges, entry, descent, net, 1, 0)
+                    _add_to_reference(shown, ranges, entry, descent, net, 1, 0)
         for index in range(len(net)):
             _put(net, index, _times(inverse_hessian, index, _get(net, index)))
         for layer in layers:
             _fetch(cells.fields, layer, row, strip, fields)
             for k in range(count):
                 _put(other, k, (zero, zero, zero))
-            for repeat in range(cells.frame_counts[layer]):
-                entry = cells.first_entries[layer] + repeat
-                moment = cells.first_moments[layer] + repeat
+            for frame in range(cells.frame_counts[layer]):
+                entry = cells.first_entries[layer] + frame
+                moment = cells.first_moments[layer] + frame
                 descent = _get(descents, entry)
                 if absorbed:
-                    absorbed_part = _times(hessian, entry, _from_home(homes, ranges, entry, net))
+                    absorbed_part = _times(
+                        hessian, entry, _from_reference(shown, ranges, entry, net)
+                    )
                     descent = _plus(descent, -absorbed, absorbed_part)
                 for k in range(count):
                     _put(other, k, _plus(_get(other, k), surrogates[moment, k], descent))

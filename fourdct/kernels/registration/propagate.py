@@ -25,6 +25,8 @@ WINDOW = 0.45
 RIM, BEYOND_LUNG = 1.3, 0.05
 """Outside its radius or the lung, a disk has the weight BEYOND_LUNG, as far as RIM radii."""
 LEAST_OVERLAP = 0.15
+WEIGHT = 3
+"""Where a node's sums hold its weight. Before it come the weighted displacements, by axis."""
 
 
 class Lung(NamedTuple):
@@ -94,7 +96,7 @@ def _from_neighbours(
         there, terms = sums[:, nodes[n, 0], nodes[n, 1]], (1.0, places[n, 0], places[n, 1])
         for a in range(3):
             for b in range(3):
-                system[a, b] += places[n, 2] * terms[a] * terms[b] * there[3]
+                system[a, b] += places[n, 2] * terms[a] * terms[b] * there[WEIGHT]
                 system[a, 3 + b] += places[n, 2] * terms[a] * there[b]
     for a in range(3):
         system[a, a] += 0.02 * system[0, 0] if a else 1e-30
@@ -111,12 +113,12 @@ def _disagreement(
     squares, total = 0.0, 1e-30
     for n in range(len(nodes)):
         there = sums[:, nodes[n, 0], nodes[n, 1]]
-        if there[3] > 0:
-            weight = there[3] * places[n, 2]
+        if there[WEIGHT] > 0:
+            weight = there[WEIGHT] * places[n, 2]
             total += weight
             for axis in range(3):
                 own = in_plane(transform, axis, places[n, 0], places[n, 1])
-                squares += weight * (own - there[axis] / there[3]) ** 2
+                squares += weight * (own - there[axis] / there[WEIGHT]) ** 2
     return np.sqrt(squares / total)
 
 
@@ -147,7 +149,7 @@ def propagate(volume: Volume, lung: Lung, seed: int, shift: np.ndarray, sums: np
             weight = fitness * (1 - disagreement**2)
             for n in range(len(nodes)):
                 (j, i), (u, v, window) = nodes[n], places[n]
-                sums[3, j, i] += weight * window
+                sums[WEIGHT, j, i] += weight * window
                 for axis in range(3):
                     sums[axis, j, i] += weight * window * in_plane(transform, axis, u, v)
             for other in range(count):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from fourdct.kernels.registration.propagate import Lung, propagate
+from fourdct.kernels.registration.propagate import WEIGHT, Lung, propagate
 from fourdct.motion.registration.lungs import coarser_labels
 from fourdct.motion.registration.reference import ReferenceVolume
 from fourdct.motion.registration.search import Search, best_shift, pixel_places
@@ -27,8 +27,8 @@ class DiskSums:
     """The buffer that `propagate` adds to: at each node, sums over the disks that reach it."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self.buffer = np.zeros((4, *shape))
-        self.displacements, self.weights = self.buffer[:3], self.buffer[3]
+        self.buffer = np.zeros((WEIGHT + 1, *shape))
+        self.displacements, self.weights = self.buffer[:WEIGHT], self.buffer[WEIGHT]
         """The displacements (xyz, row, column) times their weights, and those weights."""
 
     def add(self, other: "DiskSums", where: np.ndarray) -> None:

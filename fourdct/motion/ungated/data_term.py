@@ -3,7 +3,8 @@
 import numpy as np
 
 from fourdct.data import Deformation, Grid
-from fourdct.kernels.fan_beam.conjugate import cell_sums, warp_to_passing
+from fourdct.kernels.fan_beam import conjugate
+from fourdct.kernels.fan_beam.conjugate import XR, XX, XY, XZ, YY, YZ, ZR, ZZ
 from fourdct.motion.spline import displacement
 from fourdct.motion.ungated.partial_angles import Pair, PartialImage
 from fourdct.motion.ungated.settings import DataTermSettings
@@ -11,7 +12,7 @@ from fourdct.recon.fan_beam.helix import Helix
 from fourdct.recon.fan_beam.lags import Lags
 
 F32 = np.float32
-_COMPONENTS = np.tile([[0, 3, 4], [3, 1, 5], [4, 5, 2]], (2, 2))
+_COMPONENTS = np.tile([[XX, XY, XZ], [XY, YY, YZ], [XZ, YZ, ZZ]], (2, 2))
 _FIELD_PAIRS = np.kron([[0, 1], [1, 2]], np.ones((3, 3), int))
 """For each entry of a cell's 6 x 6 Hessian: which component of `PairSums.hessian` it takes, and
 whether it couples two velocities, a velocity and an acceleration, or two accelerations."""
@@ -25,10 +26,11 @@ class PairSums:
     """
 
     def __init__(self, shape: tuple[int, int, int]) -> None:
-        self.buffer = np.zeros((*shape, 11), F32)
-        self.hessian, self.gradient, plain = np.split(np.moveaxis(self.buffer, -1, 0), [6, 9])
+        self.buffer = np.zeros((*shape, len(conjugate.SUMS)), F32)
+        parts = np.moveaxis(self.buffer, -1, 0)
+        self.hessian, self.gradient = parts[XX : YZ + 1], parts[XR : ZR + 1]
         """With Huber weights: g g' as xx, yy, zz, xy, xz, yz; and g r along x, y and z."""
-        self.squares, self.weights = plain
+        self.squares, self.weights = parts[conjugate.SQUARES], parts[conjugate.WEIGHTS]
         """Without them: r r, and 1."""
 
 
@@ -72,7 +74,7 @@ class PairDataTerm:
                 continue
             (a, lag_a), (b, lag_b) = (self._warped(image, fields, low, count) for image in pair)
             sums = PairSums((count - 2, *self.cells.shape[1:]))
-            cell_sums(a, b, self._spans, self._cell[0], huber_hu, sums.buffer)
+            conjugate.cell_sums(a, b, self._spans, self._cell[0], huber_hu, sums.buffer)
             seen = sums.weights > 0.5
             residuals.append(np.array([sums.squares[seen], sums.weights[seen]]))
             # The images move apart by the velocity times one, and the acceleration times two.
@@ -110,7 +112,9 @@ class PairDataTerm:
         length = one + (y * cos - x * sin) / helix.distance
         out = np.empty((2, count, *self.grid.shape[1:]), F32)
         linear = (terms.astype(F32) for terms in (lag, rise, length))
-        warp_to_passing(image.pixels, low - image.low, fields, low, self._spans, *linear, out)
+        conjugate.warp_to_passing(
+            image.pixels, low - image.low, fields, low, self._spans, *linear, out
+        )
         j, i = ((np.arange(self.cells.size[a]) + 0.5) * self._cell[a] - 0.5 for a in (1, 0))
         k = np.arange(1, count - 1)[:, None, None]
         return out, (lag[0] + lag[1] * k + lag[2] * j[:, None] + lag[3] * i).astype(F32)
