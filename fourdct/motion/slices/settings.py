@@ -77,7 +77,7 @@ class DataTermSettings:
 class ReferenceSettings:
     """For the motion-compensated reconstruction of the reference."""
 
-    steps: Triple = (1.0, 1.15, 2.6)
+    steps: tuple[float, ...] = (1.0, 1.15, 2.6)
     """Step sizes. The summed weights majorise the normal matrix, so its scaled spectrum lies in
     (0, 1]. The first gives the weighted mean; the others are Chebyshev's for the top 3/4 of it."""
     finest_plane_mm: float = 1.0
@@ -88,6 +88,10 @@ class ReferenceSettings:
     """Holds the trend to zero, relative to a usual voxel's data."""
     trend_limit: float = 2.0
     """In standard deviations of the main surrogate. Few slices lie beyond."""
+
+    def __post_init__(self) -> None:
+        if len(self.steps) < 2:
+            raise ValueError("a reference takes two steps or more")
 
 
 @dataclass(frozen=True)
@@ -130,10 +134,10 @@ class BreathPriorSettings:
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
     value_prior: StudentT = StudentT(3.0)
-    """The prior on any value about zero. It only keeps what nothing else fixes from running away."""
+    """The prior on any value about zero. It only holds what nothing else fixes."""
     leftover: StudentT = StudentT(0.7)
     leftover_overlap: StudentT = StudentT(0.1)
-    """Of the leftover surrogate, and of its part along the others, which carry the breathing."""
+    """The priors on the leftover surrogate, and on its part along the others."""
     least_trace_spread: float = 0.1
     """In standard deviations of the trace. No trace follows the inside of the body better."""
     usual_frames: int = 14
