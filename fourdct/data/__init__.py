@@ -6,6 +6,7 @@ from fourdct.data.acquisition import (
     Direction,
     Registered,
     Slabs,
+    SortedHelical,
     SpiralFrames,
     Ungated,
 )
@@ -52,6 +53,7 @@ __all__ = [
     "Slabs",
     "SliceScan",
     "SliceTags",
+    "SortedHelical",
     "Source",
     "SpiralFrames",
     "Structure",

@@ -52,6 +52,41 @@ class Slabs(Acquisition):
         return None if self.timeline.helical else len(self.timeline.positions)
 
 
+@dataclass(frozen=True, eq=False)
+class SortedHelical(Slabs):
+    """A sorted helical 4D CT in which the seams between breaths were found.
+
+    Each slice of each phase is a moment, but the slices of a run, which the beam covered at one
+    time, share a state.
+    """
+
+    kind: ClassVar[str] = "sorted helical"
+    runs: np.ndarray
+    """(moment): its run. Runs are numbered in the order of time, one for each phase of a breath."""
+    blends: np.ndarray
+    """(moment): the share of its slice that comes from the run beyond the nearest seam."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        timeline, shapes = self.timeline, {self.runs.shape, self.blends.shape}
+        if not timeline.helical or timeline.phases is None or shapes != {(timeline.count,)}:
+            raise ValueError("a sorted helical scan needs a phase and a run for each slice")
+        if np.ptp(timeline.frame_counts) or not 0 <= self.runs.min() <= self.runs.max() < len(
+            self.runs
+        ):
+            raise ValueError("its runs are not those of its slices")
+
+    @property
+    def moments_by_breath(self) -> list[np.ndarray]:
+        """For each breath, one moment of each of its runs, in the order of time."""
+        _, moments = np.unique(self.runs, return_index=True)
+        phases = self.timeline.frame_counts[0]
+        # Runs count from the first that was seen, so whole breaths begin where the phases do.
+        return [
+            part for part in np.split(moments, np.flatnonzero(moments % phases == 0)) if len(part)
+        ]
+
+
 class SpiralFrames(Acquisition):
     """Low-pitch spiral raw data. A moment is a half turn, with the slices that the beam covered."""
 
@@ -134,5 +169,6 @@ class Registered(Slabs):
 
 
 ACQUISITIONS: dict[str, type[Acquisition]] = {
-    each.kind: each for each in (Slabs, SpiralFrames, ConeBeamViews, Ungated, Registered)
+    each.kind: each
+    for each in (Slabs, SortedHelical, SpiralFrames, ConeBeamViews, Ungated, Registered)
 }

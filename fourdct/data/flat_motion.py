@@ -45,6 +45,7 @@ def flattened(motion: Any) -> dict[str, Any]:
         "shallowest": breaths.shallowest,
         "misfit": np.resize(motion.residuals, timeline.count),
         "kind": type(motion.acquisition),
+        "details": {} if motion.registration else vars(motion.acquisition),
     }
 
 
@@ -64,8 +65,12 @@ def from_flat(
     *,
     settings: dict[str, Any] | None = None,
     kind: type[Acquisition] | None = None,
+    details: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """A Motion's own arguments. A record that states no `kind` is recognised by what it holds."""
+    """A Motion's own arguments. A record that states no `kind` is recognised by what it holds.
+
+    `details` are the further fields of that kind.
+    """
     if breath.ndim != 2 or not len(breath):
         raise ValueError("its breath has no states")
     if kind is None or (kind is Registered and registration is None):
@@ -78,9 +83,10 @@ def from_flat(
         deformation = replace(deformation, surrogates=deformation.surrogates[:0])
         timeline, misfit = Timeline.at_one_position(timeline.slice_count, 0), misfit[:1]
     shared = explained, method, grid, scan, source or Source(), settings or {}
+    own: dict[str, Any] = (details or {}) | {"timeline": timeline}
     return dict(zip(_SHARED, shared, strict=True)) | {
         "deformation": deformation,
-        "acquisition": replace(registration, timeline=timeline) if registration else kind(timeline),
+        "acquisition": replace(registration, **own) if registration else kind(**own),
         "breaths": None if kind is Ungated else breaths,
         "residuals": misfit,
     }

@@ -25,7 +25,10 @@ class PrincipalMode:
         covariance = np.atleast_2d(np.cov((states - states.mean(axis=0)).T, bias=len(states) < 2))
         power, modes = np.linalg.eig(covariance @ gram)
         mode = modes[:, power.real.argmax()].real
-        return cls(mode if (np.tensordot(mode, fields, 1) * inhale).sum() >= 0 else -mode, gram)
+        # Places that hardly move must not outvote a small part that moves far.
+        shape = np.tensordot(mode, fields, 1)
+        agreement = (shape * inhale * np.linalg.norm(shape, axis=0)).sum()
+        return cls(mode if agreement >= 0 else -mode, gram)
 
     def amplitude(self, states: np.ndarray) -> np.ndarray:
         """(state): the RMS displacement of the places along the mode, in mm."""

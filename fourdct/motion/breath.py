@@ -20,6 +20,10 @@ class BreathSettings:
     """A short scan gets fewer, so that they do not follow its noise."""
     outlier_scale: float = 3.5
     """In median misses of the amplitude. Moments beyond it, such as a sigh's, count for little."""
+    depth_quantile: float = 0.6
+    """Of a sorted scan's breaths, the usual one. Over a half, as blur makes each seem shallow."""
+    most_deepening: float = 1.5
+    """The most by which a sorted scan's mean breath is scaled, to be as deep as that one."""
     least_peak: float = 0.4
     """The share of its position's range by which a peak must rise to be an end-inhale."""
 
@@ -56,7 +60,19 @@ def representative_breath(
     steps = np.arange(STEPS) / STEPS
     if timeline.phases is None:
         steps += steps[(fourier_basis(steps, harmonics) @ series[:, 0]).argmax()]
-    return (fourier_basis(steps, harmonics) @ series[:, 1:]).astype(np.float32)
+    breath = fourier_basis(steps, harmonics) @ series[:, 1:]
+    if timeline.phases is not None and len(timeline.positions) > 1:
+        # Breaths whose peaks fall in different phases flatten their mean, so it is scaled up.
+        depths = [np.ptp(amplitude[own]) for own in timeline.moments_by_position]
+        depth = np.quantile(
+            depths,
+            settings.depth_quantile,
+            weights=weights[timeline.first_moments],
+            method="inverted_cdf",
+        )
+        scale = np.clip(depth / (np.ptp(design @ series[:, 0]) + 1e-9), 1, settings.most_deepening)
+        breath = breath.mean(axis=0) + scale * (breath - breath.mean(axis=0))
+    return breath.astype(np.float32)
 
 
 def breath_at(breath: np.ndarray, phases: np.ndarray) -> np.ndarray:

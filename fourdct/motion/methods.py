@@ -17,6 +17,7 @@ from fourdct.data import (
     Scan,
     Signal,
     Slabs,
+    SortedHelical,
     Source,
     SpiralFrames,
     Ungated,
@@ -59,6 +60,10 @@ class Estimator:
 
 ESTIMATORS: dict[type[Acquisition], Estimator] = {
     Slabs: Estimator(SliceSettings, has_slices, fit_slices, reconstruct_slices, takes_views=False),
+    # `fit_slices` gives this kind instead, if it finds the seams.
+    SortedHelical: Estimator(
+        SliceSettings, lambda *_: False, None, reconstruct_slices, takes_views=False
+    ),
     ConeBeamViews: Estimator(
         ConeBeamSettings, is_cone_beam, fit_cone_beam, reconstruct_cone_beam, takes_prior_image=True
     ),

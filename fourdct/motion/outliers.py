@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fourdct.data import Motion
+from fourdct.data import Motion, Timeline
 from fourdct.motion.settings import recorded_settings
 
 
@@ -27,15 +27,27 @@ class OutlierSettings:
         return residuals / max(float(np.median(residuals)), self.least_median_hu) / self.threshold
 
 
-def frame_weights(residuals: np.ndarray, settings: OutlierSettings) -> np.ndarray:
-    """(moment): how much its slices, or its view, count towards the reference."""
-    weights = np.maximum(settings.excess(residuals), 1) ** -settings.falloff
+def frame_weights(
+    residuals: np.ndarray, settings: OutlierSettings, timeline: Timeline | None = None
+) -> np.ndarray:
+    """(moment): how much its slices, or its view, count towards the reference.
+
+    With a `timeline`, a frame is no outlier if the other frames of its slices fit as badly: the
+    anatomy there is then hard to model, and nothing better is known of it.
+    """
+    excess = settings.excess(residuals)
+    if timeline is not None:
+        usual = np.zeros(len(excess))
+        for _, _, first, last in timeline.slabs:
+            usual[first:last] = np.maximum(usual[first:last], np.median(excess[first:last]))
+        excess = excess / np.maximum(usual * settings.threshold, 1)
+    weights = np.maximum(excess, 1) ** -settings.falloff
     return weights.clip(settings.least_weight).astype(np.float32)
 
 
-def fitted_weights(motion: Motion) -> np.ndarray:
+def fitted_weights(motion: Motion, timeline: Timeline | None = None) -> np.ndarray:
     """The `frame_weights` at which a fit ended."""
-    return frame_weights(motion.residuals, _settings(motion))
+    return frame_weights(motion.residuals, _settings(motion), timeline)
 
 
 def unexplained_moments(motion: Motion) -> np.ndarray:

@@ -13,6 +13,7 @@ from fourdct.kernels.separable import separable
 
 DARKEST_HU, PADDING_HU, TISSUE_HU = -1024, -1200, -500
 """Values below the second are padding and become the first. Above the third is not air or lung."""
+LUNG_HU = -900
 _HALVING_TAPS = np.array([1, 5, 10, 10, 5, 1]) / 32
 _BATCH = 16
 
@@ -26,6 +27,12 @@ class Stack:
     grid: Grid
     table: np.ndarray
     """(z, frame): indices into `pixels`, then -1."""
+    weights: np.ndarray | None = None
+    """(slice): how much each counts, if they differ."""
+
+    @property
+    def slice_weights(self) -> np.ndarray:
+        return np.ones(len(self.pixels), np.float32) if self.weights is None else self.weights
 
     @property
     def frame_counts(self) -> np.ndarray:
@@ -35,6 +42,14 @@ class Stack:
     def frames_at(self, z: int) -> np.ndarray:
         """(frame, y, x)"""
         return self.pixels[self.table[z, self.table[z] >= 0]]
+
+    def differs_by_noise_alone(self, low: int, high: int, most_power: float = 1.5) -> bool:
+        """Whether these slices' frames have principal components that are about equally strong."""
+        count = self.frame_counts[low]
+        frames = np.hstack([self.frames_at(z).reshape(count, -1) for z in range(low, high)])
+        changes = frames - frames.mean(axis=0)
+        powers = np.linalg.eigvalsh(changes @ changes.T)[1:]
+        return len(powers) > 2 and bool(powers[-1] <= most_power * np.median(powers) + 1)
 
     def fingerprint(self) -> str:
         """A hash that is the same for the same slices, whatever the format that held them."""
@@ -124,10 +139,8 @@ def check_ct(stack: Stack, name: str) -> None:
 
 
 def tissue_in(stack: Stack) -> np.ndarray:
-    """(z, y, x): where the mean over the frames is neither air nor lung."""
-    return np.array(
-        [stack.frames_at(z).mean(axis=0) > TISSUE_HU for z in range(stack.grid.size[2])]
-    )
+    """(z, y, x): where the mean over the frames is not air. Lung counts, as it moves most."""
+    return np.array([stack.frames_at(z).mean(axis=0) > LUNG_HU for z in range(stack.grid.size[2])])
 
 
 def link_to(scan: Image | SliceScan, stack: Stack) -> ScanLink:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from fourdct.breathing.cycles import end_inhales
-from fourdct.data import Motion, Signal
+from fourdct.data import Motion, Signal, SortedHelical
 from fourdct.errors import OptionError
 from fourdct.motion.amplitude import PrincipalMode
 from fourdct.motion.outliers import unexplained_moments
@@ -65,11 +65,14 @@ class StructureMotion:
             covered += f" and {len(kept)} of the scan's {len(breaths)} breaths"
         return self._thinned(usual, np.vstack([self._filled(path) for path in paths])), covered
 
-    def _breaths(self, usual: np.ndarray) -> list[slice]:
+    def _breaths(self, usual: np.ndarray) -> list[np.ndarray]:
         """The moments of each breath of the scan. A couch position of a sorted scan saw one."""
         motion, timeline = self.motion, self.motion.timeline
+        if isinstance(motion.acquisition, SortedHelical):
+            return motion.acquisition.moments_by_breath
+        every = np.arange(timeline.count)
         if timeline.phases is not None:
-            return timeline.moments_by_position
+            return [every[frames] for frames in timeline.moments_by_position]
         fields = self.fields.swapaxes(1, 2)
         inhale = np.tensordot(usual[0] - usual.mean(axis=0), fields, 1)
         amplitude = PrincipalMode.of(usual, fields, inhale).amplitude(motion.deformation.surrogates)
@@ -84,12 +87,12 @@ class StructureMotion:
                 exhales = [a + own[a:b].argmin() for a, b in pairwise(np.unique(peaks))]
             # An exhale belongs to the breaths on both sides of it.
             ends = frames.start + np.array([0, *exhales, len(clock) - 1])
-            breaths += [slice(first, last + 1) for first, last in pairwise(ends.tolist())]
+            breaths += [every[first : last + 1] for first, last in pairwise(ends)]
         return breaths
 
     def _nearest_breaths(
-        self, breaths: list[slice], usual: np.ndarray, percentile: float
-    ) -> list[slice]:
+        self, breaths: list[np.ndarray], usual: np.ndarray, percentile: float
+    ) -> list[np.ndarray]:
         """The breaths that take the structure least far from its representative path."""
         motion, name = self.motion, self.motion.source.name
         strays = np.array([self.distances(usual, s).min() for s in motion.deformation.surrogates])
@@ -108,7 +111,7 @@ class StructureMotion:
             )
         return kept
 
-    def _path(self, moments: slice) -> np.ndarray:
+    def _path(self, moments: slice | np.ndarray) -> np.ndarray:
         states, phases = self.motion.deformation.surrogates[moments], self.motion.timeline.phases
         return states if phases is None else np.vstack([states, states[:1]])
 

@@ -67,8 +67,10 @@ class _Scanner:
     def slices(self, indices: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self.phantom.slices(self.grid, indices, times)
 
-    def digitise(self, pixels: np.ndarray) -> np.ndarray:
-        noisy = pixels + self.noise * self.random.standard_normal(pixels.shape, np.float32)
+    def digitise(self, pixels: np.ndarray, noise_share: np.ndarray | float = 1) -> np.ndarray:
+        noisy = pixels + noise_share * self.noise * self.random.standard_normal(
+            pixels.shape, np.float32
+        )
         return np.clip(np.rint(noisy), -1024, 3071).astype(np.int16)
 
 
@@ -102,7 +104,8 @@ def _scan_helical(
         both = np.flatnonzero(share)
         other = scanner.slices(both, other_times[phase, both])
         volume[both] += share[both, None, None] * (other - volume[both])
-        voxels[phase] = scanner.digitise(volume)
+        # A blend of two breaths is made of more views, and so has less noise.
+        voxels[phase] = scanner.digitise(volume, np.hypot(share, 1 - share)[:, None, None])
     return voxels
 
 

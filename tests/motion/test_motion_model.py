@@ -192,17 +192,17 @@ def test_the_fit_finds_little_motion_in_noise_even_if_it_is_kept():
     assert motion.explained < DEFAULT.least_explained
 
 
-def test_slices_that_no_motion_explains_are_named_and_left_out(coarse):
-    voxels, usual = coarse.sorted.voxels.copy(), quick_fit(coarse.sorted)
+def test_slices_that_no_motion_explains_are_named_and_left_out(case, from_sorted):
+    voxels, usual = case.sorted.voxels.copy(), from_sorted
     low, high = usual.timeline.positions[6, :2]
     voxels[3, low:high] = voxels[3, low:high, :, ::-1]
-    scan = replace(coarse.sorted, voxels=voxels)
-    motion = quick_fit(scan)
+    scan = replace(case.sorted, voxels=voxels)
+    motion = fit_motion_model(scan)
     z = scan.grid.centres(2)
     (line,) = unexplained_parts(motion)
     assert line.startswith(f"z = {z[low]:.1f} to {z[high - 1]:.1f} mm at 30%")
-    left = mc_recon(motion, scan).voxels - mc_recon(usual, coarse.sorted).voxels
-    assert rms(left[3, low:high]) < 0.1 * rms((voxels - coarse.sorted.voxels)[3, low:high])
+    left = mc_recon(motion, scan).voxels - mc_recon(usual, case.sorted).voxels
+    assert rms(left[3, low:high]) < 0.1 * rms((voxels - case.sorted.voxels)[3, low:high])
 
 
 @pytest.mark.parametrize("count", [2, 6])

@@ -45,6 +45,8 @@ REFERENCE, SLICE = "reference_", "slice_"
 """The prefixes of the fields that name a registration's image, and of those for each slice."""
 VIEW_FACTS = ("angles", "times", "signal", "phases")
 SLICE_FACTS = ("moments", "z", "before", "after", "in_lung", "failed")
+RUN_FACTS = {"runs": whole, "blends": finite}
+"""Of a sorted helical scan, with how each is read."""
 
 
 def _encode_path(path: Path, folder: Path | None) -> Fields:
@@ -168,6 +170,7 @@ def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
         "phases": timeline.phases,
         "helical": timeline.helical,
         "seen": timeline.seen,
+        **{name: flat["details"][name] for name in RUN_FACTS if name in flat["details"]},
         **{name: flat[name] for name in kept},
         "settings": dict(motion.settings),
         "grid": asdict(motion.grid),
@@ -224,6 +227,7 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
         _decode_registration(fields, timeline, source) if registered else None,
         settings=_decode_settings(fields["settings"]) if stated else {},
         kind=_decode_acquisition(fields) if stated else None,
+        details={name: read(fields[name]) for name, read in RUN_FACTS.items() if name in fields},
     )
     return Motion(**arguments)
 

@@ -55,6 +55,8 @@ class Slices(NamedTuple):
     weights: np.ndarray
     spans: np.ndarray
     """(z, y, 2): the part of each row that counts."""
+    slice_weights: np.ndarray
+    """(slice): its weight in the reference and in the data term."""
 
 
 @inline
@@ -229,7 +231,7 @@ def _backproject_row(
         if index < 0:
             break
         denser = _density_change(sampling, z, slices.surrogates, moment)
-        weight = slices.weights[moment]
+        weight = slices.weights[moment] * slices.slice_weights[index]
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
             place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
@@ -289,9 +291,8 @@ def _linearise_row(
             value, gx, gy, gz = sample(reference, place, live)
             gx, gy, gz, q = gx * per_mm[0], gy * per_mm[1], gz * per_mm[2], _lung_share(value)
             r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - denser * q
-            weight = lanes.where(
-                live, huber_threshold / lanes.sqrt(huber_threshold * huber_threshold + r * r), 0.0
-            )
+            huber = huber_threshold / lanes.sqrt(huber_threshold * huber_threshold + r * r)
+            weight = lanes.where(live, huber * slices.slice_weights[index], 0.0)
             wx, wy, wz, wq = weight * gx, weight * gy, weight * gz, weight * q
             products = (
                 wx * gx, wy * gy, wz * gz, wx * gy, wx * gz, wy * gz,

@@ -26,6 +26,8 @@ F32 = np.float32
 class RegulariserSettings:
     sliding_strain: float = 0.05
     """Shear beyond this costs only linearly, so that the lungs can slide along the ribs."""
+    free_strain: float | None = None
+    """Shear beyond this costs hardly any more, so that a sharp slide does not shrink the motion."""
     z_length_mm: float = 33.0
     """The length at which a third derivative along z costs as much as a first within the slice."""
     z_slope_weight: float = 0.01
@@ -88,6 +90,8 @@ class Regulariser:
         shear[..., :-1] += (np.diff(coefficients, axis=3) ** 2).sum(axis=1) / hx**2
         shear[:, :-1] += (np.diff(coefficients, axis=2) ** 2).sum(axis=1) / hy**2
         local = weight * hx * hy * hz / np.sqrt(1 + shear / settings.sliding_strain**2)
+        if settings.free_strain:
+            local = local / (1 + shear / settings.free_strain**2)
         local = local.astype(F32)
         self._in_plane = local[..., :-1] / F32(hx**2), local[:, :-1] / F32(hy**2)
 

@@ -12,15 +12,12 @@ from fourdct.motion.stack import Stack
 
 def is_still(coarse: Stack, timeline: Timeline, settings: SynchronisationSettings) -> bool:
     """Whether frames differ by noise alone, whose principal components are about equally strong."""
-    for (low, high), count in zip(timeline.slice_ranges, timeline.frame_counts, strict=True):
-        if count < settings.least_still_frames:
-            return False
-        frames = np.hstack([coarse.frames_at(z).reshape(count, -1) for z in range(low, high)])
-        changes = frames - frames.mean(axis=0)
-        powers = np.linalg.eigvalsh(changes @ changes.T)[1:]
-        if powers[-1] > settings.still_power * np.median(powers) + 1:
-            return False
-    return True
+    enough = timeline.frame_counts.min() >= settings.least_still_frames
+    alike = (
+        coarse.differs_by_noise_alone(low, high, settings.still_power)
+        for low, high in timeline.slice_ranges
+    )
+    return bool(enough) and all(alike)
 
 
 def centred_displacements(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from fourdct.data import Deformation, Timeline
+from fourdct.data import Acquisition, Deformation, SortedHelical, Timeline
 from fourdct.motion.optimise.priors import PriorTerms, StudentT, SurrogatePrior
 from fourdct.motion.slices.settings import BreathPriorSettings, SliceSettings
 from fourdct.motion.stack import Stack
@@ -30,9 +30,12 @@ def surrogate_count(timeline: Timeline, settings: SliceSettings) -> int:
     return min(max(count, 1), LEFTOVER if timeline.helical else count)
 
 
-def position_weights(deformation: Deformation, timeline: Timeline, coarse: Stack) -> np.ndarray:
+def position_weights(
+    deformation: Deformation, acquisition: Acquisition, coarse: Stack
+) -> np.ndarray:
     """(couch position): its weight in the representative breath, which is low if little moves."""
-    if not timeline.helical:
+    timeline = acquisition.timeline
+    if not timeline.helical or isinstance(acquisition, SortedHelical):
         return _visibility(deformation, timeline)
     # Single slices can trade the size of their surrogates against the fields', so the breath is
     # sized where an error would show most.
@@ -44,6 +47,7 @@ class BreathPrior:
     """Keeps fitted surrogates in their roles and at unit scale, and gives the prior on them.
 
     `slice_mm` is the distance between slices, and `trace` (moment) a breathing trace, if any.
+    If the moments are the phases of one breath after another, `period` is their number in a breath.
     """
 
     def __init__(
@@ -52,7 +56,9 @@ class BreathPrior:
         slice_mm: float,
         trace: np.ndarray | None,
         settings: BreathPriorSettings,
+        period: int | None = None,
     ) -> None:
+        self._period = period
         self._timeline, self._slice_mm, self._settings = timeline, slice_mm, settings
         self._trace = None if trace is None else (trace - trace.mean()) / trace.std()
         self.derivative = derivative_matrix(timeline)
@@ -90,6 +96,8 @@ class BreathPrior:
         weights = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
         visibility = _visibility(deformation, timeline)
         self._expect_usual_breaths(terms, weights, visibility)
+        if self._period:
+            self._expect_periodic(terms, self._period)
         for k in range(count):
             spread = settings.leftover if k == LEFTOVER else settings.value_prior
             terms.add(every, unit[k], 0, spread, weights)
@@ -130,6 +138,15 @@ class BreathPrior:
                 drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
                 spread = StudentT(settings.helical_drift * self._slice_mm)
                 terms.add(drift, unit[k], 0, spread, weights[0])
+
+    def _expect_periodic(self, terms: PriorTerms, period: int) -> None:
+        """Each moment lies near the median of its phase."""
+        surrogates, settings = terms.surrogates, self._settings
+        every, unit = sparse.eye_array(len(surrogates), format="csr"), np.eye(surrogates.shape[1])
+        for k, variation in enumerate(settings.slabs[: len(unit)]):
+            usual = [np.median(surrogates[phase::period, k]) for phase in range(period)]
+            target = np.resize(usual, len(surrogates))
+            terms.add(every, unit[k], target, variation.any_phase, settings.periodicity)
 
     def _expect_usual_hysteresis(
         self, terms: PriorTerms, weights: np.ndarray, visibility: np.ndarray

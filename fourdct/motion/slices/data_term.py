@@ -101,7 +101,7 @@ class SliceDataTerm:
 
     def _discount_bad_cells(self) -> None:
         """Lowers the weight of the cells that fit badly in all their frames, as at the pleura."""
-        pixels = self.frame_counts * self.cell**2 * self._slice_counts
+        pixels = self.frame_counts * self.cell**2 * self._slice_counts.clip(1)
         squares = np.add.reduceat(self.sums.squares, self.first_entries, axis=2)
         excess = squares / (pixels * self.variance).astype(np.float32)[:, None]
         self.sums.scale(((1 + excess) ** -self._discount)[:, :, self.layer_of])

@@ -31,7 +31,9 @@ def slices_of(
     if spans is None:
         spans = np.tile(np.array([0, nx]), (nz, ny, 1))
     moments, weights = np.repeat(first, high - low), weights.astype(np.float32)
-    return warp.Slices(stack.pixels, stack.table, moments, surrogates, weights, spans)
+    return warp.Slices(
+        stack.pixels, stack.table, moments, surrogates, weights, spans, stack.slice_weights
+    )
 
 
 def rebuild_reference(

@@ -43,6 +43,44 @@ class SlabSettings:
 
 
 @dataclass(frozen=True)
+class RunSettings:
+    """For finding the seams between breaths in a sorted helical scan."""
+
+    travel_mm: tuple[float, float] = (6.0, 60.0)
+    """The least and the most that a table moves during a breath."""
+    noise_window_mm: float = 45.0
+    """A slice's noise is compared with that of all the slices within this length."""
+    irregularity: float = 0.4
+    """The spread of the phases that pass between two slices, as a share of their usual number."""
+    least_evidence: float = 4.0
+    """In standard errors: by how much the seams must beat those of a table moving the other way."""
+    half_weight_blend: float = 0.15
+    """A slice that has this share from another breath counts half."""
+
+
+@dataclass(frozen=True)
+class RigidSettings:
+    """For a sorted scan in which things only slide along z, as only a phantom's do."""
+
+    testing_z_slope_weight: float = 400.0
+    most_excess: float = 1.17
+    """This applies if a usual motion that is so stiff along z leaves at most this multiple of the
+    free one's variance. Phantoms gave under 1.1, and a real thorax 1.3 to 1.5."""
+    in_plane_weight: float = 1e4
+    """The field weight along x and y, which leaves only a shift of the whole."""
+    z_slope_weight: float = 3.0
+    """In place of the regulariser's. A rod does not stretch, and shows its motion in few slices."""
+    free_strain: float = 0.1
+    """The regulariser's. Otherwise the sharp slide at the bore would shrink the motion."""
+    discount: float = 1.0
+    """For every stage. No spline fits that slide, and its cells would shrink the surrogates."""
+    air_hu: int = -850
+    """So that a rod of wood or foam counts also where it sticks out."""
+    first_stage: Stage = Stage(4, 8, 16, 24, surrogates=1, steps=4, iterations=30, discount=1)
+    """In place of the first stage, whose cells are too wide to tell a rod from its bore."""
+
+
+@dataclass(frozen=True)
 class InitialSettings:
     """For the first guess at the surrogates."""
 
@@ -95,6 +133,19 @@ class ReferenceSettings:
 
 
 @dataclass(frozen=True)
+class UnexplainedSettings:
+    """For compact things in a sorted scan that the motion does not explain."""
+
+    smallest_mm: float = 6.0
+    """Residuals are averaged over this width, which a misplaced edge or vessel does not fill."""
+    least_hu: float = 250.0
+    faintest_hu: float = 100.0
+    """That average must reach the first somewhere. The thing ends where it is below the second."""
+    largest_mm: float = 50.0
+    """Anything wider is taken for a sorting artifact."""
+
+
+@dataclass(frozen=True)
 class DensitySettings:
     weight: float = 0.3
     """The weight of the penalty on density, relative to a usual control point's data."""
@@ -131,6 +182,8 @@ class BreathPriorSettings:
     surrogate would grow to stand in for detail that the main field lacks."""
     helical_drift: float = 0.05
     """The spread between one phase's slices that are 1 mm apart."""
+    periodicity: float = 1.0
+    """A factor on `any_phase` of `slabs`, for the runs of a helical scan."""
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
     value_prior: StudentT = StudentT(3.0)
@@ -151,10 +204,15 @@ class SliceSettings:
         # In mm: pixels, cells, and control points within a slice and along z.
         Stage(8, 16, 32, 48, surrogates=2, steps=6, iterations=30),
         Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=40),
-        Stage(4, 8, 12, 24, surrogates=4, steps=8, iterations=80),
+        Stage(4, 8, 12, 24, surrogates=4, steps=8, iterations=70),
         Stage(2, 4, 8, 24, surrogates=4, steps=4, iterations=40),
         Stage(1, 4, 8, 24, surrogates=4, steps=3, iterations=40),
     )
+    usual_stages: tuple[tuple[float, Stage], ...] = (
+        (12, Stage(8, 16, 32, 48, surrogates=1, steps=5, iterations=20, moves_surrogates=False)),
+        (6, Stage(8, 16, 16, 48, surrogates=1, steps=4, iterations=20)),
+    )
+    """For a sorted scan, before those: every breath alike, on slices so many mm thick."""
     least_stages: int = 3
     """Later ones only polish on finer pixels, and are skipped if the scan has none."""
     survey_pixel_mm: float = 4.0
@@ -187,11 +245,14 @@ class SliceSettings:
     """Fitting noise explains a few percent. Less than this is a patient who does not move."""
 
     slabs: SlabSettings = SlabSettings()
+    rigid: RigidSettings = RigidSettings()
+    runs: RunSettings = RunSettings()
     initial: InitialSettings = InitialSettings()
     data_term: DataTermSettings = DataTermSettings()
     regulariser: RegulariserSettings = RegulariserSettings()
     prior: BreathPriorSettings = BreathPriorSettings()
     density: DensitySettings = DensitySettings()
     reference: ReferenceSettings = ReferenceSettings()
+    unexplained: UnexplainedSettings = UnexplainedSettings()
     outliers: OutlierSettings = OutlierSettings()
     breath: BreathSettings = BreathSettings()

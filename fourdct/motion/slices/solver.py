@@ -22,29 +22,28 @@ from fourdct.motion.slices.linearisation import SliceLinearisation, fitted_densi
 from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.spline import control_grid_over, on_control_grid, without_motion
 from fourdct.motion.stack import Stack
-from fourdct.motion.surrogates import MAIN, RATE, whitened, with_surrogate
+from fourdct.motion.surrogates import MAIN, RATE, SECOND, with_surrogate
 from fourdct.progress import log, progress
 
 
 def solve(
-    stack: Stack,
-    timeline: Timeline,
-    surrogates: np.ndarray,
-    prior: BreathPrior | None,
-    settings: SliceSettings,
+    stack: Stack, solver: "Solver", settings: SliceSettings, first: Stage | None = None
 ) -> Fit:
-    """Fits a deformation from these `surrogates`, which stay as they are without a `prior`."""
+    """Takes a solver through the stages, with `first` in place of their first if it is given.
+
+    The result has no motion if that would explain next to nothing.
+    """
     plan = [(stage, stack.near(stage.pixel_mm)) for stage in settings.stages]
     while len(plan) > settings.least_stages and plan[-1][1] is plan[-2][1]:
         plan.pop()
-    first_stage, coarsest = plan[0]
-    start = without_motion(coarsest.grid, surrogates if prior else whitened(surrogates))
-    solver = Solver(timeline, start, prior, settings)
+    timeline, (coarse_stage, coarsest) = solver.timeline, plan[0]
     motionless = without_motion(coarsest.grid, np.zeros((timeline.count, 1)))
     # What the motion explains is judged on the coarsest pixels, where noise has averaged out.
-    coarse = term = SliceDataTerm(coarsest, timeline, first_stage, settings, fine=False)
+    coarse = term = SliceDataTerm(coarsest, timeline, coarse_stage, settings, fine=False)
+    if first:
+        plan[0] = first, stack.near(first.pixel_mm)
     for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
-        if index:
+        if index or first:
             term = SliceDataTerm(pixels, timeline, stage, settings)
         solver.run(term, stage)
         if index in (0, len(plan) - 1):
@@ -57,7 +56,11 @@ def solve(
 
 
 class Solver:
-    """Holds a deformation, and improves it stage by stage."""
+    """Holds a deformation, and improves it stage by stage.
+
+    Without a `prior`, the surrogates stay as they are. `second` (moment) is where the second
+    surrogate starts, if the deformation lacks it.
+    """
 
     def __init__(
         self,
@@ -65,9 +68,10 @@ class Solver:
         deformation: Deformation,
         prior: BreathPrior | None,
         settings: SliceSettings,
+        second: np.ndarray | None = None,
     ) -> None:
-        self.deformation = deformation
-        self._timeline, self._prior, self._settings = timeline, prior, settings
+        self.deformation, self._second = deformation, second
+        self.timeline, self._prior, self._settings = timeline, prior, settings
         self._weights, self._damping = np.ones(timeline.count), settings.first_damping
         self._huber_hu = settings.data_term.first_huber_hu
         self._before_step: tuple[Deformation, float] | None = None
@@ -76,10 +80,12 @@ class Solver:
         grid, (pixels, slices) = term.stack.grid, self._settings.least_control_spacing
         in_plane = max(stage.control_mm, pixels * grid.spacing[0])
         along_z = max(stage.control_z_mm, slices * min(grid.spacing[2], THICKEST_SLICE_MM))
+        # A start that is finer already stays so.
+        in_plane = min(in_plane, self.deformation.control_grid.spacing[0])
         control_grid = control_grid_over(grid, (in_plane, in_plane, along_z))
         self.deformation, self._before_step = on_control_grid(self.deformation, control_grid), None
         if self._prior:
-            count = min(stage.surrogates, surrogate_count(self._timeline, self._settings))
+            count = min(stage.surrogates, surrogate_count(self.timeline, self._settings))
             self._add_surrogates(term, self._prior, count)
         for _ in range(stage.steps):
             self.evaluate_or_reject(term)
@@ -92,31 +98,39 @@ class Solver:
         if self._before_step:
             (deformation, variance), settings = self._before_step, self._settings
             if not term.variance < settings.reject_ratio * variance:
-                self.deformation, self._weights = deformation, np.ones(self._timeline.count)
+                self.deformation, self._weights = deformation, np.ones(self.timeline.count)
                 self._huber_hu = settings.data_term.huber_threshold * variance**0.5
                 self._damping = max(10 * self._damping, settings.first_damping)
                 self._evaluate(term)
         self._before_step = self.deformation, term.variance
 
     def explained(self, term: SliceDataTerm, motionless: Deformation) -> float:
-        """The share of a still model's residual variance that the motion removes."""
-        term.evaluate(self.deformation, self._weights, self._huber_hu)
-        left = term.variance
-        term.evaluate(motionless, np.ones(self._timeline.count), self._huber_hu)
-        return 1 - left / term.variance
+        """The share of a still model's residual variance that the motion removes.
+
+        If one small thing moves, the Huber threshold hides it, so a wide one is tried as well.
+        """
+        shares = []
+        for huber_hu in (self._huber_hu, self._settings.data_term.first_huber_hu):
+            term.evaluate(self.deformation, self._weights, huber_hu)
+            left = term.variance
+            term.evaluate(motionless, np.ones(self.timeline.count), huber_hu)
+            shares.append(1 - left / term.variance)
+        return max(shares)
 
     def _evaluate(self, term: SliceDataTerm) -> None:
         if self._prior:
             self.deformation = self._normalised(self._prior)
         term.evaluate(self.deformation, self._weights, self._huber_hu)
-        self._weights = frame_weights(term.residuals, self._settings.outliers)
+        self._weights = frame_weights(term.residuals, self._settings.outliers, self.timeline)
         self._huber_hu = self._settings.data_term.huber_threshold * term.variance**0.5
 
     def _add_surrogates(self, term: SliceDataTerm, prior: BreathPrior, count: int) -> None:
         while (role := len(self._breathing.fields)) < count:
             self._evaluate(term)
             known = self._breathing.surrogates
-            if role == RATE:
+            if role == SECOND and self._second is not None:
+                values = self._second / (self._second.std() or 1)
+            elif role == RATE:
                 values = prior.derivative @ known[:, MAIN]
             else:
                 values = initial_leftover(term, known, self._settings.initial)
@@ -160,7 +174,7 @@ class Solver:
         prior: SurrogatePrior | None,
     ) -> Deformation:
         regulariser = Regulariser(
-            *(start, self._timeline, term.stack.grid),
+            *(start, self.timeline, term.stack.grid),
             *(weight * stage.regularisation, field_weights, self._settings.regulariser),
         )
         data = SliceLinearisation(term, start)

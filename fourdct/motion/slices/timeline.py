@@ -125,7 +125,7 @@ def _periodic_edges(jumps: np.ndarray, slice_mm: float, settings: SlabSettings) 
         return edges
     logs = np.log(jumps + 1e-3)
     padded = np.pad(logs, 1, mode="reflect")
-    rises = logs - (padded[:-2] + padded[2:]) / 2
+    rises = logs - np.maximum(padded[:-2], padded[2:])
     best, longest = settings.least_evidence, settings.thickest_mm / slice_mm
     for period in range(2, int(min(longest, len(jumps))) + 1):
         for first in range(period):

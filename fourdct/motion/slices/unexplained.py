@@ -1,0 +1,129 @@
+"""Compact things in a sorted scan that the motion does not explain, such as passing gas.
+
+For those, the scanner's voxels are better than the model's. They are taken out of the slices, so
+that the reference does not spread them to other phases, and put back into their own phase.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.data import Deformation, Grid, Timeline
+from fourdct.data.boxes import indices_in, places_of
+from fourdct.motion.slices.reference import rebuild_reference, slices_of
+from fourdct.motion.slices.settings import ReferenceSettings, UnexplainedSettings
+from fourdct.motion.spline import displacement_at
+from fourdct.motion.stack import Stack
+from fourdct.motion.warp import render
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """One such thing, in one phase."""
+
+    box: tuple[slice, slice, slice]
+    mask: np.ndarray
+    departure: np.ndarray
+    """(z, y, x) within the box: where it is, and its HU beyond what the other phases show."""
+
+
+class Unexplained:
+    """The patches of each phase. `weights` (moment) are the frame weights, and the `outliers`
+    (moment) are those that fit badly as a whole.
+    """
+
+    def __init__(
+        self,
+        stack: Stack,
+        deformation: Deformation,
+        timeline: Timeline,
+        weights: np.ndarray,
+        outliers: np.ndarray,
+        rebuilding: ReferenceSettings,
+        settings: UnexplainedSettings,
+    ) -> None:
+        self._stack, self._deformation = stack, deformation
+        low, high, first, _ = timeline.slabs.T
+        self._first_moments = np.repeat(first, high - low)
+        slices = slices_of(stack, timeline, deformation.surrogates, weights)
+        reference = rebuild_reference(slices, stack.grid, timeline, deformation, rebuilding, False)
+        departures = np.empty((stack.table.shape[1], *stack.grid.shape), np.int16)
+        for bottom, top, start, stop in timeline.slabs:
+            slab, states = (
+                stack.grid.part(np.s_[bottom:top, :, :]),
+                deformation.surrogates[start:stop],
+            )
+            residuals = stack.pixels[stack.table[bottom:top].T].astype(np.float32)
+            residuals -= render(reference, deformation, states, slab)
+            # The median is what the reference has wrongly taken from the other phases.
+            residuals -= np.median(residuals, axis=0)
+            departures[:, bottom:top] = residuals.clip(-32768, 32767)
+        # A blend, or an outlying frame, shows artifacts rather than things.
+        moments = self._first_moments + np.arange(len(departures))[:, None]
+        sound = (stack.slice_weights[stack.table.T] > 0.5) & ~outliers[moments]
+        self.patches = [
+            _compact_blobs(*phase, stack.grid, settings)
+            for phase in zip(departures, sound, strict=True)
+        ]
+
+    @property
+    def cleaned(self) -> Stack:
+        """The slices without the patches."""
+        stack = self._stack
+        pixels = stack.pixels.copy() if any(self.patches) else stack.pixels
+        for phase, patches in enumerate(self.patches):
+            for patch in patches:
+                z, y, x = patch.box
+                where = stack.table[z, phase], y, x
+                pixels[where] = np.where(
+                    patch.mask, stack.pixels[where] - patch.departure, pixels[where]
+                )
+        return replace(stack, pixels=pixels)
+
+    def put_back(self, volume: np.ndarray, grid: Grid, state: np.ndarray, phase: int) -> None:
+        """Pastes a phase's patches into a volume, shifted as their surroundings are in `state`."""
+        stack, deformation = self._stack, self._deformation
+        for patch in self.patches[phase]:
+            own, (z, y, x) = stack.grid.part(patch.box), patch.box
+            seen_in = deformation.surrogates[self._first_moments[z] + phase].mean(axis=0)
+            change = np.tensordot(seen_in - state, deformation.fields, 1)
+            shift = displacement_at(change, deformation.control_grid, own.box.mean(axis=1)[None]).T
+            where = grid.within(own.box + shift)
+            if not volume[where].size:
+                continue
+            at = indices_in(own, places_of(grid.part(where)) - shift[..., None, None])
+            seen, share = (
+                ndimage.map_coordinates(values, at, np.float32, order=1, mode="nearest")
+                for values in (stack.pixels[stack.table[z, phase], y, x], patch.mask.view(np.uint8))
+            )
+            volume[where] = np.rint(volume[where] + share * (seen - volume[where]))
+
+
+def _compact_blobs(
+    departures: np.ndarray, sound: np.ndarray, grid: Grid, settings: UnexplainedSettings
+) -> list[Patch]:
+    """The blobs in one phase's departures (z, y, x) that lie mostly in `sound` (z) slices."""
+    spacing, patches = np.array(grid.spacing[::-1]), []
+    widths = np.rint(settings.smallest_mm / spacing).astype(int).clip(1, 99)
+    strength = np.abs(ndimage.uniform_filter(departures, widths, np.float32))
+    seeds = strength > settings.least_hu
+    if not seeds.any():
+        return []
+    # A thing that touches a long misplaced edge parts from it at a higher threshold.
+    for threshold in (settings.faintest_hu, settings.least_hu, 2 * settings.least_hu):
+        labels, _ = ndimage.label(strength > threshold)
+        boxes = ndimage.find_objects(labels)
+        for label in np.unique(labels[seeds & (labels > 0)]):
+            sides = boxes[label - 1]
+            extent = (spacing * [side.stop - side.start for side in sides]).max()
+            if extent > settings.largest_mm:
+                continue
+            z, y, x = (slice(max(side.start - 2, 0), side.stop + 2) for side in sides)
+            mask = ndimage.binary_dilation(labels[z, y, x] == label, np.ones((3, 3, 3)))
+            seeds[z, y, x] &= ~mask
+            if sound[sides[0]].mean() > 0.6:
+                patches.append(Patch((z, y, x), mask, departures[z, y, x].copy()))
+        if not seeds.any():
+            break
+    return patches

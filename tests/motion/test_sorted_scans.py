@@ -1,0 +1,159 @@
+"""Sorted 4D CTs that are no textbook thorax: helical seams, phantoms, and things that pass by."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import quick
+from cone_beam import rms
+
+from fourdct import Grid, Image, fit_motion_model, itv, mc_recon, read, simulate_scan, track, write
+from fourdct.data import SortedHelical
+from fourdct.metrics.masks import ball_mask
+from fourdct.motion.breath import BreathSettings, representative_breath
+from fourdct.motion.slices.runs import find_runs
+from fourdct.motion.slices.timeline import find_timeline
+from fourdct.motion.stack import stack_of
+
+GRID = Grid((44, 32, 36), (4, 4, 3), (-86, -62, -52.5))
+PHASES = tuple(range(0, 100, 10))
+X, Y, Z = np.meshgrid(*map(GRID.centres, range(3)), indexing="ij", sparse=True)
+X, Y, Z = X.T, Y.T, Z.T
+BALL_AT = (-38, 6)
+
+
+def ball(z, radius=6.0, at=BALL_AT):
+    return (0.5 + (radius - np.sqrt((X - at[0]) ** 2 + (Y - at[1]) ** 2 + (Z - z) ** 2)) / 3).clip(
+        0, 1
+    )
+
+
+def chest():
+    body = np.where(np.hypot(X / 80, Y / 54) < 1, 20.0, -1000.0)
+    return np.where(np.hypot((abs(X) - 38) / 30, Y / 38) < 1, -800, body) + 0 * Z
+
+
+def scanned(volumes):
+    noise = np.random.default_rng(0).normal(0, 10, np.shape(volumes))
+    return Image(np.rint(volumes + noise).astype(np.int16), GRID, PHASES)
+
+
+def heights(travel):
+    return -travel / 2 * np.cos(2 * np.pi * np.arange(10) / 10)
+
+
+def ball_heights(voxels):
+    mass = (voxels + 700).clip(0) * (np.hypot(X - BALL_AT[0], Y - BALL_AT[1]) < 14)
+    return mass.sum(axis=(2, 3)) @ GRID.centres(2) / mass.sum(axis=(1, 2, 3))
+
+
+def fitted(scan):
+    return fit_motion_model(scan, settings=quick.SLICES)
+
+
+@pytest.fixture(scope="module")
+def lone_ball():
+    truth = np.array([chest() + 830 * ball(z) for z in heights(30)])
+    scan = scanned(truth)
+    return truth, scan, fitted(scan)
+
+
+def test_a_small_ball_keeps_a_travel_of_several_times_its_size(lone_ball):
+    truth, scan, motion = lone_ball
+    result = mc_recon(motion, scan).voxels
+    assert ball_heights(result) == pytest.approx(heights(30), abs=1.5)
+    assert track(motion, [(*BALL_AT, 0)]).places[0, :, 2] == pytest.approx(heights(30), abs=1.5)
+    assert rms(result - truth) < rms(scan.voxels - truth)
+
+
+def test_no_value_is_invented(lone_ball):
+    truth, _, motion = lone_ball
+    scan = Image(np.rint(truth).astype(np.int16), GRID, PHASES)
+    motion = replace(motion, scan=replace(motion.scan, fingerprint=stack_of(scan).fingerprint()))
+    result = mc_recon(motion, scan).voxels
+    assert (result.min(), result.max()) == (-1000, 30)
+
+
+def test_gas_stays_in_its_own_phases(lone_ball):
+    truth, gas = lone_ball[0].copy(), ball(20, 10, (0, -30))
+    truth[3:5] -= 1000 * gas
+    scan = scanned(truth)
+    errors = np.abs(mc_recon(fitted(scan), scan).voxels - truth)[:, gas == 1]
+    assert errors.max() < 150
+
+
+def test_a_rod_slides_in_a_still_body():
+    bore = np.hypot(X - BALL_AT[0], Y - BALL_AT[1])
+    body = 1000 * (np.hypot(X / 80, Y / 54) < 1) * (bore > 26) * (abs(Z) < 27) - 1000
+    rods = (
+        (0.5 + (36 - abs(Z - z)) / 3).clip(0, 1) * (bore < 24) * (250 + 750 * ball(z, 10))
+        for z in heights(18)
+    )
+    scan = scanned([body + rod for rod in rods])
+    motion = fit_motion_model(scan)
+    result, far = mc_recon(motion, scan).voxels, np.broadcast_to(bore > 45, GRID.shape)
+    assert ball_heights(result) == pytest.approx(heights(18), abs=1.5)
+    assert track(motion, [(*BALL_AT, 0)]).places[0, :, 2] == pytest.approx(heights(18), abs=1.5)
+    assert rms((result - body)[:, far]) < rms((scan.voxels - body)[:, far])
+
+
+def test_a_failed_fit_gives_the_scanners_images(lone_ball, caplog):
+    _, scan, motion = lone_ball
+    assert np.array_equal(mc_recon(replace(motion, explained=0.2), scan).voxels, scan.voxels)
+    assert "the scanner's own images" in caplog.text
+
+
+def test_breaths_that_peak_in_different_phases_keep_their_depth():
+    scan = scanned(np.zeros((10, *GRID.shape)))
+    timeline = find_timeline(scan, stack_of(scan), quick.SLICES.slabs)
+    late = np.resize([0, 10, -10], len(timeline.positions))[timeline.position_of]
+    depth = np.cos(np.pi * (timeline.phases - late) / 100) ** 4
+    usual, flat = (
+        representative_breath(depth[:, None], depth, timeline, np.ones(len(depth)), settings)
+        for settings in (BreathSettings(), BreathSettings(most_deepening=1))
+    )
+    assert np.ptp(flat) < 0.95
+    assert np.ptp(usual) == pytest.approx(1, abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def helical():
+    return simulate_scan(
+        "helical-sorted", size=(64, 48, 40), spacing=(6, 6, 3), noise=40, moments=1, seed=2
+    )
+
+
+def runs_of(scan):
+    stack = stack_of(scan)
+    return find_runs(stack, find_timeline(scan, stack, quick.SLICES.slabs), quick.SLICES.runs)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_the_runs_are_the_scanners_moments_in_the_order_of_time(helical, way):
+    scan = replace(helical.sorted, voxels=helical.sorted.voxels[:, ::way])
+    _, true = np.unique(helical.sorted_times[:, ::way].T.ravel(), return_inverse=True)
+    apart = runs_of(scan).runs - true
+    assert np.mean(apart == np.median(apart)) > 0.9
+
+
+def test_no_seams_are_found_where_there_are_none(helical):
+    order = np.random.default_rng(0).permuted(np.tile(np.arange(10), (40, 1)), axis=1).T
+    assert (
+        runs_of(replace(helical.sorted, voxels=helical.sorted.voxels[order, np.arange(40)])) is None
+    )
+    assert runs_of(scanned([chest()] * 10)) is None
+
+
+def test_a_helical_motion_keeps_its_runs_and_counts_breaths(helical, tmp_path, caplog):
+    write(fitted(helical.sorted), tmp_path / "motion.npz")
+    motion = read(tmp_path / "motion.npz")
+    assert isinstance(motion.acquisition, SortedHelical)
+    runs = motion.acquisition.runs
+    assert len(np.unique(motion.deformation.surrogates, axis=0)) == runs.max() + 1 < len(runs) / 3
+    assert np.array_equal(replace(motion, misfit=motion.misfit).acquisition.runs, runs)
+    caplog.set_level("INFO")
+    mask = ball_mask(motion.grid, motion.grid.box.mean(axis=1), 12)[None].astype(np.int16)
+    itv(motion, Image(mask, motion.grid), drawn_on="50%", percentile=100)
+    (breaths,) = (record.args[1] for record in caplog.records if "breaths stray" in record.msg)
+    true = len(np.unique(helical.sorted_times)) / 10
+    assert true <= breaths <= true + 2
