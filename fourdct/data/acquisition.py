@@ -63,18 +63,24 @@ class SortedHelical(Slabs):
     kind: ClassVar[str] = "sorted helical"
     runs: np.ndarray
     """(moment): its run. Runs are numbered in the order of time, one for each phase of a breath."""
-    blends: np.ndarray
-    """(moment): the share of its slice that comes from the run beyond the nearest seam."""
+    centres: np.ndarray
+    """(run): the slice index on which the beam was centred. It changes in proportion to time."""
+    window: np.ndarray
+    """Up to the first of these distances from its centre, in slices, a run counts fully in a slice,
+    and beyond the second not at all. Both are zero if every slice comes from one run alone."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        timeline, shapes = self.timeline, {self.runs.shape, self.blends.shape}
-        if not timeline.helical or timeline.phases is None or shapes != {(timeline.count,)}:
+        timeline, runs, window = self.timeline, self.runs, self.window
+        if not timeline.helical or timeline.phases is None or runs.shape != (timeline.count,):
             raise ValueError("a sorted helical scan needs a phase and a run for each slice")
-        if np.ptp(timeline.frame_counts) or not 0 <= self.runs.min() <= self.runs.max() < len(
-            self.runs
-        ):
+        in_step = not np.ptp(timeline.frame_counts) and self.centres.ndim == 1
+        if not in_step or not np.array_equal(np.unique(runs), np.arange(len(self.centres))):
             raise ValueError("its runs are not those of its slices")
+        if np.ptp((runs - np.arange(len(runs))) % timeline.frame_counts[0]):
+            raise ValueError("its runs do not follow its phases")
+        if window.shape != (2,) or (window.any() and not 0 <= window[0] < window[1]):
+            raise ValueError("its window must be two distances, the lesser first")
 
     @property
     def moments_by_breath(self) -> list[np.ndarray]:

@@ -27,12 +27,9 @@ class Stack:
     grid: Grid
     table: np.ndarray
     """(z, frame): indices into `pixels`, then -1."""
-    weights: np.ndarray | None = None
-    """(slice): how much each counts, if they differ."""
-
-    @property
-    def slice_weights(self) -> np.ndarray:
-        return np.ones(len(self.pixels), np.float32) if self.weights is None else self.weights
+    shares: np.ndarray | None = None
+    """(z, frame): the frame's share of its slice, if slices blend one phase of several breaths.
+    Such a slice is in the table once for each."""
 
     @property
     def frame_counts(self) -> np.ndarray:
@@ -64,8 +61,13 @@ class Stack:
         if grid == self.grid:
             return self
         kept = table >= 0
-        pixels = np.ascontiguousarray(self.pixels[table[kept], where[1], where[2]])
-        return Stack(pixels, grid, np.where(kept, kept.cumsum().reshape(kept.shape) - 1, -1))
+        used = table[kept][np.sort(np.unique(table[kept], return_index=True)[1])]
+        renumbered = np.full(len(self.pixels) + 1, -1)
+        renumbered[used] = np.arange(len(used))
+        pixels = np.ascontiguousarray(self.pixels[used, where[1], where[2]])
+        return Stack(
+            pixels, grid, renumbered[table], None if self.shares is None else self.shares[where[0]]
+        )
 
     def filtered(self, matrices: list[sparse.csr_array], grid: Grid) -> "Stack":
         """The slices on `grid`, through one matrix along y and one along x."""

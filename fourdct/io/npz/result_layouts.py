@@ -45,8 +45,8 @@ REFERENCE, SLICE = "reference_", "slice_"
 """The prefixes of the fields that name a registration's image, and of those for each slice."""
 VIEW_FACTS = ("angles", "times", "signal", "phases")
 SLICE_FACTS = ("moments", "z", "before", "after", "in_lung", "failed")
-RUN_FACTS = {"runs": whole, "blends": finite}
-"""Of a sorted helical scan, with how each is read."""
+RUN_FACTS = ("runs", "centres", "window")
+"""Of a sorted helical scan."""
 
 
 def _encode_path(path: Path, folder: Path | None) -> Fields:
@@ -197,6 +197,16 @@ def _decode_settings(settings: Any) -> Fields:
     raise ValueError("its settings are not a table of names and finite values")
 
 
+def _decode_runs(fields: Fields, timeline: Timeline) -> Fields:
+    runs = whole(fields["runs"])
+    if fields["version"] > 4:
+        return {"runs": runs} | {name: finite(fields[name]) for name in RUN_FACTS[1:]}
+    # Version 4 took each slice for its own run alone.
+    _, order, counts = np.unique(runs, return_inverse=True, return_counts=True)
+    centres = np.bincount(order, timeline.position_of) / counts
+    return {"runs": runs, "centres": centres, "window": np.zeros(2)}
+
+
 def _decode_motion(fields: Fields, source: Source) -> Motion:
     def single(name: str) -> np.ndarray:
         return np.ascontiguousarray(np.asarray_chkfinite(fields[name], np.float32))
@@ -227,12 +237,12 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
         _decode_registration(fields, timeline, source) if registered else None,
         settings=_decode_settings(fields["settings"]) if stated else {},
         kind=_decode_acquisition(fields) if stated else None,
-        details={name: read(fields[name]) for name, read in RUN_FACTS.items() if name in fields},
+        details=_decode_runs(fields, timeline) if "runs" in fields else {},
     )
     return Motion(**arguments)
 
 
 NAMING_A_SCAN: dict[type, Kind] = {
     Binning: Kind("binning", "a binning", 2, _encode_binning, _decode_binning),
-    Motion: Kind("motion", "a motion model", 4, _encode_motion, _decode_motion),
+    Motion: Kind("motion", "a motion model", 5, _encode_motion, _decode_motion),
 }

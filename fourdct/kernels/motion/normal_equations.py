@@ -165,7 +165,7 @@ def _prepare_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
                 for k in range(count):
                     descent = _times(hessian, entry, _get(fields, k))
                     for j in range(count):
-                        blocks[moment, k, j] += lanes.total(_dot(_get(fields, j), descent))
+                        blocks[entry, k, j] += lanes.total(_dot(_get(fields, j), descent))
         for cell in range(len(inverse_hessian)):
             _invert(inverse_hessian, cell)
 
@@ -174,7 +174,7 @@ def _prepare_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
 def prepare(cells: Cells, blocks: np.ndarray) -> None:
     """Fills `reference_cells` and their ranges, `inverse_hessian` and `blocks`, from zeros.
 
-    `blocks` (row, moment, surrogate, surrogate) are those of J'J for each frame's surrogate values,
+    `blocks` (row, entry, surrogate, surrogate) are those of J'J for each frame's surrogate values,
     with the reference held fixed.
     """
     for row in prange(len(blocks)):
@@ -195,7 +195,7 @@ def _product_row(
     surrogates, zero = cells.surrogates, lanes.filled(0)
     count, entries = surrogates.shape[1], cells.hessian.shape[2]
     fields, other = aligned_zeros((count, 3, WIDTH)), aligned_zeros((count, 3, WIDTH))
-    descents = aligned_zeros((entries, 3, WIDTH))
+    descents, by_lane = aligned_zeros((entries, 3, WIDTH)), aligned_zeros((surrogates.size, WIDTH))
     for strip in range(cells.occupied.shape[1]):
         hessian, first_order = cells.hessian[row, strip], cells.first_order[row, strip]
         inverse_hessian = cells.inverse_hessian[row, strip]
@@ -237,9 +237,13 @@ def _product_row(
                     descent = _plus(descent, -absorbed, absorbed_part)
                 for k in range(count):
                     _put(other, k, _plus(_get(other, k), surrogates[moment, k], descent))
-                    on_surrogates[moment, k] += lanes.total(_dot(_get(fields, k), descent))
+                    at = (moment * count + k) * WIDTH
+                    store(by_lane, at, load(by_lane, at) + _dot(_get(fields, k), descent))
             for channel in range(3 * count):
                 store(on_fields, (layer, channel, row, strip * WIDTH), load(other, channel * WIDTH))
+    for moment in range(len(surrogates)):
+        for k in range(count):
+            on_surrogates[moment, k] += lanes.total(load(by_lane, (moment * count + k) * WIDTH))
 
 
 @parallel

@@ -55,8 +55,10 @@ class Slices(NamedTuple):
     weights: np.ndarray
     spans: np.ndarray
     """(z, y, 2): the part of each row that counts."""
-    slice_weights: np.ndarray
-    """(slice): its weight in the reference and in the data term."""
+    shares: np.ndarray
+    """(z, repeat): that moment's share of its slice. It is below one in a blend of moments."""
+    period: int
+    """The repeats that blend into one slice are so far apart."""
 
 
 @inline
@@ -214,6 +216,35 @@ def render(
 
 
 @inline
+def _blend_residuals(
+    reference: np.ndarray,
+    sampling: SamplingGrid,
+    slices: Slices,
+    z: int,
+    y: int,
+    fields: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Gives a row's residual in each slice that is a blend, as `out` (repeat % period, x)."""
+    start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
+    for repeat in range(slices.table.shape[1]):
+        index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
+        share, slot = slices.shares[z, repeat], repeat % slices.period
+        if index < 0 or share == 1:
+            continue
+        denser = _density_change(sampling, z, slices.surrogates, moment)
+        for x in range(start & -WIDTH, stop, WIDTH):
+            live = _first(stop - x) ^ _first(start - x)
+            place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
+            value = sample(reference, place, live)[0]
+            if repeat == slot:
+                left = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
+            else:
+                left = load(out, (slot, x))
+            store(out, (slot, x), left - share * (value + denser * _lung_share(value)))
+
+
+@inline
 def _backproject_row(
     reference: np.ndarray,
     sampling: SamplingGrid,
@@ -222,16 +253,20 @@ def _backproject_row(
     y: int,
     first: bool,
     fields: np.ndarray,
+    blends: np.ndarray,
     out: np.ndarray,
 ) -> None:
     start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
     row_fields(sampling, z, y, start, stop, fields)
+    if not first:
+        _blend_residuals(reference, sampling, slices, z, y, fields, blends)
     for repeat in range(slices.table.shape[1]):
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
             break
         denser = _density_change(sampling, z, slices.surrogates, moment)
-        weight = slices.weights[moment] * slices.slice_weights[index]
+        share, slot = slices.shares[z, repeat], repeat % slices.period
+        weight = slices.weights[moment] * share
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
             place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
@@ -239,6 +274,8 @@ def _backproject_row(
             if first:
                 splat(reference, place, live, lanes.filled(weight))
                 residual = seen - denser * _lung_share(seen)
+            elif share < 1:
+                residual = load(blends, (slot, x))
             else:
                 value = sample(reference, place, live)[0]
                 residual = seen - value - denser * _lung_share(value)
@@ -261,9 +298,10 @@ def backproject(
     """
     for tile in prange(len(tiles)):
         fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
+        blends = aligned_zeros((slices.period, len(sampling.x)))
         for z in range(tiles[tile, 0], tiles[tile, 1]):
             for y in range(tiles[tile, 2], tiles[tile, 3]):
-                _backproject_row(reference, sampling, slices, z, y, first, fields, out)
+                _backproject_row(reference, sampling, slices, z, y, first, fields, blends, out)
 
 
 @inline
@@ -276,30 +314,41 @@ def _linearise_row(
     per_mm: np.ndarray,
     huber_threshold: float,
     fields: np.ndarray,
+    blends: np.ndarray,
+    first_moment: int,
     sums: np.ndarray,
 ) -> None:
     start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
     row_fields(sampling, z, y, start, stop, fields)
+    _blend_residuals(reference, sampling, slices, z, y, fields, blends)
     for repeat in range(slices.table.shape[1]):
         index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
         if index < 0:
             break
         denser = _density_change(sampling, z, slices.surrogates, moment)
+        share, blend, frame = (
+            slices.shares[z, repeat],
+            repeat % slices.period,
+            moment - first_moment,
+        )
         for x in range(start & -WIDTH, stop, WIDTH):
             live = _first(stop - x) ^ _first(start - x)
             place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
             value, gx, gy, gz = sample(reference, place, live)
             gx, gy, gz, q = gx * per_mm[0], gy * per_mm[1], gz * per_mm[2], _lung_share(value)
-            r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - denser * q
+            if share < 1:
+                r = load(blends, (blend, x))
+            else:
+                r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - denser * q
             huber = huber_threshold / lanes.sqrt(huber_threshold * huber_threshold + r * r)
-            weight = lanes.where(live, huber * slices.slice_weights[index], 0.0)
+            weight = lanes.where(live, huber * share, 0.0)
             wx, wy, wz, wq = weight * gx, weight * gy, weight * gz, weight * q
             products = (
                 wx * gx, wy * gy, wz * gz, wx * gy, wx * gz, wy * gz,
                 wx * r, wy * r, wz * r, wq * q, wq * r, weight * r * r,
             )  # fmt: skip
             for slot in range(12):
-                store(sums, (repeat, slot, x), load(sums, (repeat, slot, x)) + products[slot])
+                store(sums, (frame, slot, x), load(sums, (frame, slot, x)) + products[slot])
 
 
 @inline
@@ -326,15 +375,17 @@ def _linearise_cells(
 ) -> None:
     fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
     width = out.shape[2] * WIDTH
-    sums = aligned_zeros((slices.table.shape[1], 12, width * cell + WIDTH))
+    blends = aligned_zeros((slices.period, len(sampling.x)))
+    sums = aligned_zeros(((layers[:, 3] - layers[:, 2]).max(), 12, width * cell + WIDTH))
     entry = 0
     for low, high, first, last in layers:
         sums.reshape(-1)[:] = 0
         for z in range(low, high):
             for y in range(row * cell, min((row + 1) * cell, len(sampling.y))):
                 _linearise_row(
-                    reference, sampling, slices, z, y, per_mm, huber_threshold, fields, sums
-                )
+                    reference, sampling, slices, z, y, per_mm, huber_threshold,
+                    fields, blends, first, sums,
+                )  # fmt: skip
         for repeat in range(last - first):
             for slot in range(12):
                 _sum_cells(sums, repeat, slot, cell, width)
@@ -359,7 +410,8 @@ def linearise(
 
     A cell is `cell` pixels square, a power of two, and as thick as its layer (z, z, moment,
     moment). `out` is the buffer of a `CellSums`. Residuals beyond `huber_threshold` count
-    linearly.
+    linearly. Each moment of a blend gets the blend's residual, weighted by its share: the gradient
+    is then exact, and the curvature errs on the safe side.
     """
     for row in prange(out.shape[1]):
         _linearise_cells(

@@ -8,6 +8,7 @@ from fourdct.motion.cone_beam.projector import Gradients
 from fourdct.motion.cone_beam.settings import HessianSettings
 from fourdct.motion.cone_beam.support import Volume
 from fourdct.motion.optimise.gauss_newton import Linearisation, Pair
+from fourdct.motion.optimise.preconditioners import Sightings
 from fourdct.motion.optimise.regulariser import by_plane, mixed
 from fourdct.resampling import axis_weights
 
@@ -35,7 +36,7 @@ class ViewLinearisation(Linearisation):
         cell_mm = np.divide(control_grid.spacing, settings.cells_a_control_point)
         cells = grid.resized(grid.resized(spacing=tuple(cell_mm)).size)
         super().__init__(deformation, [cells.centres(axis) for axis in range(3)])
-        self.surrogate_blocks, self.absorbed_runs, self._descent = blocks, [], descent
+        self.sightings, self._descent = Sightings(np.arange(len(blocks)), blocks), descent
         self._tensor = _structure_tensor(reference, cells, settings)
         self._diagonal = self._at_control_points(np.einsum("zaayx->zayx", self._tensor))
         self._damping = F32(settings.uniform_damping * self._diagonal.mean())
@@ -53,7 +54,7 @@ class ViewLinearisation(Linearisation):
         by_axis = moves.reshape(len(moves), -1, 3, *moves.shape[2:])
         products = np.einsum("zabyx,zkbyx->zkayx", self._tensor, by_axis).reshape(moves.shape)
         on_fields = self._at_control_points(products) + self._damping * weighted
-        return on_fields, np.einsum("tkl,tl->tk", self.surrogate_blocks, d_surrogates)
+        return on_fields, np.einsum("tkl,tl->tk", self.sightings.blocks, d_surrogates)
 
     def hessian_diagonal(self) -> np.ndarray:
         return self._diagonal + self._damping

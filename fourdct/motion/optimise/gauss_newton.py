@@ -9,27 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from fourdct.data import Deformation
 from fourdct.kernels.separable import along
+from fourdct.motion.optimise.preconditioners import (
+    ForFields,
+    ForSurrogates,
+    Sightings,
+    block_diagonal,
+)
 from fourdct.motion.optimise.priors import SurrogatePrior
-from fourdct.motion.optimise.regulariser import Regulariser
+from fourdct.motion.optimise.regulariser import Regulariser, by_plane
 from fourdct.motion.spline import basis
 
 F32 = np.float32
 Pair = tuple[np.ndarray, np.ndarray]
 """A vector over the unknowns: its part for the coefficients (z, surrogate and axis, y, x), and its
 part for the surrogates (moment, surrogate)."""
-SPLINE_OVERLAP = 0.15
-"""Turns a Hessian that is summed under a spline into about its coefficient's diagonal entry."""
-# These three shape only the preconditioners, and so how fast the conjugate gradients converge.
-REGULARISER_OVERLAP = 0.4
-"""A like factor on the regulariser's diagonal, for the neighbours that it couples."""
-COVARIANCE_FLOOR = 0.01
-"""Added to each surrogate's variance, for the planes in which it hardly varies."""
-ABSORBED_SHARE = 0.9
-"""The share of a run's mean shift that the reference is taken to absorb. At 1 it is singular."""
 
 
 class Linearisation(ABC):
@@ -39,10 +35,7 @@ class Linearisation(ABC):
     model's data, and r the residual. Both are summed in cells, which have the given `centres`.
     """
 
-    surrogate_blocks: np.ndarray
-    """(moment, surrogate, surrogate): the blocks of J'J for each moment's own values."""
-    absorbed_runs: list[slice]
-    """Runs of moments whose common shift the reference would absorb."""
+    sightings: Sightings
 
     def __init__(self, deformation: Deformation, centres: Sequence[np.ndarray]) -> None:
         self._bases = [basis(deformation.control_grid, axis, centres[axis]) for axis in range(3)]
@@ -86,15 +79,17 @@ class GaussNewton:
         self._data, self._regulariser, surrogates = data, regulariser, deformation.surrogates
         (fields, values), (field_costs, value_costs) = data.descent(), regulariser.gradient()
         on_surrogates = values - value_costs
-        self._for_fields = _field_preconditioner(data, regulariser)
-        self._for_surrogates: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+        self._for_fields = ForFields(data.hessian_diagonal(), regulariser)
+        self._for_surrogates: ForSurrogates | None = None
         self._matrix = sparse.csr_array((surrogates.size,) * 2)
         if prior is not None:
             on_surrogates.flat += prior.target - prior.matrix @ surrogates.ravel()
-            self._matrix = prior.matrix + damping * _block_diagonal(data.surrogate_blocks)
-            blocks = data.surrogate_blocks + regulariser.surrogate_blocks()
-            damped = replace(prior, matrix=self._matrix)
-            self._for_surrogates = _surrogate_preconditioner(blocks, data.absorbed_runs, damped)
+            blocks = data.sightings.by_moment(len(surrogates))
+            self._matrix = prior.matrix + damping * block_diagonal(blocks)
+            self._for_surrogates = ForSurrogates(
+                *(data.sightings, surrogates, by_plane(deformation.fields), regulariser),
+                replace(prior, matrix=self._matrix),
+            )
         self.descent: Pair = fields - field_costs, on_surrogates
         """Half the negative gradient of the whole objective."""
 
@@ -107,7 +102,10 @@ class GaussNewton:
         return np.add(a, c, out=a), b + d + (self._matrix @ change[1].ravel()).reshape(b.shape)
 
     def _precondition(self, residual: Pair) -> Pair:
-        return self._for_fields(residual[0]), self._for_surrogates(residual[1])
+        d_fields = self._for_fields(residual[0])
+        if self._for_surrogates is None:
+            return d_fields, np.zeros_like(residual[1])
+        return d_fields, self._for_surrogates(*residual, d_fields)
 
 
 def changed(
@@ -118,62 +116,6 @@ def changed(
         surrogates=(deformation.surrogates + d_surrogates).astype(F32),
         fields=deformation.fields + d_fields.swapaxes(0, 1).reshape(deformation.fields.shape),
     )
-
-
-def _field_preconditioner(
-    data: Linearisation, regulariser: Regulariser
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A Jacobi preconditioner, after mixing each plane's surrogates to uncouple them."""
-    nz, count, _ = regulariser.covariance.shape
-    plain = regulariser.field_weights.T[..., None] * np.eye(count)
-    covariance = regulariser.covariance[:, None] + COVARIANCE_FLOOR * np.eye(count)
-    root = np.linalg.inv(np.linalg.cholesky(covariance + plain))
-    spectrum, axes = np.linalg.eigh(root @ covariance @ root.swapaxes(2, 3))
-    axes = (root.swapaxes(2, 3) @ axes).astype(F32)
-    seen = spectrum[..., None] * SPLINE_OVERLAP * data.hessian_diagonal().reshape(nz, 3, 1, -1)
-    penalised = REGULARISER_OVERLAP * regulariser.diagonal.reshape(nz, 3, 1, -1)
-    inverse = (1 / (seen + penalised)).astype(F32)
-
-    def apply(residual: np.ndarray) -> np.ndarray:
-        out = np.empty_like(residual)
-        old, new = (v.reshape(nz, count, 3, -1).swapaxes(1, 2) for v in (residual, out))
-        np.matmul(axes, (axes.swapaxes(2, 3) @ old) * inverse, out=new)
-        return out
-
-    return apply
-
-
-def _surrogate_preconditioner(
-    blocks: np.ndarray, absorbed_runs: list[slice], prior: SurrogatePrior
-) -> Callable[[np.ndarray], np.ndarray]:
-    """The inverse Hessian for fixed fields, if the reference absorbs most of each run's mean shift.
-
-    It is projected, so that the conjugate gradients keep to the prior's constraints.
-    """
-    parts, count = [], blocks.shape[1]
-    for run in absorbed_runs:
-        column = blocks[run].reshape(-1, count)
-        absorbed = column @ np.linalg.pinv(blocks[run].sum(axis=0), hermitian=True) @ column.T
-        parts.append(-ABSORBED_SHARE * absorbed)
-    matrix = prior.matrix + _block_diagonal(blocks)
-    if parts:
-        matrix += sparse.block_diag(parts)
-    solver = splu(sparse.csc_array(prior.basis.T @ matrix @ prior.basis))
-    reduce = prior.basis.T.tocsr()
-    constraints = reduce @ prior.constraints
-    responses = solver.solve(constraints)
-    multipliers = np.linalg.pinv(constraints.T @ responses, hermitian=True) @ responses.T
-
-    def apply(residual: np.ndarray) -> np.ndarray:
-        reduced = reduce @ residual.ravel()
-        change = solver.solve(reduced) - responses @ (multipliers @ reduced)
-        return (prior.basis @ change).reshape(-1, count)
-
-    return apply
-
-
-def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
-    return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
 
 
 def _conjugate_gradients(

@@ -35,6 +35,8 @@ class RegulariserSettings:
     does grow towards the diaphragm."""
     z_slope_by_axis: Triple = (1.0, 1.0, 1.0)
     """Factors on that, for displacements along x, y and z."""
+    on_surrogates: bool = True
+    """Otherwise only the fields feel the penalty, and it cannot shrink a breath that no slice shows."""
     about_mean: bool = True
     """Only changes about each couch position's mean count, as the reference absorbs the mean."""
 
@@ -74,6 +76,7 @@ class Regulariser:
     ) -> None:
         points, (hx, hy, hz) = deformation.control_grid, deformation.control_grid.spacing
         self.field_weights, self._about_mean = field_weights, settings.about_mean
+        self._on_surrogates = settings.on_surrogates
         self._position_of, self._first_moments = timeline.position_of, timeline.first_moments
         self._frame_counts = timeline.frame_counts[:, None]
         cover = basis(points, 2, grid.centres(2)).toarray() + 1e-12
@@ -105,9 +108,15 @@ class Regulariser:
         by_channel = np.tile(by_axis, len(deformation.fields)).astype(F32)[:, None, None]
         local = local[:, None]
         self._along_z = local, local if (by_axis == 1).all() else local * by_channel
-        along_z = (third**2).sum(axis=0)[:, None] + np.outer((first**2).sum(axis=0), by_axis)
-        self.diagonal = (local * (2 / hx**2 + 2 / hy**2 + along_z[..., None, None])).astype(F32)
-        """(z, axis, y, x): of the Hessian, for a unit of covariance."""
+        self.stiffness, self.in_plane = local[:, 0], 2 / hx**2 + 2 / hy**2
+        """(z, y, x): the local weight; and the Hessian's diagonal within a plane, for a unit of it."""
+        self._products = [np.einsum("wi,wj->wij", matrix, matrix) for matrix in (third, first)]
+        bands = [
+            [np.pad(products.diagonal(band, 1, 2), ((0, 0), (0, band))) for band in range(4)]
+            for products in self._products
+        ]
+        self.column_bands = np.einsum("dbwz,da->azbw", bands, [np.ones(3), by_axis])
+        """(axis, z, band, z): the Hessian along z, for a unit of stiffness in the last plane."""
 
         self._strain = self._strains(coefficients)
         self._stress = self._stresses(self._strain)
@@ -123,7 +132,7 @@ class Regulariser:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Half the Gauss-Newton Hessian, times a change."""
         d_states, d_strains = self._centred(d_surrogates), self._strains(d_fields)
-        cross = self._per_plane(self._states, d_states)
+        cross = self._on_surrogates * self._per_plane(self._states, d_states)
         pairs = zip(d_strains, self._strain, strict=True)
         stresses = self._stresses([self._weighted(d) + mixed(cross, s) for d, s in pairs])
         on_surrogates = self._per_moment(self._work(d_strains), self._states)
@@ -131,7 +140,21 @@ class Regulariser:
 
     def surrogate_blocks(self) -> np.ndarray:
         """(moment, surrogate, surrogate): nearly the diagonal blocks of `product`."""
-        return np.tensordot(self._shares, self._energy, 1)[self._position_of]
+        return self._by_moment(self._energy)
+
+    def mixing_hessian(self, coefficients: np.ndarray) -> np.ndarray:
+        """Roughly the cost of mixing each plane's fields by a matrix of its own, beyond what a like
+        change of the surrogates would cost. It is a square matrix over (z, surrogate, surrogate)."""
+        nz, count, _ = self.covariance.shape
+        flat, plain = (nz, count, -1), np.diag(self.field_weights.mean(axis=1))
+        weighted = self.stiffness[:, None] * coefficients
+        grams = weighted.reshape(flat) @ coefficients.reshape(flat).swapaxes(1, 2)
+        along_z = np.einsum("wlm,wkn->wlkmn", self.covariance + plain, grams)
+        hessian = np.tensordot(sum(self._products), along_z, (0, 0))
+        hessian[range(nz), range(nz)] += np.einsum(
+            "wlm,wkn->wlkmn", plain + (1 - self._on_surrogates) * self.covariance, self._energy
+        )
+        return hessian.transpose(0, 2, 3, 1, 4, 5).reshape(nz * count**2, -1)
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         weighted = mixed(self.covariance, values)
@@ -149,8 +172,10 @@ class Regulariser:
         return np.tensordot(self._shares.T, products, 1)
 
     def _per_moment(self, matrices: np.ndarray, states: np.ndarray) -> np.ndarray:
-        by_moment = np.tensordot(self._shares, matrices, 1)[self._position_of]
-        return np.einsum("tkl,tl->tk", by_moment, states)
+        return np.einsum("tkl,tl->tk", self._by_moment(matrices), states)
+
+    def _by_moment(self, matrices: np.ndarray) -> np.ndarray:
+        return self._on_surrogates * np.tensordot(self._shares, matrices, 1)[self._position_of]
 
     def _strains(self, coefficients: np.ndarray) -> list[np.ndarray]:
         # Differences within a plane commute with mixing surrogates, so they wait for `_stresses`.

@@ -11,7 +11,6 @@ from fourdct.data import (
     Motion,
     Registered,
     Signal,
-    Slabs,
     SliceScan,
     Timeline,
 )
@@ -237,7 +236,8 @@ def _breaths(
     states = deformation.surrogates
     amplitude = body_amplitude(deformation, survey.grid, tissue_in(survey))
     if breath is None and timeline.count >= settings.least_breath_frames:
-        weights = position_weights(deformation, Slabs(timeline), survey)[timeline.position_of]
+        weights = position_weights(deformation, timeline, survey, timeline.helical)
+        weights = weights[timeline.position_of]
         breath = representative_breath(states, amplitude, timeline, weights, settings.model.breath)
         if len(timeline.positions) > 1:
             # The heartbeat is no part of a breath.

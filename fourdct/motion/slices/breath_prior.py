@@ -3,12 +3,13 @@
 This is P in docs/methods.md. Huang 2024 has no such term.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
-from fourdct.data import Acquisition, Deformation, SortedHelical, Timeline
+from fourdct.data import Deformation, SortedHelical, Timeline
 from fourdct.motion.optimise.priors import PriorTerms, StudentT, SurrogatePrior
 from fourdct.motion.slices.settings import BreathPriorSettings, SliceSettings
 from fourdct.motion.stack import Stack
@@ -16,7 +17,6 @@ from fourdct.motion.surrogates import (
     LEFTOVER,
     MAIN,
     RATE,
-    SECOND,
     derivative_matrix,
     reparametrised,
 )
@@ -31,23 +31,65 @@ def surrogate_count(timeline: Timeline, settings: SliceSettings) -> int:
 
 
 def position_weights(
-    deformation: Deformation, acquisition: Acquisition, coarse: Stack
+    deformation: Deformation, timeline: Timeline, coarse: Stack, by_change: bool
 ) -> np.ndarray:
-    """(couch position): its weight in the representative breath, which is low if little moves."""
-    timeline = acquisition.timeline
-    if not timeline.helical or isinstance(acquisition, SortedHelical):
-        return _visibility(deformation, timeline)
-    # Single slices can trade the size of their surrogates against the fields', so the breath is
-    # sized where an error would show most.
-    starts, _ = timeline.slice_ranges.T
-    return np.array([coarse.frames_at(z).var(axis=0).mean() + 1 for z in starts])
+    """(couch position): its weight in the representative breath, which is low if little moves.
+
+    That is told by the fields, or `by_change` from frame to frame. The second is for single slices,
+    which can trade the size of their surrogates against the fields', and for a rod, whose field is
+    alike where it shows and where it does not.
+    """
+    if not by_change:
+        return _visibility(deformation, _heights(timeline))
+    changes = np.array([coarse.frames_at(z).var(axis=0).mean() for z in range(len(coarse.table))])
+    return np.array([changes[low:high].mean() + 1 for low, high in timeline.slice_ranges])
+
+
+@dataclass(frozen=True, eq=False)
+class BreathGroups:
+    """A scan's moments, in groups that each show about one breath."""
+
+    moments: list[slice]
+    heights: np.ndarray
+    """(group): where it was seen, as a share of the scan's length."""
+    whole: np.ndarray
+    """(group): how far it is trusted to have a usual exhale and inhale, from 0 to 1."""
+    weights: np.ndarray
+    """(moment): how much the prior counts there."""
+    phases: np.ndarray | None
+    """(moment): a label for its phase, if the scan is sorted."""
+
+    @classmethod
+    def of_positions(
+        cls, timeline: Timeline, slice_mm: float, settings: BreathPriorSettings
+    ) -> "BreathGroups":
+        slabs = np.diff(timeline.slice_ranges).ravel() * slice_mm / settings.usual_slab_mm
+        weights, whole = np.sqrt(np.minimum(slabs, 1))[timeline.position_of], np.ones(len(slabs))
+        return cls(
+            timeline.moments_by_position, _heights(timeline), whole, weights, timeline.phases
+        )
+
+    @classmethod
+    def of_runs(cls, scan: SortedHelical, settings: BreathPriorSettings) -> "BreathGroups":
+        """Each from one exhale to the next. A short breath is often no breath, but a wobble in the
+        scanner's trace, so little is expected of it."""
+        period, count = scan.timeline.frame_counts[0], len(scan.centres)
+        phases = (np.arange(count) - scan.runs[0]) % period
+        edges = np.unique([0, *np.flatnonzero(phases == period // 2), count])
+        pace = np.abs(np.gradient(scan.centres))
+        pace = ndimage.uniform_filter1d(pace, max(period // 2, 1), mode="nearest") / np.median(pace)
+        weights = np.minimum(pace / settings.short_breath, 1) ** settings.short_falloff
+        whole = np.minimum.reduceat(weights, edges[:-1]) * (np.diff(edges) > 0.7 * period)
+        moments = [slice(*ends) for ends in pairwise(edges)]
+        heights = np.array([scan.centres[own].mean() + 0.5 for own in moments])
+        return cls(moments, heights / scan.timeline.slice_count, whole, weights, phases)
 
 
 class BreathPrior:
     """Keeps fitted surrogates in their roles and at unit scale, and gives the prior on them.
 
     `slice_mm` is the distance between slices, and `trace` (moment) a breathing trace, if any.
-    If the moments are the phases of one breath after another, `period` is their number in a breath.
+    Without `groups`, each couch position is taken to show a breath.
     """
 
     def __init__(
@@ -56,10 +98,10 @@ class BreathPrior:
         slice_mm: float,
         trace: np.ndarray | None,
         settings: BreathPriorSettings,
-        period: int | None = None,
+        groups: BreathGroups | None = None,
     ) -> None:
-        self._period = period
         self._timeline, self._slice_mm, self._settings = timeline, slice_mm, settings
+        self._groups = groups or BreathGroups.of_positions(timeline, slice_mm, settings)
         self._trace = None if trace is None else (trace - trace.mean()) / trace.std()
         self.derivative = derivative_matrix(timeline)
 
@@ -70,7 +112,7 @@ class BreathPrior:
         """
         surrogates, breathing = deformation.surrogates.astype(float), slice(0, RATE)
         scale = np.diag(surrogates.std(axis=0) + 1e-9)
-        axes = np.linalg.cholesky(_usual_covariance(surrogates[:, breathing], self._timeline))
+        axes = np.linalg.cholesky(_usual_covariance(surrogates[:, breathing], self._groups.moments))
         along_z = deformation.fields[breathing, 2].reshape(len(axes), 1, -1)
         if along_z.any():
             gram = np.einsum("kai,lai->kl", along_z, along_z, dtype=float)
@@ -86,18 +128,19 @@ class BreathPrior:
         surrogates[:, RATE] = (lag - lag.mean()) / (lag.std() or 1)
         return replace(deformation, surrogates=surrogates)
 
-    def about(self, deformation: Deformation, variance_per_mm3: float) -> SurrogatePrior:
-        """The prior as a quadratic about this deformation, weighted to suit the residual."""
+    def about(
+        self, deformation: Deformation, variance_per_mm3: float, settled: bool = False
+    ) -> SurrogatePrior:
+        """The prior as a quadratic about this deformation, weighted to suit the residual.
+
+        If `settled`, the breaths have had steps enough to show how much they differ.
+        """
         timeline, settings = self._timeline, self._settings
         terms = PriorTerms(surrogates := deformation.surrogates.astype(float))
         moments, count = surrogates.shape
         every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
-        slabs = np.diff(timeline.slice_ranges).ravel() * self._slice_mm / settings.usual_slab_mm
-        weights = np.sqrt(np.minimum(slabs, 1))[timeline.position_of]
-        visibility = _visibility(deformation, timeline)
-        self._expect_usual_breaths(terms, weights, visibility)
-        if self._period:
-            self._expect_periodic(terms, self._period)
+        weights = self._groups.weights
+        self._expect_usual_breaths(terms, _visibility(deformation, self._groups.heights), settled)
         for k in range(count):
             spread = settings.leftover if k == LEFTOVER else settings.value_prior
             terms.add(every, unit[k], 0, spread, weights)
@@ -106,8 +149,6 @@ class BreathPrior:
             mix = np.linalg.lstsq(surrogates, trace, rcond=None)[0]
             scale = max(float((trace - surrogates @ mix).std()), settings.least_trace_spread)
             terms.add(every, mix, trace, StudentT(scale), weights)
-        if count > RATE:
-            self._expect_usual_hysteresis(terms, settings.regularity * weights, visibility)
         if count > LEFTOVER:
             known = np.column_stack([np.ones(moments), surrogates[:, :LEFTOVER]])
             bases = [np.linalg.qr(known[own]).Q.T for own in timeline.moments_by_position]
@@ -116,79 +157,79 @@ class BreathPrior:
         return terms.prior(self.derivative, settings.weight_mm3 * variance_per_mm3)
 
     def _expect_usual_breaths(
-        self, terms: PriorTerms, weights: np.ndarray, visibility: np.ndarray
+        self, terms: PriorTerms, visibility: np.ndarray, settled: bool
     ) -> None:
-        """Each position's exhale, inhale and phases lie near their medians over the scan."""
-        timeline, settings, surrogates = self._timeline, self._settings, terms.surrogates
+        """Each breath's exhale, inhale and phases lie near their medians over the scan."""
+        groups, settings, surrogates = self._groups, self._settings, terms.surrogates
         every, unit = sparse.eye_array(len(surrogates), format="csr"), np.eye(surrogates.shape[1])
-        frames = np.add.reduceat(weights**2, timeline.first_moments)
-        per_position = settings.regularity * np.sqrt(frames / settings.usual_frames)
-        exhales, inhales = _exhales_and_inhales(surrogates[:, MAIN], timeline)
-        variations = settings.helical if timeline.helical else settings.slabs
+        frames = np.array([np.square(groups.weights[own]).sum() for own in groups.moments])
+        per_breath = settings.regularity * groups.whole * np.sqrt(frames / settings.usual_frames)
+        exhales, inhales = _exhales_and_inhales(surrogates[:, MAIN], groups.moments)
+        variations = settings.helical if self._timeline.helical else settings.slabs
+        steadiness = self._steadiness(surrogates[:, MAIN]) if settled else np.ones(len(frames))
+        per_breath *= steadiness
+        per_moment = groups.weights * np.repeat(
+            steadiness, [m.stop - m.start for m in groups.moments]
+        )
         for k, variation in enumerate(variations[: len(unit)]):
-            # A position in which little moves is held harder to the usual breath.
-            weight = per_position / (np.sqrt(visibility) if k == MAIN else 1)
+            # A breath in which little moves is held harder to the usual one.
+            weight = per_breath / (np.sqrt(visibility) if k == MAIN else 1)
             for over, spread in ((exhales, variation.exhale), (inhales, variation.inhale)):
                 terms.add(over, unit[k], np.median(over @ surrogates[:, k]), spread, weight)
-            if timeline.phases is not None:
-                by_phase = surrogates[:, k].reshape(len(frames), -1)
-                usual = np.tile(np.median(by_phase, axis=0), len(frames))
-                terms.add(every, unit[k], usual, variation.any_phase, weights)
-            if timeline.helical:
-                drift = every[by_phase.shape[1] :] - every[: -by_phase.shape[1]]
+            if groups.phases is not None:
+                labels, which = np.unique(groups.phases, return_inverse=True)
+                usual = np.array([np.median(surrogates[groups.phases == p, k]) for p in labels])
+                terms.add(every, unit[k], usual[which], variation.any_phase, per_moment)
+            if self._timeline.helical:
+                period = self._timeline.frame_counts[0]
                 spread = StudentT(settings.helical_drift * self._slice_mm)
-                terms.add(drift, unit[k], 0, spread, weights[0])
+                terms.add(every[period:] - every[:-period], unit[k], 0, spread, groups.weights[0])
 
-    def _expect_periodic(self, terms: PriorTerms, period: int) -> None:
-        """Each moment lies near the median of its phase."""
-        surrogates, settings = terms.surrogates, self._settings
-        every, unit = sparse.eye_array(len(surrogates), format="csr"), np.eye(surrogates.shape[1])
-        for k, variation in enumerate(settings.slabs[: len(unit)]):
-            usual = [np.median(surrogates[phase::period, k]) for phase in range(period)]
-            target = np.resize(usual, len(surrogates))
-            terms.add(every, unit[k], target, variation.any_phase, settings.periodicity)
+    def _steadiness(self, main: np.ndarray) -> np.ndarray:
+        """(group): a factor on its terms, which is above one if each breath is much like the next.
 
-    def _expect_usual_hysteresis(
-        self, terms: PriorTerms, weights: np.ndarray, visibility: np.ndarray
-    ) -> None:
-        """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
-        timeline, unit = self._timeline, np.eye(terms.surrogates.shape[1])
-        centred = sparse.block_diag([np.eye(n) - 1 / n for n in timeline.frame_counts], "csr")
-        rate, second = (centred @ terms.surrogates[:, k] for k in (RATE, SECOND))
-        seen = visibility[timeline.position_of]
-        robust = seen / (1 + (rate**2 + second**2) / 4)
-        slope = (robust * rate) @ second / ((robust * rate) @ rate or 1)
-        spread = StudentT(
-            max(np.sqrt(np.average((second - slope * rate) ** 2, weights=robust)), 1e-3)
-        )
-        mix = unit[SECOND] - slope * unit[RATE]
-        terms.add(centred, mix, 0, spread, weights * np.sqrt(1 / seen - 1))
+        The slices show that plainly. They hardly show a slow change over the scan, and of such a
+        patient none is then expected. A breath that is unlike both its neighbours stays free.
+        """
+        groups, settings = self._groups, self._settings
+        period = len(main) if groups.phases is None else len(np.unique(groups.phases))
+        if self._timeline.helical or len(main) < settings.least_breaths * period:
+            return np.ones(len(groups.moments))
+        changes = np.abs(main[period:] - main[:-period])
+        steady = min(settings.steady_change / (np.median(changes) + 1e-9), 100) ** 4
+        nearest = np.minimum(np.r_[changes[:period], changes], np.r_[changes, changes[-period:]])
+        odd = np.array([np.sqrt(np.square(nearest[own]).mean()) for own in groups.moments])
+        most = np.clip(steady, 1, settings.most_steadiness)
+        return 1 + (most - 1) / (1 + (odd / settings.odd_change) ** 6)
 
 
-def _visibility(deformation: Deformation, timeline: Timeline) -> np.ndarray:
-    """(couch position): how much it moves along z with the main surrogate, from 0.05 to 1."""
+def _heights(timeline: Timeline) -> np.ndarray:
+    return timeline.slice_ranges.mean(axis=1) / timeline.slice_count
+
+
+def _visibility(deformation: Deformation, heights: np.ndarray) -> np.ndarray:
+    """How much moves along z with the main surrogate at those heights, from 0.05 to 1."""
     moving = np.sqrt((deformation.fields[MAIN, 2] ** 2).mean(axis=(1, 2))) + 1e-9
-    share = timeline.slice_ranges.mean(axis=1) / timeline.slice_count
-    seen = np.interp(1 + share * (len(moving) - 3), np.arange(len(moving)), moving)
+    seen = np.interp(1 + heights * (len(moving) - 3), np.arange(len(moving)), moving)
     return (seen / np.quantile(seen, 0.6)).clip(0.05, 1)
 
 
-def _usual_covariance(surrogates: np.ndarray, timeline: Timeline) -> np.ndarray:
-    """The covariance within a couch position, reweighted so that the odd sigh sways it little."""
-    positions = timeline.moments_by_position
-    parts = np.array([np.atleast_2d(np.cov(surrogates[own].T, bias=True)) for own in positions])
-    floor = np.diag(1e-4 * parts.mean(axis=0).diagonal() + 1e-12)
-    usual = parts.mean(axis=0) + floor
+def _usual_covariance(surrogates: np.ndarray, breaths: list[slice]) -> np.ndarray:
+    """The covariance within a breath, reweighted so that the odd sigh sways it little."""
+    parts = [surrogates[own] - surrogates[own].mean(axis=0) for own in breaths]
+    within = np.array([part.T @ part / len(part) for part in parts])
+    floor = np.diag(1e-4 * within.mean(axis=0).diagonal() + 1e-12)
+    usual = within.mean(axis=0) + floor
     for _ in range(8):
-        excess = np.einsum("kl,pkl->p", np.linalg.inv(usual), parts) / (1.5 * len(usual))
-        usual = (parts / np.maximum(excess, 1)[:, None, None]).mean(axis=0) + floor
+        excess = np.einsum("kl,pkl->p", np.linalg.inv(usual), within) / (1.5 * len(usual))
+        usual = (within / np.maximum(excess, 1)[:, None, None]).mean(axis=0) + floor
     return usual
 
 
-def _exhales_and_inhales(main: np.ndarray, timeline: Timeline) -> list[sparse.csr_array]:
-    """Two matrices (position, moment), which pick a value at each position's exhale and inhale."""
+def _exhales_and_inhales(main: np.ndarray, breaths: list[slice]) -> list[sparse.csr_array]:
+    """Two matrices (breath, moment), which pick a value at each breath's exhale and inhale."""
     exhales, inhales = [], []
-    for own in timeline.moments_by_position:
+    for own in breaths:
         low = main[own] <= np.quantile(main[own], 0.3)
         exhales.append(low[None] / low.sum())
         inhales.append(np.eye(1, len(low), int(main[own].argmax())))

@@ -20,7 +20,8 @@ class SliceDataTerm:
     slab's moments. After those layers come two for each seam between slabs, one for either side.
 
     The reference is rebuilt from the slices, with planes between them if `fine`. A `fixed`
-    reference is given instead, and so has no seams.
+    reference is given instead, and so has no seams. Only the pixels within `spans` count, which by
+    default leave out the air.
     """
 
     def __init__(
@@ -31,15 +32,20 @@ class SliceDataTerm:
         settings: SliceSettings,
         fine: bool = True,
         fixed: Reference | None = None,
+        spans: np.ndarray | None = None,
     ) -> None:
         grid = stack.grid
         self.stack, self.timeline, self.fixed = stack, timeline, fixed
         self.settings, self._rebuilding = settings.data_term, settings.reference
+        self._smooth_mm = stage.smooth_mm
+        stiffness = (stage.smooth_mm / self.settings.rigid_reference_mm) ** 4
+        self.absorbed = 0.0 if fixed else min(self.settings.absorbed, 1 - stiffness)
+        """The share of a shift of all frames that the reference takes up."""
         self._fine, self._discount = fine, stage.discount
         self.cell = cell = 2 ** max(round(np.log2(stage.cell_mm / grid.spacing[0])), 1)
         """A cell's width in pixels."""
-        self.spans = _solid_spans(stack, self.settings)
-        slabs = _slab_layers(timeline, max(int(self.settings.layer_mm / grid.spacing[2]), 1))
+        self.spans = _solid_spans(stack, self.settings) if spans is None else spans
+        slabs = _slab_layers(timeline, max(int(stage.layer_mm / grid.spacing[2]), 1))
         self.layers = slabs if fixed else np.concatenate([slabs, _seam_layers(timeline)])
         """(layer, 4): its range of slice indices, then its range of moments."""
         self.slab_layers = len(slabs)
@@ -62,7 +68,8 @@ class SliceDataTerm:
         per_slice = np.diff(self.spans).sum(axis=(1, 2))
         self._pixel_counts = np.zeros(timeline.count)
         for bottom, top, start, stop in timeline.slabs:
-            self._pixel_counts[start:stop] += max(per_slice[bottom:top].sum(), 1)
+            share = 1 if stack.shares is None else stack.shares[bottom, : stop - start]
+            self._pixel_counts[start:stop] += share * max(per_slice[bottom:top].sum(), 1)
         self._mean_squares = np.full(timeline.count, np.inf)
 
     @property
@@ -83,8 +90,14 @@ class SliceDataTerm:
         """Rebuilds the reference with these frame `weights`, then renews `sums` and `residuals`."""
         grid, timeline = self.stack.grid, self.timeline
         slices = slices_of(self.stack, timeline, deformation.surrogates, weights, self.spans)
-        reference = self.fixed or rebuild_reference(
-            slices, grid, timeline, deformation, self._rebuilding, self._fine
+        self.reference = reference = self.fixed or rebuild_reference(
+            slices,
+            grid,
+            timeline,
+            deformation,
+            self._rebuilding,
+            self._fine,
+            smooth_mm=self._smooth_mm,
         )
         sampling = sampling_grid(deformation, grid, reference.grid)
         per_mm = 1 / np.array(reference.grid.spacing, np.float32)
@@ -150,9 +163,12 @@ def _solid_spans(stack: Stack, settings: DataTermSettings) -> np.ndarray:
 
 
 def _slab_layers(timeline: Timeline, most_slices: int) -> np.ndarray:
+    """A layer of a spiral scan has every moment that any of its slices saw."""
+    bottom, top, first, last = timeline.slabs.T
+    first, last = np.repeat(first, top - bottom), np.repeat(last, top - bottom)
     layers = [
-        (part[0], part[-1] + 1, first, last)
-        for low, high, first, last in timeline.slabs
+        (part[0], part[-1] + 1, first[part].min(), last[part].max())
+        for low, high in timeline.slice_ranges
         for part in np.array_split(np.arange(low, high), -(-(high - low) // most_slices))
     ]
     return np.array(layers)

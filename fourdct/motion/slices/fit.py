@@ -7,6 +7,7 @@ import numpy as np
 from fourdct.breathing.cycles import phase_at
 from fourdct.data import (
     Acquisition,
+    Deformation,
     Image,
     Motion,
     ProjectionScan,
@@ -23,22 +24,27 @@ from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.diagnostics import announce, check_signal
 from fourdct.motion.requests import FitRequest
 from fourdct.motion.result import Fit, about_mid_position, source_of
-from fourdct.motion.slices.breath_prior import BreathPrior, position_weights, surrogate_count
-from fourdct.motion.slices.initial import initial_surrogates
-from fourdct.motion.slices.runs import (
-    find_runs,
-    in_order_of_runs,
-    timeline_of_runs,
-    with_blend_weights,
+from fourdct.motion.slices.breath_prior import (
+    BreathGroups,
+    BreathPrior,
+    position_weights,
+    surrogate_count,
 )
+from fourdct.motion.slices.initial import initial_surrogates
+from fourdct.motion.slices.nodules import following_nodules
+from fourdct.motion.slices.runs import by_runs
+from fourdct.motion.slices.seams import find_runs
 from fourdct.motion.slices.settings import SliceSettings
 from fourdct.motion.slices.solver import Solver, solve
 from fourdct.motion.slices.timeline import find_timeline, on_scan_clock
-from fourdct.motion.slices.usual_motion import as_rigid, usual_motion
+from fourdct.motion.slices.usual_motion import as_rigid, ranked_frames, usual_motion
 from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, check_ct, link_to, stack_of, tissue_in
-from fourdct.motion.surrogates import MAIN, SECOND, signal_and_rate, whitened
+from fourdct.motion.surrogates import MAIN, signal_and_rate, whitened
 from fourdct.progress import log
+
+FREE_METHODS = ("free", "optimised")
+"""Those that fit the surrogates too."""
 
 
 def has_slices(scan: Scan, _: FitRequest) -> bool:
@@ -55,10 +61,9 @@ def fit_slices(scan: Image | SliceScan, request: FitRequest, settings: SliceSett
         if method == "groupwise" and timeline.phases is not None:
             raise OptionError(f"--method groupwise would ignore --signal: {name} is sorted")
         signal = on_scan_clock(signal, request.signal_offset, scan, timeline)
-    helical = find_runs(stack, timeline, settings.runs) if timeline.helical else None
-    if helical:
-        breaths = (helical.runs.max() + 1) / stack.table.shape[1]
-        log.info("%s: its noise shows the seams between %.0f breaths", name, breaths)
+    helical = None
+    if timeline.helical and method in FREE_METHODS:
+        helical = find_runs(stack, timeline, settings.runs, name)
     return fit_frames(
         scan, stack, helical or Slabs(timeline), link_to(scan, stack), signal, method, settings
     )
@@ -82,17 +87,21 @@ def fit_frames(
     """Fits slices whose moments are known. `signal` is on the scan's clock already."""
     name, timeline = scan.source.name, acquisition.timeline
     survey, coarsest = map(stack.near, (settings.survey_pixel_mm, settings.stages[0].pixel_mm))
-    if free := method in ("free", "optimised"):
+    if free := method in FREE_METHODS:
         trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-        fit = _fit_free(stack, acquisition, trace, settings)
+        fit, settings = _fit_free(stack, acquisition, trace, settings)
     else:
         given = whitened(_given_surrogates(method, signal, timeline, name, settings))
         solver = Solver(timeline, without_motion(coarsest.grid, given), None, settings)
         fit = solve(stack, solver, settings)
 
     amplitude = body_amplitude(fit.deformation, coarsest.grid, tissue_in(coarsest))
+    by_slice = timeline.helical and not isinstance(acquisition, SortedHelical)
+    weights = position_weights(
+        fit.deformation, timeline, survey, by_slice or settings.sized_by_change
+    )
     motion = about_mid_position(
-        *(fit, acquisition, amplitude, position_weights(fit.deformation, acquisition, survey)),
+        *(fit, acquisition, amplitude, weights),
         method=method,
         grid=stack.grid,
         link=link,
@@ -112,39 +121,55 @@ def fit_frames(
 
 def _fit_free(
     stack: Stack, acquisition: Acquisition, trace: np.ndarray | None, settings: SliceSettings
-) -> Fit:
-    """Fits the surrogates too. `trace` has a value for each moment."""
-    timeline, slice_mm = acquisition.timeline, stack.grid.spacing[2]
-    guess = initial_surrogates(stack.near(settings.survey_pixel_mm), timeline, settings.initial)
-    if trace is not None:
-        guess[:, SECOND] = trace
-    if timeline.phases is None:
-        coarsest = stack.near(settings.stages[0].pixel_mm).grid
-        start = without_motion(coarsest, guess[:, : surrogate_count(timeline, settings)])
-        prior = BreathPrior(timeline, slice_mm, trace, settings.prior)
-        return solve(stack, Solver(timeline, start, prior, settings), settings)
-
-    phases = timeline.phases[timeline.moments_by_position[0]]
-    usual, rigid = usual_motion(stack, phases, settings)
-    if rigid:
-        log.info("the phases show only sliding along z, as a phantom's do")
-        settings = as_rigid(settings)
-    guess[:, MAIN] = np.resize(usual.surrogates, timeline.count)
-    runs, period = np.arange(timeline.count), None
+) -> tuple[Fit, SliceSettings]:
+    """Fits the surrogates too, and gives the settings that suited. `trace` is for each moment."""
+    timeline = acquisition.timeline
+    start, second, settings = _start(stack, timeline, trace, settings)
+    runs, groups = np.arange(timeline.count), None
     if isinstance(acquisition, SortedHelical):
-        stack = in_order_of_runs(with_blend_weights(stack, acquisition, settings.runs), acquisition)
-        runs, timeline, period = acquisition.runs, timeline_of_runs(acquisition), len(phases)
+        runs, groups = acquisition.runs, BreathGroups.of_runs(acquisition, settings.prior)
+        stack, timeline = by_runs(stack, acquisition, settings.runs)
 
-    def by_run(values: np.ndarray) -> np.ndarray:
-        return np.bincount(runs, values) / np.bincount(runs)
+        def by_run(values: np.ndarray) -> np.ndarray:
+            return np.bincount(runs, values) / np.bincount(runs)
 
-    start = replace(usual, surrogates=by_run(guess[:, MAIN]).astype(np.float32)[:, None])
-    trace = None if trace is None else by_run(trace)
-    prior = BreathPrior(timeline, slice_mm, trace, settings.prior, period)
-    solver = Solver(timeline, start, prior, settings, by_run(guess[:, SECOND]))
-    fit = solve(stack, solver, settings, settings.rigid.first_stage if rigid else None)
-    by_slice = replace(fit.deformation, surrogates=fit.deformation.surrogates[runs])
-    return Fit(by_slice, fit.residuals[runs], fit.explained)
+        main, second = by_run(start.surrogates[:, MAIN]), by_run(second)
+        trace = None if trace is None else by_run(trace)
+        # A short breath starts as a pause.
+        main = (rest := np.quantile(main, 0.4)) + groups.weights * (main - rest)
+        start = replace(start, surrogates=main.astype(np.float32)[:, None])
+    prior = BreathPrior(timeline, stack.grid.spacing[2], trace, settings.prior, groups)
+    fit = solve(stack, Solver(timeline, start, prior, settings, second), settings)
+    found = fit.deformation
+    if fit.explained and settings.nodules.most_places:
+        found = following_nodules(stack, timeline, found, settings)
+    by_slice = replace(found, surrogates=found.surrogates[runs])
+    return Fit(by_slice, fit.residuals[runs], fit.explained), settings
+
+
+def _start(
+    stack: Stack, timeline: Timeline, trace: np.ndarray | None, settings: SliceSettings
+) -> tuple[Deformation, np.ndarray, SliceSettings]:
+    """The first deformation, the first values of the second surrogate, and the settings to use."""
+    survey = stack.near(settings.survey_pixel_mm)
+    main, second = initial_surrogates(survey, timeline, settings.initial).T
+    second = second if trace is None else trace
+    if timeline.phases is not None:
+        usual, rigid = usual_motion(stack, settings)
+        main = np.resize(usual.surrogates, timeline.count)
+    else:
+        by_depth, ranks = ranked_frames(survey, timeline, main if trace is None else trace)
+        usual, rigid = usual_motion(by_depth, settings)
+        if not rigid:
+            surrogates = np.column_stack([main, second])[:, : surrogate_count(timeline, settings)]
+            coarsest = stack.near(settings.stages[0].pixel_mm)
+            return without_motion(coarsest.grid, surrogates), second, settings
+        levels = usual.surrogates[:, MAIN]
+        main = np.interp(ranks, np.linspace(0, 1, len(levels)), levels)
+    if rigid:
+        log.info("the slices show only sliding along z, as a phantom's do")
+        settings = as_rigid(settings)
+    return replace(usual, surrogates=main.astype(np.float32)[:, None]), second, settings
 
 
 def _given_surrogates(

@@ -22,10 +22,8 @@ def initial_surrogates(stack: Stack, timeline: Timeline, settings: InitialSettin
     changes, bodies, airs = [], [], []
     for low, high, _, _ in timeline.slabs:
         slab = np.stack([stack.frames_at(z) for z in range(low, high)]).astype(np.float32)
-        solid = np.clip((slab + 900) / 700, 0, 1)
-        front = np.maximum.accumulate(solid, axis=2)
-        back = np.maximum.accumulate(solid[:, :, ::-1], axis=2)[:, :, ::-1]
-        bodies.append(np.minimum(front, back).sum(axis=(0, 2, 3), dtype=float) / (high - low))
+        body, solid = body_and_solid(slab)
+        bodies.append(body.sum(axis=(0, 2, 3), dtype=float) / (high - low))
         airs.append(bodies[-1] - solid.sum(axis=(0, 2, 3), dtype=float) / (high - low))
         changes.append((slab - slab.mean(axis=1, keepdims=True)).reshape(*slab.shape[:2], -1))
     grams = [np.einsum("zai,zbi->ab", change, change, dtype=float) for change in changes]
@@ -39,13 +37,22 @@ def initial_surrogates(stack: Stack, timeline: Timeline, settings: InitialSettin
     by_slab = zip(modes, changes, bodies, airs, slab_gradients, strict=True)
     hints = np.array([_inhale_hint(*slab, settings.lung_share) for slab in by_slab])
     if timeline.phases is None:
-        signs = _agreeing_signs(hints, _agreements(modes, changes, timeline, settings))
+        signs = _agreeing_signs(hints, _agreements(modes, changes, timeline.slabs, settings))
     else:
         # Sorting has already put the positions in step.
         signs = np.where(modes @ np.linalg.svd(modes, full_matrices=False)[2][0] < 0, -1, 1)
         signs *= 1 if signs @ hints >= 0 else -1
     main = [sign * mode * np.sqrt(len(mode)) for sign, mode in zip(signs, modes, strict=True)]
-    return np.column_stack([_joined(v, timeline) for v in (main, [v - v.mean() for v in bodies])])
+    sections = [body - body.mean() for body in bodies]
+    return np.column_stack([_joined(parts, timeline.slabs) for parts in (main, sections)])
+
+
+def body_and_solid(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For images (..., y, x): each pixel's share that is within the skin, and that is not air."""
+    solid = np.clip((images + 900) / 700, 0, 1)
+    front = np.maximum.accumulate(solid, axis=-2)
+    back = np.maximum.accumulate(solid[..., ::-1, :], axis=-2)[..., ::-1, :]
+    return np.minimum(front, back), solid
 
 
 def _inhale_hint(
@@ -76,7 +83,8 @@ def initial_leftover(
     """(moment): the first principal component of the motion that the `surrogates` miss."""
     modes, faces, timeline = [], [], term.timeline
     starts = term.first_slices[: term.slab_layers]
-    for low, high, first, last in timeline.slabs:
+    slabs = timeline.slabs if timeline.seen is None else term.layers[: term.slab_layers]
+    for low, high, first, last in slabs:
         layers = np.flatnonzero((starts >= low) & (starts < high))
         descents = [_scaled_descent(term, int(layer)) for layer in layers]
         known = np.linalg.qr(np.column_stack([np.ones(last - first), surrogates[first:last]])).Q
@@ -84,13 +92,13 @@ def initial_leftover(
         power, vectors = np.linalg.eigh(free @ sum(d @ d.T for d in descents) @ free)
         modes.append(vectors[:, -1] * np.sqrt(np.ptp(power[-2:])))
         faces.append([descents[0], descents[-1]])
-    signs = _agreeing_signs(np.zeros(len(modes)), _agreements(modes, faces, timeline, settings))
-    return _joined([sign * mode for sign, mode in zip(signs, modes, strict=True)], timeline)
+    signs = _agreeing_signs(np.zeros(len(modes)), _agreements(modes, faces, slabs, settings))
+    return _joined([sign * mode for sign, mode in zip(signs, modes, strict=True)], slabs)
 
 
-def _joined(parts: list[np.ndarray], timeline: Timeline) -> np.ndarray:
+def _joined(parts: list[np.ndarray], slabs: np.ndarray) -> np.ndarray:
     """(moment): the mean of the slabs' values for it."""
-    moments = np.concatenate([np.arange(first, last) for _, _, first, last in timeline.slabs])
+    moments = np.concatenate([np.arange(first, last) for _, _, first, last in slabs])
     return np.bincount(moments, np.concatenate(parts)) / np.bincount(moments)
 
 
@@ -109,13 +117,13 @@ def cosine(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def _agreements(
-    modes: list[np.ndarray], changes: list, timeline: Timeline, settings: InitialSettings
+    modes: list[np.ndarray], changes: list, slabs: np.ndarray, settings: InitialSettings
 ) -> np.ndarray:
     """The correlation of each slab's mode with the next one's: over the moments that they share,
     if they share any, and else over the slices where they meet."""
-    if timeline.seen is not None:
-        spread = np.zeros((len(modes), timeline.count))
-        for row, mode, (first, last) in zip(spread, modes, timeline.seen, strict=True):
+    if sum(map(len, modes)) > (count := slabs[:, 3].max()):
+        spread = np.zeros((len(modes), count))
+        for row, mode, (_, _, first, last) in zip(spread, modes, slabs, strict=True):
             row[first:last] = mode
         return settings.shared_moments_weight * np.array(
             [cosine(*pair) for pair in pairwise(spread)]

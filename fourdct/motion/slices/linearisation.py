@@ -6,6 +6,7 @@ from fourdct.data import Deformation
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.motion import normal_equations
 from fourdct.motion.optimise.gauss_newton import Linearisation, Pair
+from fourdct.motion.optimise.preconditioners import Sightings
 from fourdct.motion.optimise.regulariser import by_plane
 from fourdct.motion.slices.data_term import SliceDataTerm
 from fourdct.motion.slices.settings import DensitySettings
@@ -21,10 +22,9 @@ class SliceLinearisation(Linearisation):
 
     def __init__(self, term: SliceDataTerm, deformation: Deformation) -> None:
         super().__init__(deformation, term.centres)
-        self._term, self._absorbed = term, 0.0 if term.fixed else term.settings.absorbed
-        self.absorbed_runs = [] if term.fixed else term.timeline.moments_by_position
+        self._term, self._absorbed = term, term.absorbed
         (rows, strips, entries, _), z = term.sums.squares.shape, term.centres[2]
-        moments, count = deformation.surrogates.shape
+        count = len(deformation.fields)
         # Seams lie midway between two layers; the fraction makes them round one way.
         heights = z - z[0] + (SPARE_LAYERS + 0.2) * term.thickness
         reference_layers = int(heights.max() / term.thickness) + SPARE_LAYERS + 2
@@ -43,9 +43,14 @@ class SliceLinearisation(Linearisation):
             aligned_zeros((rows, strips, entries, WIDTH)),
             np.zeros((rows, strips, entries, 2), np.int32),
         )
-        blocks = np.zeros((rows, moments, count, count), F32)
+        blocks = np.zeros((rows, entries, count, count), F32)
         normal_equations.prepare(self._cells, blocks)
-        self.surrogate_blocks = blocks.sum(axis=0, dtype=float)
+        # The two sides of a seam share their part of the reference.
+        groups = np.minimum(term.layer_of, (term.layer_of + term.slab_layers) // 2)
+        self.sightings = Sightings(
+            *(term.moment_of, blocks.sum(axis=0, dtype=float), self._bases[2][term.layer_of]),
+            None if term.fixed else groups,
+        )
         self._on_cells = np.zeros_like(self._cells.fields)
 
     def descent(self) -> Pair:

@@ -1,5 +1,7 @@
 """Volumes in any state, each made from every slice of the scan."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fourdct.data import Grid, Image, Motion, SliceScan, SliceTags, SortedHelical, Timeline
@@ -9,13 +11,14 @@ from fourdct.motion.diagnostics import POOR_FIT
 from fourdct.motion.outliers import fitted_weights, unexplained_moments
 from fourdct.motion.requests import ReconRequest
 from fourdct.motion.settings import recorded_settings
-from fourdct.motion.slices.reference import rebuild_reference, slices_of
-from fourdct.motion.slices.runs import with_blend_weights
+from fourdct.motion.slices.detail import Detail
+from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, slices_of
+from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.settings import ReferenceSettings, RunSettings, UnexplainedSettings
 from fourdct.motion.slices.unexplained import Unexplained
 from fourdct.motion.stack import Stack, stack_of
 from fourdct.motion.states import States, choose_states
-from fourdct.motion.warp import render
+from fourdct.motion.warp import Reference, render
 from fourdct.progress import log
 from fourdct.resampling import resample
 
@@ -23,16 +26,6 @@ from fourdct.resampling import resample
 def reconstruct_slices(motion: Motion, scan: Image | SliceScan, request: ReconRequest) -> Image:
     states = choose_states(motion, request.at, request.state)
     rendered = rendering_grid(motion.grid, request)
-    if isinstance(scan, Image) and states.phases and _has_failed(motion, stack_of(scan)):
-        log.warning(
-            "%s: explains only %.0f%% of what changes in %s, so the result is the scanner's own "
-            "images, with all their artifacts",
-            *(motion.source.name, 100 * motion.explained, scan.source.name),
-        )
-        voxels, tags = scan.voxels[_scan_phases(motion, states)], SliceTags(scan.thickness)
-        return resample(
-            Image(voxels, scan.grid, states.phases, tags=tags, source=request.source), request.grid
-        )
     return reconstruct_frames(motion, scan, motion.timeline, states, rendered, request)
 
 
@@ -45,42 +38,89 @@ def reconstruct_frames(
     request: ReconRequest,
 ) -> Image:
     """Rebuilds the reference, renders the `states` on a grid, and resamples them as requested."""
-    deformation, stack = motion.deformation, stack_of(scan)
+    stack = stack_of(scan)
     low, high, first, last = timeline.slabs.T
     if not np.array_equal(np.repeat(last - first, high - low), stack.frame_counts):
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
         )
-    if isinstance(motion.acquisition, SortedHelical):
-        blending = recorded_settings(motion, "runs", RunSettings())
-        stack = with_blend_weights(stack, motion.acquisition, blending)
-    settings = recorded_settings(motion, "reference", ReferenceSettings())
-    weights = fitted_weights(motion, timeline if motion.settings else None)
-
-    unexplained, cleaned = None, stack
-    # A motion from before version 4 has no settings, and keeps the image that it gave.
-    if timeline.phases is not None and motion.settings:
-        keeping = recorded_settings(motion, "unexplained", UnexplainedSettings())
-        outliers = unexplained_moments(motion)
-        unexplained = Unexplained(
-            stack, deformation, timeline, weights, outliers, settings, keeping
+    if not motion.settings:
+        # A motion from before version 4 keeps the image that it gave.
+        reference = _reference(motion, stack, timeline, fitted_weights(motion))
+        voxels = render(reference, motion.deformation, states.values, rendered)
+    elif isinstance(scan, Image) and _has_failed(motion, stack):
+        log.warning(
+            "%s: explains only %.0f%% of what changes in %s, so the result is the scanner's own "
+            "images, with all their artifacts",
+            *(motion.source.name, 100 * motion.explained, scan.source.name),
         )
-        cleaned = unexplained.cleaned
-    slices = slices_of(cleaned, timeline, deformation.surrogates, weights)
-    reference = rebuild_reference(
-        slices, scan.grid, timeline, deformation, settings, with_trend=not motion.field_per_phase
-    )
-    voxels = render(reference, deformation, states.values, rendered)
-    if unexplained:
-        phases = _scan_phases(motion, states)
-        for volume, state, phase in zip(voxels, states.values, phases, strict=True):
-            unexplained.put_back(volume, rendered, state, phase)
-    if motion.settings:
+        voxels, rendered = scan.voxels[_scan_phases(motion, states)], scan.grid
+    else:
+        weights = fitted_weights(motion, timeline)
+        if timeline.phases is None:
+            reference = _reference(motion, stack, timeline, weights)
+            voxels = render(reference, motion.deformation, states.values, rendered)
+        else:
+            voxels = _from_sorted(motion, stack, weights, states, rendered)
         # Sharpening along z overshoots at edges, and must not invent values.
         voxels.clip(stack.pixels.min(), stack.pixels.max(), out=voxels)
     tags = SliceTags(scan.thickness)
     image = Image(voxels, rendered, states.phases, states.labels, tags=tags, source=request.source)
     return resample(image, request.grid)
+
+
+def _reference(motion: Motion, stack: Stack, timeline: Timeline, weights: np.ndarray) -> Reference:
+    """With a trend, which stands in for the detail that only a sorted scan can give back."""
+    deformation, with_trend = motion.deformation, not motion.field_per_phase
+    slices = slices_of(stack, timeline, deformation.surrogates, weights)
+    settings = recorded_settings(motion, "reference", ReferenceSettings())
+    return rebuild_reference(slices, stack.grid, timeline, deformation, settings, True, with_trend)
+
+
+def _from_sorted(
+    motion: Motion, stack: Stack, weights: np.ndarray, states: States, grid: Grid
+) -> np.ndarray:
+    """The model's volumes, with what it does not explain put back from the scanner's."""
+    deformation, timeline, outliers = (
+        motion.deformation,
+        motion.timeline,
+        unexplained_moments(motion),
+    )
+    settings = recorded_settings(motion, "unexplained", UnexplainedSettings())
+    moments = timeline.first_moments.repeat(np.diff(timeline.slice_ranges).ravel())
+    moments = moments[:, None] + np.arange(stack.table.shape[1])
+    # Most scans hold no such things, which coarse pixels tell sooner.
+    for level in dict.fromkeys([stack.near(settings.smallest_mm / 3), stack]):
+        _, residuals = _modelled(motion, level, weights, fine=False)
+        things = Unexplained(level, deformation, residuals, moments, outliers, settings)
+        if not any(things.patches):
+            break
+    stack = things.cleaned if level is stack else stack
+    reference, residuals = _modelled(motion, stack, weights, fine=True)
+    voxels = render(reference, deformation, states.values, grid)
+    detail = Detail(stack, deformation, residuals, moments, weights, settings)
+    for volume, state, phase in zip(
+        voxels, states.values, _scan_phases(motion, states), strict=True
+    ):
+        detail.add(volume, grid, state, phase)
+        things.put_back(volume, grid, state, phase)
+    return voxels
+
+
+def _modelled(
+    motion: Motion, stack: Stack, weights: np.ndarray, fine: bool
+) -> tuple[Reference, np.ndarray]:
+    """A sorted scan's reference, and the residuals (slice, y, x) that it leaves."""
+    deformation, scan, timeline = motion.deformation, motion.acquisition, motion.timeline
+    if isinstance(scan, SortedHelical):
+        _, moments = np.unique(scan.runs, return_index=True)
+        stack, timeline = by_runs(stack, scan, recorded_settings(motion, "runs", RunSettings()))
+        deformation = replace(deformation, surrogates=deformation.surrogates[moments])
+        weights = weights[moments]
+    slices = slices_of(stack, timeline, deformation.surrogates, weights)
+    settings = recorded_settings(motion, "reference", ReferenceSettings())
+    reference = rebuild_reference(slices, stack.grid, timeline, deformation, settings, fine)
+    return reference, slice_residuals(stack, timeline, deformation, reference)
 
 
 def _has_failed(motion: Motion, stack: Stack) -> bool:

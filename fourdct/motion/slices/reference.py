@@ -15,7 +15,7 @@ from fourdct.kernels.motion.columns import smoothed_step
 from fourdct.motion.slices.settings import ReferenceSettings
 from fourdct.motion.spline import taps
 from fourdct.motion.stack import TISSUE_HU, Stack
-from fourdct.motion.warp import Reference, Trend, sampling_grid
+from fourdct.motion.warp import Reference, Trend, render, sampling_grid
 
 
 def slices_of(
@@ -31,8 +31,11 @@ def slices_of(
     if spans is None:
         spans = np.tile(np.array([0, nx]), (nz, ny, 1))
     moments, weights = np.repeat(first, high - low), weights.astype(np.float32)
+    shares, period = np.ones(stack.table.shape, np.float32), 1
+    if stack.shares is not None:
+        shares, period = stack.shares, len(stack.pixels) // nz
     return warp.Slices(
-        stack.pixels, stack.table, moments, surrogates, weights, spans, stack.slice_weights
+        stack.pixels, stack.table, moments, surrogates, weights, spans, shares, period
     )
 
 
@@ -44,6 +47,7 @@ def rebuild_reference(
     settings: ReferenceSettings,
     fine: bool = True,
     with_trend: bool = False,
+    smooth_mm: float = 0.0,
 ) -> Reference:
     """The least-squares reference for this motion; if `fine`, with planes between the slices."""
     planes = 2 if fine and scanned.spacing[2] >= 2 * settings.finest_plane_mm else 1
@@ -52,7 +56,8 @@ def rebuild_reference(
     sampling = sampling_grid(deformation, scanned, grid)
     tile_sets = _tiles(scanned, grid, reach_y, reach_z)
     usual_weight = len(slices.pixels) / scanned.size[2] / planes
-    bands = _penalty_bands(grid.size[2], settings.curvature_weight) * usual_weight
+    curvature = max(settings.curvature_weight, (smooth_mm / grid.spacing[2]) ** 4)
+    bands = _penalty_bands(grid.size[2], curvature) * usual_weight
     values, weights, descent = (np.zeros(grid.shape, np.float32) for _ in range(3))
 
     def backproject(first: bool, factors: np.ndarray | float = 1.0, add: bool = False) -> None:
@@ -82,6 +87,23 @@ def rebuild_reference(
     smoothed_step(weights, descent, bands, settings.steps[1], change)
     _suppress_noise(change, values > TISSUE_HU + warp.AIR, weights, descent)
     return Reference(values, grid, trend)
+
+
+def slice_residuals(
+    stack: Stack, timeline: Timeline, deformation: Deformation, reference: Reference
+) -> np.ndarray:
+    """(slice, y, x) int16: each slice, less the model's image of it."""
+    residuals = np.zeros_like(stack.pixels)
+    for low, high, first, last in timeline.slabs:
+        slab = stack.grid.part(np.s_[low:high, :, :])
+        seen = render(reference, deformation, deformation.surrogates[first:last], slab)
+        for frame, images in enumerate(seen):
+            indices = stack.table[low:high, frame]
+            left = np.subtract(stack.pixels[indices], images, dtype=np.float32)
+            if stack.shares is not None:
+                left *= stack.shares[low:high, frame, None, None]
+            residuals[indices] = (residuals[indices] + left).clip(-32768, 32767)
+    return residuals
 
 
 def _reach(deformation: Deformation, timeline: Timeline, grid: Grid, axis: int) -> np.ndarray:

@@ -8,102 +8,41 @@ runs are the scan's true moments, and each slice saw as many consecutive ones as
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import SortedHelical, Timeline
 from fourdct.motion.slices.settings import RunSettings
-from fourdct.motion.stack import TISSUE_HU, Stack
+from fourdct.motion.stack import Stack
 
 
-def timeline_of_runs(scan: SortedHelical) -> Timeline:
-    """The timeline whose moments are the runs."""
-    runs = scan.runs.reshape(scan.timeline.slice_count, -1)
-    seen = np.column_stack([runs.min(axis=1), runs.max(axis=1) + 1])
-    return Timeline.at_one_position(len(runs), seen.max(), seen=seen)
+def beam_weights(offsets: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """A run's weight in the slices that lie so far from its centre, before the weights of a slice
+    are scaled to a sum of one. It tapers as that of a detector row does in weighted FBP."""
+    full, none = window
+    taper = ((np.abs(offsets) - full) / (none - full)).clip(0, 1)
+    return np.where(taper < 1, np.cos(np.pi / 2 * taper) ** 2 + 1e-3, 0)
 
 
-def in_order_of_runs(stack: Stack, scan: SortedHelical) -> Stack:
-    """With each slice's frames in the order of time, as `timeline_of_runs` has them."""
-    order = scan.runs.reshape(stack.table.shape).argsort(axis=1)
-    return replace(stack, table=np.take_along_axis(stack.table, order, axis=1))
+def by_runs(stack: Stack, scan: SortedHelical, settings: RunSettings) -> tuple[Stack, Timeline]:
+    """The slices and the timeline whose moments are the runs.
 
-
-def with_blend_weights(stack: Stack, scan: SortedHelical, settings: RunSettings) -> Stack:
-    """A slice that is a blend of two breaths shows neither, and so counts less."""
-    weights = np.empty(len(stack.pixels), np.float32)
-    weights[stack.table.ravel()] = 1 / (1 + (scan.blends / settings.half_weight_blend) ** 2)
-    return replace(stack, weights=weights)
-
-
-def find_runs(stack: Stack, timeline: Timeline, settings: RunSettings) -> SortedHelical | None:
-    """None if the slices show no seams that move steadily with the phase."""
-    noise = _relative_noise(stack, round(settings.noise_window_mm / stack.grid.spacing[2]) | 1)
-    dips = (1 - noise).clip(0)
-    evidence = _standardised(dips[1:] + dips[:-1])
-    count, slice_mm = stack.table.shape[1], stack.grid.spacing[2]
-    rates = count * slice_mm / np.geomspace(*settings.travel_mm, 24)
-    rates = rates[rates < count / 2]
-    if not len(rates):
-        return None
-    # Time runs up the scan or down it. The wrong way shows what chance alone gives.
-    ways = [
-        max((_best_path(seams, rate, settings) for rate in rates), key=lambda path: path[0])
-        for seams in (evidence, evidence[::-1])
-    ]
-    downward = ways[1][0] > ways[0][0]
-    (score, first), (chance, _) = ways[::-1] if downward else ways
-    if score - chance < settings.least_evidence * np.sqrt(np.ptp(first)):
-        return None
-    first = first[::-1] if downward else first
-    moments = first[:, None] + (np.arange(count) - first[:, None]) % count
-    # Shares b and 1 - b of two independent images leave b² + (1 - b)² of the variance.
-    blends = (1 - np.sqrt((2 * noise**2 - 1).clip(0, 1))) / 2
-    return SortedHelical(timeline, (moments - moments.min()).ravel(), blends.ravel())
-
-
-def _relative_noise(stack: Stack, window: int) -> np.ndarray:
-    """(z, phase): each slice's noise, as a share of that of the unblended slices around it."""
-    noise = np.ones(stack.table.shape)
-    ny, nx = (count - count % 2 for count in stack.grid.shape[1:])
-    for z, row in enumerate(noise):
-        frames = stack.frames_at(z)
-        a, b, c, d = (frames[:, y:ny:2, x:nx:2].astype(np.float32) for y in (0, 1) for x in (0, 1))
-        # Soft tissue is plainest. Without any, whatever is not padding must do.
-        plain = np.minimum(a, d).min(axis=0) > TISSUE_HU
-        plain = plain if plain.mean() > 0.05 else np.ptp(a, axis=0) > 0
-        if plain.any():
-            # The diagonal Haar detail, as in Donoho and Johnstone's estimate of noise.
-            detail = np.abs(a - b - c + d)[:, plain]
-            row[:] = np.minimum(detail, 3 * np.median(detail)).mean(axis=1) + 1e-3
-    # Noise changes slowly with the anatomy and the tube current, and most slices are no blends.
-    envelope = ndimage.percentile_filter(noise, 70, (window, 1), mode="mirror")
-    return noise / np.median(envelope, axis=1, keepdims=True)
-
-
-def _standardised(values: np.ndarray) -> np.ndarray:
-    values = values - values.mean(axis=1, keepdims=True)
-    return (values / (values.std() or 1)).clip(max=3)
-
-
-def _best_path(
-    evidence: np.ndarray, rate: float, settings: RunSettings
-) -> tuple[float, np.ndarray]:
-    """The score and (z) each slice's first moment, if those advance by about `rate` a slice.
-
-    Passing from one slice to the next, the phases of the moments that are left behind have a seam,
-    and collect its `evidence` (z, phase). The best path is found by dynamic programming.
+    A blend is in the table once for each of its runs. A slice that no run saw is interpolated from
+    its neighbours and tells nothing new, so it has next to no weight.
     """
-    count = evidence.shape[1]
-    steps, phases = np.arange(count + 1), np.arange(count)
-    costs = (steps - rate) ** 2 / (2 * (0.25 + (settings.irregularity * rate) ** 2))
-    before = (phases[:, None] - steps) % count
-    best, trail = np.zeros(count), []
-    for seams in evidence:
-        sums = np.append(0, np.cumsum(np.tile(seams, 2)))
-        scores = best[before] + sums[before + steps] - sums[before] - costs
-        best = scores.max(axis=1)
-        trail.append(scores.argmax(axis=1))
-    first = [int(best.argmax())]
-    for taken in reversed(trail):
-        first.append(first[-1] - taken[first[-1] % count])
-    return float(best.max()), np.array(first[::-1])
+    count, period = stack.table.shape
+    own, runs = scan.runs.reshape(count, period), np.arange(len(scan.centres))
+    phase_of = (runs - own[0, 0]) % period
+    shares = (own[:, phase_of] == runs).astype(float)
+    if scan.window.any():
+        weights = beam_weights(np.arange(count)[:, None] - scan.centres, scan.window)
+        weights = weights + 1e-6 * shares
+        same_phase = (phase_of[:, None] == phase_of).astype(float)
+        weights *= weights >= settings.least_share * (weights @ same_phase)
+        shares = weights / (weights @ same_phase)
+    first, last = (shares > 0).argmax(axis=1), len(runs) - (shares > 0)[:, ::-1].argmax(axis=1)
+    seen = first[:, None] + np.arange((last - first).max())
+    spare, seen = seen >= last[:, None], seen.clip(max=len(runs) - 1)
+    table = np.where(spare, -1, np.take_along_axis(stack.table, phase_of[seen], axis=1))
+    shares = np.where(spare, 0, np.take_along_axis(shares, seen, axis=1)).astype(np.float32)
+    clock = np.abs(scan.centres - scan.centres[0])
+    timeline = Timeline.at_one_position(count, len(runs), clock, np.column_stack([first, last]))
+    return replace(stack, table=table, shares=shares), timeline

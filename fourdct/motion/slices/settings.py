@@ -26,6 +26,13 @@ class Stage:
     regularisation: float = 1.0
     """A factor on the regularisation weight."""
     moves_surrogates: bool = True
+    settled: bool = False
+    """Whether the earlier stages have shown how regular the breathing is."""
+    layer_mm: float = 6.5
+    """The most that a cell is thick."""
+    smooth_mm: float = 0.0
+    """The reference is smoothed along z over this length, so that it cannot take a sorting
+    artifact for anatomy."""
     discount: float = 0.0
     """The power by which a cell's weight falls if it fits badly in all its frames."""
 
@@ -50,34 +57,44 @@ class RunSettings:
     """The least and the most that a table moves during a breath."""
     noise_window_mm: float = 45.0
     """A slice's noise is compared with that of all the slices within this length."""
+    step_pixel_mm: float = 4.0
+    """Steps in the images are sought on pixels of this size."""
     irregularity: float = 0.4
     """The spread of the phases that pass between two slices, as a share of their usual number."""
     least_evidence: float = 4.0
     """In standard errors: by how much the seams must beat those of a table moving the other way."""
-    half_weight_blend: float = 0.15
-    """A slice that has this share from another breath counts half."""
+    noise_error: float = 0.04
+    """A relative noise that misses the beam's by more than this counts only linearly."""
+    breath_cost: float = 8.0
+    """In squared `noise_error`s: what adding or dropping a breath must gain."""
+    least_share: float = 0.03
+    """A run that has less of a slice is left out of it."""
 
 
 @dataclass(frozen=True)
 class RigidSettings:
     """For a sorted scan in which things only slide along z, as only a phantom's do."""
 
+    z_slope_weight: float = 4e4
+    """In place of the regulariser's. A rod does not stretch, and shows its motion in few slices."""
     testing_z_slope_weight: float = 400.0
-    most_excess: float = 1.17
-    """This applies if a usual motion that is so stiff along z leaves at most this multiple of the
-    free one's variance. Phantoms gave under 1.1, and a real thorax 1.3 to 1.5."""
+    most_excess: float = 1.2
+    most_lost: float = 0.11
+    """This applies if a usual motion that is so stiff along z leaves at most that multiple of the
+    free one's variance, and loses at most that share of what the free one explains. Phantoms gave
+    1.1 and 0.08; a real thorax 1.3 to 1.5, and 0.14 to 0.36."""
     in_plane_weight: float = 1e4
     """The field weight along x and y, which leaves only a shift of the whole."""
-    z_slope_weight: float = 3.0
-    """In place of the regulariser's. A rod does not stretch, and shows its motion in few slices."""
     free_strain: float = 0.1
     """The regulariser's. Otherwise the sharp slide at the bore would shrink the motion."""
-    discount: float = 1.0
-    """For every stage. No spline fits that slide, and its cells would shrink the surrogates."""
     air_hu: int = -850
     """So that a rod of wood or foam counts also where it sticks out."""
-    first_stage: Stage = Stage(4, 8, 16, 24, surrogates=1, steps=4, iterations=30, discount=1)
-    """In place of the first stage, whose cells are too wide to tell a rod from its bore."""
+    stages: tuple[Stage, ...] = (
+        Stage(4, 8, 16, 96, surrogates=1, steps=4, iterations=15, discount=1),
+        Stage(2, 4, 8, 96, surrogates=1, steps=5, iterations=15, discount=1),
+        Stage(2, 4, 5, 96, surrogates=1, steps=5, iterations=15, settled=True, discount=1),
+    )
+    """No spline fits the slide at the bore, so its cells are discounted."""
 
 
 @dataclass(frozen=True)
@@ -97,18 +114,18 @@ class DataTermSettings:
     air_hu: int = -700
     margin_mm: float = 6.0
     """Pixels count if they are ever this near to anything denser than `air_hu`."""
-    layer_mm: float = 6.5
-    """The most that a cell is thick."""
     huber_threshold: float = 2.0
     """In standard deviations of the residual. Larger residuals count linearly."""
     first_huber_hu: float = 200.0
     """Before any residual is known."""
     least_variance: float = 0.25
     """HU squared. Noise-free input would otherwise switch every penalty off."""
-    seam_weight: float = 0.3
+    seam_weight: float = 1.5
     """The weight of a step across a seam between slabs, relative to a residual in one frame."""
     absorbed: float = 0.9995
     """The share of a shift of all frames that the reference takes up; at 1 a step is singular."""
+    rigid_reference_mm: float = 7.0
+    """A reference that is smoothed over this length is taken to absorb nothing."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +160,38 @@ class UnexplainedSettings:
     """That average must reach the first somewhere. The thing ends where it is below the second."""
     largest_mm: float = 50.0
     """Anything wider is taken for a sorting artifact."""
+    detail_pixels: int = 5
+    """The width over which a residual's power is compared with the noise."""
+    detail_voxels: float = 0.4
+    """Detail fades, as a Gaussian of this width, with the shift between its slice's state and the
+    wanted one."""
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.detail_pixels < 100 or self.detail_voxels <= 0:
+            raise ValueError("detail needs widths above zero")
+
+
+@dataclass(frozen=True)
+class NoduleSettings:
+    """For small things in the lung that do not move with it."""
+
+    stage: Stage = Stage(2, 16, 0, 0, surrogates=0, steps=6, iterations=0, layer_mm=24)
+    most_places: int = 6
+    least_hu: float = 50.0
+    least_lung: float = 0.5
+    """A place is tried if its RMS excess of tissue, and the share of lung round it, reach these."""
+    radius_mm: float = 7.5
+    reach_mm: float = 16.0
+    """The radius and half the length of the tube that is registered."""
+    ridge: float = 0.01
+    """Holds a nodule to its first guess, relative to the data for its best-seen shift."""
+    most_left: float = 0.65
+    least_gain_hu: float = 62.0
+    least_mm: float = 1.5
+    """Its own motion must leave at most that share of the variance that the lung's leaves, remove
+    the square of so many HU, and differ by this RMS. Vessels in a real scan gained up to 56 HU."""
+    slack: float = 0.003
+    """How far the fields may miss that motion, for the sake of a smaller change."""
 
 
 @dataclass(frozen=True)
@@ -182,10 +231,18 @@ class BreathPriorSettings:
     surrogate would grow to stand in for detail that the main field lacks."""
     helical_drift: float = 0.05
     """The spread between one phase's slices that are 1 mm apart."""
-    periodicity: float = 1.0
-    """A factor on `any_phase` of `slabs`, for the runs of a helical scan."""
     regularity: float = 1.0
-    """A factor on the terms for exhale, inhale and hysteresis."""
+    """A factor on the terms for exhale and inhale."""
+    steady_change: float = 0.11
+    most_steadiness: float = 20.0
+    least_breaths: int = 5
+    """If the median change from one breath to the next is less than the first, the terms grow by
+    the fourth power of that ratio, up to the second. So many breaths must show it."""
+    odd_change: float = 0.2
+    """A breath that differs by this RMS from both its neighbours gets half of that growth."""
+    short_breath: float = 0.8
+    short_falloff: float = 3.0
+    """Below that share of the usual length, a breath's terms fall by this power of its length."""
     value_prior: StudentT = StudentT(3.0)
     """The prior on any value about zero. It only holds what nothing else fixes."""
     leftover: StudentT = StudentT(0.7)
@@ -202,17 +259,18 @@ class BreathPriorSettings:
 class SliceSettings:
     stages: tuple[Stage, ...] = (
         # In mm: pixels, cells, and control points within a slice and along z.
-        Stage(8, 16, 32, 48, surrogates=2, steps=6, iterations=30),
-        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=40),
-        Stage(4, 8, 12, 24, surrogates=4, steps=8, iterations=70),
-        Stage(2, 4, 8, 24, surrogates=4, steps=4, iterations=40),
-        Stage(1, 4, 8, 24, surrogates=4, steps=3, iterations=40),
+        Stage(8, 16, 32, 48, surrogates=2, steps=7, iterations=12, smooth_mm=4),
+        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15, smooth_mm=2),
+        Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=20, settled=True),
+        Stage(2, 4, 8, 24, surrogates=4, steps=5, iterations=20, settled=True),
     )
     usual_stages: tuple[tuple[float, Stage], ...] = (
         (12, Stage(8, 16, 32, 48, surrogates=1, steps=5, iterations=20, moves_surrogates=False)),
         (6, Stage(8, 16, 16, 48, surrogates=1, steps=4, iterations=20)),
     )
     """For a sorted scan, before those: every breath alike, on slices so many mm thick."""
+    judging: Stage = Stage(8, 16, 32, 48, surrogates=0, steps=0, iterations=0)
+    """What the motion explains is judged on pixels so coarse that noise has averaged out."""
     least_stages: int = 3
     """Later ones only polish on finer pixels, and are skipped if the scan has none."""
     survey_pixel_mm: float = 4.0
@@ -221,13 +279,15 @@ class SliceSettings:
     """In pixels and in slices. A finer control grid would fit the noise."""
     least_frames: tuple[int, ...] = (2, 4, 6, 8)
     """At a couch position, for each further surrogate to be fitted."""
+    sized_by_change: bool = False
+    """Whether the representative breath is that of the slices which change most."""
     groupwise_bins: int = 10
 
     regularisation: float = 15.0
     """The weight of the regulariser, per mm³ and frame, in units of the residual's variance."""
     field_weights: tuple[Triple, ...] = (
         (0.003, 0.003, 0.003),
-        (0.05, 0.05, 2),
+        (0.05, 0.05, 20),
         (2, 2, 0.3),
         (3, 3, 3),
     )
@@ -253,6 +313,7 @@ class SliceSettings:
     prior: BreathPriorSettings = BreathPriorSettings()
     density: DensitySettings = DensitySettings()
     reference: ReferenceSettings = ReferenceSettings()
+    nodules: NoduleSettings = NoduleSettings()
     unexplained: UnexplainedSettings = UnexplainedSettings()
     outliers: OutlierSettings = OutlierSettings()
     breath: BreathSettings = BreathSettings()

@@ -22,37 +22,30 @@ from fourdct.motion.slices.linearisation import SliceLinearisation, fitted_densi
 from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.spline import control_grid_over, on_control_grid, without_motion
 from fourdct.motion.stack import Stack
-from fourdct.motion.surrogates import MAIN, RATE, SECOND, with_surrogate
+from fourdct.motion.surrogates import LEFTOVER, MAIN, RATE, SECOND, with_surrogate
 from fourdct.progress import log, progress
 
 
-def solve(
-    stack: Stack, solver: "Solver", settings: SliceSettings, first: Stage | None = None
-) -> Fit:
-    """Takes a solver through the stages, with `first` in place of their first if it is given.
+def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
+    """Takes a solver through the stages.
 
     The result has no motion if that would explain next to nothing.
     """
     plan = [(stage, stack.near(stage.pixel_mm)) for stage in settings.stages]
     while len(plan) > settings.least_stages and plan[-1][1] is plan[-2][1]:
         plan.pop()
-    timeline, (coarse_stage, coarsest) = solver.timeline, plan[0]
+    timeline, coarsest = solver.timeline, stack.near(settings.judging.pixel_mm)
     motionless = without_motion(coarsest.grid, np.zeros((timeline.count, 1)))
-    # What the motion explains is judged on the coarsest pixels, where noise has averaged out.
-    coarse = term = SliceDataTerm(coarsest, timeline, coarse_stage, settings, fine=False)
-    if first:
-        plan[0] = first, stack.near(first.pixel_mm)
+    judge = SliceDataTerm(coarsest, timeline, settings.judging, settings, fine=False)
     for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
-        if index or first:
-            term = SliceDataTerm(pixels, timeline, stage, settings)
+        term = SliceDataTerm(pixels, timeline, stage, settings, fine=index > 0)
         solver.run(term, stage)
         if index in (0, len(plan) - 1):
             solver.evaluate_or_reject(term)
-            residuals = term.residuals
-            explained = solver.explained(coarse, motionless)
+            explained = solver.explained(judge, motionless)
             if explained < settings.least_explained:
-                return Fit(motionless, coarse.residuals, 0.0)
-    return Fit(solver.deformation, residuals, explained)
+                return Fit(motionless, judge.residuals, 0.0)
+    return Fit(solver.deformation, term.residuals, explained)
 
 
 class Solver:
@@ -126,7 +119,8 @@ class Solver:
 
     def _add_surrogates(self, term: SliceDataTerm, prior: BreathPrior, count: int) -> None:
         while (role := len(self._breathing.fields)) < count:
-            self._evaluate(term)
+            if role == LEFTOVER or (role == SECOND and self._second is None):
+                self._evaluate(term)
             known = self._breathing.surrogates
             if role == SECOND and self._second is not None:
                 values = self._second / (self._second.std() or 1)
@@ -147,7 +141,7 @@ class Solver:
             field_weights = np.array(settings.field_weights[:count])
             # A surrogate cannot be fitted until it has a field.
             if stage.moves_surrogates and breathing.fields[-1].any():
-                prior = self._prior.about(breathing, per_mm3)
+                prior = self._prior.about(breathing, per_mm3, stage.settled)
         self._damping = max(settings.damping_decay * self._damping, settings.least_damping)
         moved = self._stepped(self.deformation, term, stage, weight, field_weights, prior)
         if np.isfinite(moved.fields).all() and np.isfinite(moved.surrogates).all():

@@ -9,13 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from fourdct.data import Deformation, Grid, Timeline
+from fourdct.data import Deformation, Grid
 from fourdct.data.boxes import indices_in, places_of
-from fourdct.motion.slices.reference import rebuild_reference, slices_of
-from fourdct.motion.slices.settings import ReferenceSettings, UnexplainedSettings
+from fourdct.motion.slices.settings import UnexplainedSettings
 from fourdct.motion.spline import displacement_at
 from fourdct.motion.stack import Stack
-from fourdct.motion.warp import render
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,42 +27,30 @@ class Patch:
 
 
 class Unexplained:
-    """The patches of each phase. `weights` (moment) are the frame weights, and the `outliers`
-    (moment) are those that fit badly as a whole.
+    """The patches of each phase, from the `residuals` (slice, y, x) that the model leaves.
+
+    `moments` (z, phase) are the slices'. The `outliers` (moment) fit badly as a whole, and so show artifacts rather than things.
     """
 
     def __init__(
         self,
         stack: Stack,
         deformation: Deformation,
-        timeline: Timeline,
-        weights: np.ndarray,
+        residuals: np.ndarray,
+        moments: np.ndarray,
         outliers: np.ndarray,
-        rebuilding: ReferenceSettings,
         settings: UnexplainedSettings,
     ) -> None:
-        self._stack, self._deformation = stack, deformation
-        low, high, first, _ = timeline.slabs.T
-        self._first_moments = np.repeat(first, high - low)
-        slices = slices_of(stack, timeline, deformation.surrogates, weights)
-        reference = rebuild_reference(slices, stack.grid, timeline, deformation, rebuilding, False)
+        self._stack, self._deformation, self._moments = stack, deformation, moments
         departures = np.empty((stack.table.shape[1], *stack.grid.shape), np.int16)
-        for bottom, top, start, stop in timeline.slabs:
-            slab, states = (
-                stack.grid.part(np.s_[bottom:top, :, :]),
-                deformation.surrogates[start:stop],
-            )
-            residuals = stack.pixels[stack.table[bottom:top].T].astype(np.float32)
-            residuals -= render(reference, deformation, states, slab)
+        for z, indices in enumerate(stack.table):
+            ordered = np.sort(own := residuals[indices].astype(np.int32), axis=0)
             # The median is what the reference has wrongly taken from the other phases.
-            residuals -= np.median(residuals, axis=0)
-            departures[:, bottom:top] = residuals.clip(-32768, 32767)
-        # A blend, or an outlying frame, shows artifacts rather than things.
-        moments = self._first_moments + np.arange(len(departures))[:, None]
-        sound = (stack.slice_weights[stack.table.T] > 0.5) & ~outliers[moments]
+            median = (ordered[len(own) // 2] + ordered[(len(own) - 1) // 2]) // 2
+            departures[:, z] = (own - median).clip(-32768, 32767)
         self.patches = [
             _compact_blobs(*phase, stack.grid, settings)
-            for phase in zip(departures, sound, strict=True)
+            for phase in zip(departures, ~outliers[moments.T], strict=True)
         ]
 
     @property
@@ -86,7 +72,7 @@ class Unexplained:
         stack, deformation = self._stack, self._deformation
         for patch in self.patches[phase]:
             own, (z, y, x) = stack.grid.part(patch.box), patch.box
-            seen_in = deformation.surrogates[self._first_moments[z] + phase].mean(axis=0)
+            seen_in = deformation.surrogates[self._moments[z, phase]].mean(axis=0)
             change = np.tensordot(seen_in - state, deformation.fields, 1)
             shift = displacement_at(change, deformation.control_grid, own.box.mean(axis=1)[None]).T
             where = grid.within(own.box + shift)

@@ -14,62 +14,90 @@ from fourdct.data import Deformation, Timeline
 from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.slices.breath_prior import BreathPrior
 from fourdct.motion.slices.data_term import SliceDataTerm
-from fourdct.motion.slices.settings import SliceSettings
+from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.slices.solver import Solver
 from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, tissue_in
 from fourdct.motion.surrogates import MAIN, reparametrised
 
+LEVELS = 7
+"""So many frames of each slab stand for an unsorted scan."""
 
-def usual_motion(
-    stack: Stack, phases: np.ndarray, settings: SliceSettings
-) -> tuple[Deformation, bool]:
-    """One surrogate with a value for each phase, and its field; and whether that is rigid."""
-    rigid = settings.rigid
-    sliding = _sliding(settings, rigid.testing_z_slope_weight)
-    stiff, left_by_stiff = _fitted(stack, phases, sliding)
+
+def usual_motion(stack: Stack, settings: SliceSettings) -> tuple[Deformation, bool]:
+    """One surrogate with a value for each frame, and its field; and whether that is rigid."""
+    plan = [(_thickened(stack.near(s.pixel_mm), mm), s) for mm, s in settings.usual_stages]
+    start, rigid = without_motion(plan[0][0].grid, _first_component(plan[0][0])), settings.rigid
+    testing = replace(rigid, z_slope_weight=rigid.testing_z_slope_weight)
+    sliding = as_rigid(replace(settings, rigid=testing))
+    stiff, term = _fitted(start, plan, sliding)
+    left_by_stiff = term.variance
     # The free field may slide as sharply, so that only stretching tells the two apart.
     regulariser = replace(sliding.regulariser, z_slope_weight=settings.regulariser.z_slope_weight)
     stretching = replace(sliding, regulariser=regulariser, field_weights=settings.field_weights)
-    free, left = _fitted(stack, phases, stretching)
-    is_rigid = left_by_stiff <= rigid.most_excess * left
-    return stiff if is_rigid else free, is_rigid
+    free, term = _fitted(start, plan, stretching)
+    left = term.variance
+    none, by_stiff, by_free = (_left(term, each, settings) for each in (start, stiff, free))
+    lost = by_stiff - by_free > rigid.most_lost * (none - by_free)
+    is_rigid = left_by_stiff <= rigid.most_excess * left and not lost
+    found = stiff if is_rigid else free
+    amplitude = body_amplitude(found, term.stack.grid, tissue_in(term.stack))
+    sign = 1 if amplitude @ found.surrogates[:, MAIN] >= 0 else -1
+    return reparametrised(found, np.zeros(1), np.full((1, 1), sign)), is_rigid
+
+
+def ranked_frames(stack: Stack, timeline: Timeline, depths: np.ndarray) -> tuple[Stack, np.ndarray]:
+    """Unsorted slices, sorted by a guess at the `depths` (moment) of the breath; and (moment) each
+    one's rank among those of its slab, from 0 to 1."""
+    table, ranks = np.empty((len(stack.table), LEVELS), np.int64), np.empty(timeline.count)
+    for low, high, first, last in timeline.slabs:
+        order = np.argsort(depths[first:last], kind="stable")
+        chosen = order[np.rint(np.linspace(0, len(order) - 1, LEVELS)).astype(int)]
+        table[low:high] = stack.table[low:high, chosen]
+        ranks[first + order] = np.linspace(0, 1, len(order))
+    return Stack(
+        stack.pixels[table.ravel()], stack.grid, np.arange(table.size).reshape(table.shape)
+    ), ranks
 
 
 def as_rigid(settings: SliceSettings) -> SliceSettings:
-    """The settings for the rest of the fit, if the usual motion is rigid."""
-    stages = tuple(replace(stage, discount=settings.rigid.discount) for stage in settings.stages)
-    return replace(_sliding(settings, settings.rigid.z_slope_weight), stages=stages)
-
-
-def _sliding(settings: SliceSettings, z_slope_weight: float) -> SliceSettings:
+    """The settings for things that only slide along z."""
     rigid, across = settings.rigid, settings.rigid.in_plane_weight
+    # The field is alike all along z, so deeper breaths cannot be traded for it.
+    regulariser = replace(
+        settings.regulariser,
+        z_slope_weight=rigid.z_slope_weight,
+        free_strain=rigid.free_strain,
+        on_surrogates=False,
+    )
     return replace(
         settings,
-        regulariser=replace(
-            settings.regulariser, z_slope_weight=z_slope_weight, free_strain=rigid.free_strain
-        ),
+        stages=rigid.stages,
+        sized_by_change=True,
+        nodules=replace(settings.nodules, most_places=0),
+        regulariser=regulariser,
         field_weights=tuple((across, across, z) for _, _, z in settings.field_weights),
         data_term=replace(settings.data_term, air_hu=rigid.air_hu),
     )
 
 
-def _fitted(stack: Stack, phases: np.ndarray, settings: SliceSettings) -> tuple[Deformation, float]:
-    """The usual motion, whose surrogate rises on inhaling; and the variance that it leaves."""
-    deformation = None
-    for slice_mm, stage in settings.usual_stages:
-        coarse = _thickened(stack.near(stage.pixel_mm), slice_mm)
-        timeline = replace(Timeline.at_one_position(len(coarse.table), len(phases)), phases=phases)
-        deformation = deformation or without_motion(coarse.grid, _first_component(coarse))
-        prior = BreathPrior(timeline, coarse.grid.spacing[2], None, settings.prior)
+def _fitted(
+    deformation: Deformation, plan: list[tuple[Stack, Stage]], settings: SliceSettings
+) -> tuple[Deformation, SliceDataTerm]:
+    """The usual motion, and the data term that last evaluated it."""
+    for stack, stage in plan:
+        timeline = Timeline.at_one_position(*stack.table.shape)
+        prior = BreathPrior(timeline, stack.grid.spacing[2], None, settings.prior)
         solver = Solver(timeline, deformation, prior, settings)
-        solver.run(term := SliceDataTerm(coarse, timeline, stage, settings, fine=False), stage)
+        solver.run(term := SliceDataTerm(stack, timeline, stage, settings, fine=False), stage)
         solver.evaluate_or_reject(term)
         deformation = solver.deformation
-    assert deformation is not None
-    amplitude = body_amplitude(deformation, coarse.grid, tissue_in(coarse))
-    sign = 1 if amplitude @ deformation.surrogates[:, MAIN] >= 0 else -1
-    return reparametrised(deformation, np.zeros(1), np.full((1, 1), sign)), term.variance
+    return deformation, term
+
+
+def _left(term: SliceDataTerm, deformation: Deformation, settings: SliceSettings) -> float:
+    term.evaluate(deformation, np.ones(term.timeline.count), settings.data_term.first_huber_hu)
+    return term.variance
 
 
 def _thickened(stack: Stack, slice_mm: float) -> Stack:
@@ -77,7 +105,7 @@ def _thickened(stack: Stack, slice_mm: float) -> Stack:
     grid = stack.grid
     step = max(min(round(slice_mm / grid.spacing[2]), grid.size[2] // 4), 1)
     if step == 1:
-        return replace(stack, weights=None)
+        return stack
     blurred = ndimage.gaussian_filter1d(
         stack.pixels[stack.table], 0.7 * step, axis=0, output=np.float32, mode="nearest"
     )[kept := slice(step // 2, None, step)]

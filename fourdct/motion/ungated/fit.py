@@ -24,7 +24,6 @@ from fourdct.data import (
 from fourdct.data.image import AIR_HU
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
-from fourdct.motion.optimise.gauss_newton import SPLINE_OVERLAP
 from fourdct.motion.requests import FitRequest
 from fourdct.motion.result import source_of
 from fourdct.motion.settings import as_recorded
@@ -46,6 +45,8 @@ from fourdct.recon.fan_beam.outline import cropped_to_patient
 
 LONGEST_TURNS = 3.0
 """A slice may be in the beam for so many turns. A parabola cannot follow breathing for longer."""
+SPLINE_OVERLAP = 0.15
+"""Turns a Hessian that is summed under a spline into about its coefficient's diagonal entry."""
 
 
 def is_ungated(scan: Scan, request: FitRequest) -> bool:
