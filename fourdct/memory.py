@@ -1,6 +1,7 @@
 """Refusing work that memory cannot hold, before it starts."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,7 +12,20 @@ from fourdct.errors import DataError
 from fourdct.progress import log
 
 _PROGRAM_BYTES = 200 << 20
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_TRIFLE_BYTES = 16 << 20
+
+
+def _group_limit_files() -> Iterator[Path]:
+    """Those of this process's cgroup and of all above it: a batch system limits the job's."""
+    own = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in OWN_GROUPS.read_text().splitlines():
+            _, controllers, place = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), place)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(own[controller].lstrip("/"))
+        yield from (GROUPS / controller / folder / name for folder in (group, *group.parents))
 
 
 def available_bytes() -> float:
@@ -22,9 +36,9 @@ def available_bytes() -> float:
     with suppress(IndexError, OSError, ValueError):
         spare = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
         limits.append(1024 * int(spare.split()[0]))
-    for path in _CONTAINER_LIMITS:
+    for path in _group_limit_files():
         with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     with suppress(ImportError):
         import resource
 
@@ -39,6 +53,15 @@ def check_memory(needed: float, name: str, work: str) -> None:
 
 def check_grid_fits(grid: Grid, bytes_a_voxel: float, name: str) -> None:
     _checked(bytes_a_voxel * np.prod(grid.size, dtype=float), name, str(grid))
+
+
+def check_input_fits(needed: float, name: str) -> None:
+    """Refuses an input before it is read: past a cgroup's limit, the process would be killed."""
+    if needed > _TRIFLE_BYTES and needed + _PROGRAM_BYTES > (available := available_bytes()):
+        raise DataError(
+            f"{name}: its values take {needed / 2**30:,.1f} GiB of memory, and "
+            f"{available / 2**30:,.1f} GiB is free; allow the job more, or crop the input"
+        )
 
 
 def _checked(needed: float, name: str, work: str) -> float:

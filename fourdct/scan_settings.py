@@ -1,10 +1,17 @@
-"""What the user says about a cone-beam scan that its files do not.
+"""What the user says about a scan that its files do not.
 
 It stands apart from `data` so that options can be parsed before NumPy starts its threads.
 """
 
-from dataclasses import dataclass, fields
+import shlex
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
+from typing import Any
+
+
+def _as_flags(given: dict[str, Any]) -> str:
+    flags = {f"--{name.replace('_', '-')}": value for name, value in given.items()}
+    return " ".join(flag if v is True else f"{flag} {v}" for flag, v in flags.items())
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,36 @@ class ScanSettings:
         return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
 
     def __str__(self) -> str:
-        """As options of a command."""
-        flags = {f"--{name.replace('_', '-')}": value for name, value in self.given().items()}
-        return " ".join(flag if v is True else f"{flag} {v}" for flag, v in flags.items())
+        return _as_flags(self.given())
+
+
+@dataclass(frozen=True)
+class ImageOptions:
+    """How to read an image or a cine scan."""
+
+    series: str | None = None
+    """Which of a DICOM folder's scans: a series number, a UID, or part of a description."""
+    hu_offset: float | None = None
+    """Added to the values, to make them HU."""
+    resample: bool = False
+    """Interpolates tilted, oblique or unevenly spaced voxels onto a straight grid."""
+    fill_gaps: bool = False
+    """Interpolates only across missing or unevenly spaced DICOM slices."""
+    as_first_released: bool = False
+    """Leaves padding in image files and takes any values for HU, as older results' scans were."""
+    role: str = field(default="", compare=False)
+    """The option that named the input, unless it is a command's main one. It is for messages."""
+    if_needed: tuple[str, ...] = field(default=(), compare=False)
+    """The options that are dropped, not refused, if the input has no use for them."""
+
+    def given(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        values = ((f, getattr(self, f.name)) for f in fields(self) if f.compare)
+        return {f.name: value for f, value in values if value is not f.default}
+
+    def __str__(self) -> str:
+        return _as_flags(replace(self, as_first_released=False).given())
+
+    def flag(self, option: str, value: str) -> str:
+        """How the user gives this input an option."""
+        return f"--{option} {shlex.quote(f'{self.role}={value}' if self.role else value)}"

@@ -151,6 +151,7 @@ def _motion(motion: Motion) -> Facts:
         "method": motion.method,
         "grid": asdict(motion.grid),
         "scan": _place(motion.scan),
+        "scan_options": str(motion.scan.settings or motion.scan.options) or None,
         "couch_positions": motion.acquisition.couch_positions,
         "moments": timeline.count or None,
         "duration_s": None if timeline.times is None else float(np.ptp(timeline.times)),
@@ -217,6 +218,8 @@ def _shown(key: str, value: Any) -> list[str]:
         return list(value)
     if key == "grid":
         return [str(Grid(**value))]
+    if isinstance(value, list) and all(isinstance(each, dict) for each in value):
+        return ["; ".join(" ".join(row) for row in _rows(each)) for each in value]
     if isinstance(value, list | tuple):
         between = " to " if "range" in key.split("_") else ", "
         return [between.join(_shown("", each)[0] for each in value)]
@@ -225,13 +228,18 @@ def _shown(key: str, value: Any) -> list[str]:
     return [f"{value:.6g}" if isinstance(value, float) else str(value)]
 
 
-def format_summary(facts: Facts) -> str:
-    """A line a fact. Text from a file cannot add lines, or send codes to the terminal."""
+def _rows(facts: Facts) -> list[tuple[str, str]]:
     rows = []
     for key, value in facts.items():
         stem, _, unit = key.rpartition("_")
         title, unit = (stem, f" {unit}") if unit in ("mm", "s", "degrees") else (key, "")
         for index, line in enumerate([] if value is None else _shown(key, value)):
             rows.append(("" if index else title.replace("_", " "), printable(line) + unit))
+    return rows
+
+
+def format_summary(facts: Facts) -> str:
+    """A line a fact. Text from a file cannot add lines, or send codes to the terminal."""
+    rows = _rows(facts)
     width = max(len(title) for title, _ in rows)
     return "".join(f"{title:{width}}  {text}\n" for title, text in rows)

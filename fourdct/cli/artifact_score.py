@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fourdct.cli.common import Number, output_option, standard, with_this_run
+from fourdct.cli.image_options import MAIN, image_options, read_image
 from fourdct.cli.places import BoxOrBall, Point
 from fourdct.errors import OptionError
 from fourdct.progress import log
@@ -65,6 +66,7 @@ def _format(output: str | None, chosen: str | None) -> str:
 )
 @click.option("--format", "form", type=click.Choice(FORMATS), help="[default: by ending, or json]")
 @output_option(".json or .csv")
+@image_options(MAIN, "against", "mask", "foreground-mask")
 @standard
 def command(
     image: str,
@@ -92,8 +94,7 @@ def command(
       fourdct artifact-score clean.mha --against truth.mha --fail-above rmse=40
       fourdct artifact-score gated.mha --region=-85,0,-30,35 --foreground=-85,0,-20,15
     """
-    from fourdct.data import Image
-    from fourdct.io import check_target, read_as, write_text
+    from fourdct.io import check_target, write_text
     from fourdct.io.tables.scores import scores_csv, scores_json
     from fourdct.metrics.limits import Limit
     from fourdct.metrics.score import artifact_score, measures
@@ -110,11 +111,13 @@ def command(
     check_target(output, inputs, str)
 
     scores = artifact_score(
-        read_as(image, Image),
-        region=region if mask is None else read_as(mask, Image),
-        truth=None if against is None else read_as(against, Image),
+        read_image(image),
+        region=region if mask is None else read_image(mask, "mask"),
+        truth=None if against is None else read_image(against, "against"),
         tumour=tumour,
-        foreground=foreground if foreground_mask is None else read_as(foreground_mask, Image),
+        foreground=foreground
+        if foreground_mask is None
+        else read_image(foreground_mask, "foreground-mask"),
         water=water,
     )
     scores = with_this_run(scores)

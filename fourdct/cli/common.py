@@ -17,6 +17,7 @@ from click.core import ParameterSource
 from fourdct import __version__
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log, printable
+from fourdct.scan_settings import ImageOptions
 
 if TYPE_CHECKING:
     from fourdct.data import Grid, Source
@@ -30,7 +31,8 @@ THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
 )
-NOT_PATHS = ("NAME", "STATE")
+NOT_PATHS = ("NAME", "STATE", "N")
+IMAGE_OPTIONS = "fourdct.image_options"
 
 
 class Number(click.ParamType):
@@ -89,11 +91,17 @@ def refuse_given(names: Iterable[str], reason: str) -> None:
             raise OptionError(f"--{name.replace('_', '-')} {reason}")
 
 
+def options_for(role: str) -> ImageOptions:
+    """What the user asked of one input, in a command that has `image_options`."""
+    return click.get_current_context().meta[IMAGE_OPTIONS].get(role, ImageOptions(role=role))
+
+
 def bytes_or_path(given: str) -> bytes | Path:
     """Gives the bytes of standard input for "-", else the path; a text reader takes either."""
+    from fourdct.io.inputs import standard_input
     from fourdct.io.tables.text import MAX_BYTES
 
-    return sys.stdin.buffer.read(MAX_BYTES + 1) if given == "-" else Path(given)
+    return standard_input().read(MAX_BYTES + 1) if given == "-" else Path(given)
 
 
 def command_line() -> str:
@@ -132,7 +140,7 @@ def chosen_grid(
         return default.resized(size, spacing) if size or spacing else None
     if size or spacing:
         raise OptionError("--like gives the whole grid; leave out --size and --spacing")
-    return read_grid(like)
+    return read_grid(like, options_for("like"))
 
 
 class _Formatter(logging.Formatter):

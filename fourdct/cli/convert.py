@@ -1,10 +1,20 @@
 """fourdct convert"""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
 
-from fourdct.cli.common import chosen_grid, grid_options, log_notes, output_option, save, standard
+from fourdct.cli.common import (
+    chosen_grid,
+    grid_options,
+    log_notes,
+    options_for,
+    output_option,
+    save,
+    standard,
+)
+from fourdct.cli.image_options import MAIN, image_options
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import TraceOptions, trace_options
 from fourdct.errors import OptionError
@@ -30,7 +40,9 @@ def _picked(image: "Image", wanted: str) -> "Image":
 
 @click.command("convert")
 @click.argument("source", metavar="INPUT")
-@output_option(".mha, .nii.gz, .nrrd, .npz, .csv, or a trailing / for a DICOM or RTK folder")
+@output_option(
+    ".mha, .nii.gz, .nrrd, .seq.nrrd, .npz, .csv, or a trailing / for a DICOM or RTK folder"
+)
 @click.option("--volume", metavar="NAME", help="Keep one volume: 50%, a label, or a number from 0.")
 @click.option(
     "--combine",
@@ -41,6 +53,7 @@ def _picked(image: "Image", wanted: str) -> "Image":
 @grid_options
 @trace_options
 @scan_options
+@image_options(MAIN, "like")
 @standard
 def command(
     source: str,
@@ -67,13 +80,17 @@ def command(
       fourdct convert rpm.vxp -o breathing.csv
     """
     from fourdct.data import Image, ProjectionScan
-    from fourdct.io import check_target, read
+    from fourdct.io import check_target
+    from fourdct.io.inputs import opened
+    from fourdct.io.reading import read_opened
     from fourdct.recon.cone_beam.opposed import check_opposed_rays
 
     if volume is not None and combine:
         raise OptionError("give --volume or --combine, not both")
     check_target(output, [source, like, *calibration_files(settings)])
-    thing = read(source, fill_gaps=fill_gaps, settings=settings, **vars(trace))
+    with opened(source) as (content, origin):
+        options = replace(options_for(MAIN), fill_gaps=fill_gaps)
+        thing = read_opened(content, origin, options, settings=settings, **vars(trace))
     log_notes(thing.source)
     if isinstance(thing, Image):
         if volume is not None:

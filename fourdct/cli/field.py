@@ -3,6 +3,7 @@
 import click
 
 from fourdct.cli.common import chosen_grid, grid_options, output_option, standard
+from fourdct.cli.image_options import image_options
 from fourdct.cli.study_options import checked_study, read_motion, study_options
 from fourdct.errors import OptionError
 
@@ -14,6 +15,7 @@ from fourdct.errors import OptionError
 @output_option(".mha, .npz, or .dcm for a Deformable Spatial Registration")
 @study_options
 @grid_options
+@image_options("ct", "like", "scan", "reference")
 @standard
 def command(
     source: str,

@@ -2,7 +2,8 @@
 
 import click
 
-from fourdct.cli.common import log_notes, output_option, save, standard
+from fourdct.cli.common import log_notes, options_for, output_option, save, standard
+from fourdct.cli.image_options import MAIN, image_options, read_image
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.scan_settings import ScanSettings
@@ -21,6 +22,7 @@ from fourdct.scan_settings import ScanSettings
 @click.option("--reference", metavar="IMAGE", help="A planning CT, to guide a cone-beam fit.")
 @signal_options
 @scan_options
+@image_options(MAIN, "reference")
 @standard
 def command(
     source: str,
@@ -45,16 +47,19 @@ def command(
     """
     from fourdct.data import Image, Motion, ProjectionScan, SliceScan
     from fourdct.io import check_target, read_as
+    from fourdct.io.linked import remembering_options
     from fourdct.motion.methods import check_method, fit_motion_model
 
     inputs = [source, signal.path, reference]
     check_method(method, signal.path is not None)
     check_target(output, [*inputs, *calibration_files(settings)], Motion)
     trace = signal.read()
-    scan = read_as(source, Image, SliceScan, ProjectionScan, settings=settings)
+    scan = read_as(
+        source, Image, SliceScan, ProjectionScan, options=options_for(MAIN), settings=settings
+    )
     log_notes(scan.source)
-    plan = None if reference is None else read_as(reference, Image)
+    plan = None if reference is None else read_image(reference, "reference")
     motion = fit_motion_model(
         scan, trace, method=method, signal_offset=signal.offset, reference=plan
     )
-    save(motion, output)
+    save(remembering_options(motion, scan), output)

@@ -1,12 +1,15 @@
 """fourdct info"""
 
 import json
+from typing import Any
 
 import click
 
-from fourdct.cli.common import output_option, standard
+from fourdct.cli.common import options_for, output_option, standard
+from fourdct.cli.image_options import MAIN, image_options
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import TraceOptions, trace_options
+from fourdct.errors import DataError
 from fourdct.scan_settings import ScanSettings
 
 
@@ -16,6 +19,7 @@ from fourdct.scan_settings import ScanSettings
 @output_option("text")
 @trace_options
 @scan_options
+@image_options(MAIN)
 @standard
 def command(
     source: str, as_json: bool, output: str | None, trace: TraceOptions, settings: ScanSettings
@@ -23,20 +27,41 @@ def command(
     """Say what a file or folder holds.
 
     Prints its kind, grid or orbit, and history, how its files were read, and what was left out.
-    All of it is read, so this also checks it. INPUT may be - for standard input.
+    All of it is read, so this also checks it. It also describes an RTSTRUCT, a REG, an RTDOSE,
+    and fourdct's tables and reports. INPUT may be a ZIP archive, or - for standard input.
 
     \b
     Example:
       fourdct info 4dct/
     """
-    from fourdct.data import ProjectionScan
-    from fourdct.io import check_target, read, write_text
-    from fourdct.recon.cone_beam.opposed import check_opposed_rays
-    from fourdct.summary import format_summary, summarise
+    from fourdct.io import check_target, write_text
+    from fourdct.summary import format_summary
 
     check_target(output, [source, *calibration_files(settings)], str)
-    thing = read(source, settings=settings, **vars(trace))
+    facts = _facts(source, trace, settings)
+    write_text(json.dumps(facts, indent=2) + "\n" if as_json else format_summary(facts), output)
+
+
+def _facts(given: str, trace: TraceOptions, settings: ScanSettings) -> dict[str, Any]:
+    from fourdct.data import ProjectionScan
+    from fourdct.io.describing import describe, describe_simulation
+    from fourdct.io.inputs import opened
+    from fourdct.io.reading import read_opened
+    from fourdct.recon.cone_beam.opposed import check_opposed_rays
+    from fourdct.summary import summarise
+
+    options = options_for(MAIN)
+    has_options = options.given() or settings.given() or trace != TraceOptions()
+    with opened(given) as (content, source):
+        if not has_options and (facts := describe(content, source.name)):
+            return facts
+        try:
+            thing = read_opened(content, source, options, settings=settings, **vars(trace))
+        except DataError:
+            if has_options or not (facts := describe_simulation(content)):
+                raise
+            return facts
     facts = summarise(thing)
     if isinstance(thing, ProjectionScan):
         check_opposed_rays(thing)
-    write_text(json.dumps(facts, indent=2) + "\n" if as_json else format_summary(facts), output)
+    return facts

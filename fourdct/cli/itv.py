@@ -1,11 +1,14 @@
 """fourdct itv"""
 
+from dataclasses import replace
+from functools import reduce
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fourdct.cli.common import Number, chosen_grid, grid_options, output_option, standard
+from fourdct.cli.image_options import image_options, read_image
 from fourdct.cli.study_options import checked_study, read_motion, study_options
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import quietly
@@ -19,7 +22,11 @@ if TYPE_CHECKING:
 @click.argument("source", metavar="MOTION")
 @click.option("--structure", metavar="FILE", required=True, help="An RTSTRUCT, or a mask image.")
 @click.option(
-    "--roi", metavar="NAME", help="Which of the RTSTRUCT's structures, if it has several."
+    "--roi",
+    metavar="NAME",
+    multiple=True,
+    help="Which of the RTSTRUCT's structures, if it has several. Repeat it for an ITV of each, or "
+    "one mask of all.",
 )
 @click.option(
     "--drawn-on",
@@ -39,11 +46,12 @@ if TYPE_CHECKING:
 @output_option(".dcm for an RTSTRUCT, / for one on each series; .mha, .nii.gz, .nrrd or .npz")
 @study_options
 @grid_options
+@image_options("ct", "like", "scan", "reference", "structure")
 @standard
 def command(
     source: str,
     structure: str,
-    roi: str | None,
+    roi: tuple[str, ...],
     drawn_on: str | None,
     percentile: float | None,
     phases: bool,
@@ -72,8 +80,8 @@ def command(
       fourdct itv motion.npz --structure gtv.mha --drawn-on 50% --percentile 95 -o itv.mha
     """
     from fourdct.data import Image
-    from fourdct.io import check_target, read_as, write
-    from fourdct.io.dicom.structure_set import find_structure_set, read_structure
+    from fourdct.io import check_target, write
+    from fourdct.io.dicom.structure_set import holds_structure_set, read_structure
     from fourdct.io.writing import is_dicom_file, is_folder
     from fourdct.planning.itv import itv, propagate
 
@@ -90,32 +98,39 @@ def command(
     if kind is Image and output and output != "-" and not Path(output).suffix:
         raise OptionError(f"{output}: end it in .dcm or / for an RTSTRUCT, or in .mha for a mask")
     check_target(output, [*inputs, *ct], kind)
-    structure_set = None if structure == "-" else find_structure_set(structure)
-    if structure_set is None and roi is not None:
+    structure_set = structure != "-" and holds_structure_set(structure)
+    if not structure_set and roi:
         raise OptionError(f"--roi is for an RTSTRUCT file, and {structure} is none")
-    if structure_set is None and kind is Image and (ct or scan or reference):
+    if not structure_set and kind is Image and (ct or scan or reference):
         raise OptionError("--ct, --scan and --reference are for RTSTRUCTs; --like gives a grid")
     motion = read_motion(source)
     check_target(output, motion.linked_paths, kind)
     study = checked_study(motion, ct, scan, reference) if ct or structure_set else None
-    drawn = (
-        read_structure(structure_set, roi, study) if structure_set else read_as(structure, Image)
-    )
+    drawn: list[Structure | Image]
+    if structure_set:
+        named = [read_structure(structure, name, study) for name in roi or [None]]
+        drawn = [*{one.name: one for one in named}.values()]
+    else:
+        drawn = [read_image(structure, "structure")]
     if study and output and kind is not Image:
         _write_structure_sets(motion, drawn, drawn_on, percentile, phases, study, output)
         return
     usual = study.volumes[0].grid if study and ct else motion.image_grid
-    grid = chosen_grid(usual, like, size, spacing) or usual
-    if phases:
-        target = propagate(motion, drawn, drawn_on=drawn_on, grid=grid)
-    else:
-        target = itv(motion, drawn, drawn_on=drawn_on, percentile=percentile, grid=grid)
-    write(target.mask, output)
+    where: Any = {"drawn_on": drawn_on, "grid": chosen_grid(usual, like, size, spacing) or usual}
+    masks = (
+        (
+            propagate(motion, one, **where)
+            if phases
+            else itv(motion, one, percentile=percentile, **where)
+        ).mask
+        for one in drawn
+    )
+    write(reduce(lambda a, b: replace(a, voxels=a.voxels | b.voxels), masks), output)
 
 
 def _write_structure_sets(
     motion: "Motion",
-    drawn: "Structure | Image",
+    drawn: "list[Structure | Image]",
     drawn_on: str | None,
     percentile: float | None,
     phases: bool,
@@ -129,7 +144,7 @@ def _write_structure_sets(
     from fourdct.planning.propagator import Propagator, drawn_state
     from fourdct.planning.state_names import find_state
 
-    state, states = drawn_state(motion, drawn, drawn_on), None
+    drawn_states, states = [drawn_state(motion, one, drawn_on) for one in drawn], None
     if is_folder(output):
         shown = (volume.state.removeprefix(SCANNED) for volume in drawable(study) if volume.state)
         with quietly():
@@ -137,9 +152,11 @@ def _write_structure_sets(
         if phases and not states:
             raise OptionError(f"--phases needs phases, and {study.name} has {study.listing()}")
     else:
-        grid = chosen_volume(study, state).grid
-    propagator = Propagator(motion, drawn, state, grid)
-    made = swept_volume(propagator, percentile).structures
-    if phases:
-        made += in_states(propagator, states).structures
-    write_structures(made, output, study, state)
+        grid = chosen_volume(study, drawn_states[0]).grid
+    made: list[Structure] = []
+    for one, state in zip(drawn, drawn_states, strict=True):
+        propagator = Propagator(motion, one, state, grid)
+        made += swept_volume(propagator, percentile).structures
+        if phases:
+            made += in_states(propagator, states).structures
+    write_structures(made, output, study, drawn_states[0])

@@ -2,10 +2,14 @@
 
 import atexit
 import gc
+import os
 import signal
 import sys
+from collections import Counter
+from contextlib import suppress
 from importlib import import_module
 from types import FrameType
+from typing import Any
 
 import click
 
@@ -16,6 +20,8 @@ COMMANDS = (
     "recon-fbp", "recon-fdk", "artifact-score", "report", "itv", "field", "info", "convert",
     "simulate",
 )  # fmt: skip
+ONE_A_RUN = ("roi", "structure", "mask")
+"""To drop one of these would leave part of the patient out. Other options may be overridden."""
 
 
 class Commands(click.Group):
@@ -32,6 +38,26 @@ class Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         return import_module(f"fourdct.cli.{cmd_name.replace('-', '_')}").command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _check_repeats(command, rest, ctx)
+        return name, command, rest
+
+
+def _check_repeats(command: click.Command, args: list[str], ctx: click.Context) -> None:
+    """click keeps the last value of an option without a word."""
+    given: list[click.Parameter] = []
+    with suppress(click.UsageError):  # The command reports it.
+        given = command.make_parser(ctx).parse_args(list(args))[2]
+    for option, count in Counter(given).items():
+        if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+            if option.name in ONE_A_RUN:
+                raise click.UsageError(f"{option.opts[-1]} is given {count} times; give one a run")
+            click.echo(
+                f"warning: {option.opts[-1]} is given {count} times; the last counts", err=True
+            )
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -51,7 +77,17 @@ def _unwind(number: int, frame: FrameType | None) -> None:
     sys.exit(128 + number)
 
 
+def _fill_closed_streams() -> None:
+    """Otherwise the next file to be opened would take a stream's number, and get its messages."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
+    if sys.stderr is None:
+        sys.stderr = open(2, "w", errors="backslashreplace")  # noqa: SIM115
+
+
 def main() -> None:
+    _fill_closed_streams()
     for name in ("SIGTERM", "SIGHUP", "SIGINT"):
         number = getattr(signal, name, None)
         if number is not None and signal.getsignal(number) != signal.SIG_IGN:

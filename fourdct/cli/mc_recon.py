@@ -10,10 +10,13 @@ from fourdct.cli.common import (
     chosen_grid,
     grid_options,
     image_output_option,
+    log_notes,
+    options_for,
     refuse_given,
     save,
     standard,
 )
+from fourdct.cli.image_options import image_options
 from fourdct.cli.places import Point
 from fourdct.cli.recon_fdk import cone_beam_grid
 from fourdct.cli.recon_options import filter_options
@@ -49,6 +52,7 @@ if TYPE_CHECKING:
 @signal_options
 @filter_options
 @scan_options
+@image_options("scan", "reference", "like", always="scan")
 @standard
 def command(
     source: str,
@@ -100,6 +104,7 @@ def command(
     motion = read_as(source, Motion, Field)
     if isinstance(motion, Field):
         motion.check_is_cycle()
+        log_notes(motion.source)
     registration = motion.registration if isinstance(motion, Motion) else None
     check_target(output, motion.linked_paths if isinstance(motion, Motion) else (), Image)
     scanned = _scan_for(motion, scan, settings)
@@ -113,7 +118,9 @@ def command(
         image = mc_recon(
             motion,
             scanned,
-            reference=read_linked_reference(motion, reference) if registration else None,
+            reference=read_linked_reference(motion, reference, options_for("reference"))
+            if registration
+            else None,
             at=moments,
             state=state,
             grid=chosen_grid(default_grid(motion, scanned), like, size, spacing),
@@ -143,10 +150,10 @@ def _scan_for(motion: "Motion | Field", place: str | None, settings: ScanSetting
     from fourdct.io.linked import read_linked_scan
 
     if isinstance(motion, Motion):
-        return read_linked_scan(motion, place, settings)
+        return read_linked_scan(motion, place, settings, options_for("scan"))
     if place is None:
         raise OptionError(f"{motion.source.name} names no scan; give its cone-beam scan by --scan")
-    return read_as(place, ProjectionScan, settings=settings)
+    return read_as(place, ProjectionScan, options=options_for("scan"), settings=settings)
 
 
 def _planning_scan(motion: "Motion | Field") -> "Image | SliceScan | None":

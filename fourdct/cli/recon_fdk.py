@@ -12,6 +12,7 @@ from fourdct.cli.common import (
     save,
     standard,
 )
+from fourdct.cli.image_options import image_options
 from fourdct.cli.recon_options import binning_options, filter_options, read_scan_or_binning
 from fourdct.cli.scan_options import scan_options
 from fourdct.scan_settings import ScanSettings
@@ -49,6 +50,7 @@ def cone_beam_grid(
 @filter_options
 @grid_options
 @scan_options
+@image_options("like")
 @standard
 def command(
     source: str,

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fourdct.cli.common import Number, log_notes, output_option, save, standard
+from fourdct.cli.common import Number, log_notes, options_for, output_option, save, standard
+from fourdct.cli.image_options import MAIN, image_options, read_image
 from fourdct.cli.places import BoxOrBall
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import OptionError
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 )
 @click.option("--report", metavar="FILE", help="Write each slice's residuals here, as CSV.")
 @signal_options
+@image_options(MAIN, "reference", "mask")
 @standard
 def command(
     source: str,
@@ -58,6 +60,7 @@ def command(
     """
     from fourdct.data import Image, Motion, SliceScan
     from fourdct.io import check_target, read_as, write_text
+    from fourdct.io.linked import remembering_options
     from fourdct.io.tables.scores import residuals_csv
     from fourdct.io.writing import check_second_target
     from fourdct.motion.registration.fit import register_2d3d
@@ -68,9 +71,9 @@ def command(
     check_target(output, inputs, Motion)
     if report is not None:
         check_second_target(report, output, inputs, "--report")
-    trace, volume = signal.read(), read_as(reference, Image)
-    region = roi if mask is None else read_as(mask, Image)
-    scan = read_as(source, Image, SliceScan, single_slice=True)
+    trace, volume = signal.read(), read_image(reference, "reference")
+    region = roi if mask is None else read_image(mask, "mask")
+    scan = read_as(source, Image, SliceScan, options=options_for(MAIN), single_slice=True)
     log_notes(scan.source)
     motion = register_2d3d(
         scan,
@@ -81,6 +84,6 @@ def command(
         thickness=thickness,
         signal_offset=signal.offset,
     )
-    save(motion, output)
+    save(remembering_options(motion, scan, volume), output)
     if report is not None:
         write_text(residuals_csv(motion), report)

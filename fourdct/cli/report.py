@@ -1,12 +1,12 @@
 """fourdct report"""
 
 import os
-import sys
 from typing import Any
 
 import click
 
 from fourdct.cli.common import Number, command_line, output_option, standard
+from fourdct.cli.image_options import MAIN, image_options, read_image
 from fourdct.cli.places import Point
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import OptionError
@@ -25,7 +25,9 @@ def _window(ctx: click.Context, param: click.Parameter, text: str | None) -> Any
 
 def _form(output: str | None) -> str:
     if output is None or output == "-":
-        if sys.stdout.isatty():
+        from fourdct.io.atomic import output_is_terminal
+
+        if output_is_terminal():
             raise OptionError("the result is a page, not for a terminal; give -o report.html")
         return "html"
     if (ending := os.path.splitext(output)[1].lower()) not in FORMS:
@@ -46,6 +48,7 @@ def _form(output: str | None) -> str:
 )
 @click.option("--patient-name", is_flag=True, help="Show the patient's name and ID.")
 @signal_options
+@image_options(MAIN, "before", "mask")
 @standard
 def command(
     source: str,
@@ -71,7 +74,7 @@ def command(
       fourdct report clean/ --motion motion.npz --signal rpm.vxp --mask gtv.mha -o report.html
       fourdct report clean/ --before 4dct/ --point=-85,10,-30 -o film.gif
     """
-    from fourdct.data import Image, Motion, Points
+    from fourdct.data import Motion, Points
     from fourdct.io import atomic, check_target, read_as
     from fourdct.io.linked import check_not_mirrored, read_linked_scan
     from fourdct.report.build import make_report
@@ -86,8 +89,8 @@ def command(
         check_not_mirrored(fit)
     check_target(output, fit.linked_paths if fit else (), str)
     points = Points.numbered(point, "--point") if point else None
-    tumour = points if mask is None else read_as(mask, Image)
-    images = [read_as(given, Image) for given in (source, before) if given is not None]
+    tumour = points if mask is None else read_image(mask, "mask")
+    images = [read_image(source), *([] if before is None else [read_image(before, "before")])]
     report = make_report(
         images[0],
         before=None if before is None else images[1],

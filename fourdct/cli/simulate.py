@@ -16,6 +16,7 @@ from fourdct.cli.common import (
     seed_option,
     standard,
 )
+from fourdct.cli.image_options import image_options
 from fourdct.cli.signal_options import SignalOptions, TraceOptions, trace_options
 from fourdct.progress import log
 
@@ -78,6 +79,7 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @click.option("--moments", type=COUNT, help="Volumes of truth. [default: 20]")
 @grid_options
 @seed_option
+@image_options("like")
 @standard
 def command(
     kind: str,

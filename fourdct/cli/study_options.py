@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fourdct.cli.common import options, with_this_run
+from fourdct.cli.common import options, options_for, with_this_run
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 
@@ -54,10 +54,10 @@ def checked_study(
 
     if reference is not None and motion.registration is None:
         raise OptionError("--reference is for a motion from register-2d3d")
-    scanned, held = read_linked_scan(motion, scan), None
+    scanned, held = read_linked_scan(motion, scan, options=options_for("scan")), None
     pairs = [] if motion.scan.has_views else [(scanned, motion.scan, motion.grid, "--scan")]
     if motion.registration:
-        held = read_linked_reference(motion, reference)
+        held = read_linked_reference(motion, reference, options_for("reference"))
         pairs.append((held, motion.registration.reference, motion.registration.grid, "--reference"))
     for found, link, grid, flag in pairs:
         if isinstance(found, ProjectionScan) or not is_linked(link, found, grid):
@@ -65,7 +65,8 @@ def checked_study(
                 f"{found.source.name}: is not what {motion.source.name} was made from, or has "
                 f"changed since; point {flag} at that"
             )
-    study, fitted = read_study(ct, scanned, held), motion.source.history[:-1]
+    study = read_study(ct, scanned, held, series=options_for("ct"))
+    fitted = motion.source.history[:-1]
     for volume in (each for each in study.volumes if each.state != REFERENCE):
         # Its history and the motion's agree as far as both go, if it is the scan or is made of it.
         if any(a != b for a, b in zip(volume.history, fitted, strict=False)):

@@ -3,6 +3,7 @@
 import click
 
 from fourdct.cli.common import bytes_or_path, output_option, standard
+from fourdct.cli.image_options import image_options, read_image
 from fourdct.cli.places import Point
 from fourdct.errors import OptionError
 from fourdct.progress import log
@@ -18,6 +19,7 @@ MOST_LINES = 20
 @click.option("--at", metavar="FILE", help="The moments, as rows of this CSV: time, or phase,z.")
 @click.option("--breath", is_flag=True, help="Or ten phases of the representative breath.")
 @output_option("CSV")
+@image_options("mask")
 @standard
 def command(
     source: str,
@@ -54,7 +56,7 @@ def command(
     moments = None if at is None else read_moments(bytes_or_path(at))
     what: Points | Image
     if mask is not None:
-        what = read_as(mask, Image)
+        what = read_image(mask, "mask")
     else:
         what = (
             Points.numbered(point, "--point")

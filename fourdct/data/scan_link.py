@@ -6,7 +6,7 @@ from pathlib import Path
 from fourdct.data.image import Image
 from fourdct.data.projections import ProjectionScan
 from fourdct.data.scan import SliceScan
-from fourdct.scan_settings import ScanSettings
+from fourdct.scan_settings import ImageOptions, ScanSettings
 
 Scan = Image | SliceScan | ProjectionScan
 """What a scanner gives: a sorted 4D CT, unsorted cine slices, or raw views."""
@@ -23,6 +23,8 @@ class ScanLink:
     """The scan itself, if it came from a pipe and so has no path."""
     settings: ScanSettings | None = None
     """How to read it, if it is a scan of views at one of `paths`."""
+    options: ImageOptions = ImageOptions()
+    """How to read it, if it is a scan of slices there."""
 
     @property
     def has_views(self) -> bool:

@@ -4,6 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from fourdct.scan_settings import ImageOptions
+
+ASSUMED = "assumed: "
+"""Opens a note on something that the input does not say."""
+
 
 @dataclass(frozen=True)
 class Source:
@@ -18,6 +23,10 @@ class Source:
     """How it was read: the format, the grouping, and what was left out."""
     dicom: Any = field(default=None, repr=False)
     """The patient, study and scanner tags that DICOM output inherits; opaque outside `io`."""
+    options: ImageOptions = field(default_factory=ImageOptions, repr=False)
+    """What it takes to read the same image from `path` again."""
+    unpacked: Any = field(default=None, repr=False)
+    """Keeps the files of a ZIP archive on disk while they are needed; opaque outside `io`."""
 
     @property
     def patient(self) -> tuple[str, str]:

@@ -29,6 +29,8 @@ class Structure:
     source: Source = field(default_factory=Source)
     grid: Grid | None = None
     """The grid of the images that it was drawn on, if known. Their slices give its thickness."""
+    interpreted_type: str = ""
+    """DICOM's RTROIInterpretedType, such as GTV, if it is known."""
 
 
 @dataclass(frozen=True, eq=False)

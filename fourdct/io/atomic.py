@@ -33,6 +33,12 @@ def _explained(name: object) -> Iterator[None]:
         raise DataError(f"{name}: cannot be written: {error.strerror or error}") from error
 
 
+def output_is_terminal() -> bool:
+    if sys.stdout is None:
+        raise DataError("standard output: is closed; give -o")
+    return sys.stdout.isatty()
+
+
 @contextmanager
 def _standard_output() -> Iterator[BinaryIO]:
     try:

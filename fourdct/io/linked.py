@@ -20,6 +20,7 @@ from fourdct.io.linac.folders import is_varian
 from fourdct.io.linac.varian import as_first_released
 from fourdct.io.reading import read_as
 from fourdct.progress import log, quietly
+from fourdct.scan_settings import ImageOptions
 
 Place = str | Path | None
 
@@ -30,15 +31,22 @@ def read_linked_scan(
 ) -> ProjectionScan: ...
 @overload
 def read_linked_scan(
-    result: Motion, instead: Place = None, settings: ScanSettings | None = None
+    result: Motion,
+    instead: Place = None,
+    settings: ScanSettings | None = None,
+    options: ImageOptions | None = None,
 ) -> Scan: ...
 def read_linked_scan(
-    result: Binning | Motion, instead: Place = None, settings: ScanSettings | None = None
+    result: Binning | Motion,
+    instead: Place = None,
+    settings: ScanSettings | None = None,
+    options: ImageOptions | None = None,
 ) -> Scan:
     """Reads the scan at `instead`, or else where `result` says that it is.
 
     A scan of views that the result was made from is read as it was then, and refused if it has
-    changed; `settings` can only say where its air and dark images have moved to.
+    changed; `settings` can only say where its air and dark images have moved to. A scan of
+    slices is read with the options that it was read with then, unless `options` gives others.
     """
     link, name = result.scan, result.source.name
     if link.has_views or instead is None:
@@ -46,17 +54,41 @@ def read_linked_scan(
     scan = _locate(link, instead, name, "scan")
     if isinstance(scan, str | Path):
         lone = isinstance(result, Motion) and result.registration is not None
-        scan = read_as(scan, Image, SliceScan, ProjectionScan, settings=settings, single_slice=lone)
+        how = {"options": _remembered(link, options), "settings": settings, "single_slice": lone}
+        scan = read_as(scan, Image, SliceScan, ProjectionScan, **how)
     return _checked(result, scan) if link.has_views or isinstance(result, Binning) else scan
 
 
-def read_linked_reference(motion: Motion, instead: Place = None) -> Image:
+def read_linked_reference(
+    motion: Motion, instead: Place = None, options: ImageOptions | None = None
+) -> Image:
     """Reads the image that a motion's slices were registered to; `mc_recon` checks that it is."""
     assert motion.registration is not None
-    image = _locate(motion.registration.reference, instead, motion.source.name, "reference")
+    link = motion.registration.reference
+    image = _locate(link, instead, motion.source.name, "reference")
     if isinstance(image, SliceScan | ProjectionScan):
         raise DataError(f"{motion.source.name}: the reference that it holds is not an image")
-    return image if isinstance(image, Image) else read_as(image, Image)
+    return (
+        image
+        if isinstance(image, Image)
+        else read_as(image, Image, options=_remembered(link, options))
+    )
+
+
+def remembering_options(motion: Motion, scan: Scan, reference: Image | None = None) -> Motion:
+    """Makes a motion's links say how its inputs were read, so that they are read so again."""
+    motion = replace(motion, scan=replace(motion.scan, options=scan.source.options))
+    if reference is None or (registration := motion.registration) is None:
+        return motion
+    link = replace(registration.reference, options=reference.source.options)
+    return replace(motion, acquisition=replace(registration, reference=link))
+
+
+def _remembered(link: ScanLink, now: ImageOptions | None) -> ImageOptions:
+    """What was needed then may not be now: the scan may have been converted, or be a cone beam."""
+    now = now or ImageOptions()
+    if_needed = *(link.options.given().keys() - now.given().keys()), *now.if_needed
+    return replace(link.options, **now.given(), role=now.role, if_needed=if_needed)
 
 
 def check_not_mirrored(motion: Motion) -> None:

@@ -1,138 +1,128 @@
-"""Reads any input, whose format is recognised by its content."""
+"""Reads any input as the kind of thing that it holds."""
 
 import io
-import shutil
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
-from fourdct.data import Grid, ProjectionScan, ScanSettings, Source
+from fourdct.data import Grid, Image, ProjectionScan, ScanSettings, SliceScan, Source
 from fourdct.errors import DataError, OptionError
 from fourdct.io import ctpd
-from fourdct.io.dicom import looks_like_dicom
-from fourdct.io.linac.folders import is_part_of_scan, read_projections, scan_format
+from fourdct.io.inputs import Content, format_of, opened
+from fourdct.io.linac.folders import read_projections
 from fourdct.io.linac.stored import check_scale
 from fourdct.io.npz import archive as npz
 from fourdct.io.npz.archive import KINDS
 from fourdct.io.npz.stored_values import Thing
-from fourdct.io.tables.text import MAX_BYTES, read_bytes
-from fourdct.io.volumes.images import READERS, read_volumes, volume_format
+from fourdct.io.tables.text import read_bytes
+from fourdct.io.volumes.ct_numbers import in_hu
+from fourdct.io.volumes.images import read_volume_grid, read_volumes
+from fourdct.scan_settings import ImageOptions
 
-HEAD_BYTES = 4096
-MOST_PIPED_BYTES_IN_MEMORY = 16 << 20
 A = TypeVar("A")
 B = TypeVar("B")
 C = TypeVar("C")
-
-
-@contextmanager
-def _input(given: str | Path) -> Iterator[tuple[Path | bytes, Source]]:
-    """Gives the input as a path, after copying a pipe to a file; small NPZ data stays as bytes."""
-    name, path = "standard input" if given == "-" else str(given), Path(given)
-    if given == "-":
-        if sys.stdin is None or sys.stdin.isatty():
-            raise OptionError("'-' reads standard input, but nothing is piped in")
-    elif not given or not path.exists():
-        raise DataError(f"{name}: no such file or folder")
-    elif path.is_dir() or path.is_file():
-        yield path, Source(name, path)
-        return
-    with nullcontext(sys.stdin.buffer) if given == "-" else path.open("rb") as pipe:
-        head = pipe.read(HEAD_BYTES)
-        if not head:
-            raise DataError(f"{name}: is empty; did the command before this one fail?")
-        if head.startswith(npz.MAGIC[: len(head)]):
-            head += pipe.read(MOST_PIPED_BYTES_IN_MEMORY)
-            if len(head) < MOST_PIPED_BYTES_IN_MEMORY:
-                yield head, Source(name)
-                return
-        # Anything that may be endless is refused, or read only as far as its limit.
-        is_text = _file_format(head[:HEAD_BYTES], name) == "trace"
-        with tempfile.NamedTemporaryFile(prefix="fourdct-") as copy:
-            copy.write(head)
-            if is_text:
-                copy.write(pipe.read(MAX_BYTES))
-            else:
-                shutil.copyfileobj(pipe, copy)
-            copy.flush()
-            yield Path(copy.name), Source(name)
-
-
-def _format(content: Path | bytes, name: str) -> str:
-    if isinstance(content, bytes):
-        return "NPZ"
-    if content.is_dir():
-        if scan_format(content):
-            return "projections"
-        return ctpd.NAME if ctpd.holds_views(content) else "DICOM"
-    with content.open("rb") as stream:
-        form = _file_format(stream.read(HEAD_BYTES), name)
-    if form != "DICOM":
-        return form
-    from fourdct.io.dicom.header import is_waveform
-
-    return "trace" if is_waveform(content) else form
-
-
-def _file_format(head: bytes, name: str) -> str:
-    if not head:
-        raise DataError(f"{name}: is empty")
-    if head.startswith(npz.MAGIC):
-        return "NPZ"
-    if form := volume_format(head):
-        return form
-    if is_part_of_scan(head):
-        raise DataError(f"{name}: is one file of a cone-beam scan; give the scan's folder")
-    if ctpd.is_view(head):
-        raise DataError(f"{name}: is one view of a {ctpd.NAME} scan; give the scan's folder")
-    if looks_like_dicom(head):
-        return "DICOM"
-    if b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff")):
-        raise DataError(
-            f"{name}: is cut short, or is none of DICOM, MetaImage, NIfTI, NRRD, NPZ "
-            "and a breathing trace"
-        )
-    return "trace"
+NOT_READ = {
+    "view": "is one file of a cone-beam scan; give the scan's folder",
+    "picture": "is a picture; give the image that it was made from",
+}
+USES = {
+    "series": "a DICOM folder",
+    "fill_gaps": "DICOM slices",
+    "hu_offset": "a CT image",
+    "resample": "an image",
+}
 
 
 def read(
     given: str | Path,
     *,
+    series: str | int | None = None,
+    hu_offset: float | None = None,
+    resample: bool = False,
     fill_gaps: bool = False,
     single_slice: bool = False,
     settings: ScanSettings | None = None,
     **trace_options: Any,
 ) -> Thing:
-    """Reads what a file or folder holds; "-" is standard input.
+    """Reads what a file, a folder or a ZIP archive holds; "-" is standard input.
 
-    `fill_gaps` interpolates across missing DICOM slices. `settings` are for projections, and
+    `series` picks one of a DICOM folder's scans, and `hu_offset` is added to an image's values.
+    `resample` interpolates tilted, oblique or unevenly spaced voxels onto a straight grid, and
+    `fill_gaps` only across missing DICOM slices. `settings` are for projections, and
     `trace_options` are those of `read_trace`. Each is refused for an input that would ignore it.
     One DICOM slice is usually given in mistake for its folder, so it needs `single_slice`.
     """
-    settings = settings or ScanSettings()
-    with _input(given) as (content, source):
-        form = _format(content, source.name)
-        if fill_gaps and form != "DICOM":
-            raise OptionError(f"--fill-gaps is for DICOM slices, and {source.name} has none")
-        if form != "trace" and any(
-            v is not None and v is not False for v in trace_options.values()
-        ):
-            raise OptionError(f"the --signal-... options are not for {form}: {source.name}")
-        if isinstance(content, Path) and form == "projections":
-            return _corrected(read_projections(content, source, settings), settings)
-        thing = _read_form(content, form, source, (fill_gaps, single_slice), trace_options)
-    if not settings.given():
-        return thing
+    options = ImageOptions(None if series is None else str(series), hu_offset, resample, fill_gaps)
+    with opened(given) as (content, source):
+        return read_opened(content, source, options, single_slice, settings, **trace_options)
+
+
+def read_opened(
+    content: Content,
+    source: Source,
+    options: ImageOptions | None = None,
+    single_slice: bool = False,
+    settings: ScanSettings | None = None,
+    **trace_options: Any,
+) -> Thing:
+    """Does the work of `read`."""
+    settings, options = settings or ScanSettings(), options or ImageOptions()
+    form, source = _recognised(content, source, options)
+    if form != "trace" and any(v is not None and v is not False for v in trace_options.values()):
+        raise OptionError(f"the --signal-... options are not for {form}: {source.name}")
+    if isinstance(content, Path) and form == "projections":
+        _without(source, "hu_offset", "resample")
+        return _corrected(read_projections(content, source, settings), settings)
+    thing = _read_form(content, form, source, single_slice, trace_options)
+    if not isinstance(thing, Image | SliceScan):
+        _without(source, "hu_offset", "resample")
+    elif form == "NPZ" and options.hu_offset is not None:
+        thing = _with_offset(thing)
     if not isinstance(thing, ProjectionScan):
-        noun = KINDS[type(thing)].noun
-        raise OptionError(f"{settings}: only for a projection scan, and {source.name} is {noun}")
+        if settings.given():
+            noun = KINDS[type(thing)].noun
+            raise OptionError(
+                f"{settings}: only for a projection scan, and {source.name} is {noun}"
+            )
+        # Only views are read from their files later.
+        return replace(thing, source=replace(thing.source, unpacked=None))
     if settings.air is not None or settings.dark is not None:
         raise OptionError(f"--air and --dark are for intensities; {source.name} has line integrals")
     return _corrected(thing, settings)
+
+
+def _recognised(content: Content, source: Source, options: ImageOptions) -> tuple[str, Source]:
+    """The input's format, and its source with the options that the format can use."""
+    form, source = format_of(content, source.name), replace(source, options=options)
+    if form in NOT_READ:
+        raise DataError(f"{source.name}: {NOT_READ[form]}")
+    if not math.isfinite(options.hu_offset or 0):
+        raise OptionError(f"--hu-offset must be a finite number, not {options.hu_offset}")
+    return form, source if form == "DICOM" else _without(source, "series", "fill_gaps")
+
+
+def _without(source: Source, *unused: str) -> Source:
+    """Refuses options that the input would ignore, or drops those that were only `if_needed`."""
+    options, defaults = source.options, {key: getattr(ImageOptions, key) for key in unused}
+    for key, default in defaults.items():
+        if getattr(options, key) != default and key not in options.if_needed:
+            flag = key.replace("_", "-")
+            raise OptionError(f"--{flag} is for {USES[key]}, and {source.name} is something else")
+    return replace(source, options=replace(options, **defaults))
+
+
+def _with_offset(thing: Image | SliceScan) -> Image | SliceScan:
+    source = thing.source
+    values, units = (
+        (thing.voxels, thing.units) if isinstance(thing, Image) else (thing.pixels, "HU")
+    )
+    values, units, notes = in_hu(values, source.name, source.options, units)
+    source = replace(source, notes=(*source.notes, *notes))
+    if isinstance(thing, Image):
+        return replace(thing, voxels=values, units=units, source=source)
+    return replace(thing, pixels=values, source=source)
 
 
 def _corrected(scan: ProjectionScan, settings: ScanSettings) -> ProjectionScan:
@@ -146,10 +136,10 @@ def _corrected(scan: ProjectionScan, settings: ScanSettings) -> ProjectionScan:
 
 
 def _read_form(
-    content: Path | bytes,
+    content: Content,
     form: str,
     source: Source,
-    leniency: tuple[bool, bool],
+    single_slice: bool,
     trace_options: dict[str, Any],
 ) -> Thing:
     if isinstance(content, bytes):
@@ -160,7 +150,7 @@ def _read_form(
     if form == "DICOM":
         from fourdct.io.dicom.load import read_dicom
 
-        return read_dicom(content, source, *leniency)
+        return read_dicom(content, source, single_slice)
     if form == ctpd.NAME:
         from fourdct.io.ctpd.load import read_ctpd
 
@@ -170,7 +160,7 @@ def _read_form(
     if form == "trace":
         from fourdct.io.traces.load import read_trace
 
-        trace = source.path or read_bytes(content, source.name)
+        trace = content if content == source.path else read_bytes(content, source.name)
         return read_trace(trace, source.name, **trace_options)
     return read_volumes(content, form, source)
 
@@ -184,18 +174,22 @@ def read_as(
     given: str | Path, kind: type[A], other: type[B], third: type[C], /, **options: Any
 ) -> A | B | C: ...
 def read_as(given: str | Path, /, *kinds: type, **options: Any) -> Any:
-    """Reads as `read` does, and refuses any other kind than those named."""
-    thing = read(given, **options)
+    """Reads as `read` does, and refuses any other kind than those named.
+
+    It takes the arguments of `read_opened`.
+    """
+    with opened(given) as (content, source):
+        thing = read_opened(content, source, **options)
     if not isinstance(thing, kinds):
         needed = " or ".join(KINDS[kind].noun for kind in kinds)
         raise DataError(f"{thing.source.name}: is {KINDS[type(thing)].noun}; this needs {needed}")
     return thing
 
 
-def read_grid(given: str | Path) -> Grid:
+def read_grid(given: str | Path, options: ImageOptions | None = None) -> Grid:
     """Reads the grid of an image or a scan, from its headers alone."""
-    with _input(given) as (content, source):
-        form = _format(content, source.name)
+    with opened(given) as (content, source):
+        form, source = _recognised(content, source, options or ImageOptions())
         if isinstance(content, bytes):
             return npz.read_npz_grid(io.BytesIO(content), source.name)
         if form == "NPZ":
@@ -204,7 +198,7 @@ def read_grid(given: str | Path) -> Grid:
         if form == "DICOM":
             from fourdct.io.dicom.load import read_dicom_grid
 
-            return read_dicom_grid(content, source.name)
+            return read_dicom_grid(content, source)
         if form in ("trace", "projections", ctpd.NAME):
             raise DataError(f"{source.name}: is not an image or a cine scan, so it has no grid")
-        return READERS[form](content, source.name).geometry()[0]
+        return read_volume_grid(content, form, source)

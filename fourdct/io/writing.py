@@ -1,7 +1,6 @@
 """Checks where output may go, and writes it in the format that its name asks for."""
 
 import os
-import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -83,7 +82,7 @@ def check_target(
     if inputs.count("-") > 1:
         raise OptionError("only one of the inputs can be standard input")
     if target is None or atomic.is_standard_output(target):
-        if kind is not str and sys.stdout.isatty():
+        if atomic.output_is_terminal() and kind is not str:
             raise OptionError("the result is binary, not for a terminal; give -o, or pipe it on")
         return
     path = Path(target)

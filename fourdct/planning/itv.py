@@ -98,7 +98,7 @@ class _TargetBuilder:
     def __init__(self, propagator: Propagator, count: int) -> None:
         self.motion, self.grid, self.title = propagator.motion, propagator.grid, propagator.title
         self.source = Source(propagator.name, history=self.motion.source.history)
-        self.drawn_to_edge = propagator.cut_off
+        self.drawn_to_edge, self.drawn_type = propagator.cut_off, propagator.interpreted_type
         check_grid_fits(self.grid, 2 * count, self.source.name)
         self.voxels = np.zeros((count, *self.grid.shape), np.int16)
         self.labels: list[str] = []
@@ -132,8 +132,10 @@ class _TargetBuilder:
         contours = traced(moved.distance[kept], part)
         text = "; ".join([description, *doubts])
         # Planning systems cut names short, so what tells them apart comes first.
-        structure = Structure(f"{label} {self.title}", contours, state, description=text)
-        self.structures.append(replace(structure, source=self.source, grid=self.grid))
+        title, kind = f"{label} {self.title}", self.drawn_type if state else "ITV"
+        self.structures.append(
+            Structure(title, contours, state, False, text, self.source, self.grid, kind)
+        )
         self.labels.append(label)
 
     def finished(self) -> Target:

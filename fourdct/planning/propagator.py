@@ -75,6 +75,7 @@ class Propagator:
     def __init__(self, motion: Motion, drawn: Structure | Image, state: str, grid: Grid) -> None:
         self.motion, self.grid, self.name = motion, grid, drawn.source.name
         self.title = drawn.name if isinstance(drawn, Structure) else "mask"
+        self.interpreted_type = drawn.interpreted_type if isinstance(drawn, Structure) else ""
         image, seen, box = motion.grid, motion.known_box, drawn_box(drawn)
         if state == REFERENCE:
             image, seen = motion.reference_grid, motion.reference_grid.box

@@ -7,9 +7,9 @@ from pathlib import Path
 import fourdct
 
 ROOT = Path(fourdct.__file__).parent
-BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels"]
+BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels", "memory"]
 METHODS = [
-    *("threads", "memory", "resampling", "metrics", "recon", "breathing", "motion", "binning"),
+    *("threads", "resampling", "metrics", "recon", "breathing", "motion", "binning"),
     *("planning", "simulate", "summary", "report"),
 ]
 MAY_IMPORT = {

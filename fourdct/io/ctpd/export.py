@@ -10,7 +10,7 @@ from fourdct.io import atomic, ctpd
 from fourdct.io.ctpd import dictionary as tag
 from fourdct.io.ctpd.gantry import Gantry, gantry_of, reversed_sides
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
-from fourdct.io.dicom.export import FIRST_SERIES_NUMBER, series_elements, study_elements
+from fourdct.io.dicom.export import first_series_number, series_elements, study_elements
 from fourdct.io.linac.stored import checked_views
 
 # The format's other readers take private values as bytes, which they are only in implicit VR.
@@ -89,7 +89,10 @@ def _scan_elements(scan: ProjectionScan, gantry: Gantry) -> Elements:
     elements = _encoded(values)
     for group in {number >> 16 for number in elements if number >> 16 & 1}:
         elements |= RAW_DATA.packed(group << 16 | 0x10, "LO", ctpd.NAME.encode())
-    series = {"SeriesNumber": FIRST_SERIES_NUMBER, "SeriesDescription": "fourdct research, views"}
+    series = {
+        "SeriesNumber": first_series_number([scan.geometry.sources.tobytes()]),
+        "SeriesDescription": "fourdct research, views",
+    }
     annotation = {"history": scan.source.history, "started": scan.started}
     study = study_elements(RAW_DATA, scan.source, datetime.now())
     return study | series_elements(RAW_DATA, series, annotation) | elements

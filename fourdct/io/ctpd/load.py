@@ -16,11 +16,11 @@ from fourdct.io.ctpd import dictionary as tag
 from fourdct.io.ctpd.gantry import POSITIONS, Gantry, reversed_sides
 from fourdct.io.ctpd.headers import Header, lacking, read_headers
 from fourdct.io.dicom.context import Context, read_context
-from fourdct.io.dicom.header import ANNOTATION, cut_short
-from fourdct.io.dicom.listing import files_under
+from fourdct.io.dicom.header import ANNOTATION, check_pixel_length, cut_short
+from fourdct.io.dicom.listing import copies_note, files_under, same_file
 from fourdct.io.linac.raw import scan_clock
 from fourdct.io.linac.stored import check_size
-from fourdct.io.volumes.annotation import parse_annotation
+from fourdct.io.volumes.annotation import history_in, parse_annotation
 from fourdct.io.volumes.orientation import Orientation
 
 LARGEST_RESCALE = 1e20
@@ -34,6 +34,9 @@ class ViewFiles:
     def __init__(self, paths: list[str], first: Header, records: np.ndarray) -> None:
         self.paths, self.records = [paths[file] for file in records["file"]], records
         order = self.column(tag.NUMBER)[:, 0].argsort(kind="stable")
+        repeats = np.flatnonzero(np.diff(self.column(tag.NUMBER)[order, 0]) == 0) + 1
+        copies = [n for n in repeats if same_file(*(self.paths[i] for i in order[n - 1 : n + 1]))]
+        order, self.notes = np.delete(order, np.array(copies, int)), copies_note(len(copies))
         self.paths, self.records = [self.paths[index] for index in order], records[order]
 
         self.size = int(first.positive(tag.COLUMNS)), int(first.positive(tag.ROWS))
@@ -48,6 +51,9 @@ class ViewFiles:
         ends = self.records["start"] + 2 * self.size[0] * self.size[1]
         for index in np.flatnonzero(self.records["length"] < ends):
             raise cut_short(Path(self.paths[index]))
+        check_pixel_length(
+            first.path, first.content[-4:].tobytes(), 2 * self.size[0] * self.size[1]
+        )
         self.slopes, self.intercepts = (
             self.column(element, LARGEST_RESCALE).astype(np.float32)[..., None]
             for element in (tag.SLOPE, tag.INTERCEPT)
@@ -111,10 +117,9 @@ def read_ctpd(folder: Path, source: Source) -> ProjectionScan:
     gantry = _gantry(files, first)
     _check_steps(gantry, files, source.name)
     assumed = "" if first.text(tag.POSITION) else " (assumed)"
-    notes = f"{ctpd.NAME}, patient position {files.position}{assumed}", *headers.notes
+    notes = f"{ctpd.NAME}, patient position {files.position}{assumed}", *files.notes, *headers.notes
     noted = parse_annotation(first.tags.raw(first.tags.private(*ANNOTATION)))
-    history, started = noted.get("history"), noted.get("started")
-    history = tuple(map(str, history)) if isinstance(history, list) else ()
+    history, started = history_in(noted), noted.get("started")
     return ProjectionScan(
         gantry.geometry(),
         files.read,

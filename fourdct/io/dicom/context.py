@@ -9,7 +9,7 @@ from pathlib import Path
 from pydicom.charset import python_encoding
 from pydicom.datadict import dictionary_VM, dictionary_VR
 
-from fourdct.io.dicom.header import parsing, read_header
+from fourdct.io.dicom.header import ANNOTATION, parsing, read_header
 from fourdct.io.volumes.orientation import Orientation
 
 ALWAYS_PRESENT = (
@@ -38,6 +38,8 @@ class Context:
     """By keyword, and valid for their value representation."""
     character_set: tuple[str, ...] = ()
     orientation: Orientation = field(default_factory=Orientation)
+    is_foreign: bool = False
+    """Whether another program wrote the input."""
 
 
 def valid_text(keyword: str, text: str) -> str:
@@ -71,4 +73,4 @@ def read_context(path: Path, orientation: Orientation) -> Context:
     if not any(names) or not all(name in python_encoding for name in names):
         # pydicom, like most programs, has then read the text as Latin-1.
         names = () if all(text.isascii() for text in values.values()) else ("ISO_IR 100",)
-    return Context(values, names, orientation)
+    return Context(values, names, orientation, not tags.raw(tags.private(*ANNOTATION)))

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zlib
 from collections.abc import Iterable
 from datetime import datetime, time, timedelta
 from pathlib import Path
@@ -12,6 +13,7 @@ from pydicom.uid import CTImageStorage, generate_uid
 
 from fourdct import __version__
 from fourdct.data import Grid, Image, SliceScan, Source
+from fourdct.data.source import ASSUMED
 from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
@@ -21,7 +23,6 @@ from fourdct.io.volumes.annotation import annotation_lines
 from fourdct.io.volumes.voxels import INT16, fits_int16
 from fourdct.progress import log, progress
 
-FIRST_SERIES_NUMBER = 9001
 LONGEST_SIDE = 65535
 NOON_S = 43200.0
 """Where times start when their time of day is not known."""
@@ -50,14 +51,37 @@ EVERY_SLICE = {
     "WindowWidth": "400",
 }
 DERIVED_SERIES = {
-    "mid-position": (9801, "The mean state of a representative breath"),
-    "MIP": (9802, "Each voxel's greatest value over the phases"),
-    "MinIP": (9803, "Each voxel's least value over the phases"),
-    "average": (9804, "Each voxel's mean over the phases"),
+    "mid-position": "The mean state of a representative breath",
+    "MIP": "Each voxel's greatest value over the phases",
+    "MinIP": "Each voxel's least value over the phases",
+    "average": "Each voxel's mean over the phases",
 }
-"""By label: these stand beside the phases in one study, so each has a number of its own."""
+"""By label."""
+MAKER = re.compile(r"fourdct (mc-recon|recon-fbp|recon-fdk|simulate)\b")
+"""An entry of a history, for a command that makes new values."""
 PendingSlice = tuple[int, np.ndarray, dict[str, Any]]
 """A slice's index along z, its pixels as (y, x), and its own tags."""
+
+
+def first_series_number(contents: Iterable[Any]) -> int:
+    """Follows from an output's bytes, since nothing tells which numbers the study has already."""
+    checksum = 0
+    for part in contents:
+        checksum = zlib.crc32(part, checksum)
+    return 100 * (1000 + checksum % 9000) + 1
+
+
+def series_description(*parts: str) -> str:
+    text = ", ".join(["fourdct research", *filter(None, parts)])
+    return re.sub(r"[^ -~]|\\", "?", text)[:64]
+
+
+def _maker(source: Source, is_combined: bool = False) -> str:
+    """Tells the results of each command apart, and their MIP from that of the scanner's phases."""
+    if made := [found[1] for found in map(MAKER.match, source.history) if found]:
+        return made[-1]
+    is_scanners = source.path and source.dicom and source.dicom.is_foreign
+    return "as scanned" if is_combined and is_scanners else ""
 
 
 def study_values(source: Source, now: datetime) -> dict[str, Any]:
@@ -154,8 +178,8 @@ def _write_scan(scan: SliceScan, root: Path) -> None:
         for n in progress(order, "DICOM")
     )
     tags = {
-        "SeriesNumber": FIRST_SERIES_NUMBER,
-        "SeriesDescription": "fourdct research, Cine",
+        "SeriesNumber": first_series_number([np.ascontiguousarray(scan.pixels)]),
+        "SeriesDescription": series_description(_maker(scan.source), "Cine"),
         "ScanOptions": "CINE MODE",
     }
     study.write_series(root, tags, {"cine": True}, slices)
@@ -170,16 +194,20 @@ def _slice_tags(image: Image, study: Study, volume: int, z_index: int) -> dict[s
 def _write_image(image: Image, root: Path) -> None:
     study = Study(image.grid, image.source, image.tags.thickness, image.tags.started)
     count = len(image.voxels)
+    is_combined = count == 1 and image.names[0] in DERIVED_SERIES
+    maker = _maker(image.source, is_combined)
+    names = ascii((maker, image.names, image.grid)).encode()
+    first_number = first_series_number([names, np.ascontiguousarray(image.voxels)])
     for index, name in enumerate(progress(image.names, "DICOM")):
         phase = image.phases[index] if image.phases else None
         label = image.labels[index] if image.labels else None
         title = f"Gated, {phase:.1f}%" if phase is not None and not label else name
         tags = {
-            "SeriesNumber": FIRST_SERIES_NUMBER + index,
-            "SeriesDescription": re.sub(r"[^ -~]|\\", "?", f"fourdct research, {title}")[:64],
+            "SeriesNumber": first_number + index,
+            "SeriesDescription": series_description(maker, title),
         }
-        if count == 1 and label in DERIVED_SERIES:
-            tags["SeriesNumber"], how = DERIVED_SERIES[label]
+        if is_combined:
+            how = DERIVED_SERIES[name]
             tags["DerivationDescription"] = f"{how}. {EVERY_SLICE['DerivationDescription']}"
         if image.tags.helical is not None:
             tags["ScanOptions"] = "HELICAL MODE" if image.tags.helical else "AXIAL MODE"
@@ -213,6 +241,8 @@ def write_dicom(thing: Image | SliceScan, target: str | Path) -> None:
         problem = f"a DICOM slice has at most {LONGEST_SIDE} pixels a side"
     if problem:
         raise DataError(f"{target}: {problem}; write .npz instead")
+    if thing.source.dicom is None:
+        log.info("%s: %sthe patient lay head first and supine", target, ASSUMED)
     with atomic.folder(target) as root:
         if isinstance(thing, Image):
             _write_image(thing, root)

@@ -9,6 +9,7 @@ import numpy as np
 from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.io.dicom.slices import Slice
+from fourdct.io.dicom.tilt import Tilt
 from fourdct.io.volumes.orientation import STRAIGHT_COSINE, Orientation, degrees_off_axis
 
 ROUNDING_MM = 0.06
@@ -38,16 +39,22 @@ def _plane(one: Slice) -> str:
     return f"{columns} x {rows} pixels of {dx:g} x {dy:g} mm from ({x:g}, {y:g}) along ({axes})"
 
 
-def common_plane(slices: list[Slice]) -> tuple[Slice, Orientation]:
-    """A slice that stands for all, and its axes with z upward."""
+def common_plane(slices: list[Slice], resamples: bool = False) -> tuple[Slice, Orientation]:
+    """A slice that stands for all, and its axes with z upward.
+
+    `resamples` says whether --resample would help with a tilt.
+    """
     keys = [(one.size, one.spacing, one.position[:2], one.cosines) for one in slices]
     usual = slices[keys.index(Counter(keys).most_common(1)[0][0])]
-    directions = np.reshape([*usual.cosines, 0, 0, 1], (3, 3))
+    tilt = Tilt.of(slices)
+    directions = tilt.directions if tilt else np.reshape([*usual.cosines, 0, 0, 1], (3, 3))
     orientation = Orientation.nearest(directions)
     if orientation is None:
         raise DataError(
             f"{usual.path}: the slices are tilted or oblique, by "
             f"{degrees_off_axis(directions):.2g} degrees; export straight axial slices"
+            + ", or give --resample"
+            * resamples
         )
     for one in slices:
         if not same_plane(one, usual):
@@ -109,7 +116,7 @@ def stack_grid(
     volumes: list[list[Slice]], names: list[str], name: str, fill_gaps: bool
 ) -> tuple[Grid, Orientation, list[str]]:
     """The one grid of `volumes`, each sorted by z; with `fill_gaps`, also what they lack."""
-    usual, orientation = common_plane([one for volume in volumes for one in volume])
+    usual, orientation = common_plane([one for volume in volumes for one in volume], True)
     for volume, title in zip(volumes, names, strict=True):
         for a, b in pairwise(volume):
             if b.z - a.z <= ROUNDING_MM:
@@ -118,7 +125,7 @@ def stack_grid(
     votes = Counter(extents)
     model = volumes[extents.index(max(votes, key=lambda extent: (votes[extent], extent[2])))]
     grid = even_grid(usual, orientation, distinct_z(model))
-    advice = "export it again, or interpolate with: fourdct convert --fill-gaps"
+    advice = "export it again, or interpolate with --resample, or with convert --fill-gaps"
     gaps = []
     for volume, title in sorted(zip(volumes, names, strict=True), key=lambda v: v[0] is not model):
         z = distinct_z(volume)

@@ -5,16 +5,19 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-from pydicom import FileDataset, uid
+import numpy as np
+from pydicom import Dataset, FileDataset, uid
 from pydicom.charset import convert_encodings
 from pydicom.filereader import read_partial
 
 from fourdct.errors import DataError
 from fourdct.io.dicom.slices import Slice, Storage
 from fourdct.io.dicom.tags import Tags, flattened
+from fourdct.progress import log
 
 CT_CLASSES = (
     uid.CTImageStorage,
@@ -24,8 +27,10 @@ CT_CLASSES = (
 PLAIN_SYNTAXES = (None, uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian)
 META_CLASS = re.compile(rb"\x02\0\x02\0UI..([\d.]+)[\0 ]?\x02\0", re.DOTALL)
 META_BYTES = 512
+MOST_FRAMES, SPARE_PIXEL_BYTES = 100_000, 16
 PIXEL_DATA = 0x7FE00010
 GE_MID_SCAN_TIME = (0x0019, "GEMS_ACQU_01", 0x24)
+PHILIPS_GATING = (0x01F1, "ELSCINT1", 0x41)
 ANNOTATION = (0x0099, "fourdct", 0x01)
 
 
@@ -45,19 +50,39 @@ def cut_short(path: Path) -> DataError:
     return DataError(f"{path}: the DICOM file is truncated or damaged; copy or export it again")
 
 
-def _declared_class(head: bytes) -> str:
+def surplus_pixels(path: Path) -> DataError:
+    return DataError(
+        f"{path}: holds more pixels than its Rows, Columns and NumberOfFrames say; export it again"
+    )
+
+
+def check_pixel_length(path: Path, stated: bytes, needed: int) -> None:
+    """Compares the four bytes before a file's pixels with what its tags add up to."""
+    if (length := int.from_bytes(stated, "little")) < needed:
+        raise cut_short(path)
+    if length > needed + SPARE_PIXEL_BYTES:
+        raise surplus_pixels(path)
+
+
+def declared_class(head: bytes) -> str:
     found = META_CLASS.search(head)
     return found[1].decode() if found else ""
 
 
 def is_waveform(path: Path) -> bool:
     with path.open("rb") as stream:
-        return "Waveform" in _class_name(_declared_class(stream.read(META_BYTES)))
+        return "Waveform" in _class_name(declared_class(stream.read(META_BYTES)))
 
 
 def _class_name(sop_class: str) -> str:
     with warnings.catch_warnings(action="ignore"):
         return uid.UID(sop_class).name.removesuffix(" Storage")
+
+
+def tags_of(item: Dataset, file: Dataset | None = None) -> Tags:
+    """Of a file, or of an item whose text is in the character set of its `file`."""
+    character_set = (item if file is None else file).get("SpecificCharacterSet")
+    return Tags(flattened(item), convert_encodings(character_set))
 
 
 def read_header(stream: BinaryIO) -> tuple[FileDataset, Tags, int | None]:
@@ -73,13 +98,12 @@ def read_header(stream: BinaryIO) -> tuple[FileDataset, Tags, int | None]:
 
     stream.seek(0)
     dataset = read_partial(stream, at_pixels, force=True)
-    tags = Tags(flattened(dataset), convert_encodings(dataset.get("SpecificCharacterSet")))
-    return dataset, tags, pixel_header_bytes and stream.tell() + pixel_header_bytes
+    return dataset, tags_of(dataset), pixel_header_bytes and stream.tell() + pixel_header_bytes
 
 
 def read_slices(path: Path, stream: BinaryIO, head: bytes) -> list[Slice] | str:
     """The CT slices in a DICOM file, or else what kind of file it is."""
-    declared = _declared_class(head)
+    declared = declared_class(head)
     if declared and declared not in CT_CLASSES:
         return _class_name(declared)
     with parsing(path):
@@ -98,29 +122,57 @@ def read_slices(path: Path, stream: BinaryIO, head: bytes) -> list[Slice] | str:
             return "colour image"
         plain = dataset.file_meta.get("TransferSyntaxUID") in PLAIN_SYNTAXES
         plain = plain and tags.binary("BitsAllocated", "H") == 16
-        frames = list(_frames(dataset, tags))
         columns, rows = tags.binary("Columns", "H"), tags.binary("Rows", "H")
-        frame_bytes = 2 * columns * rows
+        frame_bytes, frames = 2 * columns * rows, _frames(path, dataset, tags)
         end = offset + frame_bytes * len(frames)
         if not frame_bytes or (plain and end > os.fstat(stream.fileno()).st_size):
             raise cut_short(path)
+        if plain:
+            stream.seek(offset - 4)
+            check_pixel_length(path, stream.read(4), frame_bytes * len(frames))
         if not tags.raw("ImageOrientationPatient") and not frames[0].raw("ImagePositionPatient"):
             return "picture with no position"
-        return [
-            _slice(path, n, frame, (columns, rows), offset + n * frame_bytes if plain else None)
+        slices = [
+            _slice(path, n, len(frames), frame, offset + n * frame_bytes if plain else None)
             for n, frame in enumerate(frames)
         ]
+        return _spread(slices, tags) if len(frames) > 1 and frames[0] is tags else slices
 
 
-def _frames(dataset: FileDataset, tags: Tags) -> Iterator[Tags]:
-    if not tags.number("NumberOfFrames") or "PerFrameFunctionalGroupsSequence" not in dataset:
-        yield tags
-        return
+def _frames(path: Path, dataset: FileDataset, tags: Tags) -> list[Tags]:
+    """Each frame's tags, which are the file's own if it has no functional groups."""
+    stated, items = tags.number("NumberOfFrames"), dataset.get("PerFrameFunctionalGroupsSequence")
+    if not 0 <= (stated or 0) <= MOST_FRAMES:
+        raise DataError(f"{path}: claims {stated:g} frames; the limit is {MOST_FRAMES:,}")
+    if not items:
+        return [tags] * max(int(stated or 1), 1)
+    if stated and stated != len(items):
+        raise DataError(f"{path}: has {stated:g} frames, and places {len(items)}; export it again")
     shared = dict(tags.elements)
     for item in dataset.get("SharedFunctionalGroupsSequence") or ():
         shared |= flattened(item)
-    for item in dataset.PerFrameFunctionalGroupsSequence:
-        yield Tags(shared | flattened(item), tags.encodings)
+    return [Tags(shared | flattened(item), tags.encodings) for item in items]
+
+
+def _spread(frames: list[Slice], tags: Tags) -> list[Slice]:
+    """Places frames that share one position along their normal, as GDCM and ITK do."""
+    first, step = frames[0], tags.number("SpacingBetweenSlices")
+    offsets = np.array(tags.numbers("GridFrameOffsetVector"))
+    if len(offsets) != len(frames):
+        if not step or tags.raw("FrameTime") or tags.raw("FrameTimeVector"):
+            raise DataError(
+                f"{first.path}: has {len(frames)} frames, but does not say where each lies; "
+                "export a file for each slice, or Enhanced CT"
+            )
+        offsets = step * np.arange(len(frames))
+        log.warning(
+            "%s: gives one position for %d frames; they are taken to follow one another along "
+            "their normal, %g mm apart",
+            *(first.path, len(frames), step),
+        )
+    normal = np.cross(first.cosines[:3], first.cosines[3:])
+    places = first.position + np.outer(offsets - offsets[0], normal)
+    return [replace(one, position=(*p,)) for one, p in zip(frames, places.tolist(), strict=True)]
 
 
 def _required(path: Path, tags: Tags, keyword: str, count: int) -> tuple[float, ...]:
@@ -158,11 +210,12 @@ def _percent(tags: Tags, keyword: str) -> float | None:
     return round(value, 3) if value is not None and 0 <= value <= 100 else None
 
 
-def _slice(path: Path, frame: int, tags: Tags, size: tuple[int, int], offset: int | None) -> Slice:
+def _slice(path: Path, frame: int, frames: int, tags: Tags, offset: int | None) -> Slice:
     between_rows, between_columns = _required(path, tags, "PixelSpacing", 2)
     return Slice(
         path=path,
         frame=frame,
+        frames=frames,
         uid=tags.text("SOPInstanceUID"),
         patient=(tags.text("PatientID"), tags.text("PatientName").rstrip("^ ").upper()),
         study=tags.text("StudyInstanceUID"),
@@ -171,10 +224,13 @@ def _slice(path: Path, frame: int, tags: Tags, size: tuple[int, int], offset: in
         series_number=tags.number("SeriesNumber") or 0,
         description=tags.text("SeriesDescription"),
         comments=tags.text("FrameComments") or tags.text("ImageComments"),
+        gating=tags.text(tags.private(*PHILIPS_GATING)),
+        date=tags.text("StudyDate"),
+        kernel=tags.text("ConvolutionKernel"),
         image_type=tags.text("ImageType"),
         position=_required(path, tags, "ImagePositionPatient", 3),
         cosines=_required(path, tags, "ImageOrientationPatient", 6),
-        size=size,
+        size=(tags.binary("Columns", "H"), tags.binary("Rows", "H")),
         spacing=(between_columns, between_rows),
         thickness=tags.number("SliceThickness"),
         helical=_helical(tags),

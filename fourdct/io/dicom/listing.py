@@ -1,5 +1,6 @@
 """The files of a DICOM folder. They are plain strings, since there may be 100,000 of them."""
 
+import filecmp
 import os
 from collections.abc import Iterator
 from itertools import islice
@@ -33,3 +34,12 @@ def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[str]:
             yield entry.path
         elif entry.is_symlink() and not os.path.exists(entry):
             raise DataError(f"{entry.path}: is a link to a file that is gone; restore or remove it")
+
+
+def same_file(a: str | Path, b: str | Path) -> bool:
+    """Whether one is an identical copy of the other."""
+    return filecmp.cmp(a, b, shallow=False)
+
+
+def copies_note(count: int) -> list[str]:
+    return [f"left out: {count} identical cop{'y' if count == 1 else 'ies'}"] if count else []

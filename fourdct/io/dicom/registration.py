@@ -11,14 +11,13 @@ from fourdct.data import Field
 from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
-from fourdct.io.dicom.export import series_elements
+from fourdct.io.dicom.export import first_series_number, series_description, series_elements
 from fourdct.io.dicom.referring import image_references, inherited, warn_if_scanned
 from fourdct.io.dicom.slices import grouped
 from fourdct.io.dicom.study import Study, Volume
 from fourdct.io.npz.stored_values import Fields
 
 REG = Encoder(DeformableSpatialRegistrationStorage)
-SERIES_NUMBER = 9850
 MOST_VOXELS = 350_000_000
 """An element holds 4 GiB."""
 
@@ -43,8 +42,8 @@ def write_registration(field: Field, annotation: Fields, target: str | Path, stu
     now, folds = datetime.now(), "FOLDS; " * bool(field.folded_voxels)
     tags = {
         "Modality": "REG",
-        "SeriesNumber": SERIES_NUMBER,
-        "SeriesDescription": f"fourdct research, {field.moving} onto {field.fixed}"[:64],
+        "SeriesNumber": first_series_number([np.ascontiguousarray(field.vectors)]),
+        "SeriesDescription": series_description(f"{field.moving} onto {field.fixed}"),
         "Laterality": "",
         "InstanceNumber": 1,
         "ContentDate": f"{now:%Y%m%d}",

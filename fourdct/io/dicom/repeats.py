@@ -42,7 +42,9 @@ def _splits(slices: list[Slice]) -> Iterator[tuple[list[list[Slice]], str]]:
         groups = grouped(slices, key)
         if None not in groups:
             yield [groups[value] for value in sorted(groups)], name
-    yield _sweeps(sorted(slices, key=lambda one: one.order)), "instance number"
+    numbered = len({one.order for one in slices}) > 1
+    ordered = sorted(slices, key=lambda one: one.order)
+    yield _sweeps(ordered), "instance number" if numbered else "the files' names alone"
 
 
 def _taken_as_cine(slices: list[Slice]) -> bool:

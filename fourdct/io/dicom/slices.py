@@ -27,6 +27,8 @@ class Storage:
 class Slice:
     path: Path
     frame: int
+    frames: int
+    """How many its file has."""
     uid: str
     patient: tuple[str, str]
     study: str
@@ -35,6 +37,11 @@ class Slice:
     series_number: float
     description: str
     comments: str
+    gating: str
+    """Philips's private text for the phase."""
+    date: str
+    """The study's."""
+    kernel: str
     image_type: str
     position: tuple[float, ...]
     cosines: tuple[float, ...]

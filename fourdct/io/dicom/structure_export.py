@@ -15,7 +15,12 @@ from fourdct.errors import DataError, OptionError
 from fourdct.io import atomic
 from fourdct.io.dicom.context import valid_text
 from fourdct.io.dicom.encoding import Elements, Encoder
-from fourdct.io.dicom.export import RESEARCH_ONLY, series_elements
+from fourdct.io.dicom.export import (
+    RESEARCH_ONLY,
+    first_series_number,
+    series_description,
+    series_elements,
+)
 from fourdct.io.dicom.geometry import slice_indices
 from fourdct.io.dicom.referring import image_references, inherited, warn_if_scanned
 from fourdct.io.dicom.structure_set import CLOSED, EXCLUSIVE
@@ -24,7 +29,6 @@ from fourdct.io.writing import check_target, is_dicom_file, is_folder
 
 # With explicit VR, a contour could have only about 2,500 points.
 RS = Encoder(RTStructureSetStorage, implicit=True)
-FIRST_SERIES_NUMBER = 9851
 STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
 ITV_COLOUR, PHASE_COLOUR = "255\\0\\0", "0\\200\\255"
 
@@ -37,6 +41,9 @@ def write_structures(
     A .dcm file holds them all, on the study's only volume or the one in the state `on`. A folder
     gets a file for each volume, with the structures of that state and those of no one state.
     """
+    contours = (points.tobytes() for one in structures for points in one.contours)
+    names = ascii([one.name for one in structures]).encode()
+    number = first_series_number([names, *contours, study.volumes[0].slices[0].series.encode()])
     if is_folder(target):
         check_target(target, kind=Path)
         volumes = drawable(study)
@@ -47,11 +54,11 @@ def write_structures(
                 states = None, (volume.state or "").removeprefix(SCANNED)
                 if own := [one for one in structures if one.state in states]:
                     name = re.sub(r"[^\w.=-]+", "_", volume.name, flags=re.ASCII).strip("_.")[:40]
-                    content = _structure_set(own, volume, FIRST_SERIES_NUMBER + index)
+                    content = _structure_set(own, volume, number + index)
                     (root / f"RS{index:02d}-{name}.dcm").write_bytes(content)
     elif is_dicom_file(target):
         check_target(target, kind=str)
-        content = _structure_set(structures, chosen_volume(study, on), FIRST_SERIES_NUMBER)
+        content = _structure_set(structures, chosen_volume(study, on), number)
         with atomic.file(target) as stream:
             stream.write(content)
     else:
@@ -110,8 +117,11 @@ def _structure_set(structures: Sequence[Structure], volume: Volume, number: int)
             | RS.sequence("ContourSequence", _contours(one, volume, images))
         )
         numbers = {"ObservationNumber": roi, "ReferencedROINumber": roi}
-        observations.append(RS.named(numbers | {"RTROIInterpretedType": "", "ROIInterpreter": ""}))
-    title = re.sub(r"[^ -~]|\\", "?", f"fourdct research, structures on {volume.name}")[:64]
+        kind = re.sub(r"[^A-Z\d_ ]", "", one.interpreted_type.upper())[:16]
+        observations.append(
+            RS.named(numbers | {"RTROIInterpretedType": kind, "ROIInterpreter": ""})
+        )
+    title = series_description(f"{structures[0].name[:24]} on {volume.name}")
     tags = {
         "Modality": "RTSTRUCT",
         "SeriesNumber": number,

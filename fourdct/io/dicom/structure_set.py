@@ -2,25 +2,29 @@
 
 import re
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset, dcmread, uid
-from pydicom.charset import convert_encodings
 
 from fourdct.data import Source, Structure
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
 from fourdct.io.dicom import looks_like_dicom
-from fourdct.io.dicom.header import META_BYTES, cut_short, parsing
-from fourdct.io.dicom.listing import files_under
+from fourdct.io.dicom.header import META_BYTES, cut_short, parsing, tags_of
+from fourdct.io.dicom.listing import files_under, same_file
 from fourdct.io.dicom.study import Study, Volume
 from fourdct.io.dicom.tags import Tags, flattened
+from fourdct.io.inputs import opened
 from fourdct.progress import log
 
 MOST_BYTES, MOST_POINTS, MOST_CONTOURS = 256 << 20, 2_000_000, 10_000
 FLAT_MM, FARTHEST_MM = 0.1, 1e5
 CLOSED, EXCLUSIVE = "CLOSED_PLANAR", "CLOSEDPLANAR_XOR"
+AREAS = (CLOSED, EXCLUSIVE, "INTERPOLATED_PLANAR", "")
+"""The third is outside the standard. It marks the slices between those that were drawn."""
+OPEN, NO_AREAS = "OPEN_PLANAR", ("POINT", "OPEN_NONPLANAR")
 OWN_STATE = re.compile(r"fourdct: (?:in ([^;]+);)?")
 """Opens the description of a structure that fourdct made."""
 UNDEFINED_LENGTH = 0xFFFFFFFF
@@ -37,9 +41,45 @@ def find_structure_set(given: str | Path) -> Path | None:
     path = Path(given)
     paths = map(Path, files_under(path)) if path.is_dir() else [path] * path.is_file()
     found = list(filter(_is_structure_set, paths))
-    if len(found) > 1:
-        raise DataError(f"{given}: holds {len(found)} structure sets, such as {found[0]}; name one")
+    if others := [other for other in found[1:] if not same_file(found[0], other)]:
+        raise DataError(
+            f"{given}: holds {len(others) + 1} structure sets, such as {found[0]}; name one"
+        )
     return found[0] if found else None
+
+
+def holds_structure_set(given: str | Path) -> bool:
+    if not (Path(given).is_file() or Path(given).is_dir()):
+        return False  # A pipe can be read only once.
+    with opened(given) as (content, _):
+        return isinstance(content, Path) and find_structure_set(content) is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Roi:
+    tags: Tags
+    contours: list[Dataset]
+    interpreted_type: str
+
+    @property
+    def name(self) -> str:
+        return self.tags.text("ROIName")
+
+
+def read_rois(dataset: Dataset, path: Path) -> list[Roi]:
+    """Every structure of a set. Some programs give one structure's contours in several items."""
+    drawn: dict[float | None, list[Dataset]] = {}
+    for item in dataset.get("ROIContourSequence") or ():
+        number = tags_of(item).number("ReferencedROINumber")
+        drawn.setdefault(number, []).extend(item.get("ContourSequence") or ())
+    observations = map(tags_of, dataset.get("RTROIObservationsSequence") or ())
+    types = {t.number("ReferencedROINumber"): t.text("RTROIInterpretedType") for t in observations}
+    listed = [tags_of(item, dataset) for item in dataset.StructureSetROISequence]
+    numbers = [tags.number("ROINumber") for tags in listed]
+    if len(set(numbers)) < len(numbers):
+        raise DataError(f"{path}: gives two structures the same number; export it again")
+    pairs = zip(listed, numbers, strict=True)
+    return [Roi(tags, drawn.get(number, []), types.get(number, "")) for tags, number in pairs]
 
 
 def read_structure(
@@ -50,41 +90,45 @@ def read_structure(
     With a `study`, it is refused if it lies in another frame of reference, and its state is that
     of the images it was drawn on.
     """
-    path = find_structure_set(given)
-    if path is None:
-        raise DataError(f"{given}: is no DICOM structure set, and holds none")
+    with opened(given) as (content, source):
+        path = find_structure_set(content) if isinstance(content, Path) else None
+        if path is None:
+            raise DataError(f"{source.name}: is no DICOM structure set, and holds none")
+        structure = _read(path, roi, study)
+    is_temporary = source.path is None or source.unpacked
+    return (
+        replace(structure, source=Source(source.name, source.path)) if is_temporary else structure
+    )
+
+
+def _read(path: Path, roi: str | None, study: Study | None) -> Structure:
     if path.stat().st_size > MOST_BYTES:
         raise DataError(f"{path}: is over {MOST_BYTES >> 20} MiB; export fewer structures")
     with parsing(path):
         dataset = dcmread(path, force=True)
-        _check_whole(dataset, path)
-        encodings = convert_encodings(dataset.get("SpecificCharacterSet"))
-        drawn = {
-            Tags(flattened(item), encodings).number("ReferencedROINumber"): item
-            for item in dataset.get("ROIContourSequence") or ()
-            if "ContourSequence" in item
-        }
-        rois = [Tags(flattened(item), encodings) for item in dataset.StructureSetROISequence]
-    chosen = _chosen([one for one in rois if one.number("ROINumber") in drawn], roi, path)
-    name = chosen.text("ROIName")
+        check_whole(dataset, path)
+        rois = read_rois(dataset, path)
+    chosen = _chosen([one for one in rois if one.contours], roi, path)
     with parsing(path):
-        items = drawn[chosen.number("ROINumber")].ContourSequence
-        contours, exclusive = _contours(items, f"{path}: {name!r}")
-        images, series = _references(dataset, items)
+        contours, exclusive = _contours(chosen.contours, f"{path}: {chosen.name!r}")
+        images, series = _references(dataset, chosen.contours)
     state = grid = None
     if study is not None:
         volume = _drawn_on(study, images, series)
-        _check_frame(chosen.text("ReferencedFrameOfReferenceUID"), volume, study, path)
+        _check_frame(chosen.tags.text("ReferencedFrameOfReferenceUID"), volume, study, path)
         if volume:
             state = volume.state
             with suppress(DataError):  # Cine slices, for one, lie on no one grid.
                 grid = volume.grid
-    if own := OWN_STATE.match(chosen.text("ROIDescription")):
+    if own := OWN_STATE.match(chosen.tags.text("ROIDescription")):
         state = own[1] or "an ITV"
-    return Structure(name, contours, state, exclusive, source=Source(str(path), path), grid=grid)
+    source = Source(str(path), path)
+    return Structure(
+        chosen.name, contours, state, exclusive, "", source, grid, chosen.interpreted_type
+    )
 
 
-def _check_whole(dataset: Dataset, path: Path) -> None:
+def check_whole(dataset: Dataset, path: Path) -> None:
     """Refuses a truncated file, of which pydicom gives whatever part is there."""
     for element in flattened(dataset).values():
         length = getattr(element, "length", UNDEFINED_LENGTH)
@@ -92,8 +136,8 @@ def _check_whole(dataset: Dataset, path: Path) -> None:
             raise cut_short(path)
 
 
-def _chosen(rois: list[Tags], wanted: str | None, path: Path) -> Tags:
-    names = [one.text("ROIName") for one in rois]
+def _chosen(rois: list[Roi], wanted: str | None, path: Path) -> Roi:
+    names = [one.name for one in rois]
     if not names:
         raise DataError(f"{path}: has no structure with contours")
     if wanted is None and len(rois) == 1:
@@ -115,11 +159,16 @@ def _contours(items: list[Dataset], owner: str) -> tuple[tuple[np.ndarray, ...],
     )
     if len(items) > MOST_CONTOURS:
         raise too_many
-    contours, kinds, count = [], set(), 0
+    contours, kinds, count, open_heights = [], set(), 0, []
     for number, item in enumerate(items, start=1):
         tags = Tags(flattened(item), [])
-        if (kind := tags.text("ContourGeometricType")) not in (CLOSED, EXCLUSIVE):
+        if (kind := tags.text("ContourGeometricType").upper()) in NO_AREAS:
             continue
+        if kind not in (*AREAS, OPEN):
+            raise DataError(
+                f"{owner}: contour {number} is of the unknown type {kind[:40]!r}; export it as "
+                f"{CLOSED}"
+            )
         count += tags.raw("ContourData").count(b"\\") // 3
         if count > MOST_POINTS:
             raise too_many
@@ -130,11 +179,20 @@ def _contours(items: list[Dataset], owner: str) -> tuple[tuple[np.ndarray, ...],
         points = values.reshape(-1, 3)
         if np.ptp(points[:, 2]) > FLAT_MM:
             raise DataError(f"{owner}: contour {number} is not axial; draw on the axial slices")
-        if len(points) > 2:
+        if len(points) > 2 and kind == OPEN and np.abs(points[0] - points[-1]).max() > FLAT_MM:
+            open_heights.append(points[0, 2])
+        elif len(points) > 2:
             contours.append(points)
             kinds.add(kind)
     if not contours:
         raise DataError(f"{owner} has no closed contour; follow points with fourdct track")
+    heights = np.array([points[0, 2] for points in contours])
+    for z in open_heights:
+        if np.abs(heights - z).min() > FLAT_MM:
+            raise DataError(
+                f"{owner}: has only an open contour at z = {z:g} mm, so that slice would be lost; "
+                "close or delete it"
+            )
     if left := len(items) - len(contours):
         log.warning("%s: %d contours enclose nothing, and are left out", owner, left)
     return tuple(contours), EXCLUSIVE in kinds

@@ -4,18 +4,22 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from fourdct.data import Grid, Image, ProjectionScan, SliceScan, Source
 from fourdct.data.structures import REFERENCE, SCANNED
 from fourdct.errors import DataError
+from fourdct.io.dicom.choosing import choose
 from fourdct.io.dicom.context import read_context
 from fourdct.io.dicom.geometry import stack_grid
-from fourdct.io.dicom.labels import Label, is_summary, series_labels
+from fourdct.io.dicom.labels import Label, is_summary, label_series
 from fourdct.io.dicom.load import history_of
 from fourdct.io.dicom.slices import Slice, describe, grouped
 from fourdct.io.dicom.survey import survey
+from fourdct.io.inputs import opened
 from fourdct.io.volumes.orientation import Orientation
 from fourdct.progress import log
+from fourdct.scan_settings import ImageOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,8 @@ class Study:
     """The scan's frames of reference. None are known if it is not DICOM."""
     name: str
     scan_name: str
+    unpacked: tuple[Any, ...] = ()
+    """Keeps the files of zipped folders on disk."""
 
     @property
     def grid(self) -> Grid:
@@ -83,15 +89,18 @@ def read_study(
     ct: str | Path | Sequence[str | Path],
     scan: Image | SliceScan | ProjectionScan,
     reference: Image | None = None,
+    *,
+    series: str | ImageOptions | None = None,
 ) -> Study:
     """The headers of the series in the folders `ct`, such as `mc_recon`'s, in any number.
 
     They must share the frame of reference of the motion's `scan`. A registration also has a
-    `reference`. Both are as `read` gave them.
+    `reference`. Both are as `read` gave them. `series` keeps only one scan of those in `ct`.
     """
     folders = [ct] if isinstance(ct, str | Path) else ct
-    own = [] if isinstance(scan, ProjectionScan) else _slices_of(scan.source)
-    held = _slices_of(reference.source) if reference else []
+    unpacked: list[Any] = []
+    own = [] if isinstance(scan, ProjectionScan) else _slices_of(scan.source, unpacked)
+    held = _slices_of(reference.source, unpacked) if reference else []
     own_series, held_series = ({one.series for one in slices} for slices in (own, held))
     frames = {one.frame_of_reference for one in own}
     if scan.source.dicom:
@@ -99,11 +108,10 @@ def read_study(
     frames.discard("")
     given: dict[tuple[str, int], Slice] = {}
     for folder in folders:
-        if not Path(folder).exists():
-            raise DataError(f"{folder}: no such file or folder")
-        given |= {(one.uid, one.frame): one for one in survey(Path(folder), str(folder))[0]}
-    volumes = _volumes(given.values(), own_series, held_series)
+        given |= {(one.uid, one.frame): one for one in _surveyed(folder, unpacked)}
     name = " and ".join(map(str, folders))
+    options = series if isinstance(series, ImageOptions) else ImageOptions(series)
+    volumes = _volumes(_chosen([*given.values()], name, options), own_series, held_series)
     for volume in volumes:
         if not (volume.frame and volume.slices[0].uid and volume.slices[0].series):
             raise DataError(f"{name}: {describe(volume.slices)} lacks UIDs; export it again")
@@ -119,17 +127,31 @@ def read_study(
             scan.source.name,
         )
     scanned = _volumes(own + held, own_series, held_series)
-    return Study(volumes, scanned, frames, name, scan.source.name)
+    return Study(volumes, scanned, frames, name, scan.source.name, (*unpacked,))
 
 
-def _slices_of(source: Source) -> list[Slice]:
-    return survey(source.path, source.name)[0] if source.dicom and source.path else []
+def _surveyed(given: str | Path, unpacked: list[Any]) -> list[Slice]:
+    with opened(given) as (content, source):
+        if source.path is None or isinstance(content, bytes):
+            raise DataError(f"{source.name}: is a pipe; give the CT's folder")
+        unpacked.append(source.unpacked)
+        return survey(content, source.name)[0]
+
+
+def _chosen(slices: list[Slice], name: str, options: ImageOptions) -> list[Slice]:
+    return slices if options.series is None else choose(slices, name, options).slices
+
+
+def _slices_of(source: Source, unpacked: list[Any]) -> list[Slice]:
+    slices = _surveyed(source.path, unpacked) if source.dicom and source.path else []
+    return slices and _chosen(slices, source.name, source.options)
 
 
 def _volumes(slices: Iterable[Slice], own: set[str], held: set[str]) -> list[Volume]:
     volumes = []
-    for uid, series in grouped(slices, lambda one: one.series).items():
-        labels: Sequence[Label | None] = series_labels(series) or [None] * len(series)
+    by_uid = grouped(slices, lambda one: one.series)
+    for (uid, series), found in zip(by_uid.items(), label_series([*by_uid.values()]), strict=True):
+        labels: Sequence[Label | None] = found or [None] * len(series)
         for label, pairs in grouped(zip(labels, series, strict=True), lambda p: p[0]).items():
             stack = sorted((one for _, one in pairs), key=lambda one: one.z)
             name, state = str(label or stack[0].description or "a series with no description"), None

@@ -6,9 +6,11 @@ from pathlib import Path
 
 from fourdct.errors import DataError
 from fourdct.io.dicom import PREAMBLE_BYTES, looks_like_dicom
+from fourdct.io.dicom.copies import without_copies
 from fourdct.io.dicom.header import META_BYTES, cut_short, read_slices
 from fourdct.io.dicom.listing import files_under
 from fourdct.io.dicom.slices import Slice, grouped
+from fourdct.io.zipped import is_archive
 from fourdct.progress import progress
 
 NOT_DICOM = "not DICOM"
@@ -50,7 +52,9 @@ def contents(path: Path) -> tuple[list[Slice] | str, bytes]:
     """A file's CT slices, or else its kind; and its first bytes."""
     with path.open("rb") as stream:
         head = stream.read(META_BYTES)
-        return read_slices(path, stream, head) if looks_like_dicom(head) else NOT_DICOM, head
+        if looks_like_dicom(head):
+            return read_slices(path, stream, head), head
+    return "ZIP archive, which can be given itself" if is_archive(head) else NOT_DICOM, head
 
 
 def survey(root: Path, name: str) -> tuple[list[Slice], list[str]]:
@@ -69,7 +73,8 @@ def survey(root: Path, name: str) -> tuple[list[Slice], list[str]]:
         found = f", only: {others}" if others.kinds else ""
         raise DataError(f"{name}: holds no CT slices in DICOM{found}")
     _check_one_patient(slices, name)
-    return slices, others.notes
+    slices, copies = without_copies(slices)
+    return slices, copies + others.notes
 
 
 def _check_one_patient(slices: list[Slice], name: str) -> None:

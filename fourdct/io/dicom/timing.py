@@ -7,14 +7,46 @@ import numpy as np
 from fourdct.data.signal import DAY_S
 from fourdct.io.dicom.slices import Slice, grouped
 
+SAME_PACE = 1.5
+"""Steps in time whose means differ by less than this factor are one clock's ticks."""
 
-def _clock(slices: list[Slice]) -> np.ndarray:
+
+def _stated_clock(slices: list[Slice]) -> np.ndarray:
     """Times of day that run on past midnight; NaN where a slice has none.
 
     The date is not used: some scanners keep the day on which the scan began.
     """
     clock = np.array([one.time_of_day for one in slices], float)
     return clock + DAY_S * (clock < clock.max() - DAY_S / 2)
+
+
+def stamped_by_export(slices: list[Slice]) -> bool:
+    """Whether the times tick on from file to file, heedless of what the scanner was doing.
+
+    A scanner takes the slices of a frame together, and pauses while the couch moves.
+    """
+    clock, z = _stated_clock(slices), np.array([one.z_key for one in slices])
+    if slices[0].annotation or not np.ptp(clock) > 0 or len(set(z)) in (1, len(z)):
+        return False
+    series, instances = np.array([(one.series_number, one.instance) for one in slices]).T
+    for order in map(np.lexsort, ((clock, instances, series), (clock, series, instances))):
+        steps, moves = np.diff(clock[order]), np.sign(np.diff(z[order]))
+        if steps.min() < 0:
+            continue
+        kinds = moves == 0
+        if kinds.mean() < 0.5:
+            # Frame follows frame. Steps onto a new position would hold the couch's pauses.
+            again = np.ones(len(z), bool)
+            again[np.unique(z[order], return_index=True)[1]] = False
+            steps, kinds = steps[again[1:]], moves[again[1:]] > 0
+        if kinds.any() and not kinds.all():
+            paces = steps[kinds].mean(), steps[~kinds].mean()
+            return bool(max(paces) < SAME_PACE * min(paces))
+    return False
+
+
+def _clock(slices: list[Slice]) -> np.ndarray:
+    return np.full(len(slices), np.nan) if stamped_by_export(slices) else _stated_clock(slices)
 
 
 def started(slices: list[Slice]) -> float | None:

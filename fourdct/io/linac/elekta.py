@@ -9,7 +9,7 @@ import numpy as np
 from fourdct.data import Source
 from fourdct.errors import DataError
 from fourdct.io.linac.frames import Frame, by_number, files_like, scan_of
-from fourdct.io.linac.markup import number, read_xml
+from fourdct.io.linac.markup import number, position_note, read_xml
 from fourdct.io.linac.parameters import Parameters
 from fourdct.io.linac.raw import RawScan, scan_clock
 from fourdct.io.linac.stored import check_size
@@ -37,6 +37,8 @@ class His(Frame):
         self.pitch = PANEL_MM / columns, PANEL_MM / rows
         self._skip(stream, extra)
         self.pixels = self._skip(stream, 2 * columns * rows)
+        if self.length - self.pixels.stop >= 2 * columns * rows:
+            raise DataError(f"{self.path}: holds more pixels than its header says; export it again")
 
     def intensities(self) -> np.ndarray:
         stored = self._bytes(self.pixels).view("<u2").reshape(-1, self.size[0] + 2 * BORDER)
@@ -49,7 +51,8 @@ def read_elekta(folder: Path, source: Source) -> RawScan:
     if not (found := files_like(folder, FRAMES)):
         raise DataError(f"{source.name}: has .his views but no {FRAMES}, which XVI 5 exports")
     name, files = str(found[0]), by_number(files_like(folder, VIEWS), r"^(\d+)")
-    entries = list(read_xml(found[0], name).iter("Frame"))
+    root = read_xml(found[0], name)
+    entries = list(root.iter("Frame"))
     listed = {int(number(e, name, "Seq", default=n)): e for n, e in enumerate(entries, 1)}
     used = {
         n: entry
@@ -79,7 +82,7 @@ def read_elekta(folder: Path, source: Source) -> RawScan:
     times = scan_clock(column("DeltaMs") / 1000, name) if timed else None
     if any(_says(entry, "HasPixelFactor", "true") for entry in used.values()):
         log.warning("%s: has a PixelFactor, which is not applied, so HU may be off", name)
-    notes = ["Elekta XVI"]
+    notes = ["Elekta XVI", position_note(root, name)]
     if len(used) < len(listed):
         notes.append(f"left out: {len(listed) - len(used)} unexposed or inactive views")
     frames = [His(files[n]) for n in used]

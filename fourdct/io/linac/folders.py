@@ -20,6 +20,7 @@ SIGNS = {
     "Varian .hnd": varian.HND_VIEWS,
 }
 FRAME_ENDINGS: dict[str, type[Frame]] = {".his": elekta.His, ".xim": Xim, ".hnd": Hnd}
+FRAME_MARKS: dict[bytes, type[Frame]] = {elekta.MAGIC: elekta.His, XIM_MAGIC: Xim, HND_MAGIC: Hnd}
 
 
 def scan_format(folder: Path) -> str | None:
@@ -34,9 +35,13 @@ def is_varian(path: Path | None) -> bool:
     return path is not None and path.is_dir() and (scan_format(path) or "").startswith("Varian")
 
 
+def frame_class(head: bytes) -> type[Frame] | None:
+    return next((kind for mark, kind in FRAME_MARKS.items() if head.startswith(mark)), None)
+
+
 def is_part_of_scan(head: bytes) -> bool:
     roots = f"<{rtk_geometry.ROOT}".encode(), b"<ProjectionSet"
-    return head.startswith((elekta.MAGIC, XIM_MAGIC, HND_MAGIC)) or any(r in head for r in roots)
+    return frame_class(head) is not None or any(root in head for root in roots)
 
 
 def read_projections(folder: Path, source: Source, settings: ScanSettings) -> ProjectionScan:
@@ -59,8 +64,10 @@ def _read_frame(path: Path) -> tuple[np.ndarray, float | None]:
         frame = kind(path)
         return frame.intensities().astype(np.float32), frame.output
     with path.open("rb") as stream:
-        if not metaimage.START.match(stream.read(4096)):
+        if not metaimage.is_metaimage(stream.read(4096)):
             raise DataError(f"{path}: an air or dark image must be MetaImage, .his, .xim or .hnd")
-    views = read_view_stack(path, str(path)).views
+    stack = read_view_stack(path, str(path))
+    stack.stored.check_no_surplus()
+    views = stack.views
     total = sum(views.read(np.array([index]))[0].astype(float) for index in range(views.shape[0]))
     return np.asarray(total / views.shape[0], np.float32), None

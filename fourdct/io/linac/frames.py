@@ -14,8 +14,12 @@ import numpy as np
 
 from fourdct.data import Geometry, ProjectionScan, Source
 from fourdct.errors import DataError
+from fourdct.io.dicom.listing import copies_note, same_file
+from fourdct.progress import log
 
 EXCERPT_BYTES = 4096
+COPY_MARK = re.compile(r"(?: - Copy| copy(?: \d+)?| ?\(\d+\))+$")
+"""What a file manager adds to the name of a copy."""
 
 
 class Frame(ABC):
@@ -73,13 +77,18 @@ def files_like(folder: Path, *patterns: str) -> list[Path]:
 
 
 def by_number(paths: Iterable[Path], pattern: str) -> dict[int, Path]:
-    """Sorts files by the number that `pattern` finds in each name."""
+    """Sorts files by the number that `pattern` finds in each name, without identical copies."""
     numbered: dict[int, Path] = {}
+    paths = sorted(paths, key=lambda path: len(path.name))
     for path in paths:
-        if not (match := re.search(pattern, path.stem)):
+        if not (match := re.search(pattern, COPY_MARK.sub("", path.stem))):
             raise DataError(f"{path}: has no view number in its name; move it out of the scan")
-        if (first := numbered.setdefault(int(match[1]), path)) != path:
+        if (first := numbered.setdefault(int(match[1]), path)) != path and not same_file(
+            first, path
+        ):
             raise DataError(f"{path}: has the same view number as {first}; keep one scan a folder")
+    for note in copies_note(len(paths) - len(numbered)):
+        log.info("%s: %s", paths[0].parent, note)
     return dict(sorted(numbered.items()))
 
 

@@ -7,8 +7,10 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
+from fourdct.data.source import ASSUMED
 from fourdct.errors import DataError
 from fourdct.io.tables.text import decode, read_bytes
+from fourdct.progress import log
 
 LARGEST_NUMBER = 1e12
 MOST_ELEMENTS, MOST_DEPTH = 500_000, 32
@@ -73,3 +75,15 @@ def number(parent: Element, name: str, *tags: str, default: float | None = None)
     if default is None:
         raise DataError(f"{name}: <{tags[0]}> is missing; export the scan again")
     return default
+
+
+def position_note(root: Element | None, name: str) -> str:
+    """Says how the patient is taken to lie, with a warning if the XML says otherwise."""
+    stated = "" if root is None else root.findtext(".//PatientPosition", "").strip()
+    if re.sub(r"[\W_]", "", stated).upper() not in ("", "HFS", "HEADFIRSTSUPINE"):
+        log.warning(
+            "%s: gives the patient's position as %r, but the image has the axes of a patient who "
+            "lies head first and supine; its left, front and head are the room's",
+            *(name, stated[:40]),
+        )
+    return f"{ASSUMED}the patient lies head first and supine"

@@ -10,6 +10,7 @@ from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.linac.frames import files_like
+from fourdct.io.linac.markup import position_note
 from fourdct.io.linac.metaimage import read_view_stack
 from fourdct.io.linac.parameters import centred_corner, parameters_of
 from fourdct.io.linac.raw import RawScan, scan_clock
@@ -18,6 +19,7 @@ from fourdct.io.linac.stored import write_views
 from fourdct.io.npz.stored_values import finite
 from fourdct.io.tables.parsing import read_table
 from fourdct.io.tables.table import SECONDS_PER
+from fourdct.io.volumes.annotation import history_in
 from fourdct.io.volumes.metaimage import metaimage_header
 
 STACK, GEOMETRY, TIMES = "projections.mh?", "geometry.xml", "times.txt"
@@ -29,8 +31,16 @@ def read_rtk(folder: Path, source: Source) -> RawScan:
         raise DataError(f"{source.name}: needs {GEOMETRY} and one of projections.mha and .mhd")
     stack = read_view_stack(stacks[0], str(stacks[0]))
     geometry = read_geometry(geometries[0], str(geometries[0]), stack)
+    stack.stored.check_no_surplus()
     times = _read_times(clocks[0], len(geometry)) if clocks else None
-    source = replace(source, notes=(f"RTK folder, {stack.views.dtype.name} pixels",))
+    source = replace(
+        source,
+        notes=(
+            f"RTK folder, {stack.views.dtype.name} pixels",
+            *stack.notes,
+            position_note(None, ""),
+        ),
+    )
     scan = ProjectionScan(
         geometry, stack.views.read, times, source=source, excerpts=stack.views.excerpts
     )
@@ -38,7 +48,7 @@ def read_rtk(folder: Path, source: Source) -> RawScan:
     with suppress(KeyError, TypeError, ValueError):
         noted = stack.annotation
         started, water = (noted[key] and finite(noted[key]).item() for key in ("started", "water"))
-        source = replace(source, history=tuple(map(str, noted["history"])))
+        source = replace(source, history=history_in(noted))
         scan = replace(scan, started=started, water=water, source=source)
     return RawScan(scan)
 

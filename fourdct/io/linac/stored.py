@@ -14,7 +14,6 @@ from fourdct.data.projections import telling_rows
 from fourdct.errors import DataError
 from fourdct.progress import progress
 
-CHUNK_BYTES = 1 << 22
 LONGEST_SIDE = 8192
 """Pixels: twice what the largest flat panels have."""
 MOST_VIEWS = 2_000_000

@@ -10,7 +10,7 @@ import numpy as np
 from fourdct.data import ProjectionScan, Source
 from fourdct.errors import DataError
 from fourdct.io.linac.frames import Frame, files_like, in_unbroken_order, scan_of
-from fourdct.io.linac.markup import number, read_xml
+from fourdct.io.linac.markup import number, position_note, read_xml
 from fourdct.io.linac.parameters import Parameters
 from fourdct.io.linac.raw import LONGEST_SCAN_S, RawScan, scan_clock
 from fourdct.io.linac.varian_frames import MM_PER_CM, Hnd, Xim
@@ -48,7 +48,7 @@ def read_xim_scan(folder: Path, source: Source, needs_air: bool) -> RawScan:
     if not min(pitch) > 0:
         pitch = number(settings, name, "ImagerResX"), number(settings, name, "ImagerResY")
     times, clock = _times(every, number(settings, name, "FrameRate", default=0), source.name)
-    notes = ["Varian .xim", *clock]
+    notes = ["Varian .xim", *clock, position_note(root, name)]
     if len(frames) < len(every):
         notes.append(f"left out: {len(every) - len(frames)} empty views")
     geometry = parameters.geometry(name, frames[0].size, pitch, to_lps=VARIAN_TO_LPS)
@@ -86,7 +86,8 @@ def read_hnd_scan(folder: Path, source: Source) -> RawScan:
         number(root, name, "CalibratedDetectorOffsetY"),
     )
     geometry = parameters.geometry(name, frames[0].size, frames[0].pitch, to_lps=VARIAN_TO_LPS)
-    return _with_nominal_air(scan_of(frames, geometry, None, source, "Varian .hnd"), frames)
+    scan = scan_of(frames, geometry, None, source, "Varian .hnd", position_note(root, name))
+    return _with_nominal_air(scan, frames)
 
 
 def as_first_released(scan: ProjectionScan) -> ProjectionScan:

@@ -16,15 +16,16 @@ from numpy.lib import format as npy
 
 from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
-from fourdct.io.linac.stored import CHUNK_BYTES, StoredViews, write_views
+from fourdct.io.linac.stored import StoredViews, write_views
 from fourdct.io.npz.result_layouts import HELD, NAMING_A_SCAN
 from fourdct.io.npz.scan_layouts import STANDING_ALONE, VIEWS
 from fourdct.io.npz.stored_values import Fields, Kind, Thing
+from fourdct.io.volumes.stored_voxels import CHUNK_BYTES
 from fourdct.io.volumes.voxels import BEST_DEFLATE_RATIO, check_count
+from fourdct.memory import check_input_fits
 
 KINDS = STANDING_ALONE | NAMING_A_SCAN
 """The layout of each class that a file can hold."""
-MAGIC = b"PK\x03\x04"
 HEADER = "header.npy"
 MOST_MEMBERS, LONGEST_HEADER_BYTES = 256, 16 << 20
 MALFORMED = (
@@ -56,8 +57,7 @@ def write_npz(thing: Thing, stream: BinaryIO, folder: Path | None) -> None:
 
 def _foreign(name: str) -> DataError:
     return DataError(
-        f"{name}: a ZIP or NPZ file that fourdct did not write; "
-        "unpack it, or save the image as MHA, NIfTI or NRRD"
+        f"{name}: an NPZ file that fourdct did not write; save the image as MHA, NIfTI or NRRD"
     )
 
 
@@ -112,6 +112,7 @@ def _array(archive: zipfile.ZipFile, entry: str, name: str) -> np.ndarray | Stor
             chunks = iter(lambda: member.read(CHUNK_BYTES), b"")
             return StoredViews.spooled(chunks, shape, dtype, name)
         check_count(shape, name)
+        check_input_fits(math.prod(shape) * dtype.itemsize, name)
         member.seek(0)
         return npy.read_array(member, allow_pickle=False)
 

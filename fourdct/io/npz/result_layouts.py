@@ -38,11 +38,14 @@ from fourdct.io.npz.stored_values import (
     under,
     whole,
 )
+from fourdct.scan_settings import ImageOptions
 
 HELD = "held_"
 """The prefix of the fields of a scan that travels inside a result."""
 REFERENCE, SLICE = "reference_", "slice_"
 """The prefixes of the fields that name a registration's image, and of those for each slice."""
+FIRST_RELEASED = ImageOptions(as_first_released=True)
+"""How the scan of a file without `scan_options` was read."""
 VIEW_FACTS = ("angles", "times", "signal", "phases")
 SLICE_FACTS = ("moments", "z", "before", "after", "in_lung", "failed")
 RUN_FACTS = {"runs": whole, "blends": finite}
@@ -77,6 +80,8 @@ def _encode_link(link: ScanLink, folder: Path | None) -> Fields:
             name: _encode_path(value.resolve(), folder) if isinstance(value, Path) else value
             for name, value in link.settings.given().items()
         }
+    elif link.options != FIRST_RELEASED:
+        fields["scan_options"] = link.options.given()
     place = _encode_path(_first_existing(link.paths), folder)
     return fields | {f"scan_{name}": value for name, value in place.items()}
 
@@ -98,7 +103,14 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
         lambda given: ScanSettings(**{name: setting(v) for name, v in dict(given).items()}),
         fields.get("scan_settings"),
     )
-    return ScanLink(fingerprint, _decode_path(fields, source, "scan_"), settings=settings)
+    options = optional(_decode_options, fields.get("scan_options"))
+    options = options or (ImageOptions() if settings else FIRST_RELEASED)
+    return ScanLink(fingerprint, _decode_path(fields, source, "scan_"), None, settings, options)
+
+
+def _decode_options(given: Any) -> ImageOptions:
+    readers: Fields = {"series": str, "hu_offset": as_number}
+    return ImageOptions(**{name: readers.get(name, bool)(v) for name, v in dict(given).items()})
 
 
 def _encode_binning(binning: Binning, folder: Path | None) -> Fields:

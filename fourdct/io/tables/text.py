@@ -13,6 +13,8 @@ MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8": (codecs.BOM_UTF8,),
 }
+BINARY = re.compile(r"[\x00-\x08]")
+PADDING = re.compile(r'\x00++(?:(?= *+["\r\n,;\t|])())?')
 FULL_WIDTH = 0xFEE0
 # Unicode's own NFKC would rewrite people's labels, and read a squared 10 as 102.
 TYPOGRAPHY = str.maketrans(
@@ -48,8 +50,8 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
     content = read_bytes(path, name)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError(f"{name}: a spreadsheet or archive, not text; save the table as CSV")
-    text = decode(content).rstrip("\x00\x1a")
-    if re.search(r"[\x00-\x08]", text):
+    text = _unpadded(decode(content).rstrip("\x00\x1a"))
+    if BINARY.search(text):
         raise DataError(f"{name}: not a text file")
     if not text.isascii():
         text = text.translate(TYPOGRAPHY)
@@ -64,13 +66,24 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
     return lines
 
 
+def _unpadded(text: str) -> str:
+    """Drops the NULs with which C programs end a cell. Any others may stand for lost bytes."""
+    return PADDING.sub(lambda run: run[0] if run[1] is None else "", text) if "\0" in text else text
+
+
+def looks_like_text(head: bytes) -> bool:
+    text = _unpadded(decode(head).rstrip("\0\ufffd"))
+    return b"\0" not in head or bool(text.strip() and not BINARY.search(text))
+
+
 def decode(content: bytes) -> str:
     for encoding, marks in MARKS.items():
         if content.startswith(marks):
             return content.decode(encoding, errors="replace")
     start = content[:400]
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high > len(start) / 4 and low < high / 4:
             return content.decode(encoding, errors="replace")
     try:
         return content.decode()

@@ -12,9 +12,9 @@ from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.tables.csv_output import format_csv
 from fourdct.io.tables.parsing import parse_table
 from fourdct.io.tables.text import read_bytes, read_lines
+from fourdct.io.traces.rpm import is_rpm, read_rpm
 from fourdct.io.traces.samples import to_signal
 from fourdct.io.traces.table import table_samples
-from fourdct.io.traces.vxp import is_vxp, read_vxp
 from fourdct.io.traces.waveform import read_waveform
 
 
@@ -27,7 +27,7 @@ def read_trace(
     invert: bool = False,
     invert_beam: bool = False,
 ) -> Signal:
-    """A .vxp file, a DICOM Respiratory Waveform or a text table. `name` is for messages.
+    """An RPM file, a DICOM Respiratory Waveform or a text table. `name` is for messages.
 
     `column` is a table's heading or a column number from 1. `rate`, in samples per second,
     replaces the file's times. `invert` turns the values over, and `invert_beam` the beam flags.
@@ -36,12 +36,12 @@ def read_trace(
         raise OptionError(f"--signal-rate must be positive, not {rate:g}")
     content = read_bytes(path, name)
     lines = None if looks_like_dicom(content) else read_lines(content, name)
-    if lines is not None and not is_vxp(lines):
+    if lines is not None and not is_rpm(lines):
         samples = table_samples(parse_table(lines, name), column, rate)
     elif column is not None:
         raise OptionError(f"--signal-column is for text tables, and {name} is not one")
     else:
-        samples = read_waveform(content, name) if lines is None else read_vxp(lines, name)
+        samples = read_waveform(content, name) if lines is None else read_rpm(lines, name)
         if rate:
             samples = replace(samples, times=np.arange(len(samples.times)) / rate)
             samples.notes.append(f"samples taken to be {1 / rate:g} s apart")

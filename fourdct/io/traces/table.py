@@ -1,11 +1,11 @@
 """A breathing trace in a text table: which column is time, and which one breathes."""
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data.signal import DAY_S
 from fourdct.errors import DataError
 from fourdct.io.tables.table import SECONDS_PER, Heading, Table
+from fourdct.io.traces.likeness import breathing_band, likeliest
 from fourdct.io.traces.samples import Samples
 
 TIME_NAMES = ("time", "t", "times", "timestamp", "time stamp", "elapsed", "elapsed time")
@@ -20,8 +20,6 @@ FLAGS = {
     **dict.fromkeys(("0", "0.0", "0,0", "false", "off", "no", ""), False),
 }
 EARLIEST_UNIX_TIME = 1e8
-# Gaussian widths that part breathing from noise and heartbeat, and from drift.
-NOISE_S, DRIFT_S = 0.2, 4.0
 
 
 def table_samples(table: Table, column: str | None, rate: float | None) -> Samples:
@@ -130,7 +128,7 @@ def _breathing(
 ) -> tuple[np.ndarray, str]:
     chosen = table.find(*VALUE_NAMES) if wanted is None else _wanted_column(table, wanted)
     axes = [index for index in candidates if table.headings[index].name in ("x", "y", "z")]
-    step = abs(_usual_step(times)) or 1.0
+    step, why = abs(_usual_step(times)) or 1.0, ""
     if len(axes) > 1 and (chosen is None or chosen in axes):
         position = np.column_stack([table.numbers(index) for index in axes])
         position[(position == 0).all(axis=1)] = np.nan  # How trackers write a hidden marker.
@@ -145,9 +143,11 @@ def _breathing(
         if chosen is None:
             if not candidates:
                 raise DataError(f"{table.name}: no column of breathing values beside the times")
-            chosen = max(candidates, key=lambda i: _breathing_share(table.numbers(i), step))
+            units = [table.headings[index].unit for index in candidates]
+            chosen = candidates[likeliest([*map(table.numbers, candidates)], units, step)]
+            why = "; it looks most like breathing, and --signal-column picks another"
         values = table.numbers(chosen)
-    among = f", of {len(candidates)} that hold values" if len(candidates) > 1 else ""
+    among = f", of {len(candidates)} that hold values{why}" if len(candidates) > 1 else ""
     notes.append(f"breathing from {table.label(chosen)}{among}")
     return values, table.headings[chosen].unit
 
@@ -163,31 +163,11 @@ def _wanted_column(table: Table, wanted: str) -> int:
     raise DataError(f"{table.name}: no column '{wanted}'; choose from {names}1 to {count}")
 
 
-def _breathing_band(values: np.ndarray, step: float) -> np.ndarray:
-    """Band-passes to breathing rates. Box filters make each Gaussian, so any rate is cheap."""
-
-    def smooth(width_s: float) -> np.ndarray:
-        size, result = int(min(2 * width_s / step, len(values))) | 1, values
-        for _ in range(3):
-            result = ndimage.uniform_filter1d(result, size, axis=0)
-        return result
-
-    return smooth(NOISE_S) - smooth(DRIFT_S)
-
-
-def _breathing_share(values: np.ndarray, step: float) -> float:
-    """The part of a column's variance that lies at breathing rates, whatever its unit."""
-    values = values[np.isfinite(values)]
-    if len(np.unique(values)) < 3:
-        return -1.0
-    return float(_breathing_band(values, step).var() / (values.var() or 1))
-
-
 def _main_direction(position: np.ndarray, step: float) -> np.ndarray:
     """The first principal axis of the breathing band, with its largest component positive."""
     seen = position[np.isfinite(position).all(axis=1)]
     if len(seen) < 2:
         return np.eye(position.shape[1])[-1]
-    moving = _breathing_band(seen, step)
+    moving = breathing_band(seen, step)
     direction = np.linalg.eigh(moving.T @ moving).eigenvectors[:, -1]
     return direction * np.sign(direction[np.abs(direction).argmax()])

@@ -23,3 +23,8 @@ def parse_annotation(header: bytes) -> Fields:
         return dict(json.loads(b"".join(LINE.findall(header))))
     except (TypeError, ValueError, RecursionError):
         return {}
+
+
+def history_in(fields: Fields) -> tuple[str, ...]:
+    history = fields.get("history")
+    return tuple(map(str, history)) if isinstance(history, list) else ()

@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fourdct.data import Grid
+from fourdct.errors import DataError
 
 STRAIGHT_COSINE = 2e-4
 """An axis this close to the patient's is off by 0.1 mm across a 500 mm field of view."""
+FINEST_MM, FARTHEST_MM = 1e-9, 1e9
+FLAT_AXES = 0.01
+"""Unit vectors that span less volume than this are taken to lie in a plane."""
+RAS_TO_LPS = np.array([-1, -1, 1])
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class Orientation:
     def directions(self) -> np.ndarray:
         return np.eye(3, dtype=int)[list(self.axes)] * np.array(self.signs)[:, None]
 
-    def grid(self, size: Sequence[int], spacing: Sequence[float], first: Sequence[float]) -> Grid:
+    def grid(self, size: Sequence[int], spacing: ArrayLike, first: ArrayLike) -> Grid:
         """The LPS grid of a file's voxels, from their counts, steps and first position."""
         last = first + ((np.array(size) - 1) * spacing) @ self.directions
         order = np.argsort(self.axes)
@@ -50,6 +57,47 @@ class Orientation:
 
     def _flipped(self, stored: np.ndarray) -> np.ndarray:
         return stored[:, :: self.signs[2], :: self.signs[1], :: self.signs[0]]
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where a file's voxels lie, along any three axes."""
+
+    size: tuple[int, ...]
+    """Fastest first."""
+    steps: np.ndarray
+    """(axis, xyz): mm along L, P and S from a voxel to the next."""
+    origin: np.ndarray
+
+    def check(self, name: str) -> None:
+        if not (abs(np.vstack([self.steps, self.origin])) < FARTHEST_MM).all():
+            raise DataError(f"{name}: its spacing or its origin is not a length; check its header")
+        if self.spacing.min() < FINEST_MM or abs(np.linalg.det(self.directions)) < FLAT_AXES:
+            raise DataError(f"{name}: its axes have no length, or lie in a plane; check its header")
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.steps, axis=1)
+
+    @property
+    def directions(self) -> np.ndarray:
+        return self.steps / self.spacing[:, None]
+
+    @property
+    def orientation(self) -> Orientation | None:
+        return Orientation.nearest(self.directions)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """(corner, xyz): the centres of the eight outermost voxels."""
+        return self.origin + [*product(*((0, count - 1) for count in self.size))] @ self.steps
+
+    def straight(self, name: str, advice: str = "give --resample") -> tuple[Grid, Orientation]:
+        """Its grid and orientation, if its axes lie along the patient's."""
+        if (orientation := self.orientation) is None:
+            degrees = degrees_off_axis(self.directions)
+            raise DataError(f"{name}: its axes are oblique, by {degrees:.2g} degrees; {advice}")
+        return orientation.grid(self.size, self.spacing, self.origin), orientation
 
 
 def degrees_off_axis(directions: np.ndarray) -> float:

@@ -2,9 +2,9 @@
 
 A file of three axes is one field in LPS, as ITK and plastimatch apply it. A file of four is a
 cycle, as RTK applies it: places and vectors are along IEC 61217's fixed axes, about the isocentre.
+Only a NRRD header can say otherwise, as 3D Slicer's do.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -12,14 +12,14 @@ import numpy as np
 
 from fourdct.data import Field, Grid, Source
 from fourdct.data.field import unstacked
+from fourdct.data.source import ASSUMED
 from fourdct.errors import DataError
 from fourdct.io.linac.parameters import IEC_TO_LPS
+from fourdct.io.linac.stored import LARGEST_MM
 from fourdct.io.npz.stored_values import Fields, optional
-from fourdct.io.volumes.annotation import parse_annotation
-from fourdct.io.volumes.itk import ItkFile
 from fourdct.io.volumes.metaimage import metaimage_header
-from fourdct.io.volumes.nifti import NiftiFile
 from fourdct.io.volumes.orientation import Orientation
+from fourdct.io.volumes.volume_file import VolumeFile
 from fourdct.io.volumes.voxels import as_voxels
 
 IEC = Orientation(axes=(0, 2, 1), signs=(1, 1, -1))
@@ -42,57 +42,72 @@ def field_annotation(field: Field) -> Fields:
     }
 
 
-def holds_field(file: ItkFile) -> bool:
+def holds_field(file: VolumeFile) -> bool:
     """Whether a file is read as a Field.
 
-    One of three axes counts only if fourdct wrote it: another program's may be in RTK's axes.
+    One of three axes counts only if its header says what it is: it may be in RTK's axes.
     """
-    count = file.reader.GetDimension()
-    return file.reader.GetNumberOfComponents() == 3 and (
-        count == 4 or (count == 3 and "fixed" in parse_annotation(file.header))
+    return file.components == 3 and (
+        bool(file.volume_axes) or file.vectors_to_lps is not None or "fixed" in file.annotation
     )
 
 
-def read_field(file: ItkFile, source: Source) -> Field:
-    reader, name, annotation = file.reader, source.name, parse_annotation(file.header)
-    count = reader.GetDimension()
-    if isinstance(file, NiftiFile):
+def _is_rtks(file: VolumeFile) -> bool:
+    return bool(file.volume_axes) and file.vectors_to_lps is None
+
+
+def field_grid(file: VolumeFile) -> tuple[Grid, Orientation]:
+    placement, name = file.placement, file.name
+    if file.vectors_to_lps is not None:
+        return placement.straight(name, "resample the field along LPS first")
+    if placement.orientation != Orientation():
+        raise DataError(
+            f"{name}: has a direction matrix, which RTK would ignore; resample the fields "
+            "along the scanner's axes first"
+            if _is_rtks(file)
+            else f"{name}: has a direction matrix; resample the field along LPS first"
+        )
+    orientation = IEC if _is_rtks(file) else Orientation()
+    origin = placement.origin @ orientation.directions
+    return orientation.grid(placement.size, placement.spacing, origin), orientation
+
+
+def read_field(file: VolumeFile, form: str, source: Source) -> Field:
+    name, annotation = source.name, file.annotation
+    if form == "NIfTI":
         raise DataError(f"{name}: vectors are not read from NIfTI; save them as MetaImage or NRRD")
-    if count == 4 and "fixed" in annotation:
+    if _is_rtks(file) and "fixed" in annotation:
         raise DataError(
             f"{name}: has four axes, as RTK's fields in IEC axes do, but the header of a field "
             "between two states, which is in LPS; give the motion itself"
         )
-    if not np.allclose(np.reshape(reader.GetDirection(), (count, -1)), np.eye(count), atol=1e-4):
-        raise DataError(
-            f"{name}: has a direction matrix, which RTK would ignore; resample the fields "
-            "along the scanner's axes first"
-            if count == 4
-            else f"{name}: has a direction matrix; resample the field along LPS first"
-        )
-    orientation = IEC if count == 4 else Orientation()
-    parts = reader.GetSize(), reader.GetSpacing(), reader.GetOrigin()
-    size, spacing, origin = (part[:3] for part in parts)
-    try:
-        grid = orientation.grid(size, spacing, tuple(origin @ orientation.directions))
-    except ValueError as error:
-        raise DataError(f"{name}: {error}") from error
-    with suppress(KeyError, TypeError):
-        source = replace(source, history=tuple(map(str, annotation["history"])))
-    if count == 4:
-        stored = [IEC.to_lps(as_voxels(axis, name)) for axis in file.values()]
-        stack = np.einsum("ij,jk...->ki...", IEC_TO_LPS.astype(np.float32), stored, order="C")
-        note = "RTK's vector fields, turned from IEC axes to LPS"
-        return Field(unstacked(stack), grid, source=replace(source, notes=(note,)))
-    vectors = as_voxels(file.values(), name).astype(np.float32, copy=False)
-    fixed, moving = (optional(str, annotation.get(key)) for key in ("fixed", "moving"))
-    totals = [
-        f"its header gives {key.replace('_', ' ')}: {annotation[key]}"
-        for key in TOTALS
-        if annotation.get(key) is not None
-    ]
-    notes = "one field in LPS, without its Jacobian or where it is folded or known", *totals
-    return Field(vectors, grid, fixed, moving, source=replace(source, notes=notes))
+    grid, orientation = field_grid(file)
+    stack = np.stack([as_voxels(orientation.to_lps(each), name) for each in file.values()])
+    stack = stack.astype(np.float32, copy=False)
+    to_lps = IEC_TO_LPS if _is_rtks(file) else file.vectors_to_lps
+    for vectors in stack if to_lps is not None else ():
+        with np.errstate(all="ignore"):
+            vectors[:] = np.einsum("ij,j...->i...", np.float32(to_lps), vectors)
+    if not max(stack.max(), -stack.min()) <= LARGEST_MM:
+        raise DataError(f"{name}: its vectors are longer than any patient; check their unit")
+    fixed = moving = None
+    if _is_rtks(file):
+        notes = ["RTK's vector fields, turned from IEC axes to LPS"]
+    elif len(stack) > 1:
+        notes = [
+            "vector fields along the patient's axes",
+            f"{ASSUMED}the fields lead from one reference to evenly spaced phases, and the "
+            "isocentre is at their origin unless --isocentre is given",
+        ]
+    else:
+        fixed, moving = (optional(str, annotation.get(key)) for key in ("fixed", "moving"))
+        notes = ["one field in LPS, without its Jacobian or where it is folded or known"]
+        notes += [
+            f"its header gives {key.replace('_', ' ')}: {annotation[key]}"
+            for key in TOTALS
+            if annotation.get(key) is not None
+        ]
+    return Field(unstacked(stack), grid, fixed, moving, source=replace(source, notes=(*notes,)))
 
 
 def write_field_metaimage(field: Field, stream: BinaryIO) -> None:
