@@ -1,6 +1,7 @@
 """fourdct info"""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import click
@@ -10,7 +11,7 @@ from fourdct.cli.image_options import MAIN, image_options
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import TraceOptions, trace_options
 from fourdct.errors import DataError
-from fourdct.scan_settings import ScanSettings
+from fourdct.scan_settings import ImageOptions, ScanSettings
 
 
 @click.command("info")
@@ -38,11 +39,13 @@ def command(
     from fourdct.summary import format_summary
 
     check_target(output, [source, *calibration_files(settings)], str)
-    facts = _facts(source, trace, settings)
+    facts = facts_of(source, options_for(MAIN), trace, settings)
     write_text(json.dumps(facts, indent=2) + "\n" if as_json else format_summary(facts), output)
 
 
-def _facts(given: str, trace: TraceOptions, settings: ScanSettings) -> dict[str, Any]:
+def facts_of(
+    given: str | Path, options: ImageOptions, trace: TraceOptions, settings: ScanSettings
+) -> dict[str, Any]:
     from fourdct.data import ProjectionScan
     from fourdct.io.describing import describe, describe_simulation
     from fourdct.io.inputs import opened
@@ -50,7 +53,6 @@ def _facts(given: str, trace: TraceOptions, settings: ScanSettings) -> dict[str,
     from fourdct.recon.cone_beam.opposed import check_opposed_rays
     from fourdct.summary import summarise
 
-    options = options_for(MAIN)
     has_options = options.given() or settings.given() or trace != TraceOptions()
     with opened(given) as (content, source):
         if not has_options and (facts := describe(content, source.name)):

@@ -42,15 +42,15 @@ class Commands(click.Group):
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
         if command and not ctx.resilient_parsing:
-            _check_repeats(command, rest, ctx)
+            _check_repeats(command, rest)
         return name, command, rest
 
 
-def _check_repeats(command: click.Command, args: list[str], ctx: click.Context) -> None:
+def _check_repeats(command: click.Command, args: list[str]) -> None:
     """click keeps the last value of an option without a word."""
     given: list[click.Parameter] = []
     with suppress(click.UsageError):  # The command reports it.
-        given = command.make_parser(ctx).parse_args(list(args))[2]
+        given = command.make_parser(click.Context(command)).parse_args(list(args))[2]
     for option, count in Counter(given).items():
         if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
             if option.name in ONE_A_RUN:

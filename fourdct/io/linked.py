@@ -54,7 +54,11 @@ def read_linked_scan(
     scan = _locate(link, instead, name, "scan")
     if isinstance(scan, str | Path):
         lone = isinstance(result, Motion) and result.registration is not None
-        how = {"options": _remembered(link, options), "settings": settings, "single_slice": lone}
+        how = {
+            "options": _remembered(link, options, instead),
+            "settings": settings,
+            "single_slice": lone,
+        }
         scan = read_as(scan, Image, SliceScan, ProjectionScan, **how)
     return _checked(result, scan) if link.has_views or isinstance(result, Binning) else scan
 
@@ -71,7 +75,7 @@ def read_linked_reference(
     return (
         image
         if isinstance(image, Image)
-        else read_as(image, Image, options=_remembered(link, options))
+        else read_as(image, Image, options=_remembered(link, options, instead))
     )
 
 
@@ -84,10 +88,11 @@ def remembering_options(motion: Motion, scan: Scan, reference: Image | None = No
     return replace(motion, acquisition=replace(registration, reference=link))
 
 
-def _remembered(link: ScanLink, now: ImageOptions | None) -> ImageOptions:
-    """What was needed then may not be now: the scan may have been converted, or be a cone beam."""
+def _remembered(link: ScanLink, now: ImageOptions | None, instead: Place) -> ImageOptions:
+    """A scan that is given `instead` may need less: it may be converted, or be a cone beam."""
     now = now or ImageOptions()
-    if_needed = *(link.options.given().keys() - now.given().keys()), *now.if_needed
+    earlier = link.options.given().keys() - now.given().keys()
+    if_needed = *(earlier if instead else ()), *now.if_needed
     return replace(link.options, **now.given(), role=now.role, if_needed=if_needed)
 
 

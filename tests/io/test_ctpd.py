@@ -219,6 +219,16 @@ def removing(tag, only=None):
     return lambda view, n: view.pop(tag) if only in (None, n) else None
 
 
+def test_identical_copies_of_views_are_dropped(tmp_path):
+    for n in range(4):
+        view_file(n).save_as(tmp_path / f"{n}.dcm", enforce_file_format=True)
+    views = read(tmp_path).views(np.arange(4))
+    shutil.copytree(tmp_path, tmp_path / "again")
+    scan = read(tmp_path)
+    np.testing.assert_array_equal(scan.views(np.arange(len(scan.geometry))), views)
+    assert "left out: 4 identical copies" in scan.source.notes
+
+
 def skipping_an_angle(view, n):
     view[0x70311001].value = place(n + (n > 6))[0]
 

@@ -180,6 +180,12 @@ def test_a_truncated_stack(folder, compressed):
         read(folder)
 
 
+def test_a_raw_stack_that_is_longer_than_its_header_says(folder):
+    edit(folder / "projections.mha", "10 7 12", "5 7 12")
+    with pytest.raises(DataError, match="more pixels than its header says"):
+        read(folder)
+
+
 def test_compressed_pixels_are_not_unpacked_beyond_their_header(folder):
     save_stack(folder / "projections.mha", np.zeros((500, 7, 10), np.float32), compressed=True)
     edit(folder / "projections.mha", "10 7 500", "10 7 12")

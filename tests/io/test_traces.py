@@ -10,6 +10,7 @@ from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, RespiratoryWaveformStorage
 
+from fourdct import read
 from fourdct.breathing.cycles import end_inhales
 from fourdct.cli.signal_options import signal_options
 from fourdct.data import Signal
@@ -233,3 +234,45 @@ def test_real_marker_traces(real_data):
         assert signal.times[-1] == pytest.approx(int(path.name.split("-")[4]), abs=1), path
         assert 0.09 < np.diff(signal.times).min() <= np.diff(signal.times).max() < 0.35, path
         assert np.corrcoef(signal.values, read_trace(path, "", column="z").values)[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("version", ["1.4", "1.7"])
+def test_rpms_dat(version):
+    header = f"CRC = 1\nVERSION = {version}\n0.0,0.0\n#TRUE#\n0.3,0.7\n0\n0\n0\n0\n0"
+    others, ones = [NOISE, NOISE] * (version == "1.7"), np.ones(200, int)
+    columns = TIMES % 6, 500 + 100 * np.arange(200), 0 * ones, range(200), ones - (TIMES >= 3), ones
+    signal = read_trace(table(header, -BREATH, *others, *columns), "a.dat")
+    np.testing.assert_allclose([signal.times, signal.values], [TIMES, 10 * BREATH])
+    assert signal.beam_on.tolist() == [[3, 19.9]]
+    with pytest.raises(DataError, match=r"RPM \.dat file of version '9'"):
+        read_trace(table(header.replace(version, "9"), BREATH), "a.dat")
+
+
+def test_nuls_may_end_a_cell_but_not_lie_inside_one(tmp_path):
+    path, content = (
+        tmp_path / "a.txt",
+        table("Name:, text" + "\0" * 300 + "\nt,belt\0", TIMES, BREATH),
+    )
+    for encoded in (content, table("t,belt", TIMES, BREATH).decode().encode("utf-16-le")):
+        path.write_bytes(encoded)
+        np.testing.assert_array_equal(read(path).values, BREATH)
+    with pytest.raises(DataError, match="not a text file"):
+        read_trace(content.replace(b"0.988", b"0.\0\0008"), "a.txt")
+
+
+@pytest.mark.parametrize(
+    "rival",
+    [
+        TIMES % 4 * 90,
+        np.floor(TIMES % 4),
+        np.cumsum(NOISE),
+        np.cos(7.5 * TIMES).round(3),
+        BREATH / 5,
+    ],
+    ids=["phase", "flag", "random walk", "heartbeat", "a lesser axis"],
+)
+def test_the_column_that_looks_most_like_breathing_is_chosen_and_named(rival):
+    drifting = BREATH + TIMES / 4 + NOISE / 2000
+    signal = read_trace(table("", TIMES, rival, drifting, np.arange(200)), "a.csv")
+    np.testing.assert_array_equal(signal.values, drifting)
+    assert "column 3, of 3 that hold values; it looks most like" in signal.source.notes[-1]

@@ -292,3 +292,16 @@ def test_images_from_another_motion_give_a_warning(home, tmp_path):
     run("mc-recon", paths[0], "-o", f"{tmp_path}/clean/")
     rest = "--fixed", "0%", "--moving", "50%", "--ct", tmp_path / "clean", "-o", tmp_path / "r.dcm"
     assert ["not made from" in run("field", path, *rest) for path in paths] == [False, True]
+
+
+def test_each_roi_gets_an_itv_that_is_typed_as_one(home, tmp_path):
+    rois = {"GTVp": ball_contours(MIDDLE, 4), "GTVn": ball_contours(MIDDLE - (18, 0, 0), 3)}
+    given = drawn_on(home / "clean/30", tmp_path / "rs.dcm", rois)
+    start = "itv", home / "m.npz", "--structure", given, "--ct", home / "clean/30", "--roi", "GTVp"
+    for name in ("itv.dcm", "both.mha"):
+        run(*start, "--roi", "GTVn", "-o", tmp_path / name)
+    written = dcmread(tmp_path / "itv.dcm")
+    assert [roi.ROIName for roi in written.StructureSetROISequence] == ["ITV GTVp", "ITV GTVn"]
+    assert [roi.RTROIInterpretedType for roi in written.RTROIObservationsSequence] == ["ITV"] * 2
+    x = PLACES[read(tmp_path / "both.mha").voxels[0] > 0][:, 0] - MIDDLE[0]
+    assert x.min() < -18 and x.max() > 0

@@ -25,14 +25,19 @@ from pathlib import Path
 import mutations
 import numpy as np
 import SimpleITK as sitk
+from dicom_files import slice_dataset
+from planning_cases import circle, save_structure_set
 from projection_files import obi, truebeam, xvi
+from pydicom.uid import RTDoseStorage
 
-from fourdct import DataError, Grid, Image, ProjectionScan, read, summarise, write
+from fourdct import DataError, Grid, Image, ProjectionScan, write
+from fourdct.cli.info import facts_of
+from fourdct.cli.signal_options import TraceOptions
 from fourdct.data.projections import circular_geometry
 from fourdct.io.tables.gating import read_phases
 from fourdct.io.tables.moments import read_moments
 from fourdct.io.tables.paths import read_points
-from fourdct.recon.cone_beam.opposed import check_opposed_rays
+from fourdct.scan_settings import ImageOptions, ScanSettings
 from fourdct.summary import format_summary
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -46,15 +51,25 @@ TEXTS = {
     "0.26,3.1,1000,0,1,P\r\n0.2,3.3,1100,0,0,\r\n0.1,3.5,1200,-1,0,\r\n0.05,3.7,1300,-2,1,\r\n",
     "moments.csv": "phase,z\n%,mm\n10,5.5\n20,7\n",
     "points.csv": 'name,x,y,z\n"apex, left",1.5,2,3\nbase,-4,5,6.25\n',
+    "rpm.dat": "CRC = 1\nVERSION = 1.4\n0.0,0.0\n#TRUE#\n0.3,0.7\n0\n0\n0\n0\n0\n"
+    "0.26,3.1,1000,0,0,1,0\n0.2,3.3,1100,0,1,0,0\n0.1,3.5,1200,-1,2,0,0\n0.05,3.7,1300,0,3,1,0\n",
+    "typed.mhd": "# by hand\nNDims = 3\nDimSize = 5 4 3\nOffset = -1,5 0 1\nDistanceUnits = cm\n"
+    "HeaderSize = -1\nElementType = MET_SHORT\nElementDataFile = %d.raw 1 3 1",
+    "typed.nhdr": "NRRD0004\ntype: short\ndimension: 3\nsizes: 5 4 3\nspacings: 1 2 3\n"
+    'axis mins: 0 1 2\nunits: "cm" "cm" "cm"\nendian: big\nencoding: raw\nbyte skip: 0\n'
+    "data file: LIST\n1.raw\n2.raw\n3.raw\n",
+    "fields.nrrd": "NRRD0005\ntype: float\ndimension: 5\nsizes: 3 1 1 1 2\nspace: RAS\n"
+    "kinds: vector domain domain domain list\nspace directions: none (1,0,0) (0,2,0) (0,0,3) none\n"
+    "measurement frame: (1,0,0) (0,1,0) (0,0,1)\nencoding: text\n\n1 2 3 4 5 6\n",
+    "weights.out": "view,signal,bin 0%\n0,1.5,1\n1,2,0\n",
+    "scores.out": '{\n"image": "a", "history": [], "summary": {"rmse": {}}, "volumes": [{}]}',
+    "times.out": "0.000000\n0.250000\n",
     "phases.txt": "0.1\n0.5\n0.9\n",
 }
 
 
 def info(path):
-    thing = read(path)
-    facts = summarise(thing)
-    if isinstance(thing, ProjectionScan):
-        check_opposed_rays(thing)
+    facts = facts_of(path, ImageOptions(), TraceOptions(), ScanSettings())
     return format_summary(facts), json.dumps(facts, allow_nan=False)
 
 
@@ -68,12 +83,17 @@ FORMATS = {
     "xim": ("truebeam/**/*00000.xim", mutations.binary),
     "hnd": ("obi/**/*00000.hnd", mutations.binary),
     "vxp": ("*.vxp", mutations.text),
+    "dat": ("*.dat", mutations.text),
     "csv": ("*.[ct][sx][vt]", mutations.text),
     "times": ("rtk/times.txt", mutations.text),
     "xml": ("*/*.xml", mutations.text),
     "stack": ("rtk/*.mha", mutations.text),
     "mha": ("*.mha", mutations.text),
     "nrrd": ("*.nrrd", mutations.text),
+    "typed": ("typed.*", mutations.text),
+    "outputs": ("*.out", mutations.text),
+    "zip": ("*.zip", mutations.binary),
+    "rt": ("*.dcm", mutations.binary),
     "nifti": ("*.nii*", mutations.binary),
     "npz": ("*.npz", mutations.npz),
 }
@@ -91,10 +111,17 @@ def write_samples(folder):
     voxels = rng.integers(-999, 999, (2, 3, 4, 5), np.int16)
     image = Image(voxels, Grid((5, 4, 3), (1, 2, 3), (-1, 0, 1)), (0, 50))
     image = replace(image, source=replace(image.source, history=("fourdct simulate",)))
-    for ending in ("mha", "nrrd", "nii", "nii.gz"):
+    for ending in ("mha", "nrrd", "seq.nrrd", "nii", "nii.gz"):
         write(image, folder / f"image.{ending}")
     for ending in ("mha", "nrrd"):
         sitk.WriteImage(sitk.GetImageFromArray(voxels[0]), str(folder / f"packed.{ending}"), True)
+    for number, plane in enumerate(voxels[0], 1):
+        plane.tofile(folder / f"{number}.raw")
+    shutil.make_archive(folder / "scan", "zip", folder, "rtk")
+    save_structure_set(folder / "structures.dcm", {"GTV": [circle((0, 0), 4, 1, 4)]})
+    dose = slice_dataset(voxels[0].clip(0), 0, SOPClassUID=RTDoseStorage, DoseGridScaling=0.01)
+    dose.GridFrameOffsetVector = [0, 2, 4]
+    dose.save_as(folder / "dose.dcm", enforce_file_format=True)
     for name, content in TEXTS.items():
         (folder / name).write_bytes(content.encode())
     for fixture in FIXTURES.glob("*.npz"):
@@ -177,7 +204,7 @@ def main():
     if unknown := set(options.formats) - set(FORMATS):
         parser.error(f"no such format: {unknown.pop()}")
     forms = options.formats or FORMATS
-    faulthandler.enable(os.dup(2))  # Standard error itself is closed off while ITK reads.
+    faulthandler.enable(os.dup(2))  # Standard error is closed off while DICOM is decoded.
     logging.disable()
     signal.signal(signal.SIGPROF, _interrupt)
     with tempfile.TemporaryDirectory() as name:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from fourdct.errors import DataError, OptionError
 from fourdct.io.dicom.grouping import Group, Stack, find_groups, of_whole_series, same_grid
-from fourdct.io.dicom.labels import is_summary
+from fourdct.io.dicom.labels import is_derived
 from fourdct.io.dicom.slices import Slice, describe, grouped
 from fourdct.progress import printable
 from fourdct.scan_settings import ImageOptions
@@ -23,7 +23,7 @@ def choose(slices: Stack, name: str, options: ImageOptions) -> Group:
     axial = [kept for stack in series if (kept := list(filter(_is_axial, stack)))]
     if not axial:
         raise DataError(f"{name}: {describe(series[0])} is not axial; export the axial slices")
-    measured = [kept for stack in axial if (kept := [s for s in stack if not is_summary(s)])]
+    measured = [kept for stack in axial if (kept := [s for s in stack if not is_derived(s)])]
     folder = _Folder(name, options, axial, find_groups(measured or axial))
     best = folder.only(bool(measured)) if options.series is None else folder.named(options.series)
     if best.problem:

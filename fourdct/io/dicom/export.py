@@ -19,6 +19,7 @@ from fourdct.io import atomic
 from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
 from fourdct.io.dicom.header import ANNOTATION
+from fourdct.io.dicom.labels import DERIVED_SERIES
 from fourdct.io.volumes.annotation import annotation_lines
 from fourdct.io.volumes.voxels import INT16, fits_int16
 from fourdct.progress import log, progress
@@ -50,13 +51,6 @@ EVERY_SLICE = {
     "WindowCenter": "40",
     "WindowWidth": "400",
 }
-DERIVED_SERIES = {
-    "mid-position": "The mean state of a representative breath",
-    "MIP": "Each voxel's greatest value over the phases",
-    "MinIP": "Each voxel's least value over the phases",
-    "average": "Each voxel's mean over the phases",
-}
-"""By label."""
 MAKER = re.compile(r"fourdct (mc-recon|recon-fbp|recon-fdk|simulate)\b")
 """An entry of a history, for a command that makes new values."""
 PendingSlice = tuple[int, np.ndarray, dict[str, Any]]

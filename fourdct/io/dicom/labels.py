@@ -26,6 +26,13 @@ NOT_A_PHASE = re.compile(
     re.IGNORECASE,
 )
 FEWEST_PHASES = 4
+DERIVED_SERIES = {
+    "mid-position": "The mean state of a representative breath",
+    "MIP": "Each voxel's greatest value over the phases",
+    "MinIP": "Each voxel's least value over the phases",
+    "average": "Each voxel's mean over the phases",
+}
+"""What fourdct's series with these labels are."""
 SUMMARY = re.compile(
     r"(?<![a-z])(?:t?-?(?:mip|minip|maxip|aip|aveip|avgip)|ave|avg|average|mean"
     r"|m(?:ax|in)(?:imum)?[ _-]?(?:ip|intensity))(?![a-z])",
@@ -136,6 +143,12 @@ def label_series(series: list[list[Slice]]) -> list[list[Label] | None]:
 def is_summary(one: Slice) -> bool:
     """Whether this is a MIP, MinIP or average of the phases."""
     return not one.annotation and bool(SUMMARY.search(f"{one.description} {one.image_type}"))
+
+
+def is_derived(one: Slice) -> bool:
+    """Whether this is a summary, or any that fourdct made to stand beside the phases."""
+    own = _own_label(one.annotation)
+    return is_summary(one) or (own is not None and own.text in DERIVED_SERIES)
 
 
 def family_name(one: Slice) -> str:

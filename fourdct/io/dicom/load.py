@@ -90,7 +90,7 @@ def _doubts(group: Group) -> list[str]:
     if len({volume[0].frame_of_reference for volume in group.volumes}) > 1:
         doubts.append("the volumes have different frames of reference, and are taken to share one")
     if not group.labels:
-        unlabelled = f"no phase labels; {len(group.volumes)} volumes were told apart {group.how}"
+        unlabelled = f"no phase labels; there are {len(group.volumes)} volumes, {group.how}"
         return [*doubts, unlabelled] if len(group.volumes) > 1 else doubts
     phases = np.sort([label.phase for label in group.labels if label.phase is not None])
     if len(phases) > 2:

@@ -35,7 +35,9 @@ class Tilt:
         heights = np.column_stack([corners[:, 2] * drifts, np.ones(len(slices))])
         line = np.linalg.lstsq(heights, corners[:, :2])[0]
         on_line = abs(heights @ line - corners[:, :2]).max() <= OFF_LINE_MM
-        return Tilt(cosines[0].reshape(2, 3), line) if on_line else None
+        axes = cosines[0].reshape(2, 3)
+        lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+        return Tilt(axes / lengths, line) if on_line and lengths.all() else None
 
     @property
     def directions(self) -> np.ndarray:

@@ -7,8 +7,10 @@ import numpy as np
 from fourdct.data.signal import DAY_S
 from fourdct.io.dicom.slices import Slice, grouped
 
-SAME_PACE = 1.5
-"""Steps in time whose means differ by less than this factor are one clock's ticks."""
+COUCH_PAUSE = 1.5
+"""A move of the couch takes at least this many of the intervals between frames."""
+FRAME_SHARE = 0.4
+"""The slices of one frame are stamped within this share of that interval."""
 
 
 def _stated_clock(slices: list[Slice]) -> np.ndarray:
@@ -33,15 +35,13 @@ def stamped_by_export(slices: list[Slice]) -> bool:
         steps, moves = np.diff(clock[order]), np.sign(np.diff(z[order]))
         if steps.min() < 0:
             continue
-        kinds = moves == 0
-        if kinds.mean() < 0.5:
-            # Frame follows frame. Steps onto a new position would hold the couch's pauses.
-            again = np.ones(len(z), bool)
-            again[np.unique(z[order], return_index=True)[1]] = False
-            steps, kinds = steps[again[1:]], moves[again[1:]] > 0
-        if kinds.any() and not kinds.all():
-            paces = steps[kinds].mean(), steps[~kinds].mean()
-            return bool(max(paces) < SAME_PACE * min(paces))
+        if (stays := moves == 0).mean() >= 0.5:
+            return bool(steps[~stays].mean() < COUCH_PAUSE * steps[stays].mean())
+        # Frame follows frame. Steps onto a new position would hold the couch's pauses.
+        again = np.ones(len(z), bool)
+        again[np.unique(z[order], return_index=True)[1]] = False
+        in_frame = steps[again[1:] & (moves == moves[0])].sum()
+        return bool(moves[0] and in_frame > FRAME_SHARE * steps[again[1:]].sum())
     return False
 
 

@@ -52,7 +52,9 @@ def in_hu(
 
     `own_units` are those that fourdct wrote into the file, whose values then stand as they are.
     """
-    offset = options.hu_offset
+    offset, is_optional = options.hu_offset, "hu_offset" in options.if_needed
+    if is_optional and own_units == "HU":
+        offset = None
     if offset is None and (own_units or options.as_first_released):
         return voxels, own_units or "HU", []
     flag = options.flag("hu-offset", "-1024")
@@ -70,7 +72,9 @@ def in_hu(
     if offset and offset > 0 and is_stored:
         raise OptionError(f"--hu-offset is added, and {name} has air near 0; give {flag}")
     if offset and offset < AIR_BELOW_HU and _share(values, -1100, AIR_BELOW_HU) >= LEAST_AIR:
-        raise OptionError(f"{name} has air near -1000 HU already; leave out --hu-offset")
+        if not is_optional:
+            raise OptionError(f"{name} has air near -1000 HU already; leave out --hu-offset")
+        offset = None
     voxels, padded = _shifted(voxels, offset or 0)
     check_finite(voxels, name)
     notes = [f"{offset:g} added to the values"] if offset else []

@@ -20,11 +20,12 @@ def straight_grid(placement: Placement, name: str) -> Grid:
     """The least grid that holds every voxel's centre, with the spacing of the nearest axes."""
     cosines = abs(placement.directions)
     nearest = max(permutations(range(3)), key=lambda axes: cosines[axes, range(3)].sum())
-    spacing = placement.spacing[[*nearest]].round(6).clip(1e-6)
+    spacing = placement.spacing[[*nearest]].round(9)
     low, high = placement.corners.min(axis=0), placement.corners.max(axis=0)
     size = np.ceil((high - low) / spacing - 0.01) + 1
     check_count(size.tolist(), name)
-    return Grid(tuple(size), tuple(spacing), tuple((low + high - (size - 1) * spacing) / 2))
+    origin = (low + high - (size - 1) * spacing) / 2
+    return Grid(tuple(size), tuple(spacing), tuple(origin.round(9)))
 
 
 def straightened(
