@@ -54,6 +54,7 @@ def _slices(scan: SliceScan) -> Facts:
         "kind": "slices",
         "grid": asdict(scan.grid),
         "slices": len(scan.levels),
+        "slabs": None if scan.slab_starts is None else len(scan.slab_starts),
         "frames_range": _range(np.bincount(scan.levels)),
         "units": "HU",
         "type": scan.pixels.dtype.name,

@@ -29,6 +29,8 @@ class SliceScan:
     started: float | None = None
     """The time of day of the earliest slice, in seconds since midnight."""
     source: Source = field(default_factory=Source)
+    slab_starts: np.ndarray | None = None
+    """The slice indices at which slabs begin, if the files' order shows them and no times do."""
 
     def __post_init__(self) -> None:
         if self.pixels.shape != (len(self.levels), *self.grid.shape[1:]):
@@ -38,3 +40,7 @@ class SliceScan:
         complete = np.array_equal(np.unique(self.levels), np.arange(self.grid.size[2]))
         if not complete or (np.diff(self.levels) < 0).any():
             raise ValueError("slices must be ordered by z, and cover every z position of the grid")
+        if (starts := self.slab_starts) is not None:
+            rising = starts.ndim == 1 and (np.diff(starts, append=self.grid.size[2]) > 0).all()
+            if not rising or starts[:1].tolist() != [0]:
+                raise ValueError("slabs must begin at rising slice indices, from 0")

@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from fourdct.io.atomic import MANIFEST
-from fourdct.io.inputs import PICTURES, Content, format_of, head_of
+from fourdct.io.dicom.listing import head_of
+from fourdct.io.inputs import PICTURES, Content, format_of
 from fourdct.io.linac.folders import frame_class
 from fourdct.io.npz.stored_values import Fields
 from fourdct.io.tables.text import decode, read_bytes, read_lines
@@ -93,7 +94,9 @@ def _text(path: Path, name: str) -> Fields | None:
         return _json(decode(read_bytes(path, name)))
     if re.fullmatch(r"\d{1,5}\.\d{6}", first):
         return _numbers(decode(read_bytes(path, name)))
-    for kind, header in TABLES.items():
+    # Only its name tells the simulator's table from a marker's trace.
+    tables = TABLES | {"tumour path": "time,x,y,z"} if path.name == "tumour.csv" else TABLES
+    for kind, header in tables.items():
         if re.fullmatch(header, first):
             rows = sum(map(bool, read_lines(path, name))) - 1
             return {"kind": kind, "rows": rows, "columns": next(csv.reader([first]))}

@@ -13,11 +13,11 @@ from fourdct.data import Source
 from fourdct.errors import DataError, OptionError
 from fourdct.io import ctpd, zipped
 from fourdct.io.dicom import looks_like_dicom
+from fourdct.io.dicom.listing import HEAD_BYTES, head_of
 from fourdct.io.linac.folders import is_part_of_scan, scan_format
 from fourdct.io.tables.text import MAX_BYTES, looks_like_text
 from fourdct.io.volumes.images import volume_format
 
-HEAD_BYTES = 4096
 MOST_PIPED_BYTES_IN_MEMORY = 16 << 20
 Content = Path | bytes
 """Small NPZ data from a pipe stays as bytes."""
@@ -35,11 +35,6 @@ def standard_input() -> BinaryIO:
     if sys.stdin is None or sys.stdin.isatty():
         raise OptionError("'-' reads standard input, but nothing is piped in")
     return sys.stdin.buffer
-
-
-def head_of(path: Path) -> bytes:
-    with path.open("rb") as stream:
-        return stream.read(HEAD_BYTES)
 
 
 @contextmanager

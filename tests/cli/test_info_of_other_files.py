@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from dicom_files import GRID, VOLUMES, Z, save, slice_dataset
+from dicom_files import GRID, VOLUMES, Z, save, slice_dataset, volume
 from planning_cases import circle, item, save_structure_set
 from projection_files import truebeam
 from pydicom import dcmread, uid
@@ -118,8 +118,12 @@ def test_tables_are_not_taken_for_traces(fourdct, info):
 def test_a_lone_view(fourdct, info, tmp_path):
     truebeam(tmp_path, VOLUMES[5, :2], [0, 90])
     path = min(tmp_path.rglob("Proj_*.xim"))
+    path.write_bytes(b"other id" + path.read_bytes()[8:])
     assert info(path).items() >= {"detector": [7, 5], "range": [150, 184]}.items()
     assert "give the scan's folder" in fourdct("convert", path, code=1).stderr
+    save(tmp_path / "ct", volume(0))
+    path.rename(tmp_path / "ct" / path.name)
+    assert read(tmp_path / "ct").grid == GRID
 
 
 def test_an_option_given_twice_is_not_dropped_silently(fourdct):

@@ -1,4 +1,4 @@
-"""DICOM folders as clinics export them: with two scans, copies, odd labels and clocks, or zipped."""
+"""DICOM folders as clinics export them: two scans, copies, odd labels and clocks, or zipped."""
 
 import io
 import re
@@ -253,8 +253,17 @@ def test_times_that_an_export_stamped_are_not_believed(tmp_path, step, by_positi
         ds.InstanceNumber, ds.AcquisitionTime = n, clock(54000 + seconds)
     found = loaded(tmp_path, slices)
     assert found.times is None
+    assert (found.slab_starts is None) == by_position
     assert step == 0.5 or "not believed" in " ".join(found.source.notes)
     np.testing.assert_array_equal(found.pixels[:4], VOLUMES[:4, 0])
+
+
+def test_without_times_the_numbering_shows_the_slabs(tmp_path):
+    found = loaded(tmp_path / "ct", cine())
+    for name in ("a.npz", "again"):
+        write(found, tmp_path / name)
+        assert read(tmp_path / name).slab_starts.tolist() == [0, 3]
+        np.testing.assert_array_equal(read(tmp_path / name).pixels, found.pixels)
 
 
 def test_slices_of_a_frame_may_be_stamped_a_little_apart(tmp_path):

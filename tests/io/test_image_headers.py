@@ -75,7 +75,7 @@ TYPED = {
     "spaces": lambda text: text.replace(" ", " \t ").replace("\n", "  \n "),
     "lower case": str.lower,
     "upper case": str.upper,
-    "quotes": lambda text: text.replace("ct.raw", '".\\ct.raw"'),
+    "quotes": lambda text: text.replace("ct.raw", '".\\ct.raw"').replace("7 5 6", '"7 5 6"'),
     "a typographic minus": lambda text: text.replace("-10", "\u221210"),
 }
 

@@ -6,23 +6,17 @@
 from pathlib import Path
 
 from fourdct.io.dicom import looks_like_dicom
-from fourdct.io.dicom.listing import files_under
+from fourdct.io.dicom.listing import files_under, head_of
 
 NAME = "DICOM-CT-PD"
 RAW_DATA_CLASS = "1.2.840.10008.5.1.4.1.1.66"
 # The class alone marks a file whose private tags an anonymiser has removed.
 MARKS = b"\x29\x70\x10\x10", b"\x31\x70\x01\x10", RAW_DATA_CLASS.encode() + b"\x02\0"
-MARK_WITHIN_BYTES = 1 << 14
 SAMPLED_FILES = 9
 
 
 def is_view(head: bytes) -> bool:
     return looks_like_dicom(head) and any(mark in head for mark in MARKS)
-
-
-def head_of(path: str) -> bytes:
-    with open(path, "rb") as stream:
-        return stream.read(MARK_WITHIN_BYTES)
 
 
 def holds_views(folder: Path) -> bool:

@@ -17,6 +17,7 @@ from fourdct.errors import DataError
 from fourdct.io import ctpd
 from fourdct.io.ctpd.dictionary import BINARY, OF_A_VIEW, OF_THE_SCAN, Element
 from fourdct.io.dicom.header import PLAIN_SYNTAXES, cut_short, parsing, read_header
+from fourdct.io.dicom.listing import head_of
 from fourdct.io.dicom.survey import LeftOut, contents
 from fourdct.io.dicom.tags import Tags
 from fourdct.progress import progress
@@ -120,7 +121,7 @@ class Headers:
 
 def read_headers(paths: list[str]) -> Headers:
     """Reads the headers of those files that are views, of which there must be one."""
-    first = Header(next(path for path in paths if ctpd.is_view(ctpd.head_of(path))))
+    first = Header(next(path for path in paths if ctpd.is_view(head_of(path))))
     others, found = LeftOut(), []
     for start in progress(range(0, len(paths), FILES_AT_ONCE), "headers"):
         for records in _read_some(paths[start : start + FILES_AT_ONCE], first, others):
@@ -137,7 +138,7 @@ def _read_some(paths: list[str], first: Header, others: LeftOut) -> Iterator[np.
     waiting = np.arange(len(paths))
     while waiting.size:
         path, rest = paths[waiting[0]], waiting[1:]
-        if not ctpd.is_view(ctpd.head_of(path)):
+        if not ctpd.is_view(head_of(path)):
             kind, head = contents(Path(path))
             others.add(Path(path), kind if isinstance(kind, str) else "CT image", head)
             waiting = rest

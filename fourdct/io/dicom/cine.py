@@ -31,15 +31,29 @@ def _one_slab(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(shared > joint / 2)
 
 
-def _check_slabs(cine: Cine, name: str) -> None:
-    """Couch positions may differ in their number of frames; the slices of one may not."""
+def _stamps(cine: Cine) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each slice's time, or else its rank; and the slices at each z."""
     stamps = cine.times
     if stamps is None:
         # A series a couch position may start its instance numbers again.
         ranked = sorted(cine.slices, key=lambda one: (one.series, one.order))
         rank = {one: index for index, one in enumerate(ranked)}
         stamps = np.array([rank[one] for one in cine.slices])
-    by_index = np.split(np.arange(len(stamps)), np.flatnonzero(np.diff(cine.indices)) + 1)
+    return stamps, np.split(np.arange(len(stamps)), np.flatnonzero(np.diff(cine.indices)) + 1)
+
+
+def numbered_slabs(cine: Cine) -> np.ndarray | None:
+    """Where slabs begin, if there are no times and the files are numbered a slab at a time."""
+    if cine.times is not None:
+        return None
+    stamps, by_index = _stamps(cine)
+    apart = [not _one_slab(stamps[a], stamps[b]) for a, b in pairwise(by_index)]
+    return np.flatnonzero([True, *apart]) if 0 < sum(apart) <= len(apart) / 2 else None
+
+
+def _check_slabs(cine: Cine, name: str) -> None:
+    """Couch positions may differ in their number of frames; the slices of one may not."""
+    stamps, by_index = _stamps(cine)
     for pair in pairwise(by_index):
         few, many = sorted(pair, key=len)
         among = 2 * len(few) > len(many) and np.isin(stamps[few], stamps[many]).all()

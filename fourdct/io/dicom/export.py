@@ -164,9 +164,20 @@ class Study:
             (folder / f"{number:05d}.dcm").write_bytes(content)
 
 
+def _numbering(scan: SliceScan) -> np.ndarray:
+    """The order of the files: in time, or else frame by frame within any slabs."""
+    if scan.times is not None:
+        return np.argsort(scan.times, kind="stable")
+    order = np.arange(len(scan.levels))
+    if scan.slab_starts is None:
+        return order
+    frames = order - np.searchsorted(scan.levels, scan.levels)
+    return np.lexsort((frames, np.searchsorted(scan.slab_starts, scan.levels, side="right")))
+
+
 def _write_scan(scan: SliceScan, root: Path) -> None:
     study, times = Study(scan.grid, scan.source, scan.thickness, scan.started), scan.times
-    order = range(len(scan.levels)) if times is None else np.argsort(times, kind="stable")
+    order = _numbering(scan)
     slices = (
         (scan.levels[n], scan.pixels[n], {} if times is None else study.acquired(times[n]))
         for n in progress(order, "DICOM")

@@ -9,6 +9,7 @@ from pathlib import Path
 from fourdct.errors import DataError
 
 MOST_FILES, MOST_DEPTH = 2_000_000, 32
+HEAD_BYTES = 1 << 14
 
 
 def files_under(folder: Path) -> list[str]:
@@ -34,6 +35,12 @@ def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[str]:
             yield entry.path
         elif entry.is_symlink() and not os.path.exists(entry):
             raise DataError(f"{entry.path}: is a link to a file that is gone; restore or remove it")
+
+
+def head_of(path: str | Path) -> bytes:
+    """Enough of a file to tell its format by."""
+    with open(path, "rb") as stream:
+        return stream.read(HEAD_BYTES)
 
 
 def same_file(a: str | Path, b: str | Path) -> bool:

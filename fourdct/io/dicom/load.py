@@ -184,6 +184,7 @@ def _scan(group: Group, source: Source) -> SliceScan:
         thickness,
         None if frames.times is None else _started(frames.slices),
         _source(source, frames.slices[0], frames.orientation, notes + changes),
+        cine.numbered_slabs(frames),
     )
 
 

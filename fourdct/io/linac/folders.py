@@ -6,11 +6,13 @@ import numpy as np
 
 from fourdct.data import ProjectionScan, ScanSettings, Source
 from fourdct.errors import DataError
+from fourdct.io.dicom import looks_like_dicom
+from fourdct.io.dicom.listing import files_under, head_of
 from fourdct.io.linac import elekta, rtk, rtk_geometry, varian
 from fourdct.io.linac.calibration import as_line_integrals
 from fourdct.io.linac.frames import Frame, files_like
 from fourdct.io.linac.metaimage import read_view_stack
-from fourdct.io.linac.varian_frames import HND_MAGIC, XIM_MAGIC, Hnd, Xim
+from fourdct.io.linac.varian_frames import HND_MAGIC, XIM_LAYOUT, XIM_MAGIC, Hnd, Xim
 from fourdct.io.volumes import metaimage
 
 SIGNS = {
@@ -28,7 +30,18 @@ def scan_format(folder: Path) -> str | None:
     fitting = [form for form, patterns in SIGNS.items() if files_like(folder, *patterns)]
     if len(fitting) > 1 and not files_like(folder, rtk.STACK):
         fitting = [form for form in fitting if form != "RTK"]
+    if (
+        fitting
+        and fitting[0] != "RTK"
+        and _is_stray(files_like(folder, *SIGNS[fitting[0]]), folder)
+    ):
+        return None
     return fitting[0] if fitting else None
+
+
+def _is_stray(views: list[Path], folder: Path) -> bool:
+    """Whether this is one view that lies among DICOM files."""
+    return len(views) == 1 and any(map(looks_like_dicom, map(head_of, files_under(folder))))
 
 
 def is_varian(path: Path | None) -> bool:
@@ -36,7 +49,8 @@ def is_varian(path: Path | None) -> bool:
 
 
 def frame_class(head: bytes) -> type[Frame] | None:
-    return next((kind for mark, kind in FRAME_MARKS.items() if head.startswith(mark)), None)
+    marked = (kind for mark, kind in FRAME_MARKS.items() if head.startswith(mark))
+    return next(marked, Xim if XIM_LAYOUT.match(head) else None)
 
 
 def is_part_of_scan(head: bytes) -> bool:
@@ -63,9 +77,8 @@ def _read_frame(path: Path) -> tuple[np.ndarray, float | None]:
     if kind := FRAME_ENDINGS.get(path.suffix.lower()):
         frame = kind(path)
         return frame.intensities().astype(np.float32), frame.output
-    with path.open("rb") as stream:
-        if not metaimage.is_metaimage(stream.read(4096)):
-            raise DataError(f"{path}: an air or dark image must be MetaImage, .his, .xim or .hnd")
+    if not metaimage.is_metaimage(head_of(path)):
+        raise DataError(f"{path}: an air or dark image must be MetaImage, .his, .xim or .hnd")
     stack = read_view_stack(path, str(path))
     stack.stored.check_no_surplus()
     views = stack.views

@@ -1,6 +1,7 @@
 """The files that hold one view of a Varian scan: .xim, and the older .hnd."""
 
 import math
+import re
 from typing import BinaryIO
 
 import numpy as np
@@ -10,6 +11,8 @@ from fourdct.io.linac.frames import Frame
 from fourdct.io.linac.stored import check_size
 
 XIM_MAGIC, HND_MAGIC = b"VMS.XI", b"VARIAN_VA_INTERNAL_HND"
+XIM_LAYOUT = re.compile(rb"(?s).{8}.\0{3}(?:..\0\0){2}[\x08\x10\x20]\0{3}[\1\2\4]\0{3}[\0\1]\0{3}")
+"""Any identifier; then the version, the size, a pixel's bits and bytes, and a flag."""
 MM_PER_CM = 10.0
 HND_HEADER_BYTES, LONGEST_PROPERTY_NAME, MOST_PROPERTIES = 1024, 256, 10_000
 NUMBER_LAYOUTS, COUNTED_TYPES = {0: "i", 1: "d"}, (2, 4, 5)

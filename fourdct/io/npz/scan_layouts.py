@@ -60,6 +60,8 @@ def _decode_image(fields: Fields, source: Source) -> Image:
 
 def _encode_slices(scan: SliceScan, folder: Path | None) -> Fields:
     kept = _named(scan, "pixels", "levels", "times", "thickness", "started")
+    if scan.slab_starts is not None:
+        kept["slab_starts"] = scan.slab_starts
     return {"grid": asdict(scan.grid), "units": "HU", **kept}
 
 
@@ -75,6 +77,7 @@ def _decode_slices(fields: Fields, source: Source) -> SliceScan:
         optional(as_number, fields.get("thickness")),
         optional(as_number, fields.get("started")),
         source,
+        optional(whole, fields.get("slab_starts")),
     )
 
 

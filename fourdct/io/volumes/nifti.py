@@ -30,6 +30,8 @@ MILLIMETRES, SCANNER_FRAME, COMMENT_EXTENSION = 2, 1, 6
 LONGEST_EXTENSIONS_BYTES = 64 << 20
 HALF_TURN = 4e-7
 """What rounding to float32 can leave of a half turn's first quaternion element, squared."""
+QUATERNION_RADIANS = 2e-3
+"""How well that leaves a rotation known."""
 SAME_PLACE_MM, SQUARE_COSINE = 0.5, 1e-3
 
 
@@ -179,9 +181,12 @@ def _rotation(vector: np.ndarray) -> np.ndarray:
 
 def _check_forms_agree(qform: Placement, sform: Placement, name: str) -> None:
     apart = np.linalg.norm(qform.corners - sform.corners, axis=1)
+    allowed = SAME_PLACE_MM + QUATERNION_RADIANS * np.linalg.norm(
+        sform.corners - sform.origin, axis=1
+    )
     if abs(sform.directions @ sform.directions.T - np.eye(3)).max() > SQUARE_COSINE:
-        apart = apart[:1]  # A qform cannot hold the shear of a tilted gantry.
-    if not apart.max() <= SAME_PLACE_MM:
+        apart[1:] = 0  # A qform cannot hold the shear of a tilted gantry.
+    if not (apart <= allowed).all():
         raise DataError(
             f"{name}: its qform and its sform put a voxel {apart.max():.3g} mm apart, and programs "
             "differ in which they take; make them agree, or set the wrong one's code to 0"

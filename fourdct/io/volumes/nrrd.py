@@ -64,8 +64,8 @@ def open_nrrd(path: Path, name: str) -> VolumeFile:
         read_axes(header, sizes),
         header.annotation,
     )
-    is_sequence = count == 5 and "list" in header.words("kinds")
-    displacements = is_sequence or header.text("intent_code:=") == DISPLACEMENTS
+    # ITK calls any space of three axes LPS, also RTK's. It gives none of four axes a name.
+    displacements = count == 5 or header.text("intent_code:=") == DISPLACEMENTS
     return VolumeFile(
         stored,
         axes.placement,

@@ -22,6 +22,7 @@ T = TypeVar("T")
 LONGEST_HEADER_BYTES = 1 << 20
 LONGEST_VALUE = 2000
 FIELD = re.compile(r"([^=:]{1,200})(:=|[=:])(.*)")
+QUOTED = re.compile(r'^"([^"]*)"$')
 COMMENT = re.compile(r"#|%|//|;")
 LENGTH_UNITS = MM_PER | dict.fromkeys(("um", "\u03bcm", "micron", "microns"), 1e-3)
 LENGTH_UNITS |= {
@@ -60,7 +61,7 @@ class TextHeader:
         for found in filter(None, map(FIELD.match, self.lines)):
             # NRRD's key:=value pairs are apart from its fields, and keep their ":=".
             key = _plain(found[1]) + ":=" * (found[2] == ":=")
-            self.fields.setdefault(key, []).append(found[3].strip())
+            self.fields.setdefault(key, []).append(QUOTED.sub(r"\1", found[3].strip()))
 
     @property
     def annotation(self) -> Fields:
