@@ -21,6 +21,7 @@ from fourdct.io.volumes.images import volume_format
 MOST_PIPED_BYTES_IN_MEMORY = 16 << 20
 Content = Path | bytes
 """Small NPZ data from a pipe stays as bytes."""
+DETACHED_VOXELS = (".raw", ".zraw", ".img")
 PICTURES = {b"\x89PNG": "PNG", b"GIF8": "GIF"}
 OTHER_PACKINGS = {
     b"\x1f\x8b": "gzip",
@@ -101,6 +102,9 @@ def format_of(content: Content, name: str) -> str:
         return ctpd.NAME if ctpd.holds_views(content) else "DICOM"
     if zipped.is_archive(head := head_of(content)):
         raise DataError(f"{name}: is an archive inside an archive; unpack the outer one")
+    if content.suffix.lower() in DETACHED_VOXELS and not looks_like_dicom(head):
+        for header in filter(Path.is_file, map(content.with_suffix, zipped.DETACHED_HEADERS)):
+            raise DataError(f"{name}: holds only voxels; give their header, {header.name}")
     if (form := _file_format(head, name)) != "DICOM":
         return form
     from fourdct.io.dicom.header import is_waveform

@@ -93,6 +93,14 @@ def test_a_typed_header_gives_the_same_image(load, header, way):
         changed(MHD, "1.5 2 2.5", "1.5, 2, 2.5", "7 5 6", "7,5,6"),
         changed(MHD, "1.5 2 2.5", ".15 .2 .25\nDistanceUnits = cm", "-10.0 20 -30", "-1 2 -3"),
         changed(MHD, "ElementSpacing", "ElementSize", "Offset", "Position"),
+        changed(MHD, "7 5 6", "7 5 6 1", "2 2.5", "2 2.5 1", "-30", "-30 0"),
+        changed(MHD, "1 0 0 0 1 0 0 0 1", "1 0 0\n0 1 0\n0 0 1"),
+        changed(NHDR, "left-posterior-superior", "LeftPosteriorSuperior"),
+        changed(
+            NHDR,
+            *("space directions: (1.5,0,0) (0,2,0) (0,0,2.5)", "axis maxs: -1 28 -17.5"),
+            *("space origin: (-10.0,20,-30)", "axis mins: -10 20 -30\ncenters: node node node"),
+        ),
         changed(
             NHDR,
             *("(1.5,0,0) (0,2,0) (0,0,2.5)", "(.15,0,0) (0, .2, 0) (0,0,.25)"),
@@ -107,7 +115,7 @@ def test_a_typed_header_gives_the_same_image(load, header, way):
             *("space origin: (-10.0,20,-30)", "axis mins: -1.075 1.9 -3.125"),
         ),
     ],
-    ids=range(7),
+    ids=range(11),
 )
 def test_what_a_header_states_is_obeyed(load, header):
     assert_right(load(header))
@@ -141,11 +149,17 @@ def test_nrrd_with_time_beside_a_named_space(load, space, axes, order):
     assert_right(load(header, stored.tobytes()), 2)
 
 
+def shorts(raw):
+    return tuple(np.frombuffer(raw, "<i2"))
+
+
 TEXT = " ".join(map(str, VOLUMES[0].flat)).encode()
 PACKINGS = [
     ("CompressedData = True\n" + MHD, zlib.compress),
     ("BinaryData = False\n" + MHD, lambda raw: b" ".join([TEXT] * (len(raw) // len(RAW)))),
     ("HeaderSize = 3\n" + MHD, lambda raw: b"abc" + raw),
+    (changed(NHDR, ": raw", ": text"), lambda raw: b"%d.0, " * (len(raw) // 2) % shorts(raw)),
+    (changed(NHDR, ": raw", ": gzip"), lambda raw: gzip.compress(RAW) * (len(raw) // len(RAW))),
     (MHD, lambda raw: raw + b"\r\n"),
     (NHDR, bytes),
     (changed(NHDR, ": raw", ": gz\nbyte skip: 3"), lambda raw: gzip.compress(b"abc" + raw)),
@@ -167,11 +181,17 @@ def test_voxels_must_be_as_many_as_the_header_says(load, header, pack):
 def test_voxels_at_the_end_of_a_file_or_in_many(load, tmp_path):
     for header in ("HeaderSize = -1\n" + MHD, NHDR + "byte skip: -1\n"):
         assert_right(load(header, b"some other header" + RAW))
+    assert_right(load(NHDR + "byte skip: -3\n", b"head" + RAW + b"xy"))
+    packed = changed(NHDR, ": raw", ": gzip")
+    assert_right(load(packed + "byte skip: -1\n", gzip.compress(b"head" + RAW)))
+    assert_right(load(packed, RAW))
     for number, plane in enumerate(VOLUMES[0], 1):
         plane.tofile(tmp_path / f"s{number:02d}.raw")
+        (tmp_path / f"t{number}.raw").write_bytes(b"x" * number + b"\r" + plane.tobytes())
+    assert_right(load(changed(NHDR, "ct.raw", "t%d.raw 1 6 1\nline skip: 1")))
     listed = "LIST\n" + "\n".join(f"s{number:02d}.raw" for number in range(1, 7))
     for header in (MHD, NHDR):
-        for place in (listed, "s%02d.raw 1 6 1"):
+        for place in (listed, "s%02d.raw 1 6 1", "s%.2u.raw 1 6 1"):
             assert_right(load(changed(header, "ct.raw", place)))
 
 
@@ -249,7 +269,8 @@ def nifti(path, *edits):
     [
         [(252, "<2h", 0, 2), (304, "<f", 2.5e-4)],
         [(252, "<2h", 1, 0), (280, "<12f", *[9] * 12)],
-        [(40, "<6h", 5, 7, 5, 6, 1, 1)],
+        [(40, "<6h", 5, 7, 5, 6, 1, 0)],
+        [(280, "<12f", *[0] * 12)],
         [
             (254, "<h", 0),
             (123, "B", 1),
@@ -257,7 +278,7 @@ def nifti(path, *edits):
             (268, "<3f", 0.01, -0.02, -0.03),
         ],
     ],
-    ids=["a nearly square sform", "a qform alone", "five axes", "metres"],
+    ids=["a nearly square sform", "a qform alone", "five axes", "an empty sform", "metres"],
 )
 def test_sound_nifti_files(tmp_path, edits):
     assert_right(read(nifti(tmp_path / "a.nii", *edits)))
@@ -282,8 +303,42 @@ def test_doubtful_nifti_files(tmp_path, edits, cause):
             read(each)
 
 
+@pytest.mark.parametrize(
+    "edits",
+    [
+        [(252, "<2h", 2, 1), (268, "<f", 30)],
+        [(256, "<6f", *[0] * 6)],
+        [(252, "<2h", 1, 4), (292, "<f", 30)],
+    ],
+)
+def test_of_two_forms_that_differ_the_scanners_is_taken(tmp_path, caplog, edits):
+    assert_right(read(nifti(tmp_path / "a.nii", *edits)))
+    assert "mm apart" in caplog.text
+
+
+@pytest.mark.parametrize("ending", [".mha", ".mhd", ".nrrd", ".nhdr", ".nii", ".nii.gz"])
+def test_every_type_that_simpleitk_writes(tmp_path, ending):
+    values = VOLUMES[:2] % 101
+    for number, code in enumerate("bBhHiIlLfd" * 2):
+        image = sitk.GetImageFromArray(values.astype(code), isVector=False)
+        sitk.WriteImage(image, path := tmp_path / f"{number}{ending}", number >= 10)
+        np.testing.assert_array_equal(read(path).voxels, values)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [changed(MHD, "ct.raw", "LOCAL"), changed(NHDR, "data file: ct.raw", "")],
+    ids=["mha", "nrrd"],
+)
+def test_a_short_header_over_small_values_is_not_taken_for_utf_16(load, header):
+    mask = np.ones(GRID.shape, "<i2")
+    np.testing.assert_array_equal(load(header.encode() + mask.tobytes()).voxels[0], mask)
+
+
 def test_nifti_as_a_pair_and_in_version_2(tmp_path):
     assert_right(read(nifti(tmp_path / "a.hdr")))
+    with pytest.raises(DataError, match=r"give their header, a\.hdr"):
+        read(tmp_path / "a.img")
     header = bytearray(544)
     struct.pack_into(
         ">i8s2h8q", header, 0, 540, b"n+2\0\r\n\x1a\n", 4, 16, 3, *GRID.size, 1, 1, 1, 1

@@ -22,7 +22,7 @@ ATTACHED = re.compile(rb"ElementDataFile[ \t]*[=:][ \t]*LOCAL[ \t]*(?:\r*\n|\r)"
 TYPES = {
     "char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4",
     "long": "i4", "ulong": "u4", "long_long": "i8", "ulong_long": "u8", "float": "f4",
-    "double": "f8",
+    "double": "f8", "ascii_char": "i1",
 }  # fmt: skip
 FLAGS = dict.fromkeys(("true", "t", "yes", "1"), True)
 FLAGS |= dict.fromkeys(("false", "f", "no", "0"), False)
@@ -51,11 +51,11 @@ class MetaImageHeader(TextHeader):
         (count,) = self.whole_numbers(1, "NDims")
         if not 0 < count <= MOST_AXES:
             raise self.damaged(f"NDims is {count}")
-        self.sizes = self.whole_numbers(count, "DimSize")
+        self.sizes = self.whole_numbers(count, "DimSize", spare="1")
         self.channels = int(self.number("ElementNumberOfChannels", 1))
-        spacing = self.numbers(count, "ElementSpacing")
+        spacing = self.numbers(count, "ElementSpacing", spare="1")
         spacing = self.numbers(count, "ElementSize") if spacing is None else spacing
-        origin, matrix = self.numbers(count, *ORIGIN), self.numbers(count**2, *MATRIX)
+        origin, matrix = self.numbers(count, *ORIGIN, spare="0"), self.numbers(count**2, *MATRIX)
         self.notes = unstated(spacing=spacing, origin=origin, orientation=matrix)
         mm = self.millimetres(self.text("DistanceUnits"))
         self.spacing = mm * (np.ones(count) if spacing is None else spacing)
@@ -92,10 +92,10 @@ class MetaImageHeader(TextHeader):
             paths = data_files(self.path, place, below, self.sizes[-1], self.name, noun)
         if (skipped := int(self.number("HeaderSize", 0))) > paths[0].stat().st_size:
             raise DataError(f"{self.name}: its HeaderSize is beyond the end of its {noun}")
-        start = skipped if skipped > 0 else start
+        start, skip = (skipped, 0) if skipped > 0 else (start, max(skipped, -1))
         sizes = (self.channels,) * (self.channels > 1) + self.sizes
         dtype = np.dtype(order + code)
-        return StoredVoxels(self.name, paths, sizes, dtype, encoding, start, 0, skipped < 0, noun)
+        return StoredVoxels(self.name, paths, sizes, dtype, encoding, start, skip, noun=noun)
 
 
 def open_metaimage(path: Path, name: str) -> VolumeFile:

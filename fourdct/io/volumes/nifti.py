@@ -18,15 +18,14 @@ from fourdct.errors import DataError
 from fourdct.io.npz.stored_values import Fields
 from fourdct.io.volumes.annotation import annotation_lines, parse_annotation
 from fourdct.io.volumes.orientation import RAS_TO_LPS, Placement
-from fourdct.io.volumes.stored_voxels import StoredVoxels, inflated
+from fourdct.io.volumes.stored_voxels import GZIP, StoredVoxels, inflated
 from fourdct.io.volumes.volume_file import VolumeFile, check_dimensions, unstated
 from fourdct.progress import log
 
-GZIP = b"\x1f\x8b"
 TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4"}
 TYPES |= {1024: "i8", 1280: "u8"}
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}
-MILLIMETRES, SCANNER_FRAME, COMMENT_EXTENSION = 2, 1, 6
+MILLIMETRES, SCANNER_FRAME, FIRST_ATLAS_FRAME, COMMENT_EXTENSION = 2, 1, 3, 6
 LONGEST_EXTENSIONS_BYTES = 64 << 20
 HALF_TURN = 4e-7
 """What rounding to float32 can leave of a half turn's first quaternion element, squared."""
@@ -77,7 +76,7 @@ def _first_bytes(stream: BinaryIO, count: int) -> bytes:
     if not _is_packed(stream):
         return stream.read(count)
     content = bytearray()
-    for chunk in inflated(stream, count):
+    for chunk in inflated(stream):
         content += chunk
         if len(content) >= count:
             break
@@ -113,7 +112,7 @@ def open_nifti(path: Path, name: str) -> VolumeFile:
     count, *dims = header["dim"].tolist()
     if not 0 < count <= len(dims):
         raise DataError(f"{name}: its header is damaged: it has {count} dimensions")
-    sizes = tuple(dims[:count])
+    sizes = (*dims[:3], *(size or 1 for size in dims[3:]))[:count]
     check_dimensions(sizes, count, name)
     if header["datatype"] not in TYPES:
         raise DataError(f"{name}: its voxels are not plain real numbers")
@@ -122,12 +121,11 @@ def open_nifti(path: Path, name: str) -> VolumeFile:
         path = _partner(path, name)
     with path.open("rb") as stream:
         packed = _is_packed(stream) and (path.suffix.lower() != ".img")
-    where = ("gzip", 0, start) if packed else ("raw", start, 0)
     slope, shift = np.nan_to_num(header["rescale"], posinf=0, neginf=0).tolist()
     with np.errstate(all="ignore"):  # What is not finite is refused.
         placement, notes = _placement(header, sizes[:3], name)
     return VolumeFile(
-        StoredVoxels(name, [path], sizes, dtype, *where),
+        StoredVoxels(name, [path], sizes, dtype, "gzip" if packed else "raw", skip=start),
         placement,
         component_axis=4 if count > 4 else None,
         rescale=(slope, shift) if slope else (1, 0),
@@ -148,7 +146,9 @@ def _partner(path: Path, name: str) -> Path:
 def _placement(header: Any, size: tuple[int, ...], name: str) -> tuple[Placement, list[str]]:
     mm = MM_PER_UNIT.get(header["units"] & 7, 1.0)
     pixdim = header["pixdim"].astype(float)
-    has_qform, has_sform = header["codes"] > 0
+    q_code, s_code = header["codes"]
+    has_qform = q_code > 0
+    has_sform = s_code > 0 and (header["srow"].any() or not has_qform)
     if not (has_qform or has_sform):
         steps = mm * np.diag(pixdim[1:4])
         return Placement(size, steps, np.zeros(3)), unstated(origin=None, orientation=None)
@@ -163,11 +163,22 @@ def _placement(header: Any, size: tuple[int, ...], name: str) -> tuple[Placement
         return qform, []
     sform = placed(header["srow"][:, :3].astype(float), header["srow"][:, 3])
     sform.check(name)
-    if has_qform:
-        _check_forms_agree(qform, sform, name)
-    elif not np.allclose(sform.spacing, mm * abs(scales), rtol=0.05):
+    if not has_qform and not np.allclose(sform.spacing, mm * abs(scales), rtol=0.05):
         log.warning("%s: its pixdim is not the spacing in its sform, which is used", name)
-    return sform, []
+    if not has_qform or not (apart := _disagreement(qform, sform)):
+        return sform, []
+    conflict = f"{name}: its qform and its sform put a voxel {apart:.3g} mm apart"
+    is_blank = not (header["quaternion"].any() or header["qoffset"].any())
+    if s_code == SCANNER_FRAME and (q_code != SCANNER_FRAME or is_blank):
+        log.warning("%s; the sform is used, as only it is the scanner's", conflict)
+        return sform, []
+    if q_code == SCANNER_FRAME and s_code >= FIRST_ATLAS_FRAME and not is_blank:
+        log.warning("%s; the qform is used, as the sform leads to an atlas", conflict)
+        return qform, []
+    raise DataError(
+        f"{conflict}, and programs differ in which they take; make them agree, or set the wrong "
+        "one's code to 0"
+    )
 
 
 def _rotation(vector: np.ndarray) -> np.ndarray:
@@ -179,18 +190,15 @@ def _rotation(vector: np.ndarray) -> np.ndarray:
     return Rotation.from_quat([*vector, math.sqrt(rest) if rest > HALF_TURN else 0]).as_matrix()
 
 
-def _check_forms_agree(qform: Placement, sform: Placement, name: str) -> None:
+def _disagreement(qform: Placement, sform: Placement) -> float:
+    """In mm, or 0 if rounding explains it."""
     apart = np.linalg.norm(qform.corners - sform.corners, axis=1)
     allowed = SAME_PLACE_MM + QUATERNION_RADIANS * np.linalg.norm(
         sform.corners - sform.origin, axis=1
     )
     if abs(sform.directions @ sform.directions.T - np.eye(3)).max() > SQUARE_COSINE:
         apart[1:] = 0  # A qform cannot hold the shear of a tilted gantry.
-    if not (apart <= allowed).all():
-        raise DataError(
-            f"{name}: its qform and its sform put a voxel {apart.max():.3g} mm apart, and programs "
-            "differ in which they take; make them agree, or set the wrong one's code to 0"
-        )
+    return 0 if (apart <= allowed).all() else apart.max()
 
 
 def write_nifti(image: Image, annotation: Fields, stream: BinaryIO | gzip.GzipFile) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import quote, unquote
@@ -15,7 +16,7 @@ from fourdct.io.npz.stored_values import Fields, as_numbers
 from fourdct.io.volumes.annotation import annotation_lines
 from fourdct.io.volumes.nrrd_axes import Axes, read_axes
 from fourdct.io.volumes.stored_voxels import StoredVoxels, data_files
-from fourdct.io.volumes.text_header import LONGEST_HEADER_BYTES, TextHeader, header_bytes, lines_of
+from fourdct.io.volumes.text_header import TextHeader, header_bytes, lines_of
 from fourdct.io.volumes.volume_file import VolumeFile, check_dimensions
 
 BLANK_LINE = re.compile(rb"\n[ \t]*\r*\n|\r\r(?!\n)")
@@ -59,11 +60,8 @@ def open_nrrd(path: Path, name: str) -> VolumeFile:
         raise header.damaged(f"its dimension is {count}")
     sizes = header.whole_numbers(count, "sizes")
     check_dimensions(sizes, count, name)
-    stored, axes, annotation = (
-        _stored(header, path, sizes),
-        read_axes(header, sizes),
-        header.annotation,
-    )
+    stored = _stored(header, path, sizes)
+    axes, annotation = read_axes(header, sizes), header.annotation
     # ITK calls any space of three axes LPS, also RTK's. It gives none of four axes a name.
     displacements = count == 5 or header.text("intent_code:=") == DISPLACEMENTS
     return VolumeFile(
@@ -96,22 +94,9 @@ def _stored(header: TextHeader, path: Path, sizes: tuple[int, ...]) -> StoredVox
         header.whole_numbers(1, key)[0] if header.text(key) else 0
         for key in ("line skip", "byte skip")
     )
-    if lines > 0:
-        start = _after_lines(paths, start, lines, name)
-    at_end, skip = skip < 0, max(skip, 0)
-    if encoding not in ("gzip", "bzip2"):
-        start, skip = start + skip, 0
     dtype = np.dtype(code).newbyteorder(">" if endian == "big" else "<")
-    return StoredVoxels(name, paths, sizes, dtype, encoding, start, skip, at_end)
-
-
-def _after_lines(paths: list[Path], start: int, count: int, name: str) -> int:
-    with paths[0].open("rb") as stream:
-        stream.seek(start)
-        lines = stream.read(LONGEST_HEADER_BYTES).split(b"\n")
-    if count >= len(lines) or len(paths) > 1:
-        raise DataError(f"{name}: its line skip needs one data file, with that many short lines")
-    return start + sum(len(line) + 1 for line in lines[:count])
+    stored = StoredVoxels(name, paths, sizes, dtype, encoding, start, skip, lines)
+    return replace(stored, encoding="raw") if stored.was_unpacked() else stored
 
 
 def _sequence_names(header: TextHeader, axes: Axes, sizes: tuple[int, ...]) -> Fields:
@@ -173,11 +158,8 @@ def write_sequence(image: Image, annotation: Fields, stream: BinaryIO) -> None:
     # Slicer finds a volume by its index value, so no two may share one.
     if len(set(image.names)) == len(values) and all(image.names):
         if image.labels:
-            title, kind, values = (
-                "state",
-                "text",
-                [quote(n, "", errors="replace") for n in image.labels],
-            )
+            title, kind = "state", "text"
+            values = [quote(label, "", errors="replace") for label in image.labels]
         elif image.phases:
             title, unit, values = "phase", "%", [f"{phase:g}" for phase in image.phases]
     node = "LabelMapVolume" if image.units == "mask" else "ScalarVolume"

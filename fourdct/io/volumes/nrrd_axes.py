@@ -11,11 +11,11 @@ from fourdct.io.volumes.text_header import TextHeader
 from fourdct.io.volumes.volume_file import unstated
 
 SIGNS_TO_LPS = {
-    **dict.fromkeys(("ras", "right-anterior-superior"), RAS_TO_LPS),
-    **dict.fromkeys(("las", "left-anterior-superior"), np.array([1, -1, 1])),
-    **dict.fromkeys(("lps", "left-posterior-superior"), np.array([1, 1, 1])),
+    **dict.fromkeys(("ras", "rightanteriorsuperior"), RAS_TO_LPS),
+    **dict.fromkeys(("las", "leftanteriorsuperior"), np.array([1, -1, 1])),
+    **dict.fromkeys(("lps", "leftposteriorsuperior"), np.array([1, 1, 1])),
 }
-NOT_OF_THE_PATIENT = ("", "scanner-xyz", "3d-right-handed")
+NOT_OF_THE_PATIENT = ("", "scannerxyz", "3drighthanded")
 UNKNOWN_KINDS = ("???", "none")
 SPACE_KINDS = ("domain", "space", *UNKNOWN_KINDS)
 VOLUME_KINDS = ("list", "time", *SPACE_KINDS)
@@ -60,7 +60,7 @@ def read_axes(header: TextHeader, sizes: tuple[int, ...]) -> Axes:
         steps = mm * np.array([vectors[axis][:3] for axis in space])
         notes = unstated(origin=origin, orientation=signs)
     else:
-        steps, origin, notes = _along_own_axes(header, len(sizes), space, mm, origin)
+        steps, origin, notes = _along_own_axes(header, sizes, space, mm, origin)
     to_lps = np.ones(3) if signs is None else signs
     origin = np.zeros(3) if origin is None else origin * to_lps + 0.0
     placement = Placement(tuple(sizes[axis] for axis in space), steps * to_lps, origin)
@@ -73,12 +73,12 @@ def read_axes(header: TextHeader, sizes: tuple[int, ...]) -> Axes:
 
 def _space(header: TextHeader) -> tuple[np.ndarray | None, int]:
     """The signs that turn its coordinates to LPS, if it says; and how many a point has."""
-    stated = re.sub(r"[ _]", "-", header.text("space"))
-    name = re.sub(r"-time$|(?<=^[rl][ap]s)t$", "", stated)
+    stated = re.sub(r"[ _-]", "", header.text("space"))
+    name = re.sub(r"time$|(?<=^[rl][ap]s)t$", "", stated)
     if name not in (*SIGNS_TO_LPS, *NOT_OF_THE_PATIENT):
         raise DataError(
-            f"{header.name}: its space, {stated[:40]!r}, does not say which side is the patient's "
-            "left; use LPS, RAS or LAS"
+            f"{header.name}: its space, {header.text('space')[:40]!r}, does not say which side is "
+            "the patient's left; use LPS, RAS or LAS"
         )
     dimensions = 3 if name == stated else 4
     if not stated and header.text("space dimension"):
@@ -106,13 +106,18 @@ def _vectors(header: TextHeader, key: str, count: int, length: int) -> list[list
 
 
 def _along_own_axes(
-    header: TextHeader, count: int, space: list[int], mm: np.ndarray, origin: np.ndarray | None
+    header: TextHeader,
+    sizes: tuple[int, ...],
+    space: list[int],
+    mm: np.ndarray,
+    origin: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
     """The steps, origin and notes of a file without space directions."""
 
     def of_space(key: str, default: str) -> list[str]:
         words = header.text(key).split()
-        words = words if len(words) == count else _for_each_axis(header, key, count, default)
+        if len(words) != len(sizes):
+            words = _for_each_axis(header, key, len(sizes), default)
         return [words[axis].strip('",') for axis in space]
 
     def lengths(key: str) -> np.ndarray | None:
@@ -122,9 +127,12 @@ def _along_own_axes(
 
     if any(units := of_space("units", "")):
         mm = np.array([header.millimetres(unit) for unit in units])
-    spacings, least = lengths("spacings"), lengths("axis mins")
+    spacings, least, most = map(lengths, ("spacings", "axis mins", "axis maxs"))
+    centring = of_space("centers" if header.text("centers") else "centerings", "cell")
+    on_nodes = np.array(centring) == "node"
+    if spacings is None and least is not None and most is not None:
+        spacings = (most - least) / np.maximum(np.take(sizes, space) - on_nodes, 1)
     steps = np.ones(3) if spacings is None else spacings
     if origin is None and least is not None:
-        centring = of_space("centers" if header.text("centers") else "centerings", "cell")
-        origin = least + np.where(np.array(centring) == "node", 0, steps / 2)
+        origin = least + np.where(on_nodes, 0, steps / 2)
     return np.diag(steps), origin, unstated(spacing=spacings, origin=origin, orientation=None)

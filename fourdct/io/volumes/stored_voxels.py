@@ -1,6 +1,7 @@
 """The voxels that a header describes: where they lie, how they are packed, and whether they fit it.
 
-ITK would pass over a surplus, take some missing voxels for 0, and allocate before it looks.
+ITK passes over a surplus, and makes up voxels for some files that are cut short or damaged. To
+count them is to unpack them, so it would only do the same work again.
 """
 
 import bz2
@@ -21,10 +22,12 @@ from fourdct.io.volumes.voxels import BEST_DEFLATE_RATIO
 from fourdct.memory import check_input_fits
 
 CHUNK_BYTES = 1 << 22
+GZIP = b"\x1f\x8b"
 BLANK, MOST_BLANK_BYTES = b"\0\t\n\r\x1a ", 4096
 """Editors and tape drives add such bytes to the end of a file."""
+SEPARATORS = bytes.maketrans(b",\x1a", b"  ")
 MOST_FILES = 100_000
-NUMBERED = re.compile(r"([^%]*%0?\d?[di][^%]*?)((?:\s+-?\d{1,9}){0,4})")
+NUMBERED = re.compile(r"([^%]*%0?\.?\d?[diu][^%]*?)((?:\s+-?\d{1,9}){0,4})")
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,10 @@ class StoredVoxels:
     start: int = 0
     """Bytes to pass over in each file."""
     skip: int = 0
-    """Bytes to pass over once it is unpacked."""
-    at_end: bool = False
-    """Whether anything may come before raw voxels."""
+    """Bytes to pass over once it is unpacked. -1 is all before the last voxels, and -n leaves
+    n - 1 bytes after them."""
+    lines: int = 0
+    """Lines to pass over after `start`."""
     noun: str = "voxels"
 
     def __post_init__(self) -> None:
@@ -54,10 +58,36 @@ class StoredVoxels:
         """The bytes that each file gives."""
         return math.prod(self.sizes) * self.dtype.itemsize // len(self.paths)
 
+    @property
+    def end(self) -> int:
+        """Where a surplus would begin, from the first voxel."""
+        return self.share + max(-self.skip - 1, 0)
+
+    @property
+    def is_packed(self) -> bool:
+        return self.encoding in ("gzip", "bzip2")
+
     def first_byte(self, path: Path) -> int:
-        length = path.stat().st_size
-        last = length - self.share if self.at_end and self.encoding == "raw" else 0
-        return min(max(self.start, last), length)
+        length, start = path.stat().st_size, self.start
+        if self.lines > 0:
+            with path.open("rb") as stream:
+                stream.seek(start)
+                lines = stream.read(CHUNK_BYTES).splitlines(keepends=True)
+            start += sum(map(len, lines[: self.lines])) if len(lines) > self.lines else length
+        if self.encoding == "raw":
+            start += self._skipped(length - start)
+        elif not self.is_packed:
+            start += max(self.skip, 0)
+        return min(start, length)
+
+    def _skipped(self, length: int) -> int:
+        return self.skip if self.skip >= 0 else max(length - self.end, 0)
+
+    def was_unpacked(self) -> bool:
+        """Whether gzip data has been replaced by exactly the raw voxels."""
+        with self.paths[0].open("rb") as stream:
+            held = self.paths[0].stat().st_size - stream.seek(self.first_byte(self.paths[0]))
+            return self.encoding == "gzip" and held == self.share and stream.read(2) != GZIP
 
     def read(self) -> np.ndarray:
         """Gives an array whose last axis is the fastest."""
@@ -78,14 +108,14 @@ class StoredVoxels:
     def chunks(self) -> Iterator[bytes]:
         """Yields the voxels' bytes, which stop early if a file does."""
         for path in self.paths:
-            at, surplus = -self.skip, b""
-            with path.open("rb") as stream:
-                stream.seek(self.first_byte(path))
-                for chunk in self._decoded(stream):
-                    wanted = max(self.share - at, 0)
-                    yield chunk[max(-at, 0) : wanted]
-                    at, surplus = at + len(chunk), surplus + chunk[wanted:]
-                    self._check_blank(surplus, path)
+            skipped = self.skip if self.is_packed else 0
+            if skipped < 0:
+                skipped = self._skipped(sum(map(len, self._decoded(path))))
+            at, surplus = -skipped, b""
+            for chunk in self._decoded(path, skipped + self.end):
+                yield chunk[max(-at, 0) : max(self.share - at, 0)]
+                at, surplus = at + len(chunk), surplus + chunk[max(self.end - at, 0) :]
+                self._check_blank(surplus, path)
             if at < self.share:
                 return
 
@@ -93,32 +123,34 @@ class StoredVoxels:
         """Does for raw files what `chunks` does, without reading the voxels."""
         for path in self.paths if self.encoding == "raw" else ():
             with path.open("rb") as stream:
-                stream.seek(self.first_byte(path) + self.share)
+                stream.seek(self.first_byte(path) + self.end)
                 self._check_blank(stream.read(MOST_BLANK_BYTES + 1), path)
 
     def _check_blank(self, surplus: bytes, path: Path) -> None:
         plane = math.prod(self.sizes[:2]) * self.dtype.itemsize
         if surplus.strip(BLANK) or len(surplus) > min(max(plane - 1, 2), MOST_BLANK_BYTES):
-            found = ""
+            found = f" in each of {len(self.paths)} files" * (len(self.paths) > 1)
             if self.encoding == "raw":
-                found = f", and there are {path.stat().st_size - self.first_byte(path):,}"
+                found += f", and there are {path.stat().st_size - self.first_byte(path):,}"
             raise DataError(
                 f"{self.name}: holds more {self.noun} than its header says: "
                 f"{' x '.join(map(str, self.sizes))} of {self.dtype.name} take {self.share:,} "
                 f"bytes{found}; correct the size or the type in the header"
             )
 
-    def _decoded(self, stream: BinaryIO) -> Iterator[bytes]:
+    def _decoded(self, path: Path, wanted: float = math.inf) -> Iterator[bytes]:
         try:
-            if self.encoding == "gzip":
-                yield from inflated(stream, self.skip + self.share)
-            elif self.encoding == "text":
-                yield from map(self._parsed, _whole_words(stream))
-            elif self.encoding == "hex":
-                yield bytes.fromhex("".join(stream.read(4 * self.share + 2).decode().split()))
-            else:
-                plain = bz2.BZ2File(stream) if self.encoding == "bzip2" else stream
-                yield from iter(lambda: plain.read(CHUNK_BYTES), b"")
+            with path.open("rb") as stream:
+                stream.seek(self.first_byte(path))
+                if self.encoding == "gzip":
+                    yield from inflated(stream, wanted)
+                elif self.encoding == "text":
+                    yield from map(self._parsed, _whole_words(stream))
+                elif self.encoding == "hex":
+                    yield bytes.fromhex("".join(stream.read(4 * self.share + 2).decode().split()))
+                else:
+                    plain = bz2.BZ2File(stream) if self.encoding == "bzip2" else stream
+                    yield from iter(lambda: plain.read(CHUNK_BYTES), b"")
         except EOFError as error:
             raise self._cut_short() from error
         except (zlib.error, OSError, ValueError, ArithmeticError) as error:
@@ -131,7 +163,11 @@ class StoredVoxels:
 
     def _parsed(self, words: list[bytes]) -> bytes:
         with np.errstate(all="raise", under="ignore"):
-            return np.array(words, object).astype(self.dtype).tobytes()
+            values = np.array(words, object).astype(float)
+            typed = values.astype(self.dtype)
+        if self.dtype.kind != "f" and (typed != values).any():
+            raise ValueError(f"{values[typed != values][0]:g} is no {self.dtype.name}")
+        return typed.tobytes()
 
     def _cut_short(self) -> DataError:
         return DataError(
@@ -141,25 +177,33 @@ class StoredVoxels:
         )
 
 
-def inflated(stream: BinaryIO, wanted: int) -> Iterator[bytes]:
-    """Unpacks zlib or gzip data, to the end of the member in which `wanted` bytes are reached."""
+def inflated(stream: BinaryIO, wanted: float = math.inf) -> Iterator[bytes]:
+    """Unpacks zlib or gzip data, up to any member after `wanted` bytes that opens with zeros.
+
+    It stops early if the data does, and raises EOFError if only their checksum is missing.
+    """
     inflater, packed = zlib.decompressobj(zlib.MAX_WBITS + 32), b""
-    while wanted > 0 or not inflater.eof:
+    while True:
+        is_spare = inflater.eof and wanted <= 0
         if inflater.eof:
-            packed, inflater = inflater.unused_data, zlib.decompressobj(zlib.MAX_WBITS + 32)
+            if not (packed := inflater.unused_data + stream.read(2)).startswith(GZIP):
+                return
+            inflater = zlib.decompressobj(zlib.MAX_WBITS + 32)
         packed = packed or stream.read(1 << 16)
         chunk = inflater.decompress(packed, CHUNK_BYTES)
-        if not packed and not chunk and not inflater.eof:
+        if not (packed or chunk or inflater.eof):
             if wanted > 0:
                 return
-            raise EOFError("its checksum is missing")
+            raise EOFError
+        if is_spare and not chunk.strip(b"\0"):
+            return
         packed, wanted = inflater.unconsumed_tail, wanted - len(chunk)
         yield chunk
 
 
 def _whole_words(stream: BinaryIO) -> Iterator[list[bytes]]:
     rest = b""
-    while chunk := stream.read(CHUNK_BYTES):
+    while chunk := stream.read(CHUNK_BYTES).translate(SEPARATORS):
         words = (rest + chunk).split()
         rest = b"" if chunk[-1:].isspace() else words.pop()
         if len(rest) > MOST_BLANK_BYTES:

@@ -21,8 +21,10 @@ from fourdct.io.volumes.annotation import parse_annotation
 T = TypeVar("T")
 LONGEST_HEADER_BYTES = 1 << 20
 LONGEST_VALUE = 2000
+UTF_16_NUL_WITHIN = 8
 FIELD = re.compile(r"([^=:]{1,200})(:=|[=:])(.*)")
 QUOTED = re.compile(r'^"([^"]*)"$')
+ONLY_NUMBERS = re.compile(r"[-+.\d][-+.\deE\s]*")
 COMMENT = re.compile(r"#|%|//|;")
 LENGTH_UNITS = MM_PER | dict.fromkeys(("um", "\u03bcm", "micron", "microns"), 1e-3)
 LENGTH_UNITS |= {
@@ -34,6 +36,8 @@ LENGTH_UNITS |= {
 
 def lines_of(content: bytes) -> list[str]:
     """The lines before any binary data, without blank ones and comments."""
+    if content.find(b"\0") > UTF_16_NUL_WITHIN:
+        content = content.partition(b"\0")[0]  # Small 16-bit voxels would pass for UTF-16.
     text = decode(content).lstrip("\ufeff").partition("\0")[0]
     lines = (line.strip().strip("\x1a") for line in re.split(r"[\r\n]", text))
     return [line for line in lines if line and not COMMENT.match(line)]
@@ -58,10 +62,14 @@ class TextHeader:
     def __init__(self, content: bytes, name: str) -> None:
         self.name, self.length, self.lines = name, len(content), lines_of(content)
         self.fields: dict[str, list[str]] = {}
-        for found in filter(None, map(FIELD.match, self.lines)):
-            # NRRD's key:=value pairs are apart from its fields, and keep their ":=".
-            key = _plain(found[1]) + ":=" * (found[2] == ":=")
-            self.fields.setdefault(key, []).append(QUOTED.sub(r"\1", found[3].strip()))
+        last = [""]
+        for line in self.lines:
+            if found := FIELD.match(line):
+                # NRRD's key:=value pairs are apart from its fields, and keep their ":=".
+                last = self.fields.setdefault(_plain(found[1]) + ":=" * (found[2] == ":="), [])
+                last.append(QUOTED.sub(r"\1", found[3].strip()))
+            elif len(last[-1]) < LONGEST_VALUE and ONLY_NUMBERS.fullmatch(f"{last[-1]} {line}"):
+                last[-1] += f" {line}"  # A matrix with a line for each row.
 
     @property
     def annotation(self) -> Fields:
@@ -93,12 +101,19 @@ class TextHeader:
         """One for each axis, with or without quotes."""
         return [word.strip('"') for word in re.findall(r'"[^"]*"|[^\s,]+', self.text(*keys))]
 
-    def numbers(self, count: int, *keys: str) -> np.ndarray | None:
-        values = self.value(lambda text: self.parse_numbers(text, count, keys[0]), *keys)
+    def numbers(self, count: int, *keys: str, spare: str | None = None) -> np.ndarray | None:
+        """The value `spare` may follow them, as is left over from a header of more axes."""
+
+        def parse(text: str) -> list[float]:
+            if spare and "," not in text and set((words := text.split())[count:]) == {spare}:
+                text = " ".join(words[:count])
+            return self.parse_numbers(text, count, keys[0])
+
+        values = self.value(parse, *keys)
         return None if values is None else np.array(values)
 
-    def whole_numbers(self, count: int, *keys: str) -> tuple[int, ...]:
-        values = self.numbers(count, *keys)
+    def whole_numbers(self, count: int, *keys: str, spare: str | None = None) -> tuple[int, ...]:
+        values = self.numbers(count, *keys, spare=spare)
         if values is None:
             raise DataError(f"{self.name}: its header is cut short, or lacks {keys[0]}")
         if (values % 1).any():
