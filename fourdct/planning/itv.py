@@ -132,7 +132,8 @@ class _TargetBuilder:
         contours = traced(moved.distance[kept], part)
         text = "; ".join([description, *doubts])
         # Planning systems cut names short, so what tells them apart comes first.
-        title, kind = f"{label} {self.title}", self.drawn_type if state else "ITV"
+        title = f"{label} {self.title}"
+        kind = self.drawn_type if state else "CTV"  # DICOM has no term for an ITV.
         self.structures.append(
             Structure(title, contours, state, False, text, self.source, self.grid, kind)
         )

@@ -302,6 +302,6 @@ def test_each_roi_gets_an_itv_that_is_typed_as_one(home, tmp_path):
         run(*start, "--roi", "GTVn", "-o", tmp_path / name)
     written = dcmread(tmp_path / "itv.dcm")
     assert [roi.ROIName for roi in written.StructureSetROISequence] == ["ITV GTVp", "ITV GTVn"]
-    assert [roi.RTROIInterpretedType for roi in written.RTROIObservationsSequence] == ["ITV"] * 2
+    assert [roi.RTROIInterpretedType for roi in written.RTROIObservationsSequence] == ["CTV"] * 2
     x = PLACES[read(tmp_path / "both.mha").voxels[0] > 0][:, 0] - MIDDLE[0]
     assert x.min() < -18 and x.max() > 0
