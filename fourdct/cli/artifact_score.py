@@ -110,14 +110,13 @@ def command(
         raise OptionError("give --foreground or --foreground-mask, not both")
     check_target(output, inputs, str)
 
+    drawn = None if foreground_mask is None else read_image(foreground_mask, "foreground-mask")
     scores = artifact_score(
         read_image(image),
         region=region if mask is None else read_image(mask, "mask"),
         truth=None if against is None else read_image(against, "against"),
         tumour=tumour,
-        foreground=foreground
-        if foreground_mask is None
-        else read_image(foreground_mask, "foreground-mask"),
+        foreground=drawn or foreground,
         water=water,
     )
     scores = with_this_run(scores)

@@ -60,7 +60,7 @@ def image_options(*roles: str, always: str = MAIN) -> Callable[[Command], Comman
             for flag, able in takers.items():
                 key = flag.replace("-", "_")
                 for role, text in _by_role(flag, arguments.pop(key, ()), able, given).items():
-                    value: Any = text if flag == "series" else Number()(text.replace(",", "."))
+                    value: Any = text if flag == "series" else Number()(text)
                     chosen[role] = replace(chosen[role], **{key: value})
             context.meta[IMAGE_OPTIONS] = chosen
             command(**arguments)

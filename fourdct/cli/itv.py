@@ -1,9 +1,9 @@
 """fourdct itv"""
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -116,15 +116,9 @@ def command(
         _write_structure_sets(motion, drawn, drawn_on, percentile, phases, study, output)
         return
     usual = study.volumes[0].grid if study and ct else motion.image_grid
-    where: Any = {"drawn_on": drawn_on, "grid": chosen_grid(usual, like, size, spacing) or usual}
-    masks = (
-        (
-            propagate(motion, one, **where)
-            if phases
-            else itv(motion, one, percentile=percentile, **where)
-        ).mask
-        for one in drawn
-    )
+    grid = chosen_grid(usual, like, size, spacing) or usual
+    make = propagate if phases else partial(itv, percentile=percentile)
+    masks = (make(motion, one, drawn_on=drawn_on, grid=grid).mask for one in drawn)
     write(reduce(lambda a, b: replace(a, voxels=a.voxels | b.voxels), masks), output)
 
 

@@ -85,7 +85,7 @@ def _picture(head: bytes) -> Fields | None:
 
 def _text(path: Path, name: str) -> Fields | None:
     start = decode(head_of(path)).lstrip("\ufeff")
-    first = re.split(r"[\r\n\0]", start)[0].strip()
+    first = re.split(r"[\r\n]", start)[0].strip()
     if first == "<!DOCTYPE html>" and REPORT_TITLE.search(start):
         return {"kind": "report", "notes": ("a page that works offline; open it in a browser",)}
     if re.match(r"kind {2,}\w", first):

@@ -54,12 +54,16 @@ def read_linked_scan(
     scan = _locate(link, instead, name, "scan")
     if isinstance(scan, str | Path):
         lone = isinstance(result, Motion) and result.registration is not None
-        how = {
-            "options": _remembered(link, options, instead),
-            "settings": settings,
-            "single_slice": lone,
-        }
-        scan = read_as(scan, Image, SliceScan, ProjectionScan, **how)
+        how = _remembered(link, options, instead)
+        scan = read_as(
+            scan,
+            Image,
+            SliceScan,
+            ProjectionScan,
+            options=how,
+            settings=settings,
+            single_slice=lone,
+        )
     return _checked(result, scan) if link.has_views or isinstance(result, Binning) else scan
 
 
@@ -72,11 +76,9 @@ def read_linked_reference(
     image = _locate(link, instead, motion.source.name, "reference")
     if isinstance(image, SliceScan | ProjectionScan):
         raise DataError(f"{motion.source.name}: the reference that it holds is not an image")
-    return (
-        image
-        if isinstance(image, Image)
-        else read_as(image, Image, options=_remembered(link, options, instead))
-    )
+    if isinstance(image, Image):
+        return image
+    return read_as(image, Image, options=_remembered(link, options, instead))
 
 
 def remembering_options(motion: Motion, scan: Scan, reference: Image | None = None) -> Motion:

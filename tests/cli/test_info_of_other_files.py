@@ -150,3 +150,8 @@ def test_closed_standard_streams(tmp_path):
     assert run([0, 1, 2], "-o", tmp_path / "a.mha").returncode == 0
     assert read(tmp_path / "a.mha").voxels.ravel().tolist() == [1, 2, 3, 4]
     assert run([1]).stderr == b"Error: standard output: is closed; give -o\n"
+
+
+def test_a_trace_with_a_nul_after_time_is_no_table_of_moments(fourdct, tmp_path):
+    (path := tmp_path / "a.csv").write_bytes(b"time\0,belt\0\n0,1\n0.1,2\n0.2,1\n")
+    assert b"breathing from column 'belt'" in fourdct("info", path).stdout

@@ -287,3 +287,9 @@ def test_series_of_one_study_can_be_told_apart(fourdct, tmp_path):
         len({ds.SeriesNumber for ds in series}) == len({ds.SeriesDescription for ds in series}) == 6
     )
     assert read(tmp_path / "out", series="as scanned, MIP").voxels.tolist() == VOLUMES[1:2].tolist()
+
+
+def test_phases_with_different_kernels_give_a_warning(tmp_path, caplog):
+    soft, sharp = {"ConvolutionKernel": "B30f"}, {"ConvolutionKernel": "B70f"}
+    loaded(tmp_path, scan(0, **soft) + scan(2, names=(25, 75), **sharp))
+    assert "different kernels: B30f, B70f" in caplog.text

@@ -15,7 +15,7 @@ from fourdct.io.linked import read_linked_scan
 from fourdct.scan_settings import ImageOptions
 
 FORMATS = pytest.mark.parametrize("name", ["a.mha", "a.nii.gz", "a.nrrd", "dicom"])
-THORAX = np.select([VOLUMES[0] % 7 < 2, VOLUMES[0] % 7 < 4], [-1000, -800], 20) + VOLUMES[0] % 11
+THORAX = np.select([VOLUMES[0] % 7 < 2, VOLUMES[0] % 7 < 4], [-1000, -800], 20) + VOLUMES[0] % 23
 CORNER = np.broadcast_to(np.add.outer(range(5), range(7)) < 2, GRID.shape)
 CLEAN = np.where(CORNER, -1000, THORAX)
 
@@ -39,7 +39,7 @@ def test_padding_is_air(tmp_path, name):
 
 
 @FORMATS
-@pytest.mark.parametrize("padding", [24, -2000])
+@pytest.mark.parametrize("padding", [24, -1000, -2000])
 def test_stored_values_are_not_taken_for_hu(fourdct, tmp_path, name, padding):
     path = saved(tmp_path / name, np.where(CORNER, padding, THORAX + 1024))
     said = fourdct("artifact-score", path, code=1).stderr
@@ -134,3 +134,14 @@ def test_what_is_straight_stays_as_it_is_and_tilted_cine_is_refused(tmp_path):
     save(tmp_path / "cine", slices)
     with pytest.raises(DataError, match=r"tilted .* export straight axial slices$"):
         read(tmp_path / "cine", resample=True)
+
+
+def test_a_slight_tilt_does_not_shift_the_slices_by_half_a_voxel(tmp_path):
+    image = sitk.GetImageFromArray(VOLUMES[0])
+    image.SetDirection(sitk.VersorTransform((1, 0, 0), 0.005).GetMatrix())
+    sitk.WriteImage(image, path := tmp_path / "a.mha")
+    np.testing.assert_allclose(read(path, resample=True).voxels[0], VOLUMES[0], atol=1)
+
+
+def test_a_comma_in_an_offset_is_not_guessed_at(fourdct, tmp_path):
+    fourdct("info", saved(tmp_path / "a.mha", THORAX + 1024), "--hu-offset=-1,024", code=2)

@@ -256,6 +256,10 @@ def test_nuls_may_end_a_cell_but_not_lie_inside_one(tmp_path):
     for encoded in (content, table("t,belt", TIMES, BREATH).decode().encode("utf-16-le")):
         path.write_bytes(encoded)
         np.testing.assert_array_equal(read(path).values, BREATH)
+    path.write_bytes(
+        b"Name: Ann\0\0 Lee\n" + table("t,belt", TIMES, BREATH).replace(b"\n", b"\n\0")
+    )
+    np.testing.assert_array_equal(read(path).values, BREATH)
     with pytest.raises(DataError, match="not a text file"):
         read_trace(content.replace(b"0.988", b"0.\0\0008"), "a.txt")
 

@@ -50,11 +50,10 @@ def common_plane(slices: list[Slice], resamples: bool = False) -> tuple[Slice, O
     directions = tilt.directions if tilt else np.reshape([*usual.cosines, 0, 0, 1], (3, 3))
     orientation = Orientation.nearest(directions)
     if orientation is None:
+        advice = "export straight axial slices" + ", or give --resample" * resamples
         raise DataError(
             f"{usual.path}: the slices are tilted or oblique, by "
-            f"{degrees_off_axis(directions):.2g} degrees; export straight axial slices"
-            + ", or give --resample"
-            * resamples
+            f"{degrees_off_axis(directions):.2g} degrees; {advice}"
         )
     for one in slices:
         if not same_plane(one, usual):

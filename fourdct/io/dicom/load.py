@@ -89,6 +89,8 @@ def _doubts(group: Group) -> list[str]:
     doubts = []
     if len({volume[0].frame_of_reference for volume in group.volumes}) > 1:
         doubts.append("the volumes have different frames of reference, and are taken to share one")
+    if len(kernels := {volume[0].kernel for volume in group.volumes} - {""}) > 1:
+        doubts.append(f"the volumes have different kernels: {', '.join(sorted(kernels))[:100]}")
     if not group.labels:
         unlabelled = f"no phase labels; there are {len(group.volumes)} volumes, {group.how}"
         return [*doubts, unlabelled] if len(group.volumes) > 1 else doubts

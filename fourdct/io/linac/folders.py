@@ -30,18 +30,13 @@ def scan_format(folder: Path) -> str | None:
     fitting = [form for form, patterns in SIGNS.items() if files_like(folder, *patterns)]
     if len(fitting) > 1 and not files_like(folder, rtk.STACK):
         fitting = [form for form in fitting if form != "RTK"]
-    if (
-        fitting
-        and fitting[0] != "RTK"
-        and _is_stray(files_like(folder, *SIGNS[fitting[0]]), folder)
-    ):
-        return None
-    return fitting[0] if fitting else None
+    return fitting[0] if fitting and not _is_stray(fitting[0], folder) else None
 
 
-def _is_stray(views: list[Path], folder: Path) -> bool:
-    """Whether this is one view that lies among DICOM files."""
-    return len(views) == 1 and any(map(looks_like_dicom, map(head_of, files_under(folder))))
+def _is_stray(form: str, folder: Path) -> bool:
+    """Whether the only sign of a scan is one view that lies among DICOM files."""
+    is_lone = form != "RTK" and len(files_like(folder, *SIGNS[form])) == 1
+    return is_lone and any(map(looks_like_dicom, map(head_of, files_under(folder))))
 
 
 def is_varian(path: Path | None) -> bool:

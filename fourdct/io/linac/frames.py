@@ -83,9 +83,8 @@ def by_number(paths: Iterable[Path], pattern: str) -> dict[int, Path]:
     for path in paths:
         if not (match := re.search(pattern, COPY_MARK.sub("", path.stem))):
             raise DataError(f"{path}: has no view number in its name; move it out of the scan")
-        if (first := numbered.setdefault(int(match[1]), path)) != path and not same_file(
-            first, path
-        ):
+        first = numbered.setdefault(int(match[1]), path)
+        if first != path and not same_file(first, path):
             raise DataError(f"{path}: has the same view number as {first}; keep one scan a folder")
     for note in copies_note(len(paths) - len(numbered)):
         log.info("%s: %s", paths[0].parent, note)

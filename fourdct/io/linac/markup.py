@@ -12,6 +12,7 @@ from fourdct.errors import DataError
 from fourdct.io.tables.text import decode, read_bytes
 from fourdct.progress import log
 
+HEAD_FIRST_SUPINE = f"{ASSUMED}the patient lies head first and supine"
 LARGEST_NUMBER = 1e12
 MOST_ELEMENTS, MOST_DEPTH = 500_000, 32
 NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.I)
@@ -77,13 +78,13 @@ def number(parent: Element, name: str, *tags: str, default: float | None = None)
     return default
 
 
-def position_note(root: Element | None, name: str) -> str:
+def position_note(root: Element, name: str) -> str:
     """Says how the patient is taken to lie, with a warning if the XML says otherwise."""
-    stated = "" if root is None else root.findtext(".//PatientPosition", "").strip()
+    stated = root.findtext(".//PatientPosition", "").strip()
     if re.sub(r"[\W_]", "", stated).upper() not in ("", "HFS", "HEADFIRSTSUPINE"):
         log.warning(
             "%s: gives the patient's position as %r, but the image has the axes of a patient who "
             "lies head first and supine; its left, front and head are the room's",
             *(name, stated[:40]),
         )
-    return f"{ASSUMED}the patient lies head first and supine"
+    return HEAD_FIRST_SUPINE

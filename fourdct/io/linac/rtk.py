@@ -10,7 +10,7 @@ from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.linac.frames import files_like
-from fourdct.io.linac.markup import position_note
+from fourdct.io.linac.markup import HEAD_FIRST_SUPINE
 from fourdct.io.linac.metaimage import read_view_stack
 from fourdct.io.linac.parameters import centred_corner, parameters_of
 from fourdct.io.linac.raw import RawScan, scan_clock
@@ -33,14 +33,8 @@ def read_rtk(folder: Path, source: Source) -> RawScan:
     geometry = read_geometry(geometries[0], str(geometries[0]), stack)
     stack.stored.check_no_surplus()
     times = _read_times(clocks[0], len(geometry)) if clocks else None
-    source = replace(
-        source,
-        notes=(
-            f"RTK folder, {stack.views.dtype.name} pixels",
-            *stack.notes,
-            position_note(None, ""),
-        ),
-    )
+    notes = f"RTK folder, {stack.views.dtype.name} pixels", *stack.notes, HEAD_FIRST_SUPINE
+    source = replace(source, notes=notes)
     scan = ProjectionScan(
         geometry, stack.views.read, times, source=source, excerpts=stack.views.excerpts
     )

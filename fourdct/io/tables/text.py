@@ -14,7 +14,9 @@ MARKS = {
     "utf-8": (codecs.BOM_UTF8,),
 }
 BINARY = re.compile(r"[\x00-\x08]")
-PADDING = re.compile(r'\x00++(?:(?= *+["\r\n,;\t|])())?')
+PADDING = re.compile(
+    r'(?<!\x00)\x00++(?= *+["\r\n,;\t|])|(?<=\n)\x00(?!\x00)|(?<=[^\W\d]{2})\x00{1,256}+(?!\x00)'
+)
 FULL_WIDTH = 0xFEE0
 # Unicode's own NFKC would rewrite people's labels, and read a squared 10 as 102.
 TYPOGRAPHY = str.maketrans(
@@ -67,8 +69,11 @@ def read_lines(path: Path | bytes, name: str) -> list[str]:
 
 
 def _unpadded(text: str) -> str:
-    """Drops the NULs with which C programs end a cell. Any others may stand for lost bytes."""
-    return PADDING.sub(lambda run: run[0] if run[1] is None else "", text) if "\0" in text else text
+    """Drops the NULs with which C programs end a cell, a line or a word.
+
+    Any others may stand for lost bytes.
+    """
+    return PADDING.sub("", text) if "\0" in text else text
 
 
 def looks_like_text(head: bytes) -> bool:

@@ -16,6 +16,7 @@ STORED_UNITS = "stored values"
 STORED_AIR, STORED_TISSUE = (-200, 200), (800, 1300)
 LEAST_AIR, LEAST_TISSUE = 0.02, 0.1
 """Shares of an image, without its padding."""
+MOST_MATERIALS = 50
 SAMPLE_VOXELS = 200_003
 
 
@@ -33,8 +34,10 @@ def _share(values: np.ndarray, low: float, high: float) -> float:
 def _unpadded(sample: np.ndarray) -> np.ndarray:
     """Padding has one value, below all others; but so has the air of a phantom without noise."""
     least = sample.min()
-    padding = max(least, PADDING_HU) if AIR_HU != least < AIR_BELOW_HU else -np.inf
-    return sample[sample > padding]
+    rest = sample[sample > max(least, PADDING_HU)] if least < AIR_BELOW_HU else sample
+    if least != AIR_HU or (_has_air_at_zero(rest) and len(np.unique(rest)) > MOST_MATERIALS):
+        return rest
+    return sample
 
 
 def _has_air_at_zero(values: np.ndarray) -> bool:

@@ -17,12 +17,17 @@ MOST_LABELS = 16
 
 
 def straight_grid(placement: Placement, name: str) -> Grid:
-    """The least grid that holds every voxel's centre, with the spacing of the nearest axes."""
+    """A grid that holds every voxel's centre, with the spacing of the nearest axes.
+
+    It grows by whole voxels on either side, so that a slight tilt hardly blurs the middle.
+    """
     cosines = abs(placement.directions)
     nearest = max(permutations(range(3)), key=lambda axes: cosines[axes, range(3)].sum())
     spacing = placement.spacing[[*nearest]].round(9)
     low, high = placement.corners.min(axis=0), placement.corners.max(axis=0)
-    size = np.ceil((high - low) / spacing - 0.01) + 1
+    before = np.take(placement.size, nearest)
+    size = before + 2 * np.ceil(((high - low) / spacing - before) / 2)
+    size = np.maximum(size, 1)
     check_count(size.tolist(), name)
     origin = (low + high - (size - 1) * spacing) / 2
     return Grid(tuple(size), tuple(spacing), tuple(origin.round(9)))
