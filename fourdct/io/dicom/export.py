@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zlib
 from collections.abc import Iterable
 from datetime import datetime, time, timedelta
 from pathlib import Path
@@ -12,16 +13,17 @@ from pydicom.uid import CTImageStorage, generate_uid
 
 from fourdct import __version__
 from fourdct.data import Grid, Image, SliceScan, Source
+from fourdct.data.source import ASSUMED
 from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
 from fourdct.io.dicom.header import ANNOTATION
+from fourdct.io.dicom.labels import DERIVED_SERIES
 from fourdct.io.volumes.annotation import annotation_lines
 from fourdct.io.volumes.voxels import INT16, fits_int16
 from fourdct.progress import log, progress
 
-FIRST_SERIES_NUMBER = 9001
 LONGEST_SIDE = 65535
 NOON_S = 43200.0
 """Where times start when their time of day is not known."""
@@ -49,15 +51,31 @@ EVERY_SLICE = {
     "WindowCenter": "40",
     "WindowWidth": "400",
 }
-DERIVED_SERIES = {
-    "mid-position": (9801, "The mean state of a representative breath"),
-    "MIP": (9802, "Each voxel's greatest value over the phases"),
-    "MinIP": (9803, "Each voxel's least value over the phases"),
-    "average": (9804, "Each voxel's mean over the phases"),
-}
-"""By label: these stand beside the phases in one study, so each has a number of its own."""
+MAKER = re.compile(r"fourdct (mc-recon|recon-fbp|recon-fdk|simulate)\b")
+"""An entry of a history, for a command that makes new values."""
 PendingSlice = tuple[int, np.ndarray, dict[str, Any]]
 """A slice's index along z, its pixels as (y, x), and its own tags."""
+
+
+def first_series_number(contents: Iterable[Any]) -> int:
+    """Follows from an output's bytes, since nothing tells which numbers the study has already."""
+    checksum = 0
+    for part in contents:
+        checksum = zlib.crc32(part, checksum)
+    return 100 * (1000 + checksum % 9000) + 1
+
+
+def series_description(*parts: str) -> str:
+    text = ", ".join(["fourdct research", *filter(None, parts)])
+    return re.sub(r"[^ -~]|\\", "?", text)[:64]
+
+
+def _maker(source: Source, is_combined: bool = False) -> str:
+    """Tells the results of each command apart, and their MIP from that of the scanner's phases."""
+    if made := [found[1] for found in map(MAKER.match, source.history) if found]:
+        return made[-1]
+    is_scanners = source.path and source.dicom and source.dicom.is_foreign
+    return "as scanned" if is_combined and is_scanners else ""
 
 
 def study_values(source: Source, now: datetime) -> dict[str, Any]:
@@ -146,16 +164,27 @@ class Study:
             (folder / f"{number:05d}.dcm").write_bytes(content)
 
 
+def _numbering(scan: SliceScan) -> np.ndarray:
+    """The order of the files: in time, or else frame by frame within any slabs."""
+    if scan.times is not None:
+        return np.argsort(scan.times, kind="stable")
+    order = np.arange(len(scan.levels))
+    if scan.slab_starts is None:
+        return order
+    frames = order - np.searchsorted(scan.levels, scan.levels)
+    return np.lexsort((frames, np.searchsorted(scan.slab_starts, scan.levels, side="right")))
+
+
 def _write_scan(scan: SliceScan, root: Path) -> None:
     study, times = Study(scan.grid, scan.source, scan.thickness, scan.started), scan.times
-    order = range(len(scan.levels)) if times is None else np.argsort(times, kind="stable")
+    order = _numbering(scan)
     slices = (
         (scan.levels[n], scan.pixels[n], {} if times is None else study.acquired(times[n]))
         for n in progress(order, "DICOM")
     )
     tags = {
-        "SeriesNumber": FIRST_SERIES_NUMBER,
-        "SeriesDescription": "fourdct research, Cine",
+        "SeriesNumber": first_series_number([np.ascontiguousarray(scan.pixels)]),
+        "SeriesDescription": series_description(_maker(scan.source), "Cine"),
         "ScanOptions": "CINE MODE",
     }
     study.write_series(root, tags, {"cine": True}, slices)
@@ -170,16 +199,20 @@ def _slice_tags(image: Image, study: Study, volume: int, z_index: int) -> dict[s
 def _write_image(image: Image, root: Path) -> None:
     study = Study(image.grid, image.source, image.tags.thickness, image.tags.started)
     count = len(image.voxels)
+    is_combined = count == 1 and image.names[0] in DERIVED_SERIES
+    maker = _maker(image.source, is_combined)
+    names = ascii((maker, image.names, image.grid)).encode()
+    first_number = first_series_number([names, np.ascontiguousarray(image.voxels)])
     for index, name in enumerate(progress(image.names, "DICOM")):
         phase = image.phases[index] if image.phases else None
         label = image.labels[index] if image.labels else None
         title = f"Gated, {phase:.1f}%" if phase is not None and not label else name
         tags = {
-            "SeriesNumber": FIRST_SERIES_NUMBER + index,
-            "SeriesDescription": re.sub(r"[^ -~]|\\", "?", f"fourdct research, {title}")[:64],
+            "SeriesNumber": first_number + index,
+            "SeriesDescription": series_description(maker, title),
         }
-        if count == 1 and label in DERIVED_SERIES:
-            tags["SeriesNumber"], how = DERIVED_SERIES[label]
+        if is_combined:
+            how = DERIVED_SERIES[name]
             tags["DerivationDescription"] = f"{how}. {EVERY_SLICE['DerivationDescription']}"
         if image.tags.helical is not None:
             tags["ScanOptions"] = "HELICAL MODE" if image.tags.helical else "AXIAL MODE"
@@ -213,6 +246,8 @@ def write_dicom(thing: Image | SliceScan, target: str | Path) -> None:
         problem = f"a DICOM slice has at most {LONGEST_SIDE} pixels a side"
     if problem:
         raise DataError(f"{target}: {problem}; write .npz instead")
+    if thing.source.dicom is None:
+        log.info("%s: %sthe patient lay head first and supine", target, ASSUMED)
     with atomic.folder(target) as root:
         if isinstance(thing, Image):
             _write_image(thing, root)

@@ -1,5 +1,6 @@
 """The files of a DICOM folder. They are plain strings, since there may be 100,000 of them."""
 
+import filecmp
 import os
 from collections.abc import Iterator
 from itertools import islice
@@ -8,6 +9,7 @@ from pathlib import Path
 from fourdct.errors import DataError
 
 MOST_FILES, MOST_DEPTH = 2_000_000, 32
+HEAD_BYTES = 1 << 14
 
 
 def files_under(folder: Path) -> list[str]:
@@ -33,3 +35,18 @@ def _walk(folder: Path, seen: set[Path], depth: int) -> Iterator[str]:
             yield entry.path
         elif entry.is_symlink() and not os.path.exists(entry):
             raise DataError(f"{entry.path}: is a link to a file that is gone; restore or remove it")
+
+
+def head_of(path: str | Path) -> bytes:
+    """Enough of a file to tell its format by."""
+    with open(path, "rb") as stream:
+        return stream.read(HEAD_BYTES)
+
+
+def same_file(a: str | Path, b: str | Path) -> bool:
+    """Whether one is an identical copy of the other."""
+    return filecmp.cmp(a, b, shallow=False)
+
+
+def copies_note(count: int) -> list[str]:
+    return [f"left out: {count} identical cop{'y' if count == 1 else 'ies'}"] if count else []
