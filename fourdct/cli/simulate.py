@@ -38,6 +38,19 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @click.command("simulate")
 @click.argument("kind", type=click.Choice(KINDS), default="cine")
 @output_option("a trailing / for the scan with its truth, .npz for the scan alone")
+@click.option(
+    "--anatomy",
+    type=click.Choice(["thorax", "abdomen", "phantom"]),
+    help="A patient, or a rigid phantom whose rod holds a ball. [default: thorax]",
+)
+@click.option("--travel", type=Number(), help="Of that rod, peak to peak in mm. [default: 20]")
+@click.option("--ball", type=Number(), help="The ball's diameter in mm. [default: 20]")
+@click.option(
+    "--waveform",
+    type=click.Choice(["irregular", "sine", "cos4"]),
+    help="Of the invented breaths; the last two are exact. [default: irregular]",
+)
+@click.option("--period", type=Number(), help="Of an exact waveform, in s. [default: 4]")
 @click.option("--depth", type=Number(), help="Scales all motion: 0 (still) to 3. [default: 1]")
 @click.option("--irregularity", type=Number(), help="0 (all breaths alike) to 2. [default: 1]")
 @click.option("--signal", metavar="TRACE", help="Breathe as in this trace, from its start.")
@@ -45,6 +58,15 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @click.option("--frames", type=COUNT, help="Cine images at each couch position. [default: 14]")
 @click.option("--slab", type=COUNT, help="Slices that the detector covers at once. [default: 8]")
 @click.option("--noise", type=Number(), help="A slice's standard deviation in HU. [default: 12]")
+@click.option(
+    "--dwell", type=Number(), help="Seconds that a slice is in the beam. [default: a breath + 1.5]"
+)
+@click.option(
+    "--join",
+    type=click.Choice(["handover", "nearest", "taper"]),
+    help="How helical-sorted joins breaths: by a short blend, a hard seam, or a blend over the "
+    "beam's width. The last two interpolate across gaps. [default: handover]",
+)
 @click.option(
     "--orbit",
     type=click.Choice(["full", "short", "half-fan"]),
@@ -74,8 +96,15 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @click.option(
     "--collimation", type=Number(), help="All its rows at the axis, mm. [default: 24; ungated: 40]"
 )
-@click.option("--turn-time", type=Number(), help="Of its gantry, in s. [default: 0.5]")
-@click.option("--turn-views", type=COUNT, help="Its views a turn. [default: 360; ungated: 720]")
+@click.option(
+    "--turn-time",
+    type=Number(),
+    help="Of the gantry, in s. A cine or sorted slice is blurred over half of it. "
+    "[default: 0.5; those slices: instantaneous]",
+)
+@click.option(
+    "--turn-views", type=COUNT, help="A helix's views a turn. [default: 360; ungated: 720]"
+)
 @click.option("--moments", type=COUNT, help="Volumes of truth. [default: 20]")
 @grid_options
 @seed_option
@@ -91,7 +120,7 @@ def command(
     spacing: tuple[float, float, float] | None,
     **options: Any,
 ) -> None:
-    """Scan a breathing thorax whose motion is known.
+    """Scan a thorax, an abdomen or a rigid phantom whose motion is known.
 
     A folder gets the scan (cine/ and its phase sorting, sorted/, as DICOM; or a cone beam's scan/,
     in RTK's form), trace.csv, and the truth: truth.mha and tumour.csv, at the moments of
@@ -153,6 +182,8 @@ def _save_with_truth(simulation: "AnySimulation", output: str) -> None:
                 save(simulation.cine, f"{folder}/cine/")
             save(simulation.sorted, f"{folder}/sorted/")
             write_moments(simulation.slice_moments, folder / "moments-slice.csv")
+            header = ("phase", "z", "time", "share")
+            write_text(format_csv(header, simulation.exposure_rows()), folder / "slice-times.csv")
         else:
             save(simulation.scan, f"{folder}/scan/")
         save(simulation.trace, f"{folder}/trace.csv")

@@ -14,6 +14,8 @@ USUAL_PERIOD_S = 4.0
 SAMPLE_S = 0.04
 DIAPHRAGM_LEAD_S = 0.4
 TRACE_NOISE = 0.01
+POWERS = {"sine": 2, "cos4": 4}
+"""Of the cosine in each exact waveform."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ def invented_chest(duration: float, irregularity: float, random: np.random.Gener
     peak = np.take(heights, 2 * (half_breaths // 2).astype(int) + 1)
     trough = np.take(heights, 2 * np.rint(half_breaths / 2).astype(int))
     return Signal(times, trough + fullness * (peak - trough))
+
+
+def exact_chest(waveform: str, period: float, duration: float) -> Signal:
+    """Runs from 0 to 1, with an end-inhale at time 0."""
+    times = SAMPLE_S * np.arange(-round(period / SAMPLE_S), duration / SAMPLE_S + 1)
+    return Signal(times, np.cos(np.pi * times / period) ** POWERS[waveform])
 
 
 def lujan_chest(times: np.ndarray, irregularity: float, random: np.random.Generator) -> Signal:
@@ -92,7 +100,7 @@ def with_diaphragm(chest: Signal, irregularity: float, random: np.random.Generat
     return Breathing(chest, Signal(chest.times, share * chest.at(chest.times + DIAPHRAGM_LEAD_S)))
 
 
-def record(chest: Signal, random: np.random.Generator) -> Signal:
+def record(chest: Signal, noise: float, random: np.random.Generator) -> Signal:
     """What a marker on the chest reports, from the start of the scan."""
     times = np.arange(0, chest.times[-1] + SAMPLE_S / 2, SAMPLE_S)
-    return Signal(times, chest.at(times) + random.normal(0, TRACE_NOISE, len(times)))
+    return Signal(times, chest.at(times) + random.normal(0, noise, len(times)))

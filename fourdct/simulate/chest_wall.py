@@ -51,14 +51,21 @@ def _paint_spine(canvas: Canvas, texture: np.ndarray) -> None:
     canvas.fill(canal, FLUID)
 
 
+def processes(z: float) -> list[np.ndarray]:
+    """The spinous and transverse processes of the vertebra at `z`."""
+    y = float(spine_y(np.array(z)))
+    sides = ([(9 * side, y + 29, z - 10), (29 * side, y + 39, z - 5)] for side in (-1, 1))
+    spinous = tube_along([(0, y + 35, z - 12), (0, y + 47, z - 28)], 3.6)
+    return [spinous, *(tube_along(path, 4) for path in sides)]
+
+
 def _paint_bones(canvas: Canvas) -> None:
     bones, cartilages = [], []
     for number in range(13):
         z = FIRST_RIB_Z - VERTEBRA_MM * number
         y = float(spine_y(np.array(z)))
-        bones.append(tube_along([(0, y + 35, z - 12), (0, y + 47, z - 28)], 3.6))
+        bones += processes(z)
         for side in (-1, 1):
-            bones.append(tube_along([(9 * side, y + 29, z - 10), (29 * side, y + 39, z - 5)], 4))
             if number < 12:
                 bone, cartilage = _rib(number, z - 3, side)
                 neck = [(17 * side, y + 12, z), bone[0]]

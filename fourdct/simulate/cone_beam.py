@@ -9,12 +9,11 @@ from scipy import ndimage
 from fourdct.data import Geometry, ProjectionScan
 from fourdct.data.image import USUAL_WATER
 from fourdct.data.projections import circular_geometry
-from fourdct.errors import OptionError
 from fourdct.simulate import breaths
 from fourdct.simulate.analytic import AnalyticPhantom
-from fourdct.simulate.patient import breathing_solids, breathing_thorax, random_streams
+from fourdct.simulate.patient import breathing_phantom, breathing_solids, random_streams
 from fourdct.simulate.phantom import Phantom
-from fourdct.simulate.settings import ORBITS, Settings
+from fourdct.simulate.settings import Settings
 from fourdct.simulate.truth import Simulation, spread_views
 from fourdct.simulate.views import computed_scan
 
@@ -41,7 +40,7 @@ def simulate_cone_beam(analytic: bool, settings: Settings) -> ConeBeamSimulation
     phantom, trace = (
         breathing_solids(settings, times, random)
         if analytic
-        else breathing_thorax(settings, duration + breaths.DIAPHRAGM_LEAD_S, random)
+        else breathing_phantom(settings, duration + breaths.DIAPHRAGM_LEAD_S, random)
     )
     seeds = random.photons.integers(1 << 63, size=len(times))
 
@@ -74,8 +73,6 @@ def with_scatter(integrals: np.ndarray, ratio: float, pitch: tuple[float, float]
 
 def _geometry(settings: Settings) -> Geometry:
     orbit, views, (columns, rows) = settings["orbit"], settings["views"], settings["detector"]
-    if orbit not in ORBITS:
-        raise OptionError(f"--orbit must be one of {', '.join(ORBITS)}, not {orbit!r}")
     pixel = settings["pixel"] or PANEL_MM / columns
     width = pixel * columns
     if orbit == "short":

@@ -14,7 +14,7 @@ from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.simulate.thin_beam import add_thin_beam
 from fourdct.progress import progress
 from fourdct.simulate import breaths
-from fourdct.simulate.patient import breathing_thorax, random_streams
+from fourdct.simulate.patient import breathing_phantom, random_streams
 from fourdct.simulate.phantom import BODY_AND_COUCH, Phantom
 from fourdct.simulate.settings import Settings
 from fourdct.simulate.truth import Simulation, spread_views
@@ -25,8 +25,6 @@ FIELD_MM = 450.0
 """The field of view, which holds the body and the couch."""
 WIDENING = 1 + FIELD_MM / 2 / SOURCE_TO_AXIS_MM
 """How much the beam widens from the axis to the far side of the field."""
-FASTEST_MM_S = 25.0
-"""The greatest speed of tissue in a usual breath."""
 MOST_PIXELS = 1 << 30
 Clock = Callable[[np.ndarray, float], np.ndarray]
 """From the z of slices and the time of a view, to the moments at which it shows them."""
@@ -88,7 +86,7 @@ class HelicalSimulation(Simulation[Phantom]):
     def scan(self) -> ProjectionScan:
         """The views, which are computed when first asked for, and then held in memory."""
         # Nothing moves further than one of the phantom's voxels from one drawing to the next.
-        speed = FASTEST_MM_S * self.phantom.motion.depth
+        speed = self.phantom.motion.fastest
         interval = self.phantom.grid.spacing[0] / speed if speed else math.inf
         return self._scanned(lambda z, time: np.full(len(z), time), interval)
 
@@ -157,8 +155,8 @@ def simulate_helical(ungated: bool, settings: Settings) -> HelicalSimulation:
     random, times = random_streams(settings["seed"]), scanner.times
     duration = float(times[-1])
     # The trace goes on until the last breath has ended.
-    spare = breaths.DIAPHRAGM_LEAD_S if settings["trace"] else 2 * breaths.USUAL_PERIOD_S
-    phantom, trace = breathing_thorax(settings, duration + spare, random)
+    spare = breaths.DIAPHRAGM_LEAD_S if settings["trace"] else 2 * settings["period"]
+    phantom, trace = breathing_phantom(settings, duration + spare, random)
     kind: type[HelicalSimulation]
     if ungated:
         apart = np.abs(scanner.passes(phantom.tumour_centres(times)[:, 2]) - times)

@@ -5,6 +5,7 @@ breath, no few surrogates span it, and it is not continuous at the pleura.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -18,6 +19,21 @@ STERNUM_MM = 4.0
 LONGEST_LAG_S = 0.35
 HEARTBEAT_MM = 1.2
 HEARTBEAT_S = 0.87
+FASTEST_MM_S = 25.0
+
+
+class LayerMotion(Protocol):
+    """Where the tissue at a point and time lies in each of a phantom's two layers."""
+
+    @property
+    def fastest(self) -> float:
+        """The greatest speed of tissue in a usual breath, in mm/s."""
+
+    def wall(self, points: Points, times: np.ndarray) -> Points: ...
+
+    def organs(self, points: Points, times: np.ndarray) -> Points: ...
+
+    def locate(self, at_rest: tuple[float, float, float], times: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -26,6 +42,10 @@ class PhantomMotion:
 
     breathing: Breathing
     depth: float
+
+    @property
+    def fastest(self) -> float:
+        return FASTEST_MM_S * self.depth
 
     def wall(self, points: Points, times: np.ndarray) -> Points:
         """The ribs swing forward, outward and up, while the back stays on the couch."""

@@ -1,5 +1,7 @@
 """Everything that slides within the ribs: lungs, heart, upper abdomen and the tumour."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fourdct.data import Grid
@@ -20,6 +22,16 @@ AIRWAY_BRANCHES = 15
 def paint_organs(
     grid: Grid, texture: np.ndarray, random: np.random.Generator
 ) -> tuple[Canvas, np.ndarray]:
+    return paint_viscera(grid, texture, random, _paint_abdominal_details, TUMOUR_CENTRE)
+
+
+def paint_viscera(
+    grid: Grid,
+    texture: np.ndarray,
+    random: np.random.Generator,
+    paint_details: Callable[[Canvas, np.random.Generator], None],
+    lung_tumour: Triple | None,
+) -> tuple[Canvas, np.ndarray]:
     """The organs with the lung's fine tissue left as air, and the HU that this tissue adds."""
     canvas = Canvas(grid, FAT + 9 * texture)
     lung_tissue = np.empty_like(texture)
@@ -32,13 +44,14 @@ def paint_organs(
         sheet.fill(lungs, AIR_HU)
         # Lying on the back, the lung is denser behind.
         lung_tissue[slices] = sheet.cover(lungs) * (LUNG - AIR_HU + 0.35 * y + 13 * texture[slices])
-    _paint_abdominal_details(canvas, random)
+    paint_details(canvas, random)
     airways = _paint_lung_trees(canvas, random)
     _paint_great_vessels(canvas)
     canvas.tubes(airways, MUSCLE, thicker=1.1)
-    # A clear margin lets a threshold find the tumour without its neighbours.
-    canvas.blob(TUMOUR_CENTRE, (TUMOUR_RADIUS + 5,) * 3, AIR_HU)
-    canvas.blob(TUMOUR_CENTRE, (TUMOUR_RADIUS,) * 3, TUMOUR)
+    if lung_tumour:
+        # A clear margin lets a threshold find the tumour without its neighbours.
+        canvas.blob(lung_tumour, (TUMOUR_RADIUS + 5,) * 3, AIR_HU)
+        canvas.blob(lung_tumour, (TUMOUR_RADIUS,) * 3, TUMOUR)
     lung_tissue *= np.clip(canvas.values / AIR_HU, 0, 1)
     canvas.tubes(airways, AIR_HU)
     return canvas, lung_tissue
@@ -61,7 +74,7 @@ def _paint_abdomen(canvas: Canvas, texture: np.ndarray) -> None:
 def _paint_abdominal_details(canvas: Canvas, random: np.random.Generator) -> None:
     """The liver's veins, the kidneys and loops of bowel."""
     targets = random.uniform((-115, -60, -125), (-20, 45, -80), (64, 3))
-    canvas.tubes(_grow_tree((-30, -2, -122), targets, 6), BLOOD - 12)
+    canvas.tubes(grow_tree((-30, -2, -122), targets, 6), BLOOD - 12)
     for kidney in ((-60, 44, -188), (56, 44, -176)):
         canvas.blob(kidney, (29, 27, 48), FAT)
         canvas.blob(kidney, (24, 22, 43), BLOOD - 6)
@@ -78,8 +91,8 @@ def _paint_lung_trees(canvas: Canvas, random: np.random.Generator) -> np.ndarray
         points[:, 0] *= side
         inside = points[np.maximum(outline.lungs(*points.T), outline.cavity(*points.T)) < 3]
         hilum = (32.0 * side, 8.0, 34.0 + 4 * side)
-        arteries = _grow_tree(hilum, inside[:TARGETS_A_LUNG], 6.5)
-        veins = _grow_tree((26.0 * side, 6.0, 0.0), inside[-TARGETS_A_LUNG:], 5.8)
+        arteries = grow_tree(hilum, inside[:TARGETS_A_LUNG], 6.5)
+        veins = grow_tree((26.0 * side, 6.0, 0.0), inside[-TARGETS_A_LUNG:], 5.8)
         vessels += [arteries, veins, tube_along([(14, -20, 38), hilum], 9)]
         bronchi = arteries[:AIRWAY_BRANCHES].copy()
         beside = np.array([0, 8, 3])
@@ -101,7 +114,7 @@ def _paint_great_vessels(canvas: Canvas) -> None:
     canvas.tubes(np.concatenate([tube_along(path, radius) for path, radius in tubes]), BLOOD)
 
 
-def _grow_tree(root: Triple, targets: np.ndarray, radius: float) -> np.ndarray:
+def grow_tree(root: Triple, targets: np.ndarray, radius: float) -> np.ndarray:
     """Tubes from `root` towards all `targets`, whose number is a power of two; trunk first.
 
     Each branch grows part of the way to the centre of the targets that it feeds, then halves

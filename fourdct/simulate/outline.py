@@ -69,8 +69,8 @@ RIB_CAGE = _barrel(
 
 
 def spine_y(z: np.ndarray) -> np.ndarray:
-    """The middle of the vertebral bodies."""
-    return 54 - 0.0008 * (z + 5) ** 2
+    """The middle of the vertebral bodies, which curve back again below the waist."""
+    return 54 - 0.0008 * (z + 5) ** 2 + 0.0034 * np.minimum(z + 200, 0) ** 2
 
 
 def smooth_max(a: np.ndarray, b: np.ndarray, rounding: float) -> np.ndarray:

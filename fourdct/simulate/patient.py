@@ -7,13 +7,16 @@ import numpy as np
 from fourdct.data import Signal
 from fourdct.errors import DataError
 from fourdct.simulate import breaths
+from fourdct.simulate.abdomen import ABDOMEN, AbdomenMotion
 from fourdct.simulate.analytic import AnalyticPhantom
-from fourdct.simulate.motion import PhantomMotion
-from fourdct.simulate.phantom import Phantom
+from fourdct.simulate.motion import LayerMotion, PhantomMotion
+from fourdct.simulate.phantom import CHEST, Phantom
+from fourdct.simulate.rod import RodMotion, rod_phantom
 from fourdct.simulate.settings import Settings
 
 DETAIL_MM = (1.0, 8.0)
-"""The thorax is drawn as finely as it is scanned, within these limits."""
+"""A phantom is drawn as finely as it is scanned, within these limits."""
+PATIENTS = {"thorax": (CHEST, PhantomMotion), "abdomen": (ABDOMEN, AbdomenMotion)}
 
 
 class Streams(NamedTuple):
@@ -31,18 +34,28 @@ def random_streams(seed: int, another_day: bool = False) -> Streams:
     return Streams(anatomy, *(random.spawn(4) if another_day else first_day))
 
 
-def breathing_thorax(
+def breathing_phantom(
     settings: Settings, duration: float, random: Streams
 ) -> tuple[Phantom, Signal]:
-    irregularity = settings["irregularity"]
+    irregularity, noise = settings["irregularity"], breaths.TRACE_NOISE
     if trace := settings["trace"]:
         chest = breaths.recorded_chest(trace, duration)
+    elif settings["waveform"] in breaths.POWERS:
+        chest = breaths.exact_chest(settings["waveform"], settings["period"], duration)
+        irregularity = noise = 0
     else:
         chest = breaths.invented_chest(duration, irregularity, random.rhythm)
-    breathing = breaths.with_diaphragm(chest, irregularity, random.belly)
+    motion: LayerMotion
+    if settings["anatomy"] == "phantom":
+        body, motion = rod_phantom(settings["ball"]), RodMotion(chest, settings["travel"])
+    else:
+        body, moving = PATIENTS[settings["anatomy"]]
+        motion = moving(
+            breaths.with_diaphragm(chest, irregularity, random.belly), settings["depth"]
+        )
     detail = float(np.clip(min(settings["grid"].spacing[:2]), *DETAIL_MM))
-    phantom = Phantom(PhantomMotion(breathing, settings["depth"]), detail, random.anatomy)
-    return phantom, breaths.record(chest, random.marker)
+    phantom = Phantom(body, motion, detail, random.anatomy)
+    return phantom, breaths.record(chest, noise, random.marker)
 
 
 def breathing_solids(

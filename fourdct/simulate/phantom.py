@@ -1,17 +1,20 @@
-"""The breathing thorax, which can be cut or X-rayed anywhere at any time."""
+"""A moving body, which can be cut or X-rayed anywhere at any time."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Geometry, Grid
+from fourdct.data.grid import Triple
 from fourdct.data.image import AIR_HU
 from fourdct.kernels.simulate.phantom import cast_rays, cut_slices
 from fourdct.simulate.canvas import Canvas
 from fourdct.simulate.chest_wall import paint_chest_wall
-from fourdct.simulate.motion import PhantomMotion, Points
+from fourdct.simulate.motion import LayerMotion, Points
 from fourdct.simulate.organs import TRACHEA, TUMOUR_CENTRE, paint_organs
 from fourdct.simulate.outline import BACK_Y, cavity
 
@@ -22,25 +25,50 @@ SLICES_AT_ONCE = 32
 BODY_AND_COUCH = Grid((380, 280, 380), (1, 1, 1), (-189.5, -134.5, -199.5))
 
 
+@dataclass(frozen=True)
+class Body:
+    """How to paint the two layers of a phantom, given a grid and a texture on it."""
+
+    paint_wall: Callable[[Grid, np.ndarray], Canvas]
+    paint_organs: Callable[[Grid, np.ndarray, np.random.Generator], tuple[Canvas, np.ndarray]]
+    """Also gives the HU of spongy tissue, whose density follows its volume."""
+    target: Triple
+    cavity: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] = cavity
+    """The signed distance to the space in the wall through which the organs show."""
+    isocentre_z: float = 0.0
+    """The z of the painting, and of its motion, that lies at the scanner's origin."""
+
+
+def _paint_thorax_wall(grid: Grid, texture: np.ndarray) -> Canvas:
+    wall = paint_chest_wall(grid, texture)
+    wall.tubes(TRACHEA, AIR_HU)
+    return wall
+
+
+CHEST = Body(_paint_thorax_wall, paint_organs, TUMOUR_CENTRE)
+
+
 class Phantom:
-    """Two layers, the chest wall and the organs that slide within it, on a still couch.
+    """Two layers, a wall and the organs that slide within it, on a still couch.
 
     `detail` is the size in mm of the voxels in which the layers are drawn.
     """
 
-    def __init__(self, motion: PhantomMotion, detail: float, random: np.random.Generator) -> None:
-        self.motion = motion
-        self.grid = BODY.resized(spacing=(detail, detail, detail))
+    def __init__(
+        self, body: Body, motion: LayerMotion, detail: float, random: np.random.Generator
+    ) -> None:
+        self.body, self.motion = body, motion
+        grid = BODY.resized(spacing=(detail, detail, detail))
+        self.grid = replace(grid, origin=(*grid.origin[:2], grid.origin[2] + body.isocentre_z))
         shapes, grain = random.spawn(2)
         noise = grain.standard_normal(self.grid.shape, np.float32)
         texture = ndimage.gaussian_filter(noise, 2 / detail, truncate=2.5)
         texture /= texture.std()
 
-        wall = paint_chest_wall(self.grid, texture)
-        wall.tubes(TRACHEA, AIR_HU)
-        hollow = np.concatenate([wall.cover(cavity(*sheet.points)) for sheet, _ in wall.sheets()])
+        wall = body.paint_wall(self.grid, texture)
+        hollow = np.concatenate([wall.cover(body.cavity(*s.points)) for s, _ in wall.sheets()])
         self._wall = np.stack([(wall.values - AIR_HU) * (1 - hollow), hollow], axis=-1)
-        organs, lung_tissue = paint_organs(self.grid, texture, shapes)
+        organs, lung_tissue = body.paint_organs(self.grid, texture, shapes)
         self._organs = np.stack([organs.values - AIR_HU, lung_tissue], axis=-1)
 
     def slices(self, grid: Grid, indices: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -79,7 +107,7 @@ class Phantom:
 
     def tumour_centres(self, times: np.ndarray) -> np.ndarray:
         """(time, xyz) in mm."""
-        return self.motion.locate(TUMOUR_CENTRE, times)
+        return self.motion.locate(self.body.target, times) - (0, 0, self.body.isocentre_z)
 
     @cached_property
     def _lattice(self) -> Grid:
@@ -98,6 +126,7 @@ class Phantom:
 
     def _maps(self, nodes: Points, times: np.ndarray, apart: float) -> np.ndarray:
         """What `cut_slices` needs, for nodes that broadcast to (slice, plane, y, x)."""
+        nodes = (*nodes[:2], nodes[2] + self.body.isocentre_z)
         wall, organs = self.motion.wall(nodes, times), self.motion.organs(nodes, times)
         # Shear adds only in second order to the change in volume.
         compression = (

@@ -7,6 +7,7 @@ from typing import TypedDict, cast
 from fourdct.data import Grid, Signal
 from fourdct.data.grid import Triple
 from fourdct.errors import OptionError
+from fourdct.simulate.breaths import POWERS, USUAL_PERIOD_S
 
 THORAX = Grid((240, 184, 104), (1.5, 1.5, 3), (-179.25, -134.25, -160.5))
 THORAX_IN_CONE = replace(THORAX, size=(240, 184, 54), origin=(-179.25, -134.25, -79.5))
@@ -14,7 +15,14 @@ THORAX_IN_CONE = replace(THORAX, size=(240, 184, 54), origin=(-179.25, -134.25, 
 LUNG_BASE = Grid((240, 184, 48), (1.5, 1.5, 2), (-179.25, -134.25, -93))
 """The tumour and both domes of the diaphragm."""
 FINE_LUNG_BASE = LUNG_BASE.resized(spacing=(1.25, 1.25, 1.5))
-ORBITS = ("full", "short", "half-fan")
+EXTENTS = {"abdomen": (84, -15.0, 42.0), "phantom": (40, 0.0, 0.0)}
+"""For other anatomies: a 4D CT's slices, the z of its middle, and that of a helix's raw data."""
+CHOICES = {
+    "anatomy": ("thorax", *EXTENTS),
+    "waveform": ("irregular", *POWERS),
+    "join": ("handover", "nearest", "taper"),
+    "orbit": ("full", "short", "half-fan"),
+}
 LONGEST_SIDE = 4096
 
 
@@ -34,12 +42,25 @@ class Settings(TypedDict, total=False):
     """Replaces the invented breathing."""
     seed: int
 
+    anatomy: str
+    waveform: str
+    period: float
+    """Of an exact waveform, in s."""
+    travel: float
+    """Of the rigid phantom's rod, peak to peak in mm."""
+    ball: float
+    """The diameter of its ball, in mm."""
+
     frames: int
     """Cine images at each couch position."""
     slab: int
     """Slices that the detector covers at once."""
     noise: float
     """The standard deviation in a slice, in HU."""
+    dwell: float | None
+    """How long a slice stays in the beam, in s; by default, somewhat longer than a breath."""
+    join: str
+    """How a sorted helical scan goes from one breath to the next."""
 
     orbit: str
     views: int
@@ -58,20 +79,26 @@ class Settings(TypedDict, total=False):
     collimation: float
     """The width of all the rows at the axis, in mm."""
     turn_time: float
+    """In s. A slice of a 4D CT is blurred over half of it."""
     turn_views: int
 
 
 _ANY = Settings(size=None, spacing=None, moments=20, depth=1, irregularity=1, trace=None, seed=0)
-_SLICES: Settings = {**_ANY, "grid": THORAX, "frames": 14, "slab": 8, "noise": 12}
-_CONE: Settings = {**_ANY, "grid": THORAX_IN_CONE, "pixel": None, "scatter": 0}
-_FAN: Settings = {**_ANY, "turn_time": 0.5, "photons": 2e5}
+_BODY = _ANY | Settings(
+    anatomy="thorax", waveform="irregular", period=USUAL_PERIOD_S, travel=20, ball=20
+)
+_SLICES = _BODY | Settings(grid=THORAX, frames=14, slab=8, noise=12, dwell=None, turn_time=0)
+_CONE = Settings(grid=THORAX_IN_CONE, pixel=None, scatter=0)
+_FAN = _BODY | Settings(turn_time=0.5, photons=2e5)
 DEFAULTS: dict[str, Settings] = {
     "cine": _SLICES,
-    "helical-sorted": _SLICES,
-    "cbct": _CONE
+    "helical-sorted": _SLICES | Settings(join="handover"),
+    "cbct": _BODY
+    | _CONE
     | Settings(orbit="half-fan", views=660, duration=60, detector=(256, 192), photons=1e5),
     # Rit et al. 2007, section 2.2: a view every 0.18 s.
-    "cbct-analytic": _CONE
+    "cbct-analytic": _ANY
+    | _CONE
     | Settings(orbit="full", views=640, duration=640 * 0.18, detector=(512, 512), photons=0),
     "spiral": _FAN
     | Settings(grid=LUNG_BASE, pitch=0.09, collimation=24, turn_views=360, detector=(288, 16)),
@@ -85,6 +112,10 @@ RANGES = {
     "moments": (1, math.inf),
     "depth": (0, 3),
     "irregularity": (0, 2),
+    "period": (1, 20),
+    "travel": (0, 60),
+    "ball": (2, 60),
+    "dwell": (1, 60),
     "frames": (1, math.inf),
     "slab": (1, math.inf),
     "noise": (0, 1000),
@@ -114,11 +145,33 @@ def complete(kind: str, given: Settings) -> Settings:
             least, most = RANGES[name]
             if not least <= cast(float, value) <= most:
                 raise OptionError(f"{option} must be from {least:g} to {most:g}, not {value:g}")
+        if name in CHOICES and value not in CHOICES[name]:
+            raise OptionError(f"{option} must be one of {', '.join(CHOICES[name])}, not {value!r}")
+    _refuse_ignored(given)
     if 0 < (photons := given.get("photons", 0)) < 1:
         raise OptionError(f"--photons must be at least 1, or 0 for no noise, not {photons:g}")
     if not all(2 <= side <= LONGEST_SIDE for side in given.get("detector", ())):
         raise OptionError(f"--detector must have 2 to {LONGEST_SIDE} columns and rows")
     settings = DEFAULTS[kind] | given
+    if "grid" not in given and settings.get("anatomy") in EXTENTS and kind != "cbct":
+        grid, (slices, middle, raw_middle) = settings["grid"], EXTENTS[settings["anatomy"]]
+        if "pitch" in settings:
+            slices, middle = grid.size[2], raw_middle
+        lowest = middle - (slices - 1) * grid.spacing[2] / 2
+        settings["grid"] = Grid((*grid.size[:2], slices), grid.spacing, (*grid.origin[:2], lowest))
     if settings["size"] or settings["spacing"]:
         settings["grid"] = settings["grid"].resized(settings["size"], settings["spacing"])
     return settings
+
+
+def _refuse_ignored(given: Settings) -> None:
+    rigid, exact = given.get("anatomy") == "phantom", given.get("waveform") in POWERS
+    for names, ignored, reason in (
+        (("travel", "ball"), not rigid, "is for --anatomy phantom"),
+        (("depth",), rigid, "is for patients; give the phantom's --travel"),
+        (("period",), not exact, f"is for --waveform {' or '.join(POWERS)}"),
+        (("irregularity",), exact, "is not for an exact --waveform"),
+        (("waveform",), given.get("trace"), "is for invented breathing; --signal has its own"),
+    ):
+        if ignored and (name := next((name for name in names if name in given), None)):
+            raise OptionError(f"--{name} {reason}")

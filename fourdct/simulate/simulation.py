@@ -25,7 +25,7 @@ def simulate_scan(kind: Literal["ungated"], **settings: Unpack[Settings]) -> Ung
 @overload
 def simulate_scan(kind: str, **settings: Unpack[Settings]) -> AnySimulation: ...
 def simulate_scan(kind: str = "cine", **settings: Unpack[Settings]) -> AnySimulation:
-    """Scans a breathing thorax with a "cine", "helical-sorted" or "cbct" scanner.
+    """Scans a thorax, an abdomen or a rigid phantom with a "cine", "helical-sorted" or "cbct".
 
     "cbct-analytic" is the experiment of Rit et al. 2007. "spiral" and "ungated" give the raw data
     of a slow and a fast helical scan. The settings are the options of `fourdct simulate`, with
