@@ -56,9 +56,10 @@ def _paint_details(canvas: Canvas, random: np.random.Generator) -> None:
         canvas.blob((x, y, z), (26, 23, 48), BLOOD - 6)
         canvas.blob((x + 11 * inward, y - 6, z), (15, 9, 21), FAT)
         canvas.tubes(tube_along([(x + 6 * inward, y - 3, z), (-10 * inward, -4, z + 8)], 3), BLOOD)
-    z = np.linspace(-180, -330, 8)
+    # The aorta, the vena cava and the psoas muscles.
+    heights = np.linspace(-180, -330, 8)
     for x, before, radius in ((6, 22, 10), (-20, 22, 10), (-33, -4, 11), (33, -4, 11)):
-        path = np.column_stack([np.full(8, x), spine_y(z) - before, z])
+        path = np.column_stack([np.full(8, x), spine_y(heights) - before, heights])
         canvas.tubes(tube_along(path, radius), BLOOD if before > 0 else MUSCLE)
     veins = Canvas(canvas.grid, canvas.values.copy())
     for root in ((-30, -2, -128), (-28, 8, -70)):

@@ -76,7 +76,7 @@ def test_the_folders(fourdct, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "settings", "message"),
     [
-        ("cbct", {"turn_time": 1}, "--turn-time is for spiral and ungated"),
+        ("cbct", {"turn_time": 1}, "--turn-time is for cine, helical-sorted, spiral and"),
         ("ungated", {"moments": 2}, "--moments is for"),
         ("spiral", {"pitch": 0}, "--pitch must be"),
         ("spiral", {"turn_views": 9000}, "too many to hold in memory"),
