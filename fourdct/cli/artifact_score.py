@@ -12,6 +12,7 @@ from fourdct.errors import OptionError
 from fourdct.progress import log
 
 if TYPE_CHECKING:
+    from fourdct.data import Grid, Image
     from fourdct.metrics.masks import Ball, Box
 
 FORMATS = ("json", "csv")
@@ -32,14 +33,31 @@ def _format(output: str | None, chosen: str | None) -> str:
     return ending if ending in FORMATS else chosen or "json"
 
 
+def _drawn(structure: str, roi: str | None, grid: "Grid") -> "Image":
+    from fourdct.io.dicom.structure_set import holds_structure_set, read_structure
+    from fourdct.planning.signed_distance import as_mask
+
+    if structure != "-" and holds_structure_set(structure):
+        return as_mask(read_structure(structure, roi), grid)
+    mask = read_image(structure, "structure")
+    if roi is not None:
+        raise OptionError(f"--roi is for an RTSTRUCT file, and {structure} is none")
+    return mask
+
+
 @click.command("artifact-score")
 @click.argument("image")
 @click.option("--against", metavar="TRUTH", help="Add the RMSE inside this image's body.")
 @click.option(
     "--tumour",
     type=Point(),
-    help="With --against, add the centre error and Dice of the lung tumour near this point (mm).",
+    help="Add the centre and volume of the tumour, lesion or ball near this point (mm). "
+    "With --against, add its centre error and Dice.",
 )
+@click.option("--structure", metavar="FILE", help="Or of this RTSTRUCT or mask, from any phase.")
+@click.option("--roi", metavar="NAME", help="Which of the RTSTRUCT's structures.")
+@click.option("--travel", type=Number(), help="A phantom's set travel (mm): add travel_error.")
+@click.option("--ball", type=Number(), help="Its ball's diameter (mm): add volume_error.")
 @click.option(
     "--region",
     type=BoxOrBall(),
@@ -66,12 +84,16 @@ def _format(output: str | None, chosen: str | None) -> str:
 )
 @click.option("--format", "form", type=click.Choice(FORMATS), help="[default: by ending, or json]")
 @output_option(".json or .csv")
-@image_options(MAIN, "against", "mask", "foreground-mask")
+@image_options(MAIN, "against", "mask", "foreground-mask", "structure")
 @standard
 def command(
     image: str,
     against: str | None,
     tumour: tuple[float, float, float] | None,
+    structure: str | None,
+    roi: str | None,
+    travel: float | None,
+    ball: float | None,
     region: "Box | Ball | None",
     mask: str | None,
     foreground: "Box | Ball | None",
@@ -86,7 +108,8 @@ def command(
     For each volume: slab_boundary and artifact_count (Werner 2017), with each artifact's z in mm;
     entropy and normalised_positivity (Kim 2021); against a truth, rmse, tumour_error and
     dice (Huang 2024); and in a region, snr, cnr and blur (Rit 2007). Lower is better, except for
-    dice, snr and cnr.
+    dice, snr and cnr. For a moving phantom, travel_error and volume_error compare the ball with
+    the values that were set.
 
     \b
     Examples:
@@ -99,26 +122,32 @@ def command(
     from fourdct.metrics.limits import Limit
     from fourdct.metrics.score import artifact_score, measures
 
-    form, inputs = _format(output, form), (image, against, mask, foreground_mask)
-    available = measures(
-        *map(bool, (against, tumour, region or mask, foreground or foreground_mask))
-    )
+    form, inputs = _format(output, form), (image, against, mask, foreground_mask, structure)
+    given = against, tumour or structure, region or mask, foreground or foreground_mask
+    available = measures(*map(bool, given), travel=travel, ball=ball)
     limits = [Limit.named(name, value, available) for name, value in fail_above]
     if region is not None and mask is not None:
         raise OptionError("give --region or --mask, not both")
     if foreground is not None and foreground_mask is not None:
         raise OptionError("give --foreground or --foreground-mask, not both")
+    if tumour is not None and structure is not None:
+        raise OptionError("give --tumour or --structure, not both")
+    if roi is not None and structure is None:
+        raise OptionError("--roi needs --structure")
     check_target(output, inputs, str)
 
+    scored = read_image(image)
     scores = artifact_score(
-        read_image(image),
+        scored,
         region=region if mask is None else read_image(mask, "mask"),
         truth=None if against is None else read_image(against, "against"),
-        tumour=tumour,
+        tumour=tumour if structure is None else _drawn(structure, roi, scored.grid),
         foreground=foreground
         if foreground_mask is None
         else read_image(foreground_mask, "foreground-mask"),
         water=water,
+        travel=travel,
+        ball=ball,
     )
     scores = with_this_run(scores)
     write_text(scores_json(scores) if form == "json" else scores_csv(scores), output)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fourdct.data.scores import Measure, Scores
 from fourdct.errors import OptionError
+from fourdct.metrics.score import TRAVEL_ERROR, TUMOUR_UNSURE, VOLUME_ERROR
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,15 @@ class Limit:
         if figure is None or None in values:
             return f"{name} could not be measured in every volume, so it cannot meet its limit"
         if figure <= self.value:
+            if (
+                self.measure in (TRAVEL_ERROR, VOLUME_ERROR)
+                and scores.summary(TUMOUR_UNSURE)["worst"]
+            ):
+                return f"{name} cannot meet its limit while the ball is in doubt"
             return None
         subject = f"the mean {name}"
-        if self.statistic == "worst":
+        if len(values) > 1 and len(set(values)) == 1:
+            subject = name
+        elif self.statistic == "worst":
             subject = f"{name} of {scores.volumes[values.index(figure)].name}"
         return f"{subject} is {figure:.4g}, above the limit of {self.value:g}"

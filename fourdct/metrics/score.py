@@ -3,6 +3,7 @@
 A new measure needs a `Measure` here, a place in `measures`, and a value in `artifact_score`.
 """
 
+import math
 from dataclasses import replace
 from typing import cast
 
@@ -26,7 +27,8 @@ from fourdct.metrics.masks import (
     warn_if_mixed,
 )
 from fourdct.metrics.slab_boundary import artifactness, find_artifacts, slice_correlations
-from fourdct.metrics.tumour import REACH_MM, dice, find_tumour
+from fourdct.metrics.surface import dice
+from fourdct.metrics.target import REACH_MM, Finder, Sighting, ball_ml, find_target, finder_for
 from fourdct.progress import log, progress
 
 Values = dict[Measure, float | None]
@@ -41,24 +43,43 @@ DICE = Measure("dice", higher_is_better=True)
 SNR = Measure("snr", "dB", higher_is_better=True)
 CNR = Measure("cnr", higher_is_better=True)
 BLUR = Measure("blur")
+TUMOUR_CENTRE = tuple(Measure(f"tumour_{axis}", "mm") for axis in "xyz")
+TUMOUR_VOLUME = Measure("tumour_volume", "ml")
+TUMOUR_TRAVEL = Measure("tumour_travel", "mm")
+TUMOUR_UNSURE = Measure("tumour_unsure")
+TRAVEL_ERROR = Measure("travel_error", "mm")
+VOLUME_ERROR = Measure("volume_error", "%")
 
 MOST_BLUR_VOXELS = 2**20
 """A graph cut of these takes a few seconds, and half a gigabyte."""
 
 
-def measures(truth: bool, tumour: bool, region: bool, foreground: bool) -> tuple[Measure, ...]:
+def measures(
+    truth: bool,
+    tumour: bool,
+    region: bool,
+    foreground: bool,
+    *,
+    travel: float | None,
+    ball: float | None,
+) -> tuple[Measure, ...]:
     """What `artifact_score` reports, with or without each of these arguments."""
-    if tumour and not truth:
-        raise OptionError("--tumour needs --against, the image that shows where it should be")
+    if not tumour and (travel, ball) != (None, None):
+        raise OptionError("--travel and --ball need --tumour or --structure, to find the ball")
+    if not (travel is None or travel >= 0) or not (ball is None or 1 <= ball <= 1000):
+        raise OptionError("--travel must be 0 or more, and --ball from 1 to 1000 mm")
     if foreground and not region:
         raise OptionError("a foreground needs --region or --mask, which holds its background")
     always = (SLAB_BOUNDARY, ARTIFACT_COUNT, ENTROPY, POSITIVITY)
     return (
         always
         + (RMSE,) * truth
-        + (TUMOUR_ERROR, DICE) * tumour
+        + (TUMOUR_ERROR, DICE) * (truth and tumour)
         + (SNR,) * (truth and region)
         + (CNR, BLUR) * foreground
+        + (*TUMOUR_CENTRE, TUMOUR_VOLUME, TUMOUR_TRAVEL, TUMOUR_UNSURE) * tumour
+        + (TRAVEL_ERROR,) * (travel is not None)
+        + (VOLUME_ERROR,) * (ball is not None)
     )
 
 
@@ -67,18 +88,26 @@ def artifact_score(
     *,
     region: Region | None = None,
     truth: Image | None = None,
-    tumour: Triple | None = None,
+    tumour: Triple | Image | None = None,
     foreground: Region | None = None,
     water: float | None = None,
+    travel: float | None = None,
+    ball: float | None = None,
 ) -> Scores:
     """Scores each volume.
 
     Entropy, positivity and SNR are taken over `region`: ranges of x, y and z in mm, a ball
     (x, y, z, radius), or a mask that is positive inside. Without it, the first two are taken
     over each volume's lungs. CNR and blur set `foreground` against the rest of `region`.
-    `tumour` is a point in mm near its centre. `water` turns images in 1/mm into HU.
+    `tumour` is a point in mm near its centre, or a mask of it in any phase. `travel` and `ball` are
+    what a phantom was set to: its amplitude from peak to peak, and its ball's diameter, in mm.
+    `water` turns images in 1/mm into HU.
     """
-    wanted = measures(*(given is not None for given in (truth, tumour, region, foreground)))
+    wanted = measures(
+        *(given is not None for given in (truth, tumour, region, foreground)),
+        travel=travel,
+        ball=ball,
+    )
     if water is not None and not any(map(_is_attenuation, filter(None, (image, truth)))):
         raise OptionError("--water is for images in 1/mm, and there is none")
     image, truth = in_hu(image, water), truth and in_hu(truth, water)
@@ -86,6 +115,7 @@ def artifact_score(
         _check_fit(truth, image, {len(image.voxels)})
     masks = _region_masks(image, region, "--region")
     foregrounds = _region_masks(image, foreground, "--foreground")
+    targets = [] if tumour is None else _tumour_values(image, truth, tumour, travel, ball)
     volumes = []
     for index in progress(range(len(image.voxels)), "scoring"):
         volume = image.voxels[index]
@@ -98,8 +128,8 @@ def artifact_score(
             values[RMSE] = body_rmse(volume, truth.voxels[index])
             if SNR in wanted:
                 values[SNR] = snr(volume[mask], truth.voxels[index][mask])
-            if tumour is not None:
-                values |= _tumour_agreement(image, truth, index, tumour)
+        if targets:
+            values |= targets[index]
         if foregrounds is not None:
             values |= _contrast(image, index, foregrounds[index], mask)
         volumes.append(replace(score, values={m: values.get(m) for m in wanted}))
@@ -200,20 +230,64 @@ def slab_boundaries(image: Image, index: int) -> VolumeScore:
     return VolumeScore(image.names[index], values, artifacts, peaks)
 
 
-def _tumour_agreement(image: Image, truth: Image, index: int, near: Triple) -> Values:
+def _tumour_values(
+    image: Image,
+    truth: Image | None,
+    start: Triple | Image,
+    travel: float | None,
+    ball: float | None,
+) -> list[Values]:
+    """Where the tumour is in each volume, and how far from the truth or a phantom's settings."""
+    name, rows = image.source.name, [Values() for _ in image.voxels]
+    if truth is None:
+        found = find_target(image, start)
+    else:
+        found, rows = _agreement(image, truth, finder_for(truth, start))
+    _warn_of_doubts(image, found)
+    seen = [each for each in found if each]
+    # A missing phase may be the furthest one.
+    whole = len(seen) == len(found)
+    measured = max(math.dist(a.centre, b.centre) for a in seen for b in seen) if whole else None
+    for row, each in zip(rows, found, strict=True):
+        row |= {TUMOUR_TRAVEL: measured, TUMOUR_UNSURE: int(each is None or bool(each.doubt))}
+        if travel is not None and measured is not None:
+            row[TRAVEL_ERROR] = abs(measured - travel)
+        if each:
+            row.update(zip(TUMOUR_CENTRE, each.centre.tolist(), strict=True))
+            row[TUMOUR_VOLUME] = each.volume_ml
+            row[VOLUME_ERROR] = ball and 100 * abs(each.volume_ml / ball_ml(ball) - 1)
+    if travel is not None and measured is not None:
+        log.info("%s: the ball travels %.1f mm; it was set to %g", name, measured, travel)
+    if ball is not None and (sizes := [each.volume_ml for each in seen]):
+        figures = min(sizes), max(sizes), ball_ml(ball)
+        log.info("%s: the ball has %.2f to %.2f ml; it should have %.2f", name, *figures)
+    return rows
+
+
+def _agreement(
+    image: Image, truth: Image, finder: Finder
+) -> tuple[list[Sighting | None], list[Values]]:
     """Huang et al. 2024, Table 1: the distance between the centroids (TRE), and Dice (DSC)."""
-    true = find_tumour(truth.voxels[index], truth.grid, np.array(near))
-    if true is None:
-        raise DataError(
-            f"{truth.source.name}: {truth.names[index]} has no solid lump in lung within "
-            f"{REACH_MM:g} mm of {near}; give --tumour in mm (LPS) inside its {truth.grid}"
-        )
-    found = find_tumour(image.voxels[index], image.grid, true.centre, true.radius)
-    if found is None:
-        log.warning(
-            "%s: no tumour found in %s; its error counts as the %g mm searched",
-            *(image.source.name, image.names[index], REACH_MM),
-        )
-        return {TUMOUR_ERROR: REACH_MM, DICE: 0.0}
-    error = float(np.linalg.norm(found.centre - true.centre))
-    return {TUMOUR_ERROR: error, DICE: dice(true, found)}
+    truths, found, rows = finder.follow(truth), [], list[Values]()
+    for name, volume, true in zip(truth.names, image.voxels, truths, strict=True):
+        if true is None:
+            raise DataError(
+                f"{truth.source.name}: {name} has no solid lump or lesion like the tumour within "
+                f"{REACH_MM:g} mm of the place given; it cannot serve as the truth"
+            )
+        found.append(seen := finder.find(volume, image.grid, true.centre))
+        if seen is None:
+            rows.append({TUMOUR_ERROR: REACH_MM, DICE: 0.0})
+        else:
+            error = math.dist(seen.centre, true.centre)
+            rows.append({TUMOUR_ERROR: error, DICE: dice(true.surface, seen.surface)})
+    _warn_of_doubts(truth, truths)
+    return found, rows
+
+
+def _warn_of_doubts(image: Image, found: list[Sighting | None]) -> None:
+    pairs = list(zip(image.names, found, strict=True))
+    if missing := [name for name, each in pairs if each is None]:
+        log.warning("%s: no tumour found in %s", image.source.name, ", ".join(missing))
+    if doubts := [f"{name} ({each.doubt})" for name, each in pairs if each and each.doubt]:
+        log.warning("%s: unsure of the tumour in %s", image.source.name, ", ".join(doubts))

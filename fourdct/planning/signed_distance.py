@@ -64,6 +64,16 @@ def drawn_box(drawn: Structure | Image) -> np.ndarray:
     return box_of(positive_places(drawn).T)
 
 
+def as_mask(structure: Structure, image: Grid) -> Image:
+    """Fills contours that were drawn on `image`, in voxels that are finer than its slices."""
+    box = drawn_box(structure)
+    step = max(min(image.spacing) / 2, np.ptp(box, axis=1).max() / 100)
+    distance = signed_distance(structure, box, structure.grid or image, step)
+    grid = covering(distance.box, (step, step, step), image.origin)
+    inside = distance.at(grid.places(np.ones(grid.shape, bool)).T) > 0
+    return Image(inside.reshape(1, *grid.shape).astype(np.uint8), grid, source=structure.source)
+
+
 def signed_distance(
     drawn: Structure | Image, box: np.ndarray, image: Grid, pixel_mm: float
 ) -> SignedDistance:

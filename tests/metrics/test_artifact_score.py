@@ -191,7 +191,11 @@ def test_a_passed_limit_exits_3_and_still_writes_the_scores(fourdct, folder):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--tumour=1,2,3", "needs --against"),
+        ("--travel=20", "need --tumour"),
+        ("--tumour=1,2,3 --ball=0", "--ball from 1"),
+        ("--tumour=1,2,3 --fail-above=tumour_error=1", "cannot limit"),
+        ("--tumour=1,2,3 --structure=gtv.dcm", "not both"),
+        ("--roi=GTV", "needs --structure"),
         ("--fail-above=rmse=40", "cannot limit 'rmse'"),
         ("--fail-above=nan", "finite"),
         ("--region=1,2,3", "X0:X1"),
