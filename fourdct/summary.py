@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fourdct.breathing.pattern import Pattern, breathing_pattern
 from fourdct.data import (
     Binning,
     Field,
@@ -25,7 +26,7 @@ from fourdct.recon.cone_beam.orbit import classify_orbit
 from fourdct.recon.fan_beam.helix import classify_helix
 
 Facts = dict[str, Any]
-"""A key that ends in _mm, _s or _degrees holds that unit. None is unknown."""
+"""A key that ends in _mm, _s, _degrees or _percent holds that unit. None is unknown."""
 
 
 def _range(values: np.ndarray) -> list[float]:
@@ -141,6 +142,36 @@ def _signal(signal: Signal) -> Facts:
         "units": signal.units or None,
         "range": _range(signal.values),
         "beam_on_intervals": None if signal.beam_on is None else len(signal.beam_on),
+    } | pattern_facts(breathing_pattern(signal))
+
+
+def pattern_facts(pattern: Pattern | None) -> Facts:
+    """Medians over the whole breaths. Irregularity is a standard deviation over the mean."""
+    if pattern is None:
+        return {"breaths": None}
+
+    def short(value: float | None) -> float | None:
+        return None if value is None else float(f"{value:.3g}")
+
+    def irregularity(values: np.ndarray) -> float | None:
+        return (
+            round(float(100 * values.std(ddof=1) / values.mean()), 1) if values[1:].any() else None
+        )
+
+    return {
+        "breaths": len(pattern.periods),
+        "period_s": short(np.median(pattern.periods)),
+        "period_range_s": [*map(short, _range(pattern.periods))],
+        "period_irregularity_percent": irregularity(pattern.periods),
+        "depth": short(np.median(pattern.depths)),
+        "depth_range": [*map(short, _range(pattern.depths))],
+        "depth_irregularity_percent": irregularity(pattern.depths),
+        "drift_per_minute": short(pattern.drift),
+        "pause_count": len(pattern.pauses),
+        "pauses": [
+            {"start_s": round(start, 1), "length_s": round(end - start, 1)}
+            for start, end in pattern.pauses
+        ],
     }
 
 
@@ -233,7 +264,7 @@ def _rows(facts: Facts) -> list[tuple[str, str]]:
     rows = []
     for key, value in facts.items():
         stem, _, unit = key.rpartition("_")
-        title, unit = (stem, f" {unit}") if unit in ("mm", "s", "degrees") else (key, "")
+        title, unit = (stem, f" {unit}") if unit in ("mm", "s", "degrees", "percent") else (key, "")
         for index, line in enumerate([] if value is None else _shown(key, value)):
             rows.append(("" if index else title.replace("_", " "), printable(line) + unit))
     return rows

@@ -20,7 +20,7 @@ def end_inhales(signal: Signal) -> np.ndarray:
     clock = np.arange(signal.times[0], signal.times[-1], STEP_S)
     if len(clock) * STEP_S < FASTEST_BREATH_S or np.ptp(signal.values) == 0:
         return np.empty(0)
-    values = _step_means(signal, clock)
+    values = step_means(signal, clock)
     period = _usual_period(values) / STEP_S
     smooth = ndimage.median_filter(values, int(2 * LONGEST_COUGH * period) | 1, mode="nearest")
     smooth = ndimage.gaussian_filter1d(smooth, SMOOTHING * period, mode="nearest")
@@ -81,7 +81,7 @@ def whole_breaths(signal: Signal) -> np.ndarray:
     return peaks
 
 
-def _step_means(signal: Signal, clock: np.ndarray) -> np.ndarray:
+def step_means(signal: Signal, clock: np.ndarray) -> np.ndarray:
     """Averages the trace over each step: sampling would alias a fast trace's noise."""
     parts = int(np.clip(STEP_S / np.median(np.diff(signal.times)), 1, 40))
     offsets = STEP_S * (np.arange(parts) - (parts - 1) / 2) / parts

@@ -88,10 +88,14 @@ def _by_role(
 def read_image(given: str, role: str = MAIN) -> "Image":
     """Reads an image with its options, and says what had to be assumed."""
     from fourdct.data import Image
-    from fourdct.data.source import ASSUMED
     from fourdct.io import read_as
 
-    image = read_as(given, Image, options=options_for(role))
+    return with_assumptions_said(read_as(given, Image, options=options_for(role)))
+
+
+def with_assumptions_said(image: "Image") -> "Image":
+    from fourdct.data.source import ASSUMED
+
     for note in image.source.notes:
         if note.startswith(ASSUMED):
             log.info("%s: %s", image.source.name, note)

@@ -1,12 +1,21 @@
 """fourdct report"""
 
 import os
+from functools import partial
 from typing import Any
 
 import click
 
-from fourdct.cli.common import Number, command_line, output_option, standard
-from fourdct.cli.image_options import MAIN, image_options, read_image
+from fourdct.cli.common import (
+    Number,
+    command_line,
+    log_notes,
+    options_for,
+    output_option,
+    refuse_given,
+    standard,
+)
+from fourdct.cli.image_options import MAIN, image_options, read_image, with_assumptions_said
 from fourdct.cli.places import Point
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import OptionError
@@ -36,7 +45,7 @@ def _form(output: str | None) -> str:
 
 
 @click.command("report")
-@click.argument("source", metavar="IMAGE")
+@click.argument("source", metavar="INPUT")
 @output_option(".html for a page, .png for a still, .gif for a film")
 @click.option("--before", metavar="IMAGE", help="Show this image beside it.")
 @click.option("--motion", metavar="MOTION", help="Add this fit's residuals, and the tumour's path.")
@@ -47,7 +56,7 @@ def _form(output: str | None) -> str:
     "--window", metavar="LEVEL,WIDTH", callback=_window, help="In HU [default: -225,1550]."
 )
 @click.option("--patient-name", is_flag=True, help="Show the patient's name and ID.")
-@signal_options
+@partial(signal_options, main_may_be_trace=True)
 @image_options(MAIN, "before", "mask")
 @standard
 def command(
@@ -68,29 +77,47 @@ def command(
     phases, and has the artifact scores, the trace, the fit's residuals, the tumour's path and the
     commands that made the image. The views pass through the tumour, which is given as for track.
 
+    INPUT may also be a breathing trace. Its page shows each breath's period and depth, the drift
+    and the pauses.
+
     \b
     Examples:
       fourdct report clean/ --before 4dct/ -o report.html
       fourdct report clean/ --motion motion.npz --signal rpm.vxp --mask gtv.mha -o report.html
       fourdct report clean/ --before 4dct/ --point=-85,10,-30 -o film.gif
+      fourdct report rpm.vxp -o breathing.html
     """
-    from fourdct.data import Motion, Points
+    from fourdct.data import Image, Motion, Points, Signal
     from fourdct.io import atomic, check_target, read_as
     from fourdct.io.linked import check_not_mirrored, read_linked_scan
-    from fourdct.report.build import make_report
+    from fourdct.report.build import make_report, make_trace_report
     from fourdct.report.trace import needs_scan
 
     form, inputs = _form(output), [source, before, motion, mask, signal.path]
     if point and mask is not None:
         raise OptionError("give --point or --mask, not both")
     check_target(output, inputs, str)
+    reader = vars(signal.reader) if signal.path is None else {}
+    main = read_as(source, Image, Signal, options=options_for(MAIN), **reader)
+    if isinstance(main, Signal):
+        unused = "before", "motion", "point", "mask", "phase", "window", "signal"
+        refuse_given(unused, f"is for a report on an image, and {main.source.name} is a trace")
+        if form != "html":
+            raise OptionError(f"{output}: a trace's report is a page; end the name in .html")
+        log_notes(main.source)
+        with atomic.file(output) as stream:
+            stream.write(make_trace_report(main, patient_name, command_line()))
+        return
     trace, fit = signal.read(), None if motion is None else read_as(motion, Motion)
     if fit is not None:
         check_not_mirrored(fit)
     check_target(output, fit.linked_paths if fit else (), str)
     points = Points.numbered(point, "--point") if point else None
     tumour = points if mask is None else read_image(mask, "mask")
-    images = [read_image(source), *([] if before is None else [read_image(before, "before")])]
+    images = [
+        with_assumptions_said(main),
+        *([] if before is None else [read_image(before, "before")]),
+    ]
     report = make_report(
         images[0],
         before=None if before is None else images[1],

@@ -70,7 +70,7 @@ def trace_options(command: Command) -> Command:
     return run
 
 
-def signal_options(command: Command) -> Command:
+def signal_options(command: Command, main_may_be_trace: bool = False) -> Command:
     """Adds --signal and its options, and passes them on as `signal: SignalOptions`."""
 
     @click.option("--signal", metavar="TRACE", help="Breathing: .vxp, CSV/TXT, DICOM or NPZ.")
@@ -83,10 +83,10 @@ def signal_options(command: Command) -> Command:
         signal: str | None, signal_offset: float | None, trace: TraceOptions, **arguments: Any
     ) -> None:
         try:
-            if signal is None:
+            if signal is None and not main_may_be_trace:
                 trace.refuse("needs --signal")
-                if signal_offset is not None:
-                    raise OptionError("--signal-offset needs --signal")
+            if signal is None and signal_offset is not None:
+                raise OptionError("--signal-offset needs --signal")
         except OptionError as error:  # This may run outside `standard`, which would translate it.
             raise click.UsageError(str(error)) from error
         command(signal=SignalOptions(signal, signal_offset, trace), **arguments)

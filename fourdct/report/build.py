@@ -12,7 +12,7 @@ from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
 from fourdct.report.charts import STYLE
 from fourdct.report.findings import Findings
-from fourdct.report.page import page
+from fourdct.report.page import page, trace_page
 from fourdct.report.picture import film, still
 from fourdct.report.redact import Redactor
 from fourdct.report.scene import set_scene
@@ -73,6 +73,20 @@ def make_report(
     )
     with matplotlib.style.context(["default", STYLE]):
         return FORMS[form](findings)
+
+
+def make_trace_report(
+    signal: Signal, patient_name: bool = False, command: str | None = None
+) -> bytes:
+    """The bytes of a self-contained page about a breathing trace."""
+    redact = Redactor([signal.source], patient_name)
+    with _warnings() as warnings:
+        if patient_name and not redact.patient:
+            log.warning("%s: names no patient; only DICOM can", signal.source.name)
+        trace = breathing(signal, None, [], None, None)
+    commands = (*signal.source.history, *([command] if command else []))
+    with matplotlib.style.context(["default", STYLE]):
+        return trace_page(trace, warnings, commands, redact)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from fourdct.breathing.pattern import Pattern
 from fourdct.data import Motion, Paths, Registered
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.report.redact import Redactor
@@ -124,6 +125,21 @@ def _cycles(
         axes.axvline(edge, color=FAINT, linewidth=0.4)
     axes.autoscale_view()
     axes.set(xlim=(0, 100), xlabel="Phase (%)", title=f"The cycles, in {len(centres)} phase bins")
+
+
+def pattern_chart(pattern: Pattern) -> Figure:
+    figure = new_figure(5.0)
+    rows = {"Period (s)": pattern.periods, "Depth": pattern.depths, "End-exhale": pattern.baselines}
+    for axes, (name, values) in zip(figure.subplots(3, sharex=True), rows.items(), strict=True):
+        axes.plot(pattern.starts, values, ".-", color=GOOD, linewidth=0.6)
+        axes.axhline(np.median(values), color=FAINT, linewidth=0.6)
+        for pause in pattern.pauses:
+            axes.axvspan(*pause, color=BAD, alpha=0.3)
+        axes.set_ylabel(name)
+        if values is not pattern.baselines:
+            axes.set_ylim(0, 1.1 * values.max())
+    axes.set_xlabel("The breath's start, on the trace's own clock (s)")
+    return figure
 
 
 def residual_chart(motion: Motion) -> Figure | None:

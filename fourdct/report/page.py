@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fourdct import __version__
+from fourdct.breathing.pattern import breathing_pattern
 from fourdct.data import Motion
 from fourdct.data.scores import VolumeScore
 from fourdct.metrics.score import ARTIFACT_COUNT, ENTROPY, POSITIVITY, SLAB_BOUNDARY
@@ -25,6 +26,7 @@ from fourdct.report.redact import Redactor
 from fourdct.report.scene import Pane
 from fourdct.report.trace import Breathing
 from fourdct.report.tumour import TumourPaths
+from fourdct.summary import format_summary, pattern_facts
 
 COLUMNS = {
     SLAB_BOUNDARY: ("Slab boundary", ".3f"),
@@ -57,17 +59,43 @@ def page(findings: Findings) -> bytes:
         _tumour(findings.tumour, redact) if findings.tumour else "",
         _origins(findings),
     )
-    warnings = [*findings.warnings, *_doubts(findings.motion)]
-    text = Template(_template("page.html")).substitute(
-        title=escape(redact(findings.scene.panes[-1].image.source.name)),
-        patient=tag("p", f"Patient: {redact.patient}", id="patient") if redact.patient else "",
-        notice=f"fourdct {__version__}. {RESEARCH_ONLY}.",
-        warnings=_list(map(redact, warnings), id="warnings") if warnings else "",
+    body = Template(_template("viewer.html")).substitute(
         sections=joined(sections),
         # With no "<" in it, nothing in the data can end its element.
         data=json.dumps(_viewer_data(findings), allow_nan=False).replace("<", "\\u003c"),
-        style=_template("page.css"),
         script=script,
+    )
+    warnings = [*findings.warnings, *_doubts(findings.motion)]
+    return _framed(findings.scene.panes[-1].image.source.name, body, warnings, redact, script)
+
+
+def trace_page(
+    trace: Breathing, warnings: Sequence[str], commands: Sequence[str], redact: Redactor
+) -> bytes:
+    """A trace alone, with its breaths one by one."""
+    signal, pattern = trace.signal, breathing_pattern(trace.signal)
+    sections = [_trace(trace, redact)]
+    if pattern:
+        chart = _chart(charts.pattern_chart(pattern), "Each breath's period, depth and baseline")
+        note = (
+            f"Depth and drift are in {redact(signal.units) or 'the units of the trace'}. "
+            "Irregularity is the standard deviation over the mean. Pauses are shaded."
+        )
+        facts = tag("pre", format_summary(pattern_facts(pattern)))
+        sections.append(_section("breaths", "The breaths", facts, chart, tag("p", note)))
+    lines = "\n".join(map(redact, (*signal.source.notes, *commands)))
+    sections.append(_section("commands", "How it was made", tag("pre", lines)))
+    return _framed(signal.source.name, joined(sections), warnings, redact, "")
+
+
+def _framed(title: str, body: str, warnings: Sequence[str], redact: Redactor, script: str) -> bytes:
+    text = Template(_template("page.html")).substitute(
+        title=escape(redact(title)),
+        patient=tag("p", f"Patient: {redact.patient}", id="patient") if redact.patient else "",
+        notice=f"fourdct {__version__}. {RESEARCH_ONLY}.",
+        warnings=_list(map(redact, warnings), id="warnings") if warnings else "",
+        body=body,
+        style=_template("page.css"),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     return text.encode()
