@@ -47,7 +47,6 @@ def command(
     """
     from fourdct.data import Image, Motion, ProjectionScan, SliceScan
     from fourdct.io import check_target, read_as
-    from fourdct.io.linked import remembering_options
     from fourdct.motion.methods import check_method, fit_motion_model
 
     inputs = [source, signal.path, reference]
@@ -62,4 +61,4 @@ def command(
     motion = fit_motion_model(
         scan, trace, method=method, signal_offset=signal.offset, reference=plan
     )
-    save(remembering_options(motion, scan), output)
+    save(motion, output)

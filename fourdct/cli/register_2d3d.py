@@ -60,7 +60,6 @@ def command(
     """
     from fourdct.data import Image, Motion, SliceScan
     from fourdct.io import check_target, read_as, write_text
-    from fourdct.io.linked import remembering_options
     from fourdct.io.tables.scores import residuals_csv
     from fourdct.io.writing import check_second_target
     from fourdct.motion.registration.fit import register_2d3d
@@ -84,6 +83,6 @@ def command(
         thickness=thickness,
         signal_offset=signal.offset,
     )
-    save(remembering_options(motion, scan, volume), output)
+    save(motion, output)
     if report is not None:
         write_text(residuals_csv(motion), report)

@@ -21,6 +21,7 @@ TABLES = {
     "residuals": r"z,frame,time,phase,over,.*",
     "weights": r"view,(.*,)?\"?bin .*",
     "moments": r"time|phase,z",
+    "slice times": r"phase,z,time,share",
 }
 """The header of each table that fourdct writes, other than a trace's."""
 NUMBER_A_LINE = re.compile(r"(?:\d{1,5}\.\d{6}\n)++")

@@ -81,15 +81,6 @@ def read_linked_reference(
     return read_as(image, Image, options=_remembered(link, options, instead))
 
 
-def remembering_options(motion: Motion, scan: Scan, reference: Image | None = None) -> Motion:
-    """Makes a motion's links say how its inputs were read, so that they are read so again."""
-    motion = replace(motion, scan=replace(motion.scan, options=scan.source.options))
-    if reference is None or (registration := motion.registration) is None:
-        return motion
-    link = replace(registration.reference, options=reference.source.options)
-    return replace(motion, acquisition=replace(registration, reference=link))
-
-
 def _remembered(link: ScanLink, now: ImageOptions | None, instead: Place) -> ImageOptions:
     """A scan that is given `instead` may need less: it may be converted, or be a cone beam."""
     now = now or ImageOptions()

@@ -146,8 +146,8 @@ def tissue_in(stack: Stack) -> np.ndarray:
 
 
 def link_to(scan: Image | SliceScan, stack: Stack) -> ScanLink:
-    path = scan.source.path
-    return ScanLink(stack.fingerprint(), (path.resolve(),) if path else (), None if path else scan)
+    paths, held = ((path.resolve(),), None) if (path := scan.source.path) else ((), scan)
+    return ScanLink(stack.fingerprint(), paths, held, options=scan.source.options)
 
 
 def is_linked(link: ScanLink, scan: Image | SliceScan, grid: Grid) -> bool:

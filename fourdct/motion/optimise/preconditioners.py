@@ -15,7 +15,7 @@ from fourdct.motion.optimise.priors import SurrogatePrior
 from fourdct.motion.optimise.regulariser import Regulariser, mixed
 
 F32 = np.float32
-SPLINE_OVERLAPS = (0.3, 0.12, 0.009, 0.0)
+SPLINE_OVERLAPS = (0.3, 0.12, 0.009)
 """Turn a Hessian that is summed under a spline into about its coefficient's entries, on the
 diagonal and towards the next planes."""
 LEVELS, FINE_SHARE, COARSE_SHARE = 3, 1.5, 0.5
@@ -54,7 +54,7 @@ class ForFields:
     """
 
     def __init__(self, hessian_diagonal: np.ndarray, regulariser: Regulariser) -> None:
-        nz, count, _ = regulariser.covariance.shape
+        count = len(regulariser.field_weights)
         covariance = regulariser.covariance + COVARIANCE_FLOOR * np.eye(count)
         mean, plain = (
             covariance.mean(axis=0),
@@ -69,22 +69,9 @@ class ForFields:
         self._levels = []
         hessian, stiffness = hessian_diagonal, regulariser.stiffness[:, None]
         for level in range(LEVELS):
-            weights, roots = (
-                penalised * stiffness[:, None],
-                np.sqrt(seen * hessian[:, None].clip(0)),
-            )
-            bands = np.einsum(
-                "azbw,wiayx->zbiayx", regulariser.column_bands, weights, optimize=True
-            )
-            bands = bands / 2 if level else bands
-            bands[:, 0] += weights * regulariser.in_plane * (0.7 / 4**level if level else 1)
-            for band, overlap in enumerate(SPLINE_OVERLAPS):
-                bands[: nz - band, band] += (
-                    (2 if level else 1) * overlap * roots[: nz - band] * roots[band:]
-                )
-            bands /= COARSE_SHARE if level else FINE_SHARE
+            data, penalty = seen * hessian[:, None].clip(0), penalised * stiffness[:, None]
             y, x = map(_coarsening, stiffness.shape[2:])
-            factors = _factorised(np.ascontiguousarray(bands).reshape(nz, 4, -1))
+            factors = _factorised(_column_bands(data, penalty, regulariser, level))
             self._levels.append((factors, y, x, y.T.tocsr(), x.T.tocsr()))
             hessian, stiffness = (along(x, along(y, v, 2), 3) for v in (hessian, stiffness))
 
@@ -103,6 +90,23 @@ class ForFields:
         if coarser is not None:
             residual += along(back_y, along(back_x, coarser, 3), 2)
         return residual
+
+
+def _column_bands(
+    data: np.ndarray, penalty: np.ndarray, regulariser: Regulariser, level: int
+) -> np.ndarray:
+    """(z, band, column), from weights (z, surrogate, axis, y, x) summed at a level."""
+    # A coarse point's hat function overlaps itself by other shares than a spline does.
+    of_data, along_z, in_plane = (2, 0.5, 0.7 / 4**level) if level else (1, 1, 1)
+    bands = np.einsum(
+        "azbw,wiayx->zbiayx", along_z * regulariser.column_bands, penalty, optimize=True
+    )
+    bands[:, 0] += in_plane * regulariser.in_plane * penalty
+    roots = np.sqrt(of_data * data)
+    for band, overlap in enumerate(SPLINE_OVERLAPS):
+        bands[: len(roots) - band, band] += overlap * roots[: len(roots) - band] * roots[band:]
+    share = COARSE_SHARE if level else FINE_SHARE
+    return np.ascontiguousarray(bands).reshape(*bands.shape[:2], -1) / share
 
 
 def _coarsening(count: int) -> sparse.csr_array:
@@ -151,37 +155,8 @@ class ForSurrogates:
         regulariser: Regulariser,
         prior: SurrogatePrior,
     ) -> None:
-        (moments, count), planes = surrogates.shape, sightings.planes
-        self._fields = None if planes is None else fields
-        shares = 1 / np.bincount(sightings.moments, minlength=moments)[sightings.moments]
-        penalties = regulariser.surrogate_blocks()[sightings.moments] * shares[:, None, None]
-        blocks, unit = sightings.blocks + penalties, sparse.eye_array(count)
-        weights = block_diagonal(blocks)
-
-        # Gives, from the unknowns, the change of state that each sighting would seem to have.
-        own = sparse.eye_array(moments, format="csr")[sightings.moments]
-        seeming, matrix = (
-            sparse.kron(own, unit) @ prior.basis,
-            prior.basis.T @ prior.matrix @ prior.basis,
-        )
-        if planes is not None:
-            states = surrogates[sightings.moments]
-            pairs = (planes.toarray()[:, :, None] * states[:, None]).reshape(len(states), -1)
-            mixings = sparse.kron(sparse.csr_array(pairs), unit, "csr")
-            mismatch = LEAST_MISMATCH * (mixings.T @ weights @ mixings)
-            mismatch += sparse.csr_array(regulariser.mixing_hessian(fields))
-            floor = 1e-6 * mismatch.diagonal().mean() + 1e-12
-            matrix = sparse.block_diag(
-                [matrix, mismatch + floor * sparse.eye_array(mixings.shape[1])]
-            )
-            seeming = sparse.hstack([seeming, mixings])
-        matrix += seeming.T @ weights @ seeming
-        if (groups := sightings.groups) is not None:
-            members = sparse.eye_array(groups.max() + 1, format="csr")[groups].T
-            totals = (members @ blocks.reshape(len(blocks), -1)).reshape(-1, count, count)
-            pulls = sparse.kron(members, unit) @ weights @ seeming
-            inverses = block_diagonal(np.linalg.pinv(totals, 1e-9, hermitian=True))
-            matrix -= ABSORBED_SHARE * (pulls.T @ inverses @ pulls)
+        self._fields = None if sightings.planes is None else fields
+        matrix = _joint_matrix(sightings, surrogates, fields, regulariser, prior)
         self._solver = splu(
             sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
         )
@@ -206,6 +181,45 @@ class ForSurrogates:
         if self._fields is not None:
             d_fields += mixed(change[free:].reshape(-1, count, count), self._fields)
         return (self._basis @ change[:free]).reshape(-1, count)
+
+
+def _joint_matrix(
+    sightings: Sightings,
+    surrogates: np.ndarray,
+    fields: np.ndarray,
+    regulariser: Regulariser,
+    prior: SurrogatePrior,
+) -> sparse.sparray:
+    """Over the changes of the surrogates that the prior allows, and then each plane's mixing."""
+    (moments, count), planes = surrogates.shape, sightings.planes
+    shares = 1 / np.bincount(sightings.moments, minlength=moments)[sightings.moments]
+    penalties = regulariser.surrogate_blocks()[sightings.moments] * shares[:, None, None]
+    blocks, unit = sightings.blocks + penalties, sparse.eye_array(count)
+    weights = block_diagonal(blocks)
+
+    # Gives, from the unknowns, the change of state that each sighting would seem to have.
+    own = sparse.eye_array(moments, format="csr")[sightings.moments]
+    seeming, matrix = (
+        sparse.kron(own, unit) @ prior.basis,
+        prior.basis.T @ prior.matrix @ prior.basis,
+    )
+    if planes is not None:
+        states = surrogates[sightings.moments]
+        pairs = (planes.toarray()[:, :, None] * states[:, None]).reshape(len(states), -1)
+        mixings = sparse.kron(sparse.csr_array(pairs), unit, "csr")
+        mismatch = LEAST_MISMATCH * (mixings.T @ weights @ mixings)
+        mismatch += sparse.csr_array(regulariser.mixing_hessian(fields))
+        floor = 1e-6 * mismatch.diagonal().mean() + 1e-12
+        matrix = sparse.block_diag([matrix, mismatch + floor * sparse.eye_array(mixings.shape[1])])
+        seeming = sparse.hstack([seeming, mixings])
+    matrix += seeming.T @ weights @ seeming
+    if (groups := sightings.groups) is not None:
+        members = sparse.eye_array(groups.max() + 1, format="csr")[groups].T
+        totals = (members @ blocks.reshape(len(blocks), -1)).reshape(-1, count, count)
+        pulls = sparse.kron(members, unit) @ weights @ seeming
+        inverses = block_diagonal(np.linalg.pinv(totals, 1e-9, hermitian=True))
+        matrix -= ABSORBED_SHARE * (pulls.T @ inverses @ pulls)
+    return matrix
 
 
 def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:

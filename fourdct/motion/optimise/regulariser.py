@@ -36,7 +36,7 @@ class RegulariserSettings:
     z_slope_by_axis: Triple = (1.0, 1.0, 1.0)
     """Factors on that, for displacements along x, y and z."""
     on_surrogates: bool = True
-    """Otherwise only the fields feel the penalty, and it cannot shrink a breath that no slice shows."""
+    """Otherwise only the fields feel it, and it cannot shrink a breath that no slice shows."""
     about_mean: bool = True
     """Only changes about each couch position's mean count, as the reference absorbs the mean."""
 
@@ -109,7 +109,7 @@ class Regulariser:
         local = local[:, None]
         self._along_z = local, local if (by_axis == 1).all() else local * by_channel
         self.stiffness, self.in_plane = local[:, 0], 2 / hx**2 + 2 / hy**2
-        """(z, y, x): the local weight; and the Hessian's diagonal within a plane, for a unit of it."""
+        """(z, y, x): the local weight. And the Hessian's in-plane diagonal, for a unit of that."""
         self._products = [np.einsum("wi,wj->wij", matrix, matrix) for matrix in (third, first)]
         bands = [
             [np.pad(products.diagonal(band, 1, 2), ((0, 0), (0, band))) for band in range(4)]
@@ -144,7 +144,7 @@ class Regulariser:
 
     def mixing_hessian(self, coefficients: np.ndarray) -> np.ndarray:
         """Roughly the cost of mixing each plane's fields by a matrix of its own, beyond what a like
-        change of the surrogates would cost. It is a square matrix over (z, surrogate, surrogate)."""
+        change of the surrogates would cost. It is square, over (z, surrogate, surrogate)."""
         nz, count, _ = self.covariance.shape
         flat, plain = (nz, count, -1), np.diag(self.field_weights.mean(axis=1))
         weighted = self.stiffness[:, None] * coefficients

@@ -86,7 +86,7 @@ def _centres(first: np.ndarray, runs: np.ndarray, period: int) -> np.ndarray:
 class _Beam:
     """The `noise` (z, phase) of a scan whose time runs up z, as a beam's weights explain it.
 
-    The unknowns are the `window`'s taper and width, then the slice index at which each breath began.
+    The unknowns are the `window`'s flat share and width, then the slice at which each breath began.
     A phase lies a given one of the `fractions` of the way to the next breath.
     """
 
@@ -123,7 +123,9 @@ class _Beam:
 
     def _misses(self, unknowns: np.ndarray) -> np.ndarray:
         centres, window = self._parts(unknowns)
-        offsets = self._z[:, None] - centres[:, None]
+        # Only the five nearest breaths can have seen a slice.
+        first = (np.searchsorted(centres[:, 0], self._z) - 3).clip(0, max(len(centres) - 5, 0))
+        offsets = self._z[:, None] - centres[first + np.arange(min(5, len(centres)))[:, None]]
         weights = beam_weights(offsets, window)
         # In a gap, the weights of linear interpolation between the slices at its edges.
         beyond = (np.abs(offsets) - window[1]).clip(0) + 0.5

@@ -84,6 +84,8 @@ def _slab_starts(
         return None, "the tags say helical"
     if not len(edges):
         return starts(edges), "there is one slice position"
+    if isinstance(scan, SliceScan) and scan.slab_starts is not None:
+        return scan.slab_starts, "from the files' numbering"
     if times is not None:
         # The slices of a frame may be stamped a little apart, but by far less than frames are.
         interval = np.median(np.ptp(times[:, :2], axis=1))

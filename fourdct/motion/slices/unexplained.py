@@ -29,7 +29,8 @@ class Patch:
 class Unexplained:
     """The patches of each phase, from the `residuals` (slice, y, x) that the model leaves.
 
-    `moments` (z, phase) are the slices'. The `outliers` (moment) fit badly as a whole, and so show artifacts rather than things.
+    `moments` (z, phase) are the slices'. The `outliers` (moment) fit badly as a whole, and so
+    show artifacts rather than things.
     """
 
     def __init__(
