@@ -11,7 +11,7 @@ from fourdct import Grid, Image, fit_motion_model, itv, mc_recon, read, simulate
 from fourdct.data import SortedHelical
 from fourdct.metrics.masks import ball_mask
 from fourdct.motion.breath import BreathSettings, representative_breath
-from fourdct.motion.slices.runs import find_runs
+from fourdct.motion.slices.seams import find_runs
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.stack import stack_of
 
@@ -125,7 +125,7 @@ def helical():
 
 def runs_of(scan):
     stack = stack_of(scan)
-    return find_runs(stack, find_timeline(scan, stack, quick.SLICES.slabs), quick.SLICES.runs)
+    return find_runs(stack, find_timeline(scan, stack, quick.SLICES.slabs), quick.SLICES.runs, "")
 
 
 @pytest.mark.parametrize("way", [1, -1])

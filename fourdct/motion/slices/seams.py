@@ -194,7 +194,7 @@ def _steps(stack: Stack) -> np.ndarray:
     swelling = np.diff(areas, axis=0)
     swelling -= np.median(swelling, axis=1, keepdims=True)
     swelling = np.abs(swelling - ndimage.median_filter(swelling, (5, 1)))
-    return sum(np.log1p(clue / (2 * np.median(clue) + 1e-6)) for clue in (apart, swelling))
+    return np.log1p([clue / (2 * np.median(clue) + 1e-6) for clue in (apart, swelling)]).sum(axis=0)
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:
