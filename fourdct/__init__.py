@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from fourdct.binning.sorting import sort_projections
     from fourdct.data import (
         Binning,
+        Check,
         Field,
         Grid,
         Image,
@@ -32,9 +33,10 @@ if TYPE_CHECKING:
     from fourdct.io.writing import write_field
     from fourdct.metrics.score import artifact_score
     from fourdct.motion.cone_beam.mc_fdk import mc_fdk
-    from fourdct.motion.methods import fit_motion_model, mc_recon
+    from fourdct.motion.methods import check_motion, fit_motion_model, mc_recon
     from fourdct.motion.registration.fit import register_2d3d
     from fourdct.motion.track import track
+    from fourdct.motion.uncertainty import uncertainty_map
     from fourdct.planning.combine import combine_phases
     from fourdct.planning.field import displacement_field
     from fourdct.planning.itv import itv, propagate
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Binning",
+    "Check",
     "DataError",
     "Field",
     "Grid",
@@ -63,6 +66,7 @@ __all__ = [
     "Target",
     "artifact_score",
     "bin_reference",
+    "check_motion",
     "combine_phases",
     "displacement_field",
     "fit_motion_model",
@@ -81,6 +85,7 @@ __all__ = [
     "sort_projections",
     "summarise",
     "track",
+    "uncertainty_map",
     "write",
     "write_field",
     "write_structures",
@@ -90,7 +95,7 @@ _HOMES = (
     "recon.fan_beam.fbp", "recon.cone_beam.fdk", "binning.sorting", "binning.reference_binning",
     "motion.methods", "motion.cone_beam.mc_fdk", "motion.registration.fit", "motion.track",
     "simulate", "planning.combine", "planning.field", "planning.itv", "io.dicom.study",
-    "io.dicom.structure_set", "io.dicom.structure_export",
+    "io.dicom.structure_set", "io.dicom.structure_export", "motion.uncertainty",
 )  # fmt: skip
 
 

@@ -194,6 +194,8 @@ def _motion(motion: Motion) -> Facts:
         "worst_misfit_hu": float(motion.residuals.max()),
         **(_registration(motion.registration) if motion.registration else {}),
         "unexplained": unexplained_parts(motion),
+        "verdict": motion.check and motion.check.verdict,
+        "findings": [str(finding) for finding in motion.check.findings] if motion.check else [],
     }
 
 

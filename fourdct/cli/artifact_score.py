@@ -33,7 +33,7 @@ def _format(output: str | None, chosen: str | None) -> str:
     return ending if ending in FORMATS else chosen or "json"
 
 
-def _drawn(structure: str, roi: str | None, grid: "Grid") -> "Image":
+def drawn_mask(structure: str, roi: str | None, grid: "Grid") -> "Image":
     from fourdct.io.dicom.structure_set import holds_structure_set, read_structure
     from fourdct.planning.signed_distance import as_mask
 
@@ -142,7 +142,7 @@ def command(
         scored,
         region=region if mask is None else read_image(mask, "mask"),
         truth=None if against is None else read_image(against, "against"),
-        tumour=tumour if structure is None else _drawn(structure, roi, scored.grid),
+        tumour=tumour if structure is None else drawn_mask(structure, roi, scored.grid),
         foreground=drawn or foreground,
         water=water,
         travel=travel,

@@ -110,7 +110,10 @@ def command_line() -> str:
 
 
 def with_this_run(result: Result) -> Result:
-    history = (*result.source.history, command_line())
+    earlier, line = result.source.history, command_line()
+    if earlier and earlier[-1].startswith("# "):
+        earlier, line = earlier[:-1], f"{line}, {earlier[-1].removeprefix('# ')}"
+    history = (*earlier, line)
     return replace(result, source=replace(result.source, history=history))
 
 

@@ -16,9 +16,9 @@ import click
 from fourdct import __version__
 
 COMMANDS = (
-    "fit-motion-model", "register-2d3d", "mc-recon", "track", "sort-projections", "bin-reference",
-    "recon-fbp", "recon-fdk", "artifact-score", "report", "itv", "field", "info", "convert",
-    "simulate",
+    "fit-motion-model", "register-2d3d", "mc-recon", "check", "track", "sort-projections",
+    "bin-reference", "recon-fbp", "recon-fdk", "artifact-score", "report", "itv", "field", "info",
+    "convert", "simulate",
 )  # fmt: skip
 ONE_A_RUN = ("roi", "structure", "mask")
 """To drop one of these would leave part of the patient out. Other options may be overridden."""

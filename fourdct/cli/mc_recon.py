@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     help="One volume: the breath's mean, the end of the deepest or shallowest inhalation, or the "
     "state that RTK's fields or a registration start from.",
 )
+@click.option("--uncertainty", is_flag=True, help="Give each voxel's uncertainty in mm instead.")
 @click.option("--scan", metavar="SCAN", help="Where the scan is, if it has moved; or a cone beam.")
 @click.option("--reference", metavar="VOLUME", help="Where register-2d3d's is, if it has moved.")
 @grid_options
@@ -59,6 +60,7 @@ def command(
     output: str | None,
     at: str | None,
     state: str | None,
+    uncertainty: bool,
     scan: str | None,
     reference: str | None,
     like: str | None,
@@ -95,6 +97,7 @@ def command(
     from fourdct.io.tables.moments import read_moments
     from fourdct.motion.cone_beam.mc_fdk import mc_fdk
     from fourdct.motion.methods import default_grid, mc_recon
+    from fourdct.motion.uncertainty import uncertainty_map
 
     inputs = [source, at, scan, reference, like, signal.path, phases]
     if at and state:
@@ -107,6 +110,14 @@ def command(
         log_notes(motion.source)
     registration = motion.registration if isinstance(motion, Motion) else None
     check_target(output, motion.linked_paths if isinstance(motion, Motion) else (), Image)
+    if uncertainty:
+        unused = ["scan", "reference", "isocentre", "phases", "signal", *filtering]
+        refuse_given(unused, "is for an image, and --uncertainty gives a map")
+        if isinstance(motion, Field):
+            raise DataError(f"{motion.source.name}: is a field, which has no uncertainty")
+        grid = chosen_grid(motion.image_grid, like, size, spacing)
+        save(uncertainty_map(motion, at=moments, state=state, grid=grid), output)
+        return
     scanned = _scan_for(motion, scan, settings)
     has_views = isinstance(scanned, ProjectionScan)
     if reference is not None and (registration is None or has_views):

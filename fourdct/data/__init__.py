@@ -11,6 +11,7 @@ from fourdct.data.acquisition import (
     Ungated,
 )
 from fourdct.data.binning import Binning, Candidates, ReferenceCycle, ViewRecord
+from fourdct.data.check import Check
 from fourdct.data.deformation import Breaths, Deformation
 from fourdct.data.field import Field
 from fourdct.data.grid import Grid
@@ -32,6 +33,7 @@ __all__ = [
     "Binning",
     "Breaths",
     "Candidates",
+    "Check",
     "ConeBeamViews",
     "Deformation",
     "Direction",

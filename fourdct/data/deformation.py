@@ -1,5 +1,6 @@
 """The two parts of a motion model: its displacements, and the breaths that it found."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,13 @@ class Deformation:
         shapes = (count, 3, *points.shape), (count, points.size[2])
         if (self.fields.shape, self.density.shape) != shapes or min(points.size) < 4:
             raise ValueError(f"the splines do not suit {count} surrogates on {points}")
+
+    @property
+    def fingerprint(self) -> int:
+        """A checksum that survives a file."""
+        points = self.control_grid
+        parts = self.surrogates, self.fields, self.density, points.origin, points.spacing
+        return zlib.crc32(b"".join(np.asarray(part, "<f4").tobytes() for part in parts))
 
     # The names of release 0.1.0, which NPZ files also use.
     courses = property(lambda self: self.surrogates)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fourdct.data.acquisition import Acquisition, Direction, Registered, Ungated
+from fourdct.data.check import Check
 from fourdct.data.deformation import Breaths, Deformation
 from fourdct.data.flat_motion import FlatAttributes, accepting_flat_arguments
 from fourdct.data.grid import Grid
@@ -43,6 +44,8 @@ class Motion(FlatAttributes):
     source: Source = field(default_factory=Source)
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The estimator's tuned values, as plain data. Files before version 4 have none."""
+    check: Check | None = None
+    """What its scan said of it when it was fitted. It is dropped if the deformation changes."""
 
     def __post_init__(self) -> None:
         moments, count = self.deformation.surrogates.shape
@@ -54,6 +57,10 @@ class Motion(FlatAttributes):
         shapes = self.timeline.count, self.timeline.slice_count, self.residuals.shape
         if shapes != (moments, self.grid.size[2], (max(moments, 1),)):
             raise ValueError("its surrogates, moments and slices do not belong together")
+        if (check := self.check) and check.fingerprint != self.deformation.fingerprint:
+            object.__setattr__(self, "check", None)
+        elif check and check.spread and check.spread.departures.shape != (moments, count):
+            raise ValueError("its uncertainty does not suit its surrogates")
 
     @property
     def direction(self) -> Direction:

@@ -35,6 +35,8 @@ class Paths:
     """(point, moment, xyz) in mm."""
     doubtful: np.ndarray
     """(point, moment): where the motion does not explain the slices, is not known, or folds."""
+    uncertainty: np.ndarray | None = None
+    """(point, moment): the radius in mm that should hold the true place nine times in ten."""
 
     @property
     def travel(self) -> np.ndarray:

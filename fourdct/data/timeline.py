@@ -75,6 +75,11 @@ class Timeline:
         return self.moment_ranges[:, 0]
 
     @property
+    def first_moments_by_slice(self) -> np.ndarray:
+        """(slice index): that of its couch position."""
+        return self.first_moments.repeat(np.diff(self.slice_ranges).ravel())
+
+    @property
     def frame_counts(self) -> np.ndarray:
         """(couch position): how many moments it has."""
         return np.diff(self.moment_ranges).ravel()

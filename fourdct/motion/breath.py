@@ -41,7 +41,7 @@ def representative_breath(
     breath starts at end-inhale.
     """
     if timeline.phases is None:
-        phases = _phases_from_amplitude(amplitude, timeline)
+        phases = phases_from_amplitude(amplitude, timeline)
         harmonics = max(len(amplitude) // settings.moments_per_harmonic, 1)
     else:
         phases, harmonics = timeline.phases / 100, len(np.unique(timeline.phases)) // 2
@@ -104,7 +104,7 @@ def fourier_basis(phases: np.ndarray, harmonics: int) -> np.ndarray:
     return np.cos(2 * np.pi * phases[:, None] * orders + np.pi / 2 * (orders < 0))
 
 
-def _phases_from_amplitude(amplitude: np.ndarray, timeline: Timeline) -> np.ndarray:
+def phases_from_amplitude(amplitude: np.ndarray, timeline: Timeline) -> np.ndarray:
     """Each moment's fraction of a breath, from any start.
 
     The angle in the plane of amplitude and rate puts the frames in order round the cycle. Frames

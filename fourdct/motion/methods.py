@@ -4,9 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from fourdct.breathing.align import check_offset
 from fourdct.data import (
     Acquisition,
+    Check,
     ConeBeamViews,
     Grid,
     Image,
@@ -22,7 +25,12 @@ from fourdct.data import (
     SpiralFrames,
     Ungated,
 )
+from fourdct.data.boxes import box_of, in_box, widened
+from fourdct.data.grid import Triple
 from fourdct.errors import DataError, OptionError
+from fourdct.metrics.masks import mask_places
+from fourdct.motion.checks.run import is_of_slices, run_checks
+from fourdct.motion.checks.target import AROUND_MM, with_target
 from fourdct.motion.cone_beam.fit import fit_cone_beam, is_cone_beam
 from fourdct.motion.cone_beam.reconstruct import reconstruct_cone_beam
 from fourdct.motion.cone_beam.settings import ConeBeamSettings
@@ -40,6 +48,8 @@ from fourdct.motion.stack import is_linked
 from fourdct.motion.ungated.fit import fit_ungated, is_ungated
 from fourdct.motion.ungated.reconstruct import reconstruct_ungated, whole_field
 from fourdct.motion.ungated.settings import UngatedSettings
+from fourdct.motion.verdict import announce_check, history_of, warn_if_failed
+from fourdct.progress import quietly
 
 METHOD_NAMES = ("driven", "free", "optimised", "groupwise", "conjugate")
 
@@ -121,7 +131,47 @@ def fit_motion_model(
             f"--reference is for a cone-beam scan, which {name} is not; see register-2d3d"
         )
     assert estimator.fit is not None
-    return estimator.fit(scan, request, checked_settings(settings, estimator.settings, name))
+    motion = estimator.fit(scan, request, checked_settings(settings, estimator.settings, name))
+    announce_check(check := run_checks(motion, scan), name)
+    return replace(motion, check=check)
+
+
+def check_motion(motion: Motion, scan: Scan, target: Triple | Image | None = None) -> Check:
+    """Checks a motion afresh against the scan that it was fitted to.
+
+    `target` is a point in mm near a tumour or a phantom's ball, or a mask of it in any phase.
+    """
+    _check_linked(motion, scan)
+    check = run_checks(motion, scan)
+    if target is not None:
+        places = mask_places(target) if isinstance(target, Image) else np.array([target], float)
+        if not in_box(places.mean(axis=0), motion.reference_grid.box):
+            raise DataError(
+                f"{motion.source.name}: the target lies outside {motion.reference_grid}"
+            )
+        has_breath = is_of_slices(motion) and motion.representative_breath is not None
+        if isinstance(scan, ProjectionScan) or not has_breath:
+            check = replace(check, not_checked=(*check.not_checked, "the target"))
+        else:
+            grid = motion.grid.part(motion.grid.within(widened(box_of(places.T), AROUND_MM)))
+            with quietly():
+                result = mc_recon(replace(motion, check=check), scan, grid=grid)
+            check = with_target(check, motion, scan, result, target)
+    announce_check(check, motion.source.name)
+    return check
+
+
+def _check_linked(motion: Motion, scan: Scan) -> None:
+    takes_views = ESTIMATORS[type(motion.acquisition)].takes_views
+    if isinstance(scan, ProjectionScan):
+        same = takes_views and motion.scan.matches(scan)
+    else:
+        same = not takes_views and is_linked(motion.scan, scan, motion.grid)
+    if not same:
+        raise DataError(
+            f"{scan.source.name}: is not the scan that {motion.source.name} was fitted to, or has "
+            "changed since; point --scan at that scan, or fit again"
+        )
 
 
 def mc_recon(
@@ -151,23 +201,21 @@ def mc_recon(
     `settings` replaces those that the motion was fitted with.
     """
     name, estimator = scan.source.name, ESTIMATORS[type(motion.acquisition)]
-    if isinstance(scan, ProjectionScan):
-        same = estimator.takes_views and motion.scan.matches(scan)
-    elif filtering:
+    if filtering and not isinstance(scan, ProjectionScan):
         raise OptionError(f"{', '.join(filtering)} can only apply to views; {name} has slices")
-    else:
-        same = not estimator.takes_views and is_linked(motion.scan, scan, motion.grid)
-    if not same:
-        raise DataError(
-            f"{name}: is not the scan that {motion.source.name} was fitted to, or has "
-            "changed since; point --scan at that scan, or fit again"
-        )
+    _check_linked(motion, scan)
     if reference is not None and motion.registration is None:
         raise OptionError(f"{motion.source.name} is not a registration, so it has no reference")
     if settings is not None:
         record = as_recorded(checked_settings(settings, estimator.settings, name))
         motion = replace(motion, settings=record)
-    source = Source(name, history=motion.source.history, dicom=scan.source.dicom)
+    if motion.check is None and motion.settings and is_of_slices(motion):
+        # It was changed after its fit. One of release 0.1.0, without settings, stays as it was.
+        announce_check(check := run_checks(motion, scan), motion.source.name)
+        motion = replace(motion, check=check)
+    else:
+        warn_if_failed(motion)
+    source = Source(name, history=history_of(motion), dicom=scan.source.dicom)
     grid = grid or estimator.default_grid(motion, scan)
     request = ReconRequest(at, state, grid, reference, filtering, source)
     return estimator.reconstruct(motion, scan, request)

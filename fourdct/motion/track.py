@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fourdct.data import Direction, Image, Moments, Motion, Paths, Points, Ungated
-from fourdct.data.boxes import describe_box, in_box
+from fourdct.data.boxes import box_of, describe_box, in_box
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import mask_places, spread_evenly
 from fourdct.motion.inverse import inverse_at
 from fourdct.motion.spline import displacement_at
 from fourdct.motion.states import States, StateSpace, doubtful
+from fourdct.motion.uncertainty import uncertainty
+from fourdct.motion.verdict import warn_of_findings
 from fourdct.progress import log
 
 MOST_SAMPLES = 200
@@ -60,7 +62,11 @@ def track(
             "moment, is not known there, or folds",
             *(motion.source.name, doubts.sum(), doubts.size),
         )
-    return Paths(points.labels, states.names, states.times, paths, doubts)
+    reach = box_of((places - places.mean(axis=0)).T) if isinstance(what, Image) else 0
+    boxes = zip(points.labels, paths, strict=True)
+    warn_of_findings(motion, {f"point {label!r}": box_of(path.T) + reach for label, path in boxes})
+    radii = uncertainty(motion, points.places, states)
+    return Paths(points.labels, states.names, states.times, paths, doubts, radii)
 
 
 def _states(motion: Motion, at: Moments | None, breath: bool) -> States:

@@ -10,6 +10,7 @@ from fourdct.memory import check_grid_fits
 from fourdct.motion.inverse import Inverse, jacobian
 from fourdct.motion.spline import displacement
 from fourdct.motion.states import checked_breaths
+from fourdct.motion.verdict import warn_of_findings
 from fourdct.planning.state_names import state_named
 from fourdct.progress import log
 from fourdct.threads import in_threads
@@ -56,6 +57,7 @@ def displacement_field(motion: Motion, fixed: str, moving: str, grid: Grid | Non
     source = Source(name, history=motion.source.history)
     field = Field(vectors, grid, start.name, end.name, determinants, folded, known, source)
     _announce(field, region)
+    warn_of_findings(motion, {"the field": grid.box}, notes=False)
     return field
 
 

@@ -12,6 +12,7 @@ from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError
 from fourdct.memory import check_grid_fits
 from fourdct.motion.states import checked_breaths, choose_states
+from fourdct.motion.verdict import warn_of_findings
 from fourdct.planning.contours import traced
 from fourdct.planning.propagator import Propagated, Propagator, drawn_state
 from fourdct.planning.state_names import PHASE, state_named
@@ -142,6 +143,8 @@ class _TargetBuilder:
     def finished(self) -> Target:
         for doubt, labels in self.doubts.items():
             log.warning("%s: %r %s (%s)", self.source.name, self.title, doubt, ", ".join(labels))
+        reached = box_of(self.grid.places(self.voxels.max(axis=0) > 0).T)
+        warn_of_findings(self.motion, {repr(self.title): reached})
         phases = tuple(float(found[1]) for n in self.labels if (found := PHASE.fullmatch(n)))
         by_phase = len(phases) == len(self.labels) and (np.diff(phases) > 0).all()
         mask = Image(self.voxels, self.grid, units=MASK_UNITS, source=self.source)

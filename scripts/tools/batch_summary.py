@@ -31,6 +31,7 @@ COLUMNS = {
     "explained": "Explained",
     "median_misfit_hu": "Residual (HU)",
     "unexplained_slabs": "Slabs not explained",
+    "verdict": "Verdict",
     "messages": "Messages",
 }
 KILLED = 128
@@ -86,6 +87,7 @@ def _figures(step: str, facts: dict[str, Any]) -> Row:
             "explained": round(facts["explained"], 3),
             "median_misfit_hu": round(facts["median_misfit_hu"], 1),
             "unexplained_slabs": len(facts["unexplained"]),
+            "verdict": facts.get("verdict"),
         }
     if "summary" not in facts:
         return {}
@@ -148,7 +150,8 @@ def main(patients: Path, results: Path) -> int:
     tally = Counter(row["status"] for row in rows)
     words = {"check": "done with warnings"}
     counts = ", ".join(f"{count} {words.get(status, status)}" for status, count in tally.items())
-    header = [*COLUMNS, "report"]
+    # Programs may count on the columns of release 0.1.0, so a newer one comes last.
+    header = [*(column for column in COLUMNS if column != "verdict"), "report", "verdict"]
     results.mkdir(parents=True, exist_ok=True)
     table = format_csv(header, ([row.get(column) for column in header] for row in rows))
     write_text(table, results / "summary.csv")

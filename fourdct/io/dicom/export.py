@@ -13,6 +13,7 @@ from pydicom.uid import CTImageStorage, generate_uid
 
 from fourdct import __version__
 from fourdct.data import Grid, Image, SliceScan, Source
+from fourdct.data.check import VERDICT_NOTE, verdict_in
 from fourdct.data.source import ASSUMED
 from fourdct.errors import DataError
 from fourdct.io import atomic
@@ -203,17 +204,21 @@ def _write_image(image: Image, root: Path) -> None:
     maker = _maker(image.source, is_combined)
     names = ascii((maker, image.names, image.grid)).encode()
     first_number = first_series_number([names, np.ascontiguousarray(image.voxels)])
+    verdict = verdict_in(image.source.history)
+    warning = f"{VERDICT_NOTE}{verdict}" if verdict in ("review", "fail") else ""
+    derivation = str(EVERY_SLICE["DerivationDescription"])
+    derivation += f" Its {VERDICT_NOTE}{verdict}." if verdict else ""
     for index, name in enumerate(progress(image.names, "DICOM")):
         phase = image.phases[index] if image.phases else None
         label = image.labels[index] if image.labels else None
         title = f"Gated, {phase:.1f}%" if phase is not None and not label else name
         tags = {
             "SeriesNumber": first_number + index,
-            "SeriesDescription": series_description(maker, title),
+            "SeriesDescription": series_description(maker, warning, title),
+            "DerivationDescription": derivation,
         }
         if is_combined:
-            how = DERIVED_SERIES[name]
-            tags["DerivationDescription"] = f"{how}. {EVERY_SLICE['DerivationDescription']}"
+            tags["DerivationDescription"] = f"{DERIVED_SERIES[name]}. {derivation}"
         if image.tags.helical is not None:
             tags["ScanOptions"] = "HELICAL MODE" if image.tags.helical else "AXIAL MODE"
         slices = (

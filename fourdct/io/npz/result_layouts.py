@@ -27,6 +27,7 @@ from fourdct.data import (
 )
 from fourdct.data.acquisition import ACQUISITIONS
 from fourdct.data.flat_motion import flattened, from_flat
+from fourdct.io.npz.check_layout import decode_check, encode_check
 from fourdct.io.npz.scan_layouts import STANDING_ALONE
 from fourdct.io.npz.stored_values import (
     Fields,
@@ -187,6 +188,7 @@ def _encode_motion(motion: Motion, folder: Path | None) -> Fields:
         "settings": dict(motion.settings),
         "grid": asdict(motion.grid),
         **_encode_link(motion.scan, folder),
+        **encode_check(motion.check),
         **(_encode_registration(motion.registration, folder) if motion.registration else {}),
     }
 
@@ -251,7 +253,7 @@ def _decode_motion(fields: Fields, source: Source) -> Motion:
         kind=_decode_acquisition(fields) if stated else None,
         details=_decode_runs(fields, timeline) if "runs" in fields else {},
     )
-    return Motion(**arguments)
+    return Motion(**arguments, check=decode_check(fields))
 
 
 NAMING_A_SCAN: dict[type, Kind] = {

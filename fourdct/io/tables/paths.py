@@ -33,11 +33,14 @@ def read_points(path: Path | bytes) -> Points:
 def paths_csv(paths: Paths) -> str:
     """Gives a row for each point at each moment, with the point's peak-to-peak amplitude."""
     header = ["point", "moment", "time", *"xyz", *(f"travel_{axis}" for axis in "xyz"), "doubtful"]
+    header.append("uncertainty_mm")
+    unknown = np.full(paths.doubtful.shape, None)
+    radii = (unknown if paths.uncertainty is None else paths.uncertainty.round(2)).tolist()
     times = [None] * len(paths.moments) if paths.times is None else paths.times.round(4).tolist()
     # Adding zero turns -0.0 into 0.0.
     places, travel = (paths.places.round(3) + 0).tolist(), paths.travel.round(3).tolist()
     rows = (
-        [point, moment, times[j], *places[i][j], *travel[i], int(paths.doubtful[i, j])]
+        [point, moment, times[j], *places[i][j], *travel[i], int(paths.doubtful[i, j]), radii[i][j]]
         for i, point in enumerate(paths.points)
         for j, moment in enumerate(paths.moments)
     )

@@ -1,10 +1,11 @@
-"""Measures of a result's quality, as text: an image's scores and a registration's residuals."""
+"""Measures of a result's quality, as text: scores, checks and a registration's residuals."""
 
 import json
+from dataclasses import asdict
 
 import numpy as np
 
-from fourdct.data import Motion
+from fourdct.data import Check, Motion, Source
 from fourdct.data.scores import STATISTICS, Scores, VolumeScore
 from fourdct.io.tables.csv_output import format_csv
 
@@ -19,6 +20,20 @@ def scores_json(scores: Scores) -> str:
             for measure in scores.measures
         },
         "volumes": [_volume(volume) for volume in scores.volumes],
+    }
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def check_json(check: Check, motion: Source) -> str:
+    document = {
+        "motion": motion.name,
+        "verdict": check.verdict,
+        "advice": check.advice,
+        "findings": [asdict(finding) for finding in check.findings],
+        "not_checked": check.not_checked,
+        "accuracy": check.accuracy and asdict(check.accuracy),
+        "target": [asdict(row) for row in check.target] or None,
+        "history": motion.history,
     }
     return json.dumps(document, indent=2, allow_nan=False) + "\n"
 

@@ -32,6 +32,7 @@ from fourdct.motion.cone_beam.isocentre import find_isocentre
 from fourdct.motion.cone_beam.models import FieldModel, Model, SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, moving_fdk, render_states
 from fourdct.motion.cone_beam.view_states import diaphragm_mode, states_from_trace, view_state_space
+from fourdct.motion.verdict import warn_if_failed
 from fourdct.motion.warp import Reference
 from fourdct.progress import log
 from fourdct.recon.cone_beam.fdk import filtered_views, warn_of_gap
@@ -90,6 +91,8 @@ def mc_fdk(
     reference = moving_fdk(views, scan, model, states, wanted.values, grid)
     _check_sharper(reference, views, motion.source.name, name)
     voxels = render_states(reference, model, wanted.values, grid, spans)
+    if isinstance(motion, Motion):
+        warn_if_failed(motion)
     history = (*motion.source.history, *scan.source.history)
     source = Source(name, history=history, dicom=scan.source.dicom)
     tags = SliceTags(views.filter.thickness or None)

@@ -48,7 +48,7 @@ def reconstruct_frames(
         # A motion from before version 4 keeps the image that it gave.
         reference = _reference(motion, stack, timeline, fitted_weights(motion))
         voxels = render(reference, motion.deformation, states.values, rendered)
-    elif isinstance(scan, Image) and _has_failed(motion, stack):
+    elif isinstance(scan, Image) and has_failed(motion, stack):
         log.warning(
             "%s: explains only %.0f%% of what changes in %s, so the result is the scanner's own "
             "images, with all their artifacts",
@@ -87,16 +87,15 @@ def _from_sorted(
         unexplained_moments(motion),
     )
     settings = recorded_settings(motion, "unexplained", UnexplainedSettings())
-    moments = timeline.first_moments.repeat(np.diff(timeline.slice_ranges).ravel())
-    moments = moments[:, None] + np.arange(stack.table.shape[1])
+    moments = timeline.first_moments_by_slice[:, None] + np.arange(stack.table.shape[1])
     # Most scans hold no such things, which coarse pixels tell sooner.
     for level in dict.fromkeys([stack.near(settings.smallest_mm / 3), stack]):
-        _, residuals = _modelled(motion, level, weights, fine=False)
+        _, residuals = modelled(motion, level, weights, fine=False)
         things = Unexplained(level, deformation, residuals, moments, outliers, settings)
         if not any(things.patches):
             break
     stack = things.cleaned if level is stack else stack
-    reference, residuals = _modelled(motion, stack, weights, fine=True)
+    reference, residuals = modelled(motion, stack, weights, fine=True)
     voxels = render(reference, deformation, states.values, grid)
     detail = Detail(stack, deformation, residuals, moments, weights, settings)
     for volume, state, phase in zip(
@@ -107,7 +106,7 @@ def _from_sorted(
     return voxels
 
 
-def _modelled(
+def modelled(
     motion: Motion, stack: Stack, weights: np.ndarray, fine: bool
 ) -> tuple[Reference, np.ndarray]:
     """A sorted scan's reference, and the residuals (slice, y, x) that it leaves."""
@@ -123,7 +122,7 @@ def _modelled(
     return reference, slice_residuals(stack, timeline, deformation, reference)
 
 
-def _has_failed(motion: Motion, stack: Stack) -> bool:
+def has_failed(motion: Motion, stack: Stack) -> bool:
     """Whether a sorted scan shows more than noise, and its motion explains little of that."""
     if motion.timeline.phases is None or motion.explained >= POOR_FIT:
         return False

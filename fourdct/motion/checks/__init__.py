@@ -1,0 +1,1 @@
+"""Checks of a motion against its own scan. docs/check.md gives the methods."""

@@ -1,0 +1,62 @@
+"""What no patient could look like or do: steps, folds, and tissue from beyond the scan."""
+
+import numpy as np
+from scipy import ndimage
+
+from fourdct.data import Grid, Motion, Ungated
+from fourdct.data.check import Finding
+from fourdct.metrics.slab_boundary import find_artifacts, slice_correlations
+from fourdct.motion.checks.held_out import HeldOut
+from fourdct.motion.checks.places import peaks, slab_box
+from fourdct.motion.inverse import jacobian
+from fourdct.motion.spline import displacement
+from fourdct.motion.states import choose_states
+
+LEAST_AREA_RATIO = 0.8
+"""Where the body's area changes more, it ends, as a phantom does."""
+MOST_STATES = 10
+
+
+def steps(held: HeldOut) -> list[Finding]:
+    areas, message = held.body.sum(axis=(1, 2)), "a step between two slices stays in the result"
+    return [
+        Finding.in_box("step", "review", slab_box(held.grid, z, z + 2), message)
+        for z in find_artifacts(held.middle, slice_correlations(held.middle))
+        if areas[z - 1 : z + 3].min() > LEAST_AREA_RATIO * areas[z - 1 : z + 3].max()
+    ]
+
+
+def folds(motion: Motion, grid: Grid, tissue: np.ndarray) -> list[Finding]:
+    """In the states of the result."""
+    if isinstance(motion.acquisition, Ungated):
+        values, phases = Ungated.states_around_passing(), None
+    else:
+        states = choose_states(motion)
+        values, phases = states.values[:: -(-len(states.values) // MOST_STATES)], states.phases
+    folded = tissue & np.array(
+        [jacobian(displacement(motion.deformation, state, grid), grid) <= 0 for state in values]
+    )
+    found, message = [], "the motion folds tissue over itself; do not map dose here"
+    for where, mask in peaks(ndimage.binary_dilation(folded.any(axis=0)).astype(int), 1, 0):
+        seen = (folded[:, *where] & mask).any(axis=(1, 2, 3))
+        which = tuple(np.array(phases)[seen].tolist()) if phases else ()
+        box = grid.part(where).box
+        found.append(Finding.in_box("folding", "review", box, message, phases=which))
+    return found
+
+
+def ends(held: HeldOut) -> list[Finding]:
+    """Where tissue crosses either end of the scan. Nearly every scan has some."""
+    grid, motion, found = held.grid, held.motion, []
+    for z, side in ((0, 0), (grid.size[2] - 1, 1)):
+        plane = grid.part(np.s_[z : z + 1, :, :])
+        shifts = [
+            displacement(motion.deformation, s, plane)[2] for s in choose_states(motion).values
+        ]
+        travel = np.ptp(shifts, axis=0) * held.body[z]
+        for where in ndimage.find_objects((travel > grid.spacing[2]).view(np.uint8)):
+            box = plane.part(where).box
+            box[2, 1 - side] = box[2, side] + (1 - 2 * side) * travel.max()
+            message = f"tissue moves up to {travel.max():.0f} mm through the end of the scan"
+            found.append(Finding.in_box("beyond the scan", "note", box, message))
+    return found
