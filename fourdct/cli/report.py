@@ -1,8 +1,9 @@
 """fourdct report"""
 
 import os
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -19,6 +20,9 @@ from fourdct.cli.image_options import MAIN, image_options, read_image, with_assu
 from fourdct.cli.places import Point
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.errors import OptionError
+
+if TYPE_CHECKING:
+    from fourdct.data import Image, Motion
 
 FORMS = {".html": "html", ".htm": "html", ".png": "png", ".gif": "gif"}
 
@@ -42,6 +46,22 @@ def _form(output: str | None) -> str:
     if (ending := os.path.splitext(output)[1].lower()) not in FORMS:
         raise OptionError(f"{output}: end the name in .html, .png or .gif")
     return FORMS[ending]
+
+
+def _result_and_scan(motion: "Motion") -> "list[Image]":
+    """The scan is left out unless it is of slices, and shows the same states as the result."""
+    from fourdct.data import ProjectionScan
+    from fourdct.io.linked import read_linked_reference, read_linked_scan
+    from fourdct.motion.methods import mc_recon
+    from fourdct.motion.phase_sorting import as_phases
+
+    scan = read_linked_scan(motion)
+    reference = read_linked_reference(motion) if motion.registration else None
+    result = mc_recon(motion, scan, reference=reference)
+    result = replace(result, source=replace(result.source, name=motion.source.name))
+    if isinstance(scan, ProjectionScan) or reference:
+        return [result]
+    return [result, as_phases(motion, scan)[0]]
 
 
 @click.command("report")
@@ -73,15 +93,17 @@ def command(
 ) -> None:
     """Make a page, a still or a film for judging an image by eye.
 
-    The page is one file that works offline. It plays coronal and sagittal views through the
-    phases, and has the artifact scores, the trace, the fit's residuals, the tumour's path and the
-    commands that made the image. The views pass through the tumour, which is given as for track.
+    The page is one file that works offline. It opens with the motion's verdict and findings, plays
+    three views through the phases, and has the artifact scores, the trace, the fit's residuals,
+    the tumour's path and the commands that made the image. The views pass through the tumour,
+    which is given as for track.
 
-    INPUT may also be a breathing trace. Its page shows each breath's period and depth, the drift
-    and the pauses.
+    INPUT may also be a motion, whose result is then made and shown beside its scan; or a breathing
+    trace, whose page shows each breath's period and depth, the drift and the pauses.
 
     \b
     Examples:
+      fourdct report motion.npz --point=-85,10,-30 -o report.html
       fourdct report clean/ --before 4dct/ -o report.html
       fourdct report clean/ --motion motion.npz --signal rpm.vxp --mask gtv.mha -o report.html
       fourdct report clean/ --before 4dct/ --point=-85,10,-30 -o film.gif
@@ -98,7 +120,7 @@ def command(
         raise OptionError("give --point or --mask, not both")
     check_target(output, inputs, str)
     reader = vars(signal.reader) if signal.path is None else {}
-    main = read_as(source, Image, Signal, options=options_for(MAIN), **reader)
+    main = read_as(source, Image, Signal, Motion, options=options_for(MAIN), **reader)
     if isinstance(main, Signal):
         unused = "before", "motion", "point", "mask", "phase", "window", "signal"
         refuse_given(unused, f"is for a report on an image, and {main.source.name} is a trace")
@@ -108,19 +130,21 @@ def command(
         with atomic.file(output) as stream:
             stream.write(make_trace_report(main, patient_name, command_line()))
         return
-    trace, fit = signal.read(), None if motion is None else read_as(motion, Motion)
+    if isinstance(main, Motion):
+        refuse_given(["motion"], f"is for a report on an image, and {main.source.name} is a motion")
+    trace = signal.read()
+    fit = main if isinstance(main, Motion) else None if motion is None else read_as(motion, Motion)
     if fit is not None:
         check_not_mirrored(fit)
     check_target(output, fit.linked_paths if fit else (), str)
     points = Points.numbered(point, "--point") if point else None
     tumour = points if mask is None else read_image(mask, "mask")
-    images = [
-        with_assumptions_said(main),
-        *([] if before is None else [read_image(before, "before")]),
-    ]
+    images = _result_and_scan(main) if isinstance(main, Motion) else [with_assumptions_said(main)]
+    if before is not None:
+        images[1:] = [read_image(before, "before")]
     report = make_report(
         images[0],
-        before=None if before is None else images[1],
+        before=images[1] if len(images) > 1 else None,
         motion=fit,
         signal=trace,
         signal_offset=signal.offset,

@@ -17,13 +17,13 @@ from fourdct.motion.states import States, choose_states
 from fourdct.motion.verdict import history_of
 
 FLOOR_MM = 0.1
-DRIFT = 0.2
+DRIFT = 0.15
 """Of the usual breath's RMS there. No slice shows a slow drift of the baseline."""
-IRREGULARITY, UNSEEN = 1.0, 2.8
+IRREGULARITY, UNSEEN = 1.5, 1.5
 """Of a moment's median departure from that breath: always, and if its slices show nothing."""
-DEPARTURE = 0.35
+DEPARTURE = 0.2
 """Of this moment's own."""
-MISMATCH = 8.0
+MISMATCH = 13.0
 """Of the shift that the slices still show there, which is only the visible part of an error."""
 MOST_MOMENTS = 97
 

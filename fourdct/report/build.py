@@ -10,6 +10,7 @@ from fourdct.breathing.align import check_offset
 from fourdct.data import Image, Motion, Signal
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log
+from fourdct.report.changes import measure
 from fourdct.report.charts import STYLE
 from fourdct.report.findings import Findings
 from fourdct.report.page import page, trace_page
@@ -68,9 +69,10 @@ def make_report(
         scene = set_scene(image, before, through, phase, window)
     history = dict.fromkeys(line for source in sources for line in source.history)
     commands = (*history, *([command] if command else []))
-    findings = Findings(
-        scene, motion, trace, paths, commands, tuple(dict.fromkeys(warnings)), redact
-    )
+    start = None if through is None else tumour if isinstance(tumour, Image) else tuple(through)
+    measured = measure(scene, start) if form == "html" else []
+    said = tuple(dict.fromkeys(warnings))
+    findings = Findings(scene, motion, trace, paths, commands, said, redact, measured)
     with matplotlib.style.context(["default", STYLE]):
         return FORMS[form](findings)
 
@@ -96,7 +98,7 @@ def _warnings() -> Iterator[list[str]]:
 
     def keep(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.WARNING:
-            messages.append(record.getMessage())
+            messages.append(record.getMessage().replace(":\n  ", ": ").replace("\n  ", "; "))
         return True
 
     log.addFilter(keep)

@@ -1,4 +1,4 @@
-"""The cuts (coronal and sagittal planes) that a page holds, within a limit on its size.
+"""The cuts (coronal, sagittal and axial planes) that a page holds, within a limit on its size.
 
 They are compressed without loss: JPEG's blocks would look like the slabs that are being judged.
 For the same reason, slices are never merged. Pixels within a slice may be.
@@ -6,11 +6,13 @@ For the same reason, slices are never merged. Pixels within a slice may be.
 
 import base64
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fourdct.data import Grid
+from fourdct.data.grid import Triple
 from fourdct.report.scene import VIEWS, Pane, Scene, View
 from fourdct.resampling import axis_weights
 
@@ -37,33 +39,35 @@ class Cutter:
 
     def __init__(self, scene: Scene, pane: Pane, view: View, pixel_mm: float) -> None:
         self.pane, self.view = pane, view
-        grid, axis, levels = pane.image.grid, view.across, grey_levels(scene)
-        low, high = np.clip(scene.box[axis], *grid.box[axis])
-        step = grid.spacing[axis] * max(round(pixel_mm / grid.spacing[axis]), 1)
-        low -= (low - grid.box[axis, 0]) % grid.spacing[axis]
-        count = max(int((high - low) / step + 1e-6), 1)
-        wanted = Grid((count,) * 3, (step,) * 3, (low + step / 2,) * 3)
-        self._weights = axis_weights(grid, wanted, axis).T.astype(np.float32)
+        grid, levels = pane.image.grid, grey_levels(scene)
+        self._weights, across = _merging(scene, grid, view.across, pixel_mm)
+        self._rows, upright = None, grid.box[2].tolist()
+        if view.upright != 2:
+            self._rows, upright = _merging(scene, grid, view.upright, pixel_mm)
         self._low, self._high = float(levels[0]), float(levels[-1])
         between = (levels[1:] + levels[:-1]) / 2
         self._nearest = np.searchsorted(between, np.linspace(self._low, self._high, LOOKUP + 1))
         self._packed: dict[int, str] = {}
         self.layout = {
-            "columns": count,
-            "rows": grid.size[2],
-            "across": wanted.box[axis].tolist(),
-            "up": grid.box[2].tolist(),
+            "columns": self._weights.shape[1],
+            "rows": grid.size[2] if self._rows is None else self._rows.shape[1],
+            "across": across,
+            "upright": upright,
         }
 
     def packed(self, place: float) -> str | None:
-        """Every volume's cut, head first, as its change from the volume before.
+        """Every volume's cut, from the top, as its change from the volume before.
 
         Each change is less the mean of those to its left and above it, modulo 256.
         """
         if (index := self.pane.index_at(self.view, place)) is None:
             return None
         if index not in self._packed:
-            rows = self.pane.cut(self.view, index)[:, ::-1]
+            rows = self.pane.cut(self.view, index)
+            if self._rows is None:
+                rows = rows[:, ::-1]
+            else:
+                rows = np.array([self._rows.T @ plane for plane in rows])
             values = rows.reshape(-1, rows.shape[2]).astype(np.float32) @ self._weights
             shares = np.clip((values - self._low) / (self._high - self._low), 0, 1)
             greys = self._nearest.astype(np.int16)[(LOOKUP * shares + 0.5).astype(np.intp)]
@@ -77,9 +81,22 @@ class Cutter:
         return self._packed[index]
 
 
-def pack_views(scene: Scene) -> list[dict[str, Any]]:
-    """For each view: its cuts' places, and each pane's layout and packed cuts."""
-    ranked = _by_priority(scene)
+def _merging(scene: Scene, grid: Grid, axis: int, pixel_mm: float) -> tuple[Any, list[float]]:
+    """The matrix (voxel, pixel) that crops and merges along an axis, and the range that is left."""
+    low, high = np.clip(scene.box[axis], *grid.box[axis])
+    step = grid.spacing[axis] * max(round(pixel_mm / grid.spacing[axis]), 1)
+    low -= (low - grid.box[axis, 0]) % grid.spacing[axis]
+    count = max(int((high - low) / step + 1e-6), 1)
+    wanted = Grid((count,) * 3, (step,) * 3, (low + step / 2,) * 3)
+    return axis_weights(grid, wanted, axis).T.astype(np.float32), wanted.box[axis].tolist()
+
+
+def pack_views(scene: Scene, through: Sequence[Triple] = ()) -> list[dict[str, Any]]:
+    """For each view: its cuts' places, and each pane's layout and packed cuts.
+
+    Cuts `through` these places come next after the centre's, in that order.
+    """
+    ranked = _by_priority(scene, through)
     finest = min(min(pane.image.grid.spacing[:2]) for pane in scene.panes)
     pixel = finest
     while True:
@@ -96,6 +113,8 @@ def pack_views(scene: Scene) -> list[dict[str, Any]]:
             {
                 "name": view.name,
                 "across": view.across,
+                "upright": view.upright,
+                "normal": view.normal,
                 "sides": view.sides,
                 "places": places,
                 "first": places.index(own[0]),
@@ -127,16 +146,19 @@ def _affordable(
     return ranked
 
 
-def _by_priority(scene: Scene) -> list[tuple[int, float]]:
+def _by_priority(scene: Scene, through: Sequence[Triple]) -> list[tuple[int, float]]:
     """Lists each cut's view and place: the centre first, then at ever finer spacing."""
     grid, ranked = scene.panes[-1].image.grid, []
     for number, view in enumerate(VIEWS):
         places, (low, high) = grid.centres(view.normal), scene.box[view.normal]
         middle = int(np.abs(places - scene.centre[view.normal]).argmin())
         ranked.append((-np.inf, 0.0, number, float(places[middle])))
+        wanted = [int(np.abs(places - each[view.normal]).argmin()) for each in through]
         for index, place in enumerate(places.tolist()):
             if (steps := abs(index - middle)) and low <= place <= high:
                 away = abs(place - places[middle])
                 gap = (steps & -steps) * grid.spacing[view.normal]
-                ranked.append((-gap * (NEAR_FAVOUR if away <= NEAR_MM else 1), away, number, place))
+                gap *= NEAR_FAVOUR if away <= NEAR_MM else 1
+                rank = wanted.index(index) - 1e9 if index in wanted else -gap
+                ranked.append((rank, away, number, place))
     return [(number, place) for *_, number, place in sorted(ranked)]

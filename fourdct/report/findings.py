@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from fourdct.data import Motion
+from fourdct.data import Check, Motion
+from fourdct.data.check import verdict_in
+from fourdct.report.changes import Measured
 from fourdct.report.redact import Redactor
 from fourdct.report.scene import Scene
 from fourdct.report.trace import Breathing
@@ -21,3 +23,16 @@ class Findings:
     warnings: tuple[str, ...]
     redact: Redactor
     """Every name, label and command goes through this."""
+    measured: list[Measured]
+    """For each pane; only a page has any."""
+
+    @property
+    def check(self) -> Check | None:
+        return self.motion.check if self.motion else None
+
+    @property
+    def verdict(self) -> str | None:
+        """The motion's, or else what the image's history records."""
+        if self.check:
+            return self.check.verdict
+        return verdict_in(self.scene.panes[-1].image.source.history)

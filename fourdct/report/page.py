@@ -15,10 +15,13 @@ from matplotlib.figure import Figure
 from fourdct import __version__
 from fourdct.breathing.pattern import breathing_pattern
 from fourdct.data import Motion
+from fourdct.data.check import Finding
 from fourdct.data.scores import VolumeScore
 from fourdct.metrics.score import ARTIFACT_COUNT, ENTROPY, POSITIVITY, SLAB_BOUNDARY
 from fourdct.motion.diagnostics import POOR_FIT, unexplained_parts
 from fourdct.report import charts
+from fourdct.report.change_charts import breathing_chart, change_chart
+from fourdct.report.changes import outline
 from fourdct.report.cuts import grey_levels, pack_views
 from fourdct.report.findings import RESEARCH_ONLY, Findings
 from fourdct.report.picture import MARK_MM, frame_ms, png
@@ -34,6 +37,8 @@ COLUMNS = {
     ENTROPY: ("Lung entropy", ".2f"),
     POSITIVITY: ("Lung positivity (HU²)", ".0f"),
 }
+MOST_CUT_FINDINGS = 10
+"""So many findings get cuts of their own, however large the image."""
 
 
 class Html(str):
@@ -53,6 +58,7 @@ def joined(children: Iterable[str]) -> Html:
 def page(findings: Findings) -> bytes:
     redact, script = findings.redact, _template("viewer.js")
     sections = (
+        _changes(findings),
         _scores(findings),
         _trace(findings.breathing, redact) if findings.breathing else "",
         _fit(findings.motion, redact) if findings.motion else "",
@@ -66,7 +72,8 @@ def page(findings: Findings) -> bytes:
         script=script,
     )
     warnings = [*findings.warnings, *_doubts(findings.motion)]
-    return _framed(findings.scene.panes[-1].image.source.name, body, warnings, redact, script)
+    title = findings.scene.panes[-1].image.source.name
+    return _framed(title, body, warnings, redact, script, _verdict(findings))
 
 
 def trace_page(
@@ -88,12 +95,15 @@ def trace_page(
     return _framed(signal.source.name, joined(sections), warnings, redact, "")
 
 
-def _framed(title: str, body: str, warnings: Sequence[str], redact: Redactor, script: str) -> bytes:
+def _framed(
+    title: str, body: str, warnings: Sequence[str], redact: Redactor, script: str, verdict: str = ""
+) -> bytes:
     text = Template(_template("page.html")).substitute(
         title=escape(redact(title)),
         patient=tag("p", f"Patient: {redact.patient}", id="patient") if redact.patient else "",
         notice=f"fourdct {__version__}. {RESEARCH_ONLY}.",
         warnings=_list(map(redact, warnings), id="warnings") if warnings else "",
+        verdict=verdict,
         body=body,
         style=_template("page.css"),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -108,7 +118,13 @@ def _template(name: str) -> str:
 def _viewer_data(findings: Findings) -> dict[str, Any]:
     scene, tumour, image = findings.scene, findings.tumour, findings.scene.panes[-1].image
     marks = [tumour.marks(image, volume) for volume in scene.panes[-1].shown] if tumour else []
+    found = findings.check.findings if findings.check else ()
     return {
+        "findings": [
+            {"centre": each.centre, "box": each.box.tolist(), "frame": _frame_of(each, findings)}
+            for each in found
+        ],
+        "outlines": [[outline(each) for each in pane.target] for pane in findings.measured],
         "panes": [
             {
                 "title": pane.title,
@@ -120,6 +136,7 @@ def _viewer_data(findings: Findings) -> dict[str, Any]:
             }
             for pane in scene.panes
         ],
+        "comparable": scene.span is None and len(scene.panes) > 1 and scene.on_one_grid,
         "box": scene.box.tolist(),
         "frame": scene.frame,
         "frameMs": frame_ms(scene),
@@ -129,8 +146,48 @@ def _viewer_data(findings: Findings) -> dict[str, Any]:
         "paths": tumour.usual.places.round(2).tolist() if tumour and tumour.on_image else [],
         "marks": [places.round(2).tolist() for places in marks],
         "markMm": MARK_MM,
-        "views": pack_views(scene),
+        "views": pack_views(scene, [each.centre for each in found[:MOST_CUT_FINDINGS]]),
     }
+
+
+def _frame_of(finding: Finding, findings: Findings) -> int | None:
+    """The first frame of the film that shows one of its phases."""
+    pane = findings.scene.panes[-1]
+    phases = [pane.image.phases[volume] for volume in pane.shown] if pane.image.phases else []
+    return next((frame for frame, phase in enumerate(phases) if phase in finding.phases), None)
+
+
+def _verdict(findings: Findings) -> Html:
+    if (verdict := findings.verdict) is None:
+        return Html()
+    parts = [tag("strong", f"Check: {verdict}.")]
+    if (check := findings.check) is None:
+        parts.append(Html(" Give --motion to see its findings."))
+    else:
+        buttons = (
+            tag("button", findings.redact(str(each)), type="button", data_severity=each.severity)
+            for each in check.findings
+        )
+        parts += [joined([" ", check.advice]), _list(buttons, id="findings")]
+        if check.not_checked:
+            parts.append(tag("p", f"Not checked: {'; '.join(check.not_checked)}."))
+        if figures := check.accuracy:
+            text = (
+                f"Slices that were left out are predicted to {figures.model_hu:g} HU by the model, "
+                f"and to {figures.interpolation_hu:g} HU by interpolation; noise is "
+                f"{figures.noise_hu:g} HU."
+            )
+            parts.append(tag("p", text))
+    return tag("section", *parts, id="verdict", data_verdict=verdict)
+
+
+def _changes(findings: Findings) -> Html:
+    if (chart := change_chart(findings.scene, findings.measured, findings.redact)) is None:
+        return Html()
+    note = "As measured in each image. The target is left out where it is not found."
+    note += " A cross marks where the finder is unsure." * any(m.target for m in findings.measured)
+    picture = _chart(chart, "Lung volume, and the target's place and volume, by phase")
+    return _section("changes", "Lungs and target", picture, tag("p", note))
 
 
 def _section(name: str, title: str, *children: str) -> Html:
@@ -163,7 +220,7 @@ def _scores(findings: Findings) -> Html:
         "Lower is better. A sorting artifact is a step between two slices that anatomy does not "
         "explain. Click a row to see that volume."
     )
-    if not scene.panes[0].image.grid.matches(scene.panes[-1].image.grid):
+    if not scene.on_one_grid:
         note += " The two images are on different grids, so their scores cannot be compared."
     chart = charts.score_chart(scene, redact)
     return _section(
@@ -228,7 +285,8 @@ def _fit(motion: Motion, redact: Redactor) -> Html:
     )
     lines = [f"Not explained: {line}" for line in unexplained_parts(motion)]
     chart = _chart(charts.residual_chart(motion), "The fit's residuals by slab")
-    return _section("fit", "The fit", chart, tag("p", redact(summary)), _list(lines))
+    breathing = _chart(breathing_chart(motion), "The fitted breathing, inhale upward")
+    return _section("fit", "The fit", breathing, chart, tag("p", redact(summary)), _list(lines))
 
 
 def _tumour(tumour: TumourPaths, redact: Redactor) -> Html:
@@ -250,7 +308,7 @@ def _tumour(tumour: TumourPaths, redact: Redactor) -> Html:
         "tumour",
         "The tumour's path",
         _chart(charts.path_chart(tumour, redact), "The tumour's shift along each axis"),
-        tag("p", "In mm, as the motion has it. The tumour is not sought in the images."),
+        tag("p", "In mm, as the motion has it."),
         _table(["Point", "Over", "Mean place", *amplitudes, "Doubtful"], rows),
     )
 

@@ -68,7 +68,7 @@ def _frames(findings: Findings, wanted: Sequence[int] | np.ndarray) -> Iterator[
 
 
 def _views(findings: Findings, frame: int) -> np.ndarray:
-    """Both views of each pane in one row, at one scale."""
+    """The two vertical views of each pane in one row, at one scale."""
     scene, redact, width = findings.scene, findings.redact, charts.WIDTH_INCHES
     sizes, count = np.ptp(scene.box, axis=1), len(scene.panes)
     scale = min((width / count - 4 * GAP_INCHES) / sizes[:2].sum(), TALLEST_INCHES / sizes[2])
@@ -82,7 +82,7 @@ def _views(findings: Findings, frame: int) -> np.ndarray:
         top = 1 - TITLE_INCHES / 2 / height
         figure.text(middle / width, top, title, size=14, ha="center", va="center")
         left = middle - (inches[:2].sum() + GAP_INCHES) / 2
-        for view in VIEWS:
+        for view in VIEWS[:2]:
             place = left / width, FOOT_INCHES / height
             axes = figure.add_axes((*place, inches[view.across] / width, inches[2] / height))
             _draw_cut(axes, scene, pane, view, volume)
@@ -91,7 +91,8 @@ def _views(findings: Findings, frame: int) -> np.ndarray:
             left += inches[view.across] + GAP_INCHES
     (x, y, _), (level, window) = scene.centre, scene.window
     facts = f"Cut at y = {y:.0f} and x = {x:.0f} mm; level {level:.4g}, width {window:.4g}"
-    foot = ". ".join(filter(None, (redact.patient, facts, RESEARCH_ONLY)))
+    verdict = findings.verdict and f"Check: {findings.verdict}"
+    foot = ". ".join(filter(None, (verdict, redact.patient, facts, RESEARCH_ONLY)))
     figure.text(0.5, FOOT_INCHES / 2 / height, foot, size=9, ha="center", va="center", color="grey")
     return charts.pixels(figure)
 
@@ -109,7 +110,7 @@ def _draw_cut(axes: Axes, scene: Scene, pane: Pane, view: View, volume: int) -> 
         )
     axes.set(xlim=scene.box[view.across], ylim=scene.box[2], aspect="auto")
     places = ((0.025, 0.5), (0.975, 0.5), (0.025, 0.97), (0.025, 0.03))
-    for place, side in zip(places, view.sides + "SI", strict=True):
+    for place, side in zip(places, view.sides, strict=True):
         axes.text(
             *place, side, color=charts.MARK, ha="center", va="center", transform=axes.transAxes
         )

@@ -21,20 +21,22 @@ MARGIN_MM = 20.0
 
 @dataclass(frozen=True)
 class View:
-    """A vertical plane, with the head at the top."""
+    """A plane, with the head at the top, or the front if it is axial."""
 
     name: str
     across: int
     """The axis that grows from left to right: x (0) or y (1)."""
+    upright: int
+    """The other axis within it: z (2), which grows upward, or y (1), which grows downward."""
     sides: str
-    """The patient's directions at its left and at its right."""
+    """The patient's directions at its left, right, top and bottom."""
 
     @property
     def normal(self) -> int:
-        return 1 - self.across
+        return 3 - self.across - self.upright
 
 
-VIEWS = (View("Coronal", 0, "RL"), View("Sagittal", 1, "AP"))
+VIEWS = View("Coronal", 0, 2, "RLSI"), View("Sagittal", 1, 2, "APSI"), View("Axial", 0, 1, "RLAP")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +54,8 @@ class Pane:
         return int(np.abs(grid.centres(axis) - place).argmin()) if low <= place <= high else None
 
     def cut(self, view: View, index: int) -> np.ndarray:
-        """(volume, z, across), with the feet first."""
-        voxels = self.image.voxels
-        return voxels[:, :, index] if view.normal else voxels[..., index]
+        """(volume, upright, across), with both axes rising."""
+        return np.moveaxis(self.image.voxels, 3 - view.normal, 0)[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,10 @@ class Scene:
     @property
     def frames(self) -> int:
         return len(self.panes[0].shown)
+
+    @property
+    def on_one_grid(self) -> bool:
+        return self.panes[0].image.grid.matches(self.panes[-1].image.grid)
 
 
 def set_scene(

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data.check import Finding
+from fourdct.metrics.masks import SOLID_HU
 from fourdct.motion.checks.held_out import HeldOut
 from fourdct.motion.checks.places import peaks, when
 
@@ -16,6 +17,11 @@ MOVING_HU, FAILING_SHARE = 50.0, 0.15
 """A fit fails if it misses that share of the voxels whose frames differ by so much RMS."""
 SPOT_HU, SPOT_SLACK_MM = 60.0, 2.5
 """A spot differs from the model by the first, beyond what a shift of the second could make."""
+BONE_HU, RECESS_MM, RECESS_SLACK = 150.0, 20.0, 2.0
+"""Where the lung's lower edge slides along the ribs, every smooth motion misses. So near to that, a
+shift is only a note until it is so many times the usual limit."""
+BASE_SHARE = 0.25
+"""That edge is sought in this lowest share of the lungs."""
 
 
 class Mismatch:
@@ -52,18 +58,20 @@ class Mismatch:
     def unfollowed(self) -> list[Finding]:
         held, found = self._held, []
         least = max(MISS_MM, MISS_PIXELS * held.grid.spacing[0])
-        for where, mask in peaks(self.misses, least, EDGE * least):
+        if self.misses.max() < least:
+            return []
+        sliding = _recesses(held) & (self.misses < RECESS_SLACK * least)
+        for where, _ in peaks(self.misses * sliding, least, EDGE * least):
+            message = "the lung's edge slides along the ribs, which the model follows only roughly"
+            found.append(Finding.in_box("sliding", "note", held.grid.part(where).box, message))
+        for where, mask in peaks(self.misses * ~sliding, least, EDGE * least):
             shifts = (self._shifts[:, *where] * mask).max(axis=(2, 3)).T
             moments = held.moments[where[0]][shifts >= min(least, shifts.max())]
             message = f"the model is {shifts.max():.1f} mm or more off the slices here"
             box, times = held.grid.part(where).box, when(held.motion.timeline, moments)
             found.append(Finding.in_box("not followed", "review", box, message, **times))
         moving = held.body & (held.variance > MOVING_HU**2)
-        if (
-            found
-            and moving.any()
-            and (share := (self.misses[moving] > least).mean()) > FAILING_SHARE
-        ):
+        if moving.any() and (share := (self.misses[moving] > least).mean()) > FAILING_SHARE:
             message = f"the model does not follow {share:.0%} of what moves"
             found.append(Finding.in_box("poor fit", "fail", held.grid.box, message))
         return found
@@ -81,3 +89,18 @@ class Mismatch:
             box, times = held.grid.part(where).box, when(held.motion.timeline, moments)
             found.append(Finding.in_box(kind, "review", box, message, **times))
         return found
+
+
+def _recesses(held: HeldOut) -> np.ndarray:
+    """(z, y, x): near the lowest lung of a column, if it comes and goes there beside a bone."""
+
+    def near(mask: np.ndarray, mm: float) -> np.ndarray:
+        return held.averaged(mask.astype(np.float32), 2 * mm) > 1e-4
+
+    frames = [held.stack.frames_at(z) for z in range(held.grid.size[2])]
+    lung = held.body & np.array([own.min(axis=0) < SOLID_HU for own in frames])
+    shares = lung.sum(axis=(1, 2)).cumsum() / max(lung.sum(), 1)
+    lowest = lung & (lung.cumsum(axis=0) == 1) & (shares < BASE_SHARE)[:, None, None]
+    passing = np.array([own.max(axis=0) > SOLID_HU for own in frames])
+    passing &= held.variance > (2 * MOVING_HU) ** 2
+    return near(lowest & passing & near(held.mean > BONE_HU, RECESS_MM / 2), RECESS_MM)

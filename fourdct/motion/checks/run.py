@@ -33,8 +33,11 @@ def run_checks(motion: Motion, scan: Scan) -> Check:
         return Check(worst_first(_from_the_fit(motion)), NEEDING_SLICES, fingerprint)
     held = HeldOut.of(motion, stack_of(scan).near(PIXEL_MM))
     mismatch = Mismatch(held)
-    found = [*phase_findings(held), *pauses(held), *steps(held), *mismatch.passing()]
-    found += [*mismatch.unfollowed(), *folds(motion, held.grid, held.body), *ends(held)]
+    found = [*phase_findings(held), *pauses(held), *steps(held), *mismatch.unfollowed()]
+    if not any(finding.severity == "fail" for finding in found):
+        # In a failed fit, every misplaced edge would seem to come and go.
+        found = [*mismatch.passing(), *found]
+    found += [*folds(motion, held.grid, held.body), *ends(held)]
     if has_failed(motion, held.stack):
         found.append(_poor_fit(motion, "fail"))
     elif 0 < motion.explained < POOR_FIT:
