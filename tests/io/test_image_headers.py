@@ -354,7 +354,8 @@ def test_nifti_as_a_pair_and_in_version_2(tmp_path):
 def test_a_folder_whose_name_is_not_utf_8(fourdct, tmp_path, ending):
     (folder := tmp_path / os.fsdecode(b"M\xfcller")).mkdir()
     write(Image(VOLUMES[:1], GRID), f"{folder}/a{ending}")
-    fourdct("convert", f"{folder}/a{ending}", "-o", folder / "b.mha")
+    # Quietly, as pytest's workers cannot pass on a log that holds such a name.
+    fourdct("convert", f"{folder}/a{ending}", "-q", "-o", folder / "b.mha")
     assert_right(read(folder / "b.mha"))
 
 

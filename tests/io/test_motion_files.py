@@ -43,7 +43,7 @@ def test_a_released_motion_is_written_again_with_nothing_lost(tmp_path, name, ac
     write(read(path), tmp_path / "new.npz")
     assert summarise(read(tmp_path / "new.npz"))["acquisition"] == acquisition
     old, new = (dict(np.load(each)) for each in (path, tmp_path / "new.npz"))
-    added = {"version": 4, "acquisition": acquisition, "settings": {}}
+    added = {"version": 5, "acquisition": acquisition, "settings": {}}
     assert json.loads(new.pop("header").item()) == json.loads(old.pop("header").item()) | added
     np.testing.assert_equal(new, old)
 

@@ -6,14 +6,25 @@ import numpy as np
 import pytest
 import quick
 from cone_beam import rms
+from scipy import ndimage
 
 from fourdct import Grid, Image, fit_motion_model, itv, mc_recon, read, simulate_scan, track, write
-from fourdct.data import SortedHelical
+from fourdct.data import SortedHelical, Timeline
 from fourdct.metrics.masks import ball_mask
 from fourdct.motion.breath import BreathSettings, representative_breath
+from fourdct.motion.slices.nodules import following_nodules
+from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, slices_of
+from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.seams import find_runs
 from fourdct.motion.slices.timeline import find_timeline
-from fourdct.motion.stack import stack_of
+from fourdct.motion.spline import (
+    control_grid_over,
+    displacement_at,
+    on_control_grid,
+    without_motion,
+)
+from fourdct.motion.stack import Stack, stack_of
+from fourdct.motion.warp import render
 
 GRID = Grid((44, 32, 36), (4, 4, 3), (-86, -62, -52.5))
 PHASES = tuple(range(0, 100, 10))
@@ -157,3 +168,96 @@ def test_a_helical_motion_keeps_its_runs_and_counts_breaths(helical, tmp_path, c
     (breaths,) = (record.args[1] for record in caplog.records if "breaths stray" in record.msg)
     true = len(np.unique(helical.sorted_times)) / 10
     assert true <= breaths <= true + 2
+
+
+TAPERED = {"size": (64, 48, 48), "spacing": (6, 6, 3), "moments": 1, "seed": 5}
+
+
+@pytest.fixture(scope="module")
+def tapered():
+    return simulate_scan("helical-sorted", join="taper", dwell=7, noise=40, **TAPERED)
+
+
+def test_the_noise_tells_each_breaths_share_of_a_blend(tapered):
+    scan, exposures = tapered.sorted, tapered.exposures
+    stack, _ = by_runs(stack_of(scan), runs_of(scan), quick.SLICES.runs)
+    greatest = np.zeros(len(stack.pixels))
+    np.maximum.at(greatest, stack.table, stack.shares)
+    true = exposures.shares.max(axis=0).ravel()
+    assert np.bincount(stack.table[stack.table >= 0], stack.shares[stack.table >= 0]) == (
+        pytest.approx(1, abs=1e-5)
+    )
+    assert np.mean(true < 0.9) > 0.25
+    assert rms((greatest - true)[true > 0]) < 0.08
+
+
+def test_a_blend_is_taken_apart():
+    """Half of the slices show two balls at half their contrast. The reference has one, whole."""
+    shifts, count = np.array([0, 3, 9, 12], np.float32), GRID.size[2]
+    poses = np.array([chest() + 830 * ball(-shift) for shift in shifts])
+    pixels = np.rint([poses[0], (poses[1] + poses[3]) / 2]).astype(np.int16)
+    table = np.arange(count)[:, None] + count * np.array([0, 1, 0, 1])
+    shares = np.tile(np.array([1, 0.5, 0, 0.5], np.float32), (count, 1))
+    shares[:, 0] = 1 - 1e-6
+    stack = Stack(pixels.reshape(-1, *GRID.shape[1:]), GRID, table, shares)
+    timeline, still = Timeline.at_one_position(count, 4), without_motion(GRID, shifts[:, None])
+    moving = replace(still, fields=still.fields + np.float32([0, 0, 1])[:, None, None, None])
+    slices = slices_of(stack, timeline, moving.surrogates, np.ones(4))
+    settings = replace(quick.SLICES.reference, steps=(1.0, *[1.5] * 12), curvature_weight=1e-4)
+    reference = rebuild_reference(slices, GRID, timeline, moving, settings, fine=False)
+    assert np.abs(render(reference, moving, moving.surrogates, GRID) - poses).max() < 25
+    assert np.abs(slice_residuals(stack, timeline, moving, reference)).max() < 25
+
+
+@pytest.mark.parametrize("clue", ["images", "times"])
+def test_seams_that_are_not_blended_are_found(clue, caplog):
+    case = simulate_scan("helical-sorted", join="nearest", dwell=9, noise=10, **TAPERED)
+    scan, times = case.sorted, case.sorted_times
+    if clue == "times":
+        scan = replace(scan, tags=replace(scan.tags, times=times - times.min()))
+    caplog.set_level("INFO")
+    found = runs_of(scan)
+    apart = found.runs - np.unique(times.T.ravel(), return_inverse=True)[1]
+    assert np.mean(apart == np.median(apart)) > (0.99 if clue == "times" else 0.9)
+    assert f"from its {clue}" in caplog.text
+    assert not found.window.any()
+
+
+@pytest.mark.parametrize(("travel", "lag"), [(0, 0), (14, 1)])
+def test_a_nodule_that_moves_on_its_own_is_followed(travel, lag):
+    """The lung, with its vessels, slides 12 mm; the fields are those of the lung alone."""
+    texture = ndimage.gaussian_filter(np.random.default_rng(1).normal(0, 400, GRID.shape), 1)
+    own = np.roll(heights(travel), lag)
+    lungs = [
+        chest() + (chest() == -800) * ndimage.shift(texture, (z / 3, 0, 0), order=1, mode="wrap")
+        for z in heights(12)
+    ]
+    scan = scanned([v + (30 - v) * ball(z) for v, z in zip(lungs, own, strict=True)])
+    states = np.column_stack([heights(2), np.sin(2 * np.pi * np.arange(10) / 10)])
+    lung = on_control_grid(without_motion(GRID, states), control_grid_over(GRID, (10, 10, 24)))
+    lung.fields[0, 2] = -6
+    timeline = Timeline.at_one_position(GRID.size[2], 10)
+    found = following_nodules(stack_of(scan), timeline, lung, quick.SLICES)
+    for state, z, slid in zip(states, own, heights(12), strict=True):
+        field, places = np.tensordot(state, found.fields, 1), np.array([(*BALL_AT, z), (38, 0, 0)])
+        shifts = displacement_at(field, found.control_grid, places)[:, 2]
+        assert shifts == pytest.approx([-z, -slid], abs=1)
+    assert following_nodules(stack_of(scanned(lungs)), timeline, lung, quick.SLICES) is lung
+
+
+def test_a_flawless_scan_gets_no_worse_in_any_slice():
+    case = simulate_scan("helical-sorted", irregularity=0, noise=0, spacing=(8, 8, 5), moments=1)
+    truth = case.sorted.voxels
+    noise = np.random.default_rng(0).normal(0, 20, truth.shape)
+    scan = replace(case.sorted, voxels=np.rint(truth + noise).astype(np.int16))
+    errors = mc_recon(fitted(scan), scan).voxels - truth
+    assert np.sqrt(np.square(errors, dtype=float).mean(axis=(2, 3))).max() < 20
+
+
+def test_a_phantom_in_cine_slices_keeps_its_travel():
+    case = simulate_scan(
+        anatomy="phantom", waveform="sine", travel=20, spacing=(6, 6, 3), moments=1
+    )
+    motion = fit_motion_model(case.cine, case.trace)
+    path = track(motion, [(-70, 10, 0)], breath=True).places[0, :, 2]
+    assert path == pytest.approx(heights(20), abs=1.5)

@@ -132,7 +132,9 @@ class SliceDataTerm:
         gy, gx = np.gradient((b + c) / 2, grid.spacing[1], grid.spacing[0])
         # A jump far above the noise is anatomy, such as the top of the diaphragm.
         excess = ndimage.gaussian_filter(jump**2, 2.0) / self.variance
-        weight = self.settings.seam_weight / (1 + excess)
+        # Between thicker slices, anatomy runs on less smoothly.
+        thin = min(self.settings.seam_slice_mm / grid.spacing[2], 1) ** 2
+        weight = self.settings.seam_weight * thin / (1 + excess)
         rows, strips, _ = self.occupied.shape
         terms = np.zeros((5, rows * cell, strips * WIDTH * cell), np.float32)
         products = [2 * gx * gx, 2 * gy * gy, 2 * gx * gy, gx * jump, gy * jump]

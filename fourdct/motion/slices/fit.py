@@ -129,6 +129,7 @@ def _fit_free(
     if isinstance(acquisition, SortedHelical):
         runs, groups = acquisition.runs, BreathGroups.of_runs(acquisition, settings.prior)
         stack, timeline = by_runs(stack, acquisition, settings.runs)
+        settings = _smoothed(settings)
 
         def by_run(values: np.ndarray) -> np.ndarray:
             return np.bincount(runs, values) / np.bincount(runs)
@@ -145,6 +146,12 @@ def _fit_free(
         found = following_nodules(stack, timeline, found, settings)
     by_slice = replace(found, surrogates=found.surrogates[runs])
     return Fit(by_slice, fit.residuals[runs], fit.explained), settings
+
+
+def _smoothed(settings: SliceSettings) -> SliceSettings:
+    lengths = zip(settings.stages, settings.runs.smooth_mm, strict=False)
+    first = [replace(stage, smooth_mm=length) for stage, length in lengths]
+    return replace(settings, stages=(*first, *settings.stages[len(first) :]))
 
 
 def _start(

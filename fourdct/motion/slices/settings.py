@@ -67,6 +67,8 @@ class RunSettings:
     """A relative noise that misses the beam's by more than this counts only linearly."""
     breath_cost: float = 8.0
     """In squared `noise_error`s: what adding or dropping a breath must gain."""
+    smooth_mm: tuple[float, ...] = (4.0, 2.0)
+    """For the first stages. Runs have no fixed seams at which the skin could tie them together."""
     least_share: float = 0.03
     """A run that has less of a slice is left out of it."""
 
@@ -75,7 +77,7 @@ class RunSettings:
 class RigidSettings:
     """For a sorted scan in which things only slide along z, as only a phantom's do."""
 
-    z_slope_weight: float = 4e4
+    z_slope_weight: float = 4e3
     """In place of the regulariser's. A rod does not stretch, and shows its motion in few slices."""
     testing_z_slope_weight: float = 400.0
     most_excess: float = 1.2
@@ -121,7 +123,9 @@ class DataTermSettings:
     least_variance: float = 0.25
     """HU squared. Noise-free input would otherwise switch every penalty off."""
     seam_weight: float = 1.5
-    """The weight of a step across a seam between slabs, relative to a residual in one frame."""
+    seam_slice_mm: float = 3.0
+    """The weight of a step across a seam between slabs, relative to a residual in one frame. It
+    holds for slices up to so far apart."""
     absorbed: float = 0.9995
     """The share of a shift of all frames that the reference takes up; at 1 a step is singular."""
     rigid_reference_mm: float = 7.0
@@ -259,8 +263,8 @@ class BreathPriorSettings:
 class SliceSettings:
     stages: tuple[Stage, ...] = (
         # In mm: pixels, cells, and control points within a slice and along z.
-        Stage(8, 16, 32, 48, surrogates=2, steps=7, iterations=12, smooth_mm=4),
-        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15, smooth_mm=2),
+        Stage(8, 16, 32, 48, surrogates=2, steps=7, iterations=12),
+        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15),
         Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=20, settled=True),
         Stage(2, 4, 8, 24, surrogates=4, steps=5, iterations=20, settled=True),
     )

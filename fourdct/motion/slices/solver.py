@@ -25,6 +25,9 @@ from fourdct.motion.stack import Stack
 from fourdct.motion.surrogates import LEFTOVER, MAIN, RATE, SECOND, with_surrogate
 from fourdct.progress import log, progress
 
+ABSURD = 1e4
+"""In mm, or in usual breaths. Such a step comes of slices that show nothing, and is not taken."""
+
 
 def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
     """Takes a solver through the stages.
@@ -38,7 +41,9 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
     motionless = without_motion(coarsest.grid, np.zeros((timeline.count, 1)))
     judge = SliceDataTerm(coarsest, timeline, settings.judging, settings, fine=False)
     for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
-        term = SliceDataTerm(pixels, timeline, stage, settings, fine=index > 0)
+        term = SliceDataTerm(
+            pixels, timeline, stage, settings, fine=index > 0 or pixels is not coarsest
+        )
         solver.run(term, stage)
         if index in (0, len(plan) - 1):
             solver.evaluate_or_reject(term)
@@ -144,7 +149,7 @@ class Solver:
                 prior = self._prior.about(breathing, per_mm3, stage.settled)
         self._damping = max(settings.damping_decay * self._damping, settings.least_damping)
         moved = self._stepped(self.deformation, term, stage, weight, field_weights, prior)
-        if np.isfinite(moved.fields).all() and np.isfinite(moved.surrogates).all():
+        if all(np.abs(part).max() < ABSURD for part in (moved.fields, moved.surrogates)):
             density = fitted_density(term, self.deformation, settings.density)
             self.deformation = replace(moved, density=density)
 

@@ -74,6 +74,7 @@ def as_rigid(settings: SliceSettings) -> SliceSettings:
         settings,
         stages=rigid.stages,
         sized_by_change=True,
+        runs=replace(settings.runs, smooth_mm=()),
         nodules=replace(settings.nodules, most_places=0),
         regulariser=regulariser,
         field_weights=tuple((across, across, z) for _, _, z in settings.field_weights),
