@@ -145,7 +145,7 @@ def test_cuts_keep_within_the_limit_and_crowd_about_the_tumour(monkeypatch):
     noise = np.random.default_rng(0).integers(-1000, 300, (2, *grid.shape), np.int16)
     views = cuts.pack_views(set_scene(Image(noise, grid), None, np.array([31, 77, 9]), None, None))
     assert 50_000 < sum(len(cut) for view in views for cut in view["panes"][0]["cuts"]) <= 60_000
-    for view, centre in zip(views, (77, 31), strict=True):
+    for view, centre in zip(views[:2], (77, 31), strict=True):
         gaps, first = np.diff(view["places"]), view["first"]
         assert view["places"][first] == centre and gaps[first] < gaps.max() <= 16
         assert (view["panes"][0]["columns"], view["panes"][0]["rows"]) == (60, 12)

@@ -10,11 +10,12 @@ from browser import Browser, find_chromium
 from PIL import Image as Bitmap
 from report_cases import BALL, GRID, blobs, grey, patient
 
+from fourdct.data.check import Check, Finding
 from fourdct.report.build import make_report
 
 pytestmark = pytest.mark.skipif(not find_chromium(), reason="needs Chromium")
 MARKUP = "</script><img src=x><!-- $title & \"q\" 'é'"
-CORONAL_BEFORE, CORONAL_AFTER, SAGITTAL_BEFORE, SAGITTAL_AFTER = range(4)
+CORONAL_BEFORE, CORONAL_AFTER, SAGITTAL_BEFORE, SAGITTAL_AFTER, _, AXIAL_AFTER = range(6)
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +29,10 @@ def browser(tmp_path_factory):
 def path(tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
     before = replace(patient(artifact=True, name="before"), labels=(MARKUP, "exhale"))
-    inputs = {"motion": case.motion(), "signal": case.trace(), "tumour": [BALL]}
+    motion = case.motion()
+    finding = Finding("passing", "review", (-20, 50, -78), (20, 20, 20), MARKUP, phases=(50,))
+    motion = replace(motion, check=Check((finding,), (), motion.deformation.fingerprint))
+    inputs = {"motion": motion, "signal": case.trace(), "tumour": [BALL]}
     path.write_bytes(make_report(patient(name=MARKUP), before=before, command="last", **inputs))
     return path
 
@@ -57,8 +61,8 @@ def ball_in(page, number):
 
 
 def test_the_views_have_the_right_sides_and_shape_in_each_phase(page):
-    assert page.text("figcaption") == ["Before: exhale", "After: 50%"] * 2
-    assert page.text(".picture b") == [*"RLSI"] * 2 + [*"APSI"] * 2
+    assert page.text("figcaption") == ["Before: exhale", "After: 50%"] * 3
+    assert page.text(".picture b") == [*"RLSI"] * 2 + [*"APSI"] * 2 + [*"RLAP"] * 2
     left, right, top, bottom = (page.box(".picture b", number) for number in range(4))
     assert left["x"] < right["x"] and top["y"] < bottom["y"]
     page.click("#marks")
@@ -75,7 +79,7 @@ def test_the_window_and_slice_sliders(page):
     page.click("#presets button")
     assert np.median(seen(page, CORONAL_AFTER)) == pytest.approx(grey(-300, -600, 1500), abs=1)
     page.slide(sagittal=5, level=-225)
-    assert page.text(".view output") == ["y = -10.0 mm", "x = -60.0 mm"]
+    assert page.text(".view output") == ["y = -10.0 mm", "x = -60.0 mm", "z = -14.0 mm"]
     assert ball_in(page, SAGITTAL_AFTER) is None
     page.click("canvas", CORONAL_AFTER, across=121 / 160)
     assert page.text(".view output")[1] == "x = 50.0 mm"
@@ -92,6 +96,28 @@ def test_artifacts_and_the_tumour_are_marked(page):
     assert GRID.box[0, 0] + columns[[0, -1]].mean() * mm == pytest.approx(BALL[0], abs=1)
 
 
+def test_the_axial_view_has_the_front_on_top_and_the_targets_contour(page):
+    page.slide(phase=0)
+    page.click("canvas", CORONAL_AFTER, across=121 / 160, down=54 / 120)
+    pixels = seen(page, AXIAL_AFTER)
+    green = np.argwhere(pixels[..., 1] - pixels[..., ::2].max(axis=2) > 40) * 120 / len(pixels)
+    assert green.mean(axis=0)[::-1] + GRID.box[:2, 0] == pytest.approx(BALL[:2], abs=1.5)
+    assert np.ptp(green, axis=0) == pytest.approx([2 * case.RADIUS] * 2, abs=3)
+
+
+def test_a_click_on_a_finding_goes_there_and_the_difference_shows_the_change(page):
+    assert page.text("#verdict strong") == ["Check: review."]
+    assert page.text("#findings button")[0].endswith(MARKUP)
+    page.slide(phase=0)
+    page.click("#findings button")
+    assert page.text(".view output") == ["y = 50.0 mm", "x = -20.0 mm", "z = -78.0 mm"]
+    assert page.text("#phase-value") == ["50%"]
+    page.click("#difference")
+    red, _, blue = seen(page, AXIAL_AFTER).T
+    assert np.median((red - blue)[: len(red) // 3]) > 150
+    assert np.median((red - blue)[len(red) // 2 :]) == 0
+
+
 def test_it_plays_and_a_row_of_scores_shows_its_volume(page):
     page.click("tr[data-frame]")
     assert page.text("#phase-value") == ["0%"]
@@ -106,7 +132,7 @@ def test_it_plays_and_a_row_of_scores_shows_its_volume(page):
 
 def test_the_sections_are_there_offline_and_text_stays_text(page, path):
     assert [url for url in page.requests if not url.startswith("data:")] == [path.as_uri()]
-    assert page.run("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
+    assert page.run("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 6
     assert page.text("h1") == [MARKUP] and page.text("#scores td")[0] == MARKUP
     assert page.text("pre") == [f"made before\nmade {MARKUP}\nlast"]
     assert page.text("#tumour td")[2:6] == ["50.0, -10.0, -14.0", "0.0", "0.0", "24.0"]

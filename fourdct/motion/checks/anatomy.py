@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from fourdct.data import Grid, Motion, Ungated
 from fourdct.data.check import Finding
-from fourdct.metrics.slab_boundary import find_artifacts, slice_correlations
+from fourdct.metrics.slab_boundary import artifactness, find_artifacts, slice_correlations
 from fourdct.motion.checks.held_out import HeldOut
 from fourdct.motion.checks.places import peaks, slab_box
 from fourdct.motion.inverse import jacobian
@@ -14,15 +14,19 @@ from fourdct.motion.states import choose_states
 
 LEAST_AREA_RATIO = 0.8
 """Where the body's area changes more, it ends, as a phantom does."""
+LEAST_STEP = 0.008
+"""In slice artifactness. The top of a ball in a uniform phantom makes 0.003."""
 MOST_STATES = 10
 
 
 def steps(held: HeldOut) -> list[Finding]:
     areas, message = held.body.sum(axis=(1, 2)), "a step between two slices stays in the result"
+    correlations = slice_correlations(held.middle)
     return [
         Finding.in_box("step", "review", slab_box(held.grid, z, z + 2), message)
-        for z in find_artifacts(held.middle, slice_correlations(held.middle))
-        if areas[z - 1 : z + 3].min() > LEAST_AREA_RATIO * areas[z - 1 : z + 3].max()
+        for z in find_artifacts(held.middle, correlations)
+        if artifactness(correlations)[z] > LEAST_STEP
+        and areas[z - 1 : z + 3].min() > LEAST_AREA_RATIO * areas[z - 1 : z + 3].max()
     ]
 
 

@@ -71,6 +71,11 @@ class HeldOut:
         sparse = np.s_[::2, ::2, ::2]
         return body_amplitude(self.motion.deformation, self.grid.part(sparse), self.body[sparse])
 
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """(z): the range of that over its frames."""
+        return np.array([np.ptp(self.amplitude[own[own >= 0]]) for own in self.moments])
+
     def averaged(self, values: np.ndarray, mm: float) -> np.ndarray:
         """Over a box of about that width round each voxel."""
         widths = 2 * (mm / 2 // np.array(self.grid.spacing[::-1])).astype(int) + 1

@@ -20,7 +20,8 @@ MESSAGE = "no breathing was seen in these slices, so the motion there is a guess
 def pauses(held: HeldOut) -> list[Finding]:
     if not held.motion.deformation.fields.any():
         return [Finding.in_box("no breathing", "review", held.grid.box, MESSAGE)]
-    if (still := _shallow(held) | _still_lung(held)).any():
+    shallow = held.depths < SHALLOWEST * np.median(held.depths)
+    if (still := shallow | _still_lung(held)).any():
         quiet = [held.stack.differs_by_noise_alone(z, z + 1) for z in range(len(still))]
         still = ndimage.binary_propagation(still, mask=still | quiet)
     labels, _ = ndimage.label(still)
@@ -32,12 +33,6 @@ def pauses(held: HeldOut) -> list[Finding]:
             times = when(timeline, moments) if timeline.phases is None else {}
             found.append(Finding.in_box("no breathing", "review", box, MESSAGE, **times))
     return found
-
-
-def _shallow(held: HeldOut) -> np.ndarray:
-    """(z): by the fitted breathing."""
-    depths = np.array([np.ptp(held.amplitude[own[own >= 0]]) for own in held.moments])
-    return depths < SHALLOWEST * np.median(depths)
 
 
 def _still_lung(held: HeldOut) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from fourdct.data import Motion, ProjectionScan, Scan, Slabs
 from fourdct.data.check import SEVERITIES, Check, Finding
 from fourdct.motion.checks.anatomy import ends, folds, steps
+from fourdct.motion.checks.depth import wrong_depth
 from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut
 from fourdct.motion.checks.mismatch import Mismatch
 from fourdct.motion.checks.pauses import pauses
@@ -37,7 +38,7 @@ def run_checks(motion: Motion, scan: Scan) -> Check:
     if not any(finding.severity == "fail" for finding in found):
         # In a failed fit, every misplaced edge would seem to come and go.
         found = [*mismatch.passing(), *found]
-    found += [*folds(motion, held.grid, held.body), *ends(held)]
+    found += [*wrong_depth(held), *folds(motion, held.grid, held.body), *ends(held)]
     if has_failed(motion, held.stack):
         found.append(_poor_fit(motion, "fail"))
     elif 0 < motion.explained < POOR_FIT:
