@@ -22,6 +22,8 @@ ENOUGH_CUTS, WIDEST_PIXEL_MM = 20, 2.0
 """Pixels grow until about so many cuts of each view fit, but not past this width."""
 NEAR_MM, NEAR_FAVOUR = 15.0, 4
 """Within this distance of the centre, where the tumour is, cuts lie so many times closer."""
+AXIAL_FAVOUR = 0.3
+"""Sorting artifacts do not show within a slice, so axial cuts lie further apart."""
 CT_LEVELS = np.concatenate(
     [np.arange(-1000, -200, 10), np.arange(-200, 300, 5), np.linspace(300, 3000, 76)]
 )
@@ -159,6 +161,7 @@ def _by_priority(scene: Scene, through: Sequence[Triple]) -> list[tuple[int, flo
                 away = abs(place - places[middle])
                 gap = (steps & -steps) * grid.spacing[view.normal]
                 gap *= NEAR_FAVOUR if away <= NEAR_MM else 1
+                gap *= AXIAL_FAVOUR if view.normal == 2 else 1
                 rank = wanted.index(index) - 1e9 if index in wanted else -gap
                 ranked.append((rank, away, number, place))
     return [(number, place) for *_, number, place in sorted(ranked)]

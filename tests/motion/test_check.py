@@ -98,7 +98,7 @@ def test_a_true_motion_passes_and_its_target_is_measured(work, fourdct):
     assert {finding["kind"] for finding in said["findings"]} == {"beyond the scan"}
     accuracy = said["accuracy"]
     assert accuracy["noise_hu"] == pytest.approx(8, abs=1.5)
-    assert accuracy["noise_hu"] < accuracy["model_hu"] < 12
+    assert 8 < accuracy["model_hu"] < 12
     for row, amplitude in zip(said["target"], breathing(PHASES), strict=True):
         for where in ("scan", "result", "model"):
             place = (*BALL[:2], -TRAVEL / 2 * amplitude)

@@ -46,6 +46,7 @@ def page(browser, path):
 
 def seen(page, number):
     """(row, column, RGB) of one pane, from the screen."""
+    page.run("scrollTo(0, 0)")
     box = page.box("canvas", number)
     clip = {key: box[key] for key in ("x", "y", "width", "height")} | {"scale": 1}
     return np.asarray(Bitmap.open(io.BytesIO(page.screenshot(clip=clip))).convert("RGB"), float)
