@@ -18,9 +18,9 @@ def _shortened(stages):
 
 SLICES = SliceSettings(
     stages=(
-        Stage(8, 16, 32, 48, surrogates=2, steps=4, iterations=15),
-        Stage(4, 16, 24, 24, surrogates=3, steps=2, iterations=20),
-        Stage(4, 16, 18, 24, surrogates=4, steps=3, iterations=25),
+        Stage(8, 16, 32, 48, surrogates=2, steps=4, iterations=8, fine=False),
+        Stage(4, 16, 24, 24, surrogates=3, steps=2, iterations=10),
+        Stage(4, 16, 18, 24, surrogates=4, steps=3, iterations=12),
     )
 )
 SPIRAL = SpiralSettings(_shortened(SpiralSettings.stages[:3]))

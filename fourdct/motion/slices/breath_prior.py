@@ -42,7 +42,12 @@ def position_weights(
     if not by_change:
         return _visibility(deformation, _heights(timeline))
     changes = np.array([coarse.frames_at(z).var(axis=0).mean() for z in range(len(coarse.table))])
-    return np.array([changes[low:high].mean() + 1 for low, high in timeline.slice_ranges])
+    weights = np.array([changes[low:high].mean() + 1 for low, high in timeline.slice_ranges])
+    # A deep breath changes its slices more, and must not count more for that.
+    depths = np.array(
+        [deformation.surrogates[own, MAIN].var() for own in timeline.moments_by_position]
+    )
+    return weights / np.maximum(depths / (np.median(depths) + 1e-9), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +223,7 @@ def _usual_covariance(surrogates: np.ndarray, breaths: list[slice]) -> np.ndarra
     """The covariance within a breath, reweighted so that the odd sigh sways it little."""
     parts = [surrogates[own] - surrogates[own].mean(axis=0) for own in breaths]
     within = np.array([part.T @ part / len(part) for part in parts])
-    floor = np.diag(1e-4 * within.mean(axis=0).diagonal() + 1e-12)
+    floor = np.diag(1e-4 * surrogates.var(axis=0) + 1e-12)
     usual = within.mean(axis=0) + floor
     for _ in range(8):
         excess = np.einsum("kl,pkl->p", np.linalg.inv(usual), within) / (1.5 * len(usual))

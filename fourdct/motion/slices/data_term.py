@@ -19,7 +19,7 @@ class SliceDataTerm:
     A layer is a few slices of one slab, divided into square cells. It has an entry for each of the
     slab's moments. After those layers come two for each seam between slabs, one for either side.
 
-    The reference is rebuilt from the slices, with planes between them if `fine`. A `fixed`
+    The reference is rebuilt from the slices. A `fixed`
     reference is given instead, and so has no seams. Only the pixels within `spans` count, which by
     default leave out the air.
     """
@@ -30,7 +30,6 @@ class SliceDataTerm:
         timeline: Timeline,
         stage: Stage,
         settings: SliceSettings,
-        fine: bool = True,
         fixed: Reference | None = None,
         spans: np.ndarray | None = None,
     ) -> None:
@@ -41,7 +40,7 @@ class SliceDataTerm:
         stiffness = (stage.smooth_mm / self.settings.rigid_reference_mm) ** 4
         self.absorbed = 0.0 if fixed else min(self.settings.absorbed, 1 - stiffness)
         """The share of a shift of all frames that the reference takes up."""
-        self._fine, self._discount = fine, stage.discount
+        self._fine, self._discount = stage.fine, stage.discount
         self.cell = cell = 2 ** max(round(np.log2(stage.cell_mm / grid.spacing[0])), 1)
         """A cell's width in pixels."""
         self.spans = _solid_spans(stack, self.settings) if spans is None else spans

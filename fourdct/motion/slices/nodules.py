@@ -78,9 +78,8 @@ def _registered(
     own, surrogates = settings.nodules, deformation.surrogates
     _, y, x = stack.grid.within(place[:, None] + 3 * own.radius_mm * np.array([-1, 1]))
     stack = stack.part((slice(None), y, x))
-    # With planes between the slices, so small a reference would explain any motion.
     spans = _tube(stack.grid, place, own)
-    term = SliceDataTerm(stack, timeline, own.stage, settings, fine=False, spans=spans)
+    term = SliceDataTerm(stack, timeline, own.stage, settings, spans=spans)
     still = without_motion(stack.grid, surrogates)
 
     def variance(shifts: np.ndarray) -> float:

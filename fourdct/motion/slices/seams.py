@@ -136,7 +136,10 @@ class _Beam:
             np.sqrt((weights**2).sum(axis=0)) / (total + 1e-12),
             np.hypot(*nearest) / nearest.sum(axis=0),
         )
-        return (noise - self._noise) / self._settings.noise_error
+        # Fine anatomy adds to the measured noise, and an unblended slice's may not be known.
+        noise, measured = noise - noise.mean(), self._noise - self._noise.mean()
+        gain = np.clip((noise * measured).sum() / ((noise * noise).sum() + 1e-12), 0.4, 1.3)
+        return (gain * noise - measured) / self._settings.noise_error
 
     def _polished(self, guess: np.ndarray) -> tuple[float, np.ndarray]:
         def misses(unknowns: np.ndarray) -> np.ndarray:

@@ -26,6 +26,9 @@ class Stage:
     regularisation: float = 1.0
     """A factor on the regularisation weight."""
     moves_surrogates: bool = True
+    fine: bool = True
+    """Whether the reference has planes between the slices. Where few things are seen, those would
+    explain a small motion that is not there."""
     settled: bool = False
     """Whether the earlier stages have shown how regular the breathing is."""
     layer_mm: float = 6.5
@@ -89,12 +92,13 @@ class RigidSettings:
     """The field weight along x and y, which leaves only a shift of the whole."""
     free_strain: float = 0.1
     """The regulariser's. Otherwise the sharp slide at the bore would shrink the motion."""
+    least_control_spacing: tuple[float, float] = (2.0, 3.0)
     air_hu: int = -850
     """So that a rod of wood or foam counts also where it sticks out."""
     stages: tuple[Stage, ...] = (
-        Stage(4, 8, 16, 96, surrogates=1, steps=4, iterations=15, discount=1),
-        Stage(2, 4, 8, 96, surrogates=1, steps=5, iterations=15, discount=1),
-        Stage(2, 4, 5, 96, surrogates=1, steps=5, iterations=15, settled=True, discount=1),
+        Stage(4, 8, 16, 96, 1, steps=4, iterations=15, fine=False, discount=1),
+        Stage(2, 4, 8, 96, 1, steps=5, iterations=15, fine=False, discount=1),
+        Stage(2, 4, 5, 96, 1, steps=5, iterations=15, fine=False, discount=1, settled=True),
     )
     """No spline fits the slide at the bore, so its cells are discounted."""
 
@@ -179,7 +183,7 @@ class UnexplainedSettings:
 class NoduleSettings:
     """For small things in the lung that do not move with it."""
 
-    stage: Stage = Stage(2, 16, 0, 0, surrogates=0, steps=6, iterations=0, layer_mm=24)
+    stage: Stage = Stage(2, 16, 0, 0, surrogates=0, steps=6, iterations=0, layer_mm=24, fine=False)
     most_places: int = 6
     least_hu: float = 50.0
     least_lung: float = 0.5
@@ -263,17 +267,17 @@ class BreathPriorSettings:
 class SliceSettings:
     stages: tuple[Stage, ...] = (
         # In mm: pixels, cells, and control points within a slice and along z.
-        Stage(8, 16, 32, 48, surrogates=2, steps=7, iterations=12),
+        Stage(8, 16, 32, 48, surrogates=2, steps=7, iterations=12, fine=False),
         Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15),
         Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=20, settled=True),
         Stage(2, 4, 8, 24, surrogates=4, steps=5, iterations=20, settled=True),
     )
     usual_stages: tuple[tuple[float, Stage], ...] = (
-        (12, Stage(8, 16, 32, 48, surrogates=1, steps=5, iterations=20, moves_surrogates=False)),
-        (6, Stage(8, 16, 16, 48, surrogates=1, steps=4, iterations=20)),
+        (12, Stage(8, 16, 32, 48, 1, steps=5, iterations=20, moves_surrogates=False, fine=False)),
+        (6, Stage(8, 16, 16, 48, 1, steps=4, iterations=20, fine=False)),
     )
     """For a sorted scan, before those: every breath alike, on slices so many mm thick."""
-    judging: Stage = Stage(8, 16, 32, 48, surrogates=0, steps=0, iterations=0)
+    judging: Stage = Stage(8, 16, 32, 48, surrogates=0, steps=0, iterations=0, fine=False)
     """What the motion explains is judged on pixels so coarse that noise has averaged out."""
     least_stages: int = 3
     """Later ones only polish on finer pixels, and are skipped if the scan has none."""

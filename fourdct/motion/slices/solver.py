@@ -39,11 +39,9 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
         plan.pop()
     timeline, coarsest = solver.timeline, stack.near(settings.judging.pixel_mm)
     motionless = without_motion(coarsest.grid, np.zeros((timeline.count, 1)))
-    judge = SliceDataTerm(coarsest, timeline, settings.judging, settings, fine=False)
+    judge = SliceDataTerm(coarsest, timeline, settings.judging, settings)
     for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
-        term = SliceDataTerm(
-            pixels, timeline, stage, settings, fine=index > 0 or pixels is not coarsest
-        )
+        term = SliceDataTerm(pixels, timeline, stage, settings)
         solver.run(term, stage)
         if index in (0, len(plan) - 1):
             solver.evaluate_or_reject(term)

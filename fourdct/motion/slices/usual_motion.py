@@ -73,6 +73,7 @@ def as_rigid(settings: SliceSettings) -> SliceSettings:
     return replace(
         settings,
         stages=rigid.stages,
+        least_control_spacing=rigid.least_control_spacing,
         sized_by_change=True,
         runs=replace(settings.runs, smooth_mm=()),
         nodules=replace(settings.nodules, most_places=0),
@@ -90,7 +91,7 @@ def _fitted(
         timeline = Timeline.at_one_position(*stack.table.shape)
         prior = BreathPrior(timeline, stack.grid.spacing[2], None, settings.prior)
         solver = Solver(timeline, deformation, prior, settings)
-        solver.run(term := SliceDataTerm(stack, timeline, stage, settings, fine=False), stage)
+        solver.run(term := SliceDataTerm(stack, timeline, stage, settings), stage)
         solver.evaluate_or_reject(term)
         deformation = solver.deformation
     return deformation, term
