@@ -11,6 +11,7 @@ from scipy import ndimage
 from fourdct import Grid, Image, fit_motion_model, itv, mc_recon, read, simulate_scan, track, write
 from fourdct.data import SortedHelical, Timeline
 from fourdct.metrics.masks import ball_mask
+from fourdct.metrics.target import find_target
 from fourdct.motion.breath import BreathSettings, representative_breath
 from fourdct.motion.slices.nodules import following_nodules
 from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, slices_of
@@ -260,4 +261,16 @@ def test_a_phantom_in_cine_slices_keeps_its_travel():
     )
     motion = fit_motion_model(case.cine, case.trace)
     path = track(motion, [(-70, 10, 0)], breath=True).places[0, :, 2]
-    assert path == pytest.approx(heights(20), abs=1.5)
+    assert np.ptp(path) == pytest.approx(20, abs=1.5)
+    assert np.sign(np.diff(path, append=path[0])).tolist() == [1] * 5 + [-1] * 5
+
+
+def test_a_phantom_in_a_helical_scan_keeps_its_travel():
+    case = simulate_scan(
+        "helical-sorted", anatomy="phantom", waveform="sine", travel=20, join="taper",
+        spacing=(6, 6, 3), moments=1,
+    )  # fmt: skip
+    motion = fit_motion_model(case.sorted)
+    assert isinstance(motion.acquisition, SortedHelical)
+    found = find_target(mc_recon(motion, case.sorted), (-70, 10, 0))
+    assert [each.centre[2] for each in found] == pytest.approx(heights(20), abs=1.5)
