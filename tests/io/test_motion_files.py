@@ -28,6 +28,23 @@ def test_version_4_opens_whole():
     np.testing.assert_array_equal(motion.scan.held.voxels, first.scan.held.voxels)
 
 
+def test_version_5_opens_whole():
+    motion = read(FIXTURES / "motion-v5.npz")
+    assert motion.source.notes == ("NPZ, version 5",)
+    assert motion.acquisition.runs.tolist() == [0, 1, 2, 1, 2, 3]
+    assert motion.acquisition.centres.tolist() == [-0.25, 0.5, 1.5, 2.25]
+    assert motion.acquisition.window.tolist() == [0.5, 1.5]
+
+
+def test_the_runs_of_version_4_are_centred_on_their_slices(tmp_path):
+    arrays = dict(np.load(FIXTURES / "motion-v5.npz"))
+    del arrays["centres"], arrays["window"]
+    header = json.loads(arrays["header"].item()) | {"version": 4}
+    np.savez(tmp_path / "old.npz", **arrays | {"header": json.dumps(header), "blends": np.zeros(6)})
+    scan = read(tmp_path / "old.npz").acquisition
+    assert (scan.centres.tolist(), scan.window.tolist()) == ([0, 0.5, 1.5, 2], [0, 0])
+
+
 @pytest.mark.parametrize(
     ("name", "acquisition"),
     [
