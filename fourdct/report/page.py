@@ -162,7 +162,7 @@ def _verdict(findings: Findings) -> Html:
         return Html()
     parts = [tag("strong", f"Check: {verdict}.")]
     if (check := findings.check) is None:
-        parts.append(Html(" Give --motion to see its findings."))
+        parts.append(Html(" fourdct check lists its findings."))
     else:
         buttons = (
             tag("button", findings.redact(str(each)), type="button", data_severity=each.severity)

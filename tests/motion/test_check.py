@@ -4,11 +4,12 @@ import csv
 import io
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pydicom
 import pytest
-from motions import as_ungated, made_motion
+from motions import made_motion
 from scipy import ndimage
 
 import fourdct as api
@@ -207,14 +208,11 @@ def test_cine_slices_are_checked_and_their_findings_have_times():
     assert max(row.scan_miss_mm for row in check.target) < 0.6
 
 
-def test_another_kind_of_motion_says_what_was_not_checked_and_does_not_pass():
-    motion = true_motion(scan := scanned())
-    fields = np.repeat(motion.deformation.fields, 2, axis=0)
-    states, points = np.zeros((40, 2)), motion.deformation.control_grid
-    ungated = as_ungated(made_motion(GRID, points, fields, states, motion.timeline, None))
-    check = run_checks(ungated, scan)
-    assert check.verdict == "review" and not check.findings and "Not everything" in check.advice
-    assert track(ungated, [BALL]).uncertainty is None
+@pytest.mark.parametrize("kind", ["cone-beam", "spiral", "ungated", "registered"])
+def test_another_kind_of_motion_says_what_was_not_checked_and_does_not_pass(kind, fourdct):
+    path = Path(__file__).parents[1] / "fixtures" / f"motion-v3-{kind}.npz"
+    said, motion = json.loads(fourdct("check", path).stdout), read(path)
+    assert said["verdict"] == "review" and said["not_checked"] and said["accuracy"] is None
     with pytest.raises(DataError, match="has no uncertainty"):
         api.uncertainty_map(motion)
 
