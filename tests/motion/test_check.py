@@ -213,7 +213,7 @@ def test_another_kind_of_motion_says_what_was_not_checked_and_does_not_pass(kind
     path = Path(__file__).parents[1] / "fixtures" / f"motion-v3-{kind}.npz"
     said, motion = json.loads(fourdct("check", path).stdout), read(path)
     assert said["verdict"] == "review" and said["not_checked"] and said["accuracy"] is None
-    with pytest.raises(DataError, match="has no uncertainty"):
+    with pytest.raises(DataError, match=r"has no uncertainty|is of an ungated scan"):
         api.uncertainty_map(motion)
 
 
