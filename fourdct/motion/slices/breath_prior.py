@@ -17,6 +17,7 @@ from fourdct.motion.surrogates import (
     LEFTOVER,
     MAIN,
     RATE,
+    SECOND,
     derivative_matrix,
     reparametrised,
 )
@@ -63,6 +64,10 @@ class BreathGroups:
     """(moment): how much the prior counts there."""
     phases: np.ndarray | None
     """(moment): a label for its phase, if the scan is sorted."""
+
+    @property
+    def sizes(self) -> list[int]:
+        return [own.stop - own.start for own in self.moments]
 
     @classmethod
     def of_positions(
@@ -145,7 +150,8 @@ class BreathPrior:
         moments, count = surrogates.shape
         every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
         weights = self._groups.weights
-        self._expect_usual_breaths(terms, _visibility(deformation, self._groups.heights), settled)
+        visibility = _visibility(deformation, self._groups.heights)
+        self._expect_usual_breaths(terms, visibility, settled)
         for k in range(count):
             spread = settings.leftover if k == LEFTOVER else settings.value_prior
             terms.add(every, unit[k], 0, spread, weights)
@@ -154,6 +160,8 @@ class BreathPrior:
             mix = np.linalg.lstsq(surrogates, trace, rcond=None)[0]
             scale = max(float((trace - surrogates @ mix).std()), settings.least_trace_spread)
             terms.add(every, mix, trace, StudentT(scale), weights)
+        if count > RATE:
+            self._expect_usual_hysteresis(terms, visibility)
         if count > LEFTOVER:
             known = np.column_stack([np.ones(moments), surrogates[:, :LEFTOVER]])
             bases = [np.linalg.qr(known[own]).Q.T for own in timeline.moments_by_position]
@@ -173,9 +181,7 @@ class BreathPrior:
         variations = settings.helical if self._timeline.helical else settings.slabs
         steadiness = self._steadiness(surrogates[:, MAIN]) if settled else np.ones(len(frames))
         per_breath *= steadiness
-        per_moment = groups.weights * np.repeat(
-            steadiness, [m.stop - m.start for m in groups.moments]
-        )
+        per_moment = groups.weights * np.repeat(steadiness, groups.sizes)
         for k, variation in enumerate(variations[: len(unit)]):
             # A breath in which little moves is held harder to the usual one.
             weight = per_breath / (np.sqrt(visibility) if k == MAIN else 1)
@@ -189,6 +195,18 @@ class BreathPrior:
                 period = self._timeline.frame_counts[0]
                 spread = StudentT(settings.helical_drift * self._slice_mm)
                 terms.add(every[period:] - every[:-period], unit[k], 0, spread, groups.weights[0])
+
+    def _expect_usual_hysteresis(self, terms: PriorTerms, visibility: np.ndarray) -> None:
+        """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""
+        groups, unit = self._groups, np.eye(terms.surrogates.shape[1])
+        centred = sparse.block_diag([np.eye(n) - 1 / n for n in groups.sizes], "csr")
+        rate, second = (centred @ terms.surrogates[:, k] for k in (RATE, SECOND))
+        seen = np.repeat(visibility, groups.sizes)
+        robust = seen / (1 + (rate**2 + second**2) / 4)
+        slope = (robust * rate) @ second / ((robust * rate) @ rate or 1)
+        spread = max(np.sqrt(np.average((second - slope * rate) ** 2, weights=robust)), 1e-3)
+        weights = self._settings.regularity * groups.weights * np.sqrt(1 / seen - 1)
+        terms.add(centred, unit[SECOND] - slope * unit[RATE], 0, StudentT(spread), weights)
 
     def _steadiness(self, main: np.ndarray) -> np.ndarray:
         """(group): a factor on its terms, which is above one if each breath is much like the next.

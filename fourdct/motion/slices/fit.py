@@ -31,6 +31,7 @@ from fourdct.motion.slices.breath_prior import (
     surrogate_count,
 )
 from fourdct.motion.slices.initial import initial_surrogates
+from fourdct.motion.slices.moving_part import moving_part, still_around
 from fourdct.motion.slices.nodules import following_nodules
 from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.seams import find_runs
@@ -124,12 +125,16 @@ def _fit_free(
 ) -> tuple[Fit, SliceSettings]:
     """Fits the surrogates too, and gives the settings that suited. `trace` is for each moment."""
     timeline = acquisition.timeline
-    start, second, settings = _start(stack, timeline, trace, settings)
+    start, second, rigid = _start(stack, timeline, trace, settings)
+    whole = stack.grid
+    if rigid:
+        log.info("the slices show only sliding along z, as a phantom's do")
+        stack, settings = moving_part(stack, settings.rigid), as_rigid(settings)
     runs, groups = np.arange(timeline.count), None
     if isinstance(acquisition, SortedHelical):
         runs, groups = acquisition.runs, BreathGroups.of_runs(acquisition, settings.prior)
         stack, timeline = by_runs(stack, acquisition, settings.runs)
-        settings = _smoothed(settings)
+        settings = settings if rigid else _smoothed(settings)
 
         def by_run(values: np.ndarray) -> np.ndarray:
             return np.bincount(runs, values) / np.bincount(runs)
@@ -142,7 +147,9 @@ def _fit_free(
     prior = BreathPrior(timeline, stack.grid.spacing[2], trace, settings.prior, groups)
     fit = solve(stack, Solver(timeline, start, prior, settings, second), settings)
     found = fit.deformation
-    if fit.explained and settings.nodules.most_places:
+    if rigid:
+        found = still_around(found, whole)
+    elif fit.explained:
         found = following_nodules(stack, timeline, found, settings)
     by_slice = replace(found, surrogates=found.surrogates[runs])
     return Fit(by_slice, fit.residuals[runs], fit.explained), settings
@@ -156,8 +163,8 @@ def _smoothed(settings: SliceSettings) -> SliceSettings:
 
 def _start(
     stack: Stack, timeline: Timeline, trace: np.ndarray | None, settings: SliceSettings
-) -> tuple[Deformation, np.ndarray, SliceSettings]:
-    """The first deformation, the first values of the second surrogate, and the settings to use."""
+) -> tuple[Deformation, np.ndarray, bool]:
+    """The first deformation, the second surrogate's first values, and whether it is a phantom."""
     survey = stack.near(settings.survey_pixel_mm)
     main, second = initial_surrogates(survey, timeline, settings.initial).T
     second = second if trace is None else trace
@@ -170,13 +177,10 @@ def _start(
         if not rigid:
             surrogates = np.column_stack([main, second])[:, : surrogate_count(timeline, settings)]
             coarsest = stack.near(settings.stages[0].pixel_mm)
-            return without_motion(coarsest.grid, surrogates), second, settings
+            return without_motion(coarsest.grid, surrogates), second, False
         levels = usual.surrogates[:, MAIN]
         main = np.interp(ranks, np.linspace(0, 1, len(levels)), levels)
-    if rigid:
-        log.info("the slices show only sliding along z, as a phantom's do")
-        settings = as_rigid(settings)
-    return replace(usual, surrogates=main.astype(np.float32)[:, None]), second, settings
+    return replace(usual, surrogates=main.astype(np.float32)[:, None]), second, rigid
 
 
 def _given_surrogates(

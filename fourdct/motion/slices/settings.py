@@ -92,13 +92,16 @@ class RigidSettings:
     """The field weight along x and y, which leaves only a shift of the whole."""
     free_strain: float = 0.1
     """The regulariser's. Otherwise the sharp slide at the bore would shrink the motion."""
+    least_change: float = 3.0
+    margin_mm: float = 28.0
+    """Motion is fitted only so near to pixels that change by that multiple of the usual."""
     least_control_spacing: tuple[float, float] = (2.0, 3.0)
     air_hu: int = -850
     """So that a rod of wood or foam counts also where it sticks out."""
     stages: tuple[Stage, ...] = (
         Stage(4, 8, 16, 96, 1, steps=4, iterations=15, fine=False, discount=1),
         Stage(2, 4, 8, 96, 1, steps=5, iterations=15, fine=False, discount=1),
-        Stage(2, 4, 5, 96, 1, steps=5, iterations=15, fine=False, discount=1, settled=True),
+        Stage(2, 4, 5, 96, 1, steps=5, iterations=15, discount=1, settled=True),
     )
     """No spline fits the slide at the bore, so its cells are discounted."""
 
@@ -240,7 +243,7 @@ class BreathPriorSettings:
     helical_drift: float = 0.05
     """The spread between one phase's slices that are 1 mm apart."""
     regularity: float = 1.0
-    """A factor on the terms for exhale and inhale."""
+    """A factor on the terms for exhale, inhale and hysteresis."""
     steady_change: float = 0.11
     most_steadiness: float = 20.0
     least_breaths: int = 5

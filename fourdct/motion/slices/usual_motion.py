@@ -75,8 +75,6 @@ def as_rigid(settings: SliceSettings) -> SliceSettings:
         stages=rigid.stages,
         least_control_spacing=rigid.least_control_spacing,
         sized_by_change=True,
-        runs=replace(settings.runs, smooth_mm=(0.0,)),
-        nodules=replace(settings.nodules, most_places=0),
         regulariser=regulariser,
         field_weights=tuple((across, across, z) for _, _, z in settings.field_weights),
         data_term=replace(settings.data_term, air_hu=rigid.air_hu),
