@@ -25,8 +25,8 @@ def beam_weights(offsets: np.ndarray, window: np.ndarray) -> np.ndarray:
 def by_runs(stack: Stack, scan: SortedHelical, settings: RunSettings) -> tuple[Stack, Timeline]:
     """The slices and the timeline whose moments are the runs.
 
-    A blend is in the table once for each of its runs. A slice that no run saw is interpolated from
-    its neighbours and tells nothing new, so it has next to no weight.
+    A blend is in the table once for each of its runs. A slice that no run saw, which the scanner
+    interpolated, goes wholly to the nearest run.
     """
     count, period = stack.table.shape
     own, runs = scan.runs.reshape(count, period), np.arange(len(scan.centres))
