@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from fourdct.data import Timeline
-from fourdct.motion.surrogates import derivative_matrix
+from fourdct.motion.surrogates import SECOND, derivative_matrix
 
 STEPS = 100
 """A representative breath has a state for each percent of the cycle."""
@@ -49,14 +49,16 @@ def representative_breath(
     values, design = np.column_stack([amplitude, surrogates]), fourier_basis(phases, harmonics)
     # The slight penalty decides what the phases leave open, such as the shape within a gap.
     penalty = 1e-6 * weights.sum() * np.diag(np.abs(np.arange(-harmonics, harmonics + 1)) ** 4.0)
-    robust = weights
+    robust, judged = weights, [0, 1 + SECOND][: surrogates.shape[1]]
     for _ in range(10):
         weighted = design.T * robust
         series = np.linalg.solve(weighted @ design + penalty, weighted @ values)
-        miss = np.abs(amplitude - design @ series[:, 0])
-        # Cauchy weights, so that a sigh does not deepen the usual breath.
-        scale = settings.outlier_scale * np.median(miss) + 1e-3 * amplitude.std() + 1e-9
-        robust = weights / (1 + (miss / scale) ** 2)
+        # Cauchy weights, so that a sigh does not deepen the usual breath, nor a badly sorted
+        # breath bend it. The second surrogate tells inhaling from exhaling.
+        misses = np.abs(values - design @ series)[:, judged]
+        scales = settings.outlier_scale * np.median(misses, axis=0)
+        scales += 1e-3 * values[:, judged].std(axis=0) + 1e-9
+        robust = weights / (1 + (misses / scales) ** 2).prod(axis=1)
     steps = np.arange(STEPS) / STEPS
     if timeline.phases is None:
         steps += steps[(fourier_basis(steps, harmonics) @ series[:, 0]).argmax()]

@@ -27,8 +27,9 @@ def surrogate_count(timeline: Timeline, settings: SliceSettings) -> int:
     """How many surrogates the frames of a usual slab can determine."""
     _, _, first, last = timeline.slabs.T
     count = int(np.searchsorted(settings.least_frames, np.median(last - first), side="right"))
-    # Slice by slice, a leftover surrogate would only follow the noise.
-    return min(max(count, 1), LEFTOVER if timeline.helical else count)
+    # Slice by slice, a leftover surrogate would only follow the noise, and one slice from another
+    # part of the breath would spoil the rate of the phases on both sides.
+    return min(max(count, 1), RATE if timeline.helical else count)
 
 
 def position_weights(
@@ -48,7 +49,8 @@ def position_weights(
     depths = np.array(
         [deformation.surrogates[own, MAIN].var() for own in timeline.moments_by_position]
     )
-    return weights / np.maximum(depths / (np.median(depths) + 1e-9), 1)
+    # The root keeps the few slices at the diaphragm from deciding alone.
+    return np.sqrt(weights / np.maximum(depths / (np.median(depths) + 1e-9), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,19 +184,38 @@ class BreathPrior:
         steadiness = self._steadiness(surrogates[:, MAIN]) if settled else np.ones(len(frames))
         per_breath *= steadiness
         per_moment = groups.weights * np.repeat(steadiness, groups.sizes)
+        heights, slope = self._drift(exhales, visibility)
+        level = every - sparse.csr_array(heights[:, None]) @ slope
         for k, variation in enumerate(variations[: len(unit)]):
+            terms.add(slope, unit[k], 0, settings.drift, np.median(steadiness))
+            levelled = level @ surrogates[:, k]
             # A breath in which little moves is held harder to the usual one.
-            weight = per_breath / (np.sqrt(visibility) if k == MAIN else 1)
+            weight = per_breath / (visibility**settings.unseen_power if k == MAIN else 1)
             for over, spread in ((exhales, variation.exhale), (inhales, variation.inhale)):
-                terms.add(over, unit[k], np.median(over @ surrogates[:, k]), spread, weight)
+                terms.add(over @ level, unit[k], np.median(over @ levelled), spread, weight)
             if groups.phases is not None:
                 labels, which = np.unique(groups.phases, return_inverse=True)
-                usual = np.array([np.median(surrogates[groups.phases == p, k]) for p in labels])
-                terms.add(every, unit[k], usual[which], variation.any_phase, per_moment)
+                usual = np.array([np.median(levelled[groups.phases == p]) for p in labels])
+                terms.add(level, unit[k], usual[which], variation.any_phase, per_moment)
             if self._timeline.helical:
                 period = self._timeline.frame_counts[0]
                 spread = StudentT(settings.helical_drift * self._slice_mm)
                 terms.add(every[period:] - every[:-period], unit[k], 0, spread, groups.weights[0])
+
+    def _drift(
+        self, exhales: sparse.csr_array, visibility: np.ndarray
+    ) -> tuple[np.ndarray, sparse.csr_array]:
+        """A straight line through the exhales that were well seen, as a patient settles.
+
+        Gives (moment) the way along the scan, and the row (1, moment) that gives the line's slope.
+        """
+        groups = self._groups
+        weights = (groups.whole * visibility) ** 2 + 1e-9
+        heights = groups.heights - np.average(groups.heights, weights=weights)
+        if self._timeline.helical or np.count_nonzero(groups.whole) < self._settings.least_breaths:
+            heights = 0 * heights
+        row = weights * heights / (weights @ heights**2 + 1e-9)
+        return np.repeat(heights, groups.sizes), sparse.csr_array(row[None]) @ exhales
 
     def _expect_usual_hysteresis(self, terms: PriorTerms, visibility: np.ndarray) -> None:
         """Where little moves, the chest leads or trails the diaphragm as it does elsewhere."""

@@ -65,7 +65,7 @@ class SliceDataTerm:
         self.occupied = self._occupied(strips)
         self.sums = CellSums(rows, strips, len(self.layer_of))
         per_slice = np.diff(self.spans).sum(axis=(1, 2))
-        self._pixel_counts = np.zeros(timeline.count)
+        self._pixel_counts = np.full(timeline.count, 1e-9)
         for bottom, top, start, stop in timeline.slabs:
             share = 1 if stack.shares is None else stack.shares[bottom, : stop - start]
             self._pixel_counts[start:stop] += share * max(per_slice[bottom:top].sum(), 1)

@@ -2,6 +2,7 @@
 
 Where a slice was taken in the very state that is wanted, it is no worse than the model. What the
 model leaves of it, beyond noise, is then added to the result. So a flawless scan stays flawless.
+Where it was not, the slices that were taken there in like states lend theirs, by kriging.
 """
 
 import numpy as np
@@ -29,26 +30,53 @@ class Detail:
         weights: np.ndarray,
         settings: UnexplainedSettings,
     ) -> None:
-        self._stack, self._width = stack, settings.detail_voxels
+        self._stack, self._settings = stack, settings
         self._seen_in, self._details = deformation.surrogates[moments], residuals
         for index, weight in zip(stack.table.ravel(), weights[moments.ravel()], strict=True):
             left = residuals[index].astype(np.float32)
             power = ndimage.uniform_filter(left * left, settings.detail_pixels)
             body = power[::_STEP, ::_STEP][stack.pixels[index, ::_STEP, ::_STEP] > LUNG_HU]
             # A local Wiener filter. Most of a slice is explained, so its median power is noise.
-            noise = np.median(body if body.size else power)
+            noise = settings.least_power * np.median(body if body.size else power)
             residuals[index] = np.rint(weight * left * (1 - noise / (np.abs(power) + 1)).clip(0))
         sparse = stack.grid.part(np.s_[:, ::_STEP, ::_STEP])
         voxel = np.array(stack.grid.spacing, np.float32)[:, None, None, None]
         units = np.eye(len(deformation.fields))
         self._fields = np.array([displacement(deformation, unit, sparse) / voxel for unit in units])
+        missed = [
+            np.square(residuals[own, ::_STEP, ::_STEP], dtype=np.float32) for own in stack.table
+        ]
+        missed = np.mean(missed, axis=1) + 1e-6
+        missed /= missed.sum(axis=(1, 2), keepdims=True)
+        self._metrics = np.einsum("kazyx,lazyx->zkl", self._fields * missed, self._fields)
+        """(z, surrogate, surrogate): gives the mean squared shift, in voxels, of a slice's detail."""
+        likeness = self._likeness(self._seen_in)
+        self._inverses = np.linalg.inv(likeness + settings.unshared * np.eye(likeness.shape[1]))
+        self._own_weights = likeness @ self._inverses
+
+    def _likeness(self, states: np.ndarray) -> np.ndarray:
+        """(z, state, phase): the expected correlation of the detail in `states` (z, state,
+        surrogate) with that of each slice."""
+        apart = states[:, :, None] - self._seen_in[:, None]
+        shifts = np.einsum("zspk,zkl,zspl->zsp", apart, self._metrics, apart)
+        return np.exp(-shifts / (2 * self._settings.shared_voxels**2))
 
     def add(self, volume: np.ndarray, grid: Grid, state: np.ndarray, phase: int) -> None:
-        """Adds one phase's detail to a volume in `state`."""
+        """Adds the detail to a volume in `state`, which is most like that phase of the scan."""
         stack, changes = self._stack, (self._seen_in[:, phase] - state).astype(np.float32)
         shifts = np.square(np.einsum("zk,kazyx->azyx", changes, self._fields)).sum(axis=0)
-        shares = np.exp(-shifts / (2 * self._width**2)).repeat(_STEP, 1).repeat(_STEP, 2)
-        _, ny, nx = stack.grid.shape
-        detail = shares[:, :ny, :nx] * self._details[stack.table[:, phase]]
+        shares = np.exp(-shifts / (2 * self._settings.detail_voxels**2))
+        lent = (self._likeness(state[None, None]) @ self._inverses)[:, 0]
+        own = np.eye(lent.shape[1])[phase] - self._own_weights[:, phase]
+        weights, detail = (
+            np.stack([lent, own], 1, dtype=np.float32),
+            np.empty(stack.grid.shape, np.float32),
+        )
+        _, ny, nx = detail.shape
+        for z, indices in enumerate(stack.table):
+            shared, rest = np.einsum(
+                "wp,pyx->wyx", weights[z], self._details[indices].astype(np.float32)
+            )
+            detail[z] = shared + rest * shares[z].repeat(_STEP, 0).repeat(_STEP, 1)[:ny, :nx]
         detail = resample(Image(detail[None], stack.grid, units="HU added"), grid).voxels[0]
         volume[:] = np.rint(volume + detail).clip(-32768, 32767)

@@ -33,6 +33,7 @@ from fourdct.motion.slices.breath_prior import (
 from fourdct.motion.slices.initial import initial_surrogates
 from fourdct.motion.slices.moving_part import moving_part, still_around
 from fourdct.motion.slices.nodules import following_nodules
+from fourdct.motion.slices.rod import RodSolver
 from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.seams import find_runs
 from fourdct.motion.slices.settings import SliceSettings
@@ -145,7 +146,8 @@ def _fit_free(
         main = (rest := np.quantile(main, 0.4)) + groups.weights * (main - rest)
         start = replace(start, surrogates=main.astype(np.float32)[:, None])
     prior = BreathPrior(timeline, stack.grid.spacing[2], trace, settings.prior, groups)
-    fit = solve(stack, Solver(timeline, start, prior, settings, second), settings)
+    solver = (RodSolver if rigid else Solver)(timeline, start, prior, settings, second)
+    fit = solve(stack, solver, settings)
     found = fit.deformation
     if rigid:
         found = still_around(found, whole)

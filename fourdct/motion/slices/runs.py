@@ -26,19 +26,19 @@ def by_runs(stack: Stack, scan: SortedHelical, settings: RunSettings) -> tuple[S
     """The slices and the timeline whose moments are the runs.
 
     A blend is in the table once for each of its runs. A slice that no run saw, which the scanner
-    interpolated, goes wholly to the nearest run.
+    interpolated, has no share in any.
     """
     count, period = stack.table.shape
     own, runs = scan.runs.reshape(count, period), np.arange(len(scan.centres))
     phase_of = (runs - own[0, 0]) % period
-    shares = (own[:, phase_of] == runs).astype(float)
+    shares = (nearest := own[:, phase_of] == runs).astype(float)
     if scan.window.any():
         weights = beam_weights(np.arange(count)[:, None] - scan.centres, scan.window)
-        weights = weights + 1e-6 * shares
         same_phase = (phase_of[:, None] == phase_of).astype(float)
         weights *= weights >= settings.least_share * (weights @ same_phase)
-        shares = weights / (weights @ same_phase)
-    first, last = (shares > 0).argmax(axis=1), len(runs) - (shares > 0)[:, ::-1].argmax(axis=1)
+        shares = weights / (weights @ same_phase).clip(1e-9)
+    listed = nearest | (shares > 0)
+    first, last = listed.argmax(axis=1), len(runs) - listed[:, ::-1].argmax(axis=1)
     seen = first[:, None] + np.arange((last - first).max())
     spare, seen = seen >= last[:, None], seen.clip(max=len(runs) - 1)
     table = np.where(spare, -1, np.take_along_axis(stack.table, phase_of[seen], axis=1))

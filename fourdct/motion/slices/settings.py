@@ -50,6 +50,8 @@ class SlabSettings:
     """In log units: how far the change between slices must stand out at most slab edges."""
     least_evidence: float = 4.0
     """In standard errors: how far all the edges must stand out together."""
+    few_edges: int = 3
+    """So few must each be among the greatest tenth of the jumps. A phantom's ends are no edges."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,33 @@ class RunSettings:
 
 
 @dataclass(frozen=True)
+class RodSettings:
+    """For locating a phantom's rod by the pixels inside it."""
+
+    tolerance: float = 0.15
+    """Those move within this share of the rod's travel."""
+    least_pixels: int = 20
+    most_pixels: int = 2000
+    most_across: float = 0.2
+    """In pixels. A phantom that moves more within the slice is left to the general fit."""
+    knot_slices: float = 0.5
+    """The spacing of the spline along the rod."""
+    first_smooth_mm: float = 6.0
+    stiffness: tuple[float, float] = (1e-2, 1e5)
+    """The bounds on the weight of that spline's bends, relative to one slice's."""
+    least_power: float = 3.0
+    """A slope counts as far as its power exceeds this multiple of its uncertainty's."""
+    steps: int = 4
+    reweightings: int = 2
+    longest_step_mm: float = 3.0
+    damping: float = 1e-3
+    least_variance: float = 1.0
+    """HU squared."""
+    prior_weight: float = 2e-3
+    """Times `prior.weight_mm3`, it is how many pixels weigh as much as a term of the prior."""
+
+
+@dataclass(frozen=True)
 class RigidSettings:
     """For a sorted scan in which things only slide along z, as only a phantom's do."""
 
@@ -92,6 +121,9 @@ class RigidSettings:
     """The field weight along x and y, which leaves only a shift of the whole."""
     free_strain: float = 0.1
     """The regulariser's. Otherwise the sharp slide at the bore would shrink the motion."""
+    drift: StudentT = StudentT(0.05, None)
+    helical_drift: float = 0.02
+    """In place of the prior's. A motor does not settle."""
     least_change: float = 3.0
     margin_mm: float = 28.0
     """Motion is fitted only so near to pixels that change by that multiple of the usual."""
@@ -104,6 +136,7 @@ class RigidSettings:
         Stage(2, 4, 5, 96, 1, steps=5, iterations=15, discount=1, settled=True),
     )
     """No spline fits the slide at the bore, so its cells are discounted."""
+    rod: RodSettings = RodSettings()
 
 
 @dataclass(frozen=True)
@@ -172,13 +205,20 @@ class UnexplainedSettings:
     largest_mm: float = 50.0
     """Anything wider is taken for a sorting artifact."""
     detail_pixels: int = 5
-    """The width over which a residual's power is compared with the noise."""
+    least_power: float = 2.0
+    """A residual's power, over that width, is detail as far as it exceeds this multiple of the
+    noise's."""
     detail_voxels: float = 0.4
     """Detail fades, as a Gaussian of this width, with the shift between its slice's state and the
     wanted one."""
+    shared_voxels: float = 0.6
+    unshared: float = 0.15
+    """Slices share their detail over shifts of about the first. The second is the variance of what
+    is each one's own, relative to that of what they share."""
 
     def __post_init__(self) -> None:
-        if not 1 <= self.detail_pixels < 100 or self.detail_voxels <= 0:
+        least = min(self.detail_voxels, self.shared_voxels, self.unshared)
+        if not 1 <= self.detail_pixels < 100 or least <= 0:
             raise ValueError("detail needs widths above zero")
 
 
@@ -242,6 +282,9 @@ class BreathPriorSettings:
     surrogate would grow to stand in for detail that the main field lacks."""
     helical_drift: float = 0.05
     """The spread between one phase's slices that are 1 mm apart."""
+    drift: StudentT = StudentT(0.7, None)
+    """Of the exhale level, from one end of the scan to the other."""
+    unseen_power: float = 0.5
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
     steady_change: float = 0.11

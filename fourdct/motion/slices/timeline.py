@@ -137,6 +137,10 @@ def _periodic_edges(jumps: np.ndarray, slice_mm: float, settings: SlabSettings) 
             if typical < settings.least_jump:
                 continue
             others = np.delete(logs, np.s_[first::period])
+            if len(comb) <= settings.few_edges and logs[first::period].min() < np.quantile(
+                others, 0.9
+            ):
+                continue
             noise = max(1.5 * np.median(np.abs(np.diff(others))), 0.1)
             evidence = typical * np.sqrt(max(len(comb) - 1, 0.3)) / noise
             if evidence > best:

@@ -76,6 +76,7 @@ def as_rigid(settings: SliceSettings) -> SliceSettings:
         least_control_spacing=rigid.least_control_spacing,
         sized_by_change=True,
         regulariser=regulariser,
+        prior=replace(settings.prior, drift=rigid.drift, helical_drift=rigid.helical_drift),
         field_weights=tuple((across, across, z) for _, _, z in settings.field_weights),
         data_term=replace(settings.data_term, air_hu=rigid.air_hu),
     )
