@@ -16,7 +16,8 @@ from fourdct.errors import OptionError
 @click.option("--structure", metavar="FILE", help="Or the one in this RTSTRUCT or mask image.")
 @click.option("--roi", metavar="NAME", help="Which of the RTSTRUCT's structures, if several.")
 @click.option("--scan", metavar="SCAN", help="Where the scan is, if it has moved.")
-@image_options("scan", "structure")
+@click.option("--reference", metavar="IMAGE", help="Where a registration's is, if it has moved.")
+@image_options("scan", "reference", "structure")
 @standard
 def command(
     source: str,
@@ -25,12 +26,12 @@ def command(
     structure: str | None,
     roi: str | None,
     scan: str | None,
+    reference: str | None,
 ) -> None:
     """Say how far a motion can be trusted, from its own scan.
 
     MOTION comes from fit-motion-model or register-2d3d; - is standard input. The verdict is pass,
-    review or fail, and fail exits with 3. Each finding has a place and a time. Only a fit to a
-    sorted 4D CT or to cine slices is checked in full, and no other can pass.
+    review or fail, and fail exits with 3. Each finding has a place and a time.
 
     \b
     Examples:
@@ -39,7 +40,7 @@ def command(
     """
     from fourdct.data import Motion
     from fourdct.io import check_target, read_as, write_text
-    from fourdct.io.linked import read_linked_scan
+    from fourdct.io.linked import read_linked_reference, read_linked_scan
     from fourdct.io.tables.scores import check_json
     from fourdct.motion.methods import check_motion
 
@@ -47,12 +48,17 @@ def command(
         raise OptionError("give --point or --structure, not both")
     if roi is not None and structure is None:
         raise OptionError("--roi needs --structure")
-    check_target(output, [source, structure, scan], str)
+    check_target(output, [source, structure, scan, reference], str)
     motion = read_as(source, Motion)
     check_target(output, motion.linked_paths, str)
-    target = point if structure is None else drawn_mask(structure, roi, motion.image_grid)
+    if reference is not None and motion.registration is None:
+        raise OptionError("--reference is for a motion from register-2d3d")
+    target = point if structure is None else drawn_mask(structure, roi, motion.reference_grid)
     scanned = read_linked_scan(motion, scan, options=options_for("scan"))
-    check = check_motion(motion, scanned, target)
+    volume = None
+    if motion.registration:
+        volume = read_linked_reference(motion, reference, options_for("reference"))
+    check = check_motion(motion, scanned, target, reference=volume)
     write_text(check_json(check, with_this_run(motion).source), output)
     if check.verdict == "fail":
         raise click.exceptions.Exit(LIMIT_PASSED)

@@ -53,12 +53,17 @@ class Finding:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """RMS errors within the body, in predicting each slice from the frames between."""
+    """RMS errors within the body, in predicting data from an image that was made without them."""
 
     model_hu: float
     interpolation_hu: float
     noise_hu: float
     pixel_mm: float
+
+    @classmethod
+    def of_variances(cls, variances: Sequence[float], grid: Grid) -> "Accuracy":
+        errors = np.sqrt(variances, dtype=float).round(1).tolist()
+        return cls(errors[0], errors[1], errors[2], round(grid.spacing[0], 2))
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class Spread:
     """What `motion/uncertainty.py` needs to know of the scan."""
 
     unseen: np.ndarray
-    """(moment): from 0, if its slices show the breathing best, to 1, if they show nothing."""
+    """(moment): from 0, if its slices or its view show the breathing best, to 1, if not at all."""
     departures: np.ndarray
     """(moment, surrogate): its state, less the representative breath's at its phase."""
     misses: np.ndarray

@@ -49,6 +49,20 @@ def folds(motion: Motion, grid: Grid, tissue: np.ndarray) -> list[Finding]:
     return found
 
 
+def beyond_reference(held: HeldOut) -> list[Finding]:
+    """Where registered slices show tissue from beyond the reference, whose end is then repeated."""
+    motion, grid = held.motion, held.grid
+    (low, high), z = motion.reference_grid.box[2], grid.centres(2)[:, None, None]
+    states = motion.deformation.surrogates[[held.amplitude.argmin(), held.amplitude.argmax()]]
+    homes = np.array([z + displacement(motion.deformation, state, grid)[2] for state in states])
+    message = "the slices show tissue that lies beyond the end of the reference"
+    return [
+        Finding.in_box("beyond the scan", "note", grid.part(where).box, message)
+        for beyond in (homes.min(axis=0) < low, homes.max(axis=0) > high)
+        for where in ndimage.find_objects((beyond & held.body).view(np.uint8))
+    ]
+
+
 def ends(held: HeldOut) -> list[Finding]:
     """Where tissue crosses either end of the scan. Nearly every scan has some."""
     grid, motion, found = held.grid, held.motion, []

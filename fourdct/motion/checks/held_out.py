@@ -1,5 +1,6 @@
 """Each slice, predicted from a reference that was built without it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +9,10 @@ from scipy import ndimage
 
 from fourdct.data import Grid, Motion
 from fourdct.data.check import Accuracy
+from fourdct.errors import DataError
 from fourdct.metrics.masks import body_mask
 from fourdct.motion.amplitude import body_amplitude
+from fourdct.motion.checks.places import when
 from fourdct.motion.outliers import fitted_weights
 from fourdct.motion.slices.reconstruct import modelled
 from fourdct.motion.stack import Stack
@@ -27,16 +30,19 @@ class HeldOut:
     """(slice, y, x): the even frames less what the odd ones predict, and the other way round."""
     middle: np.ndarray
     """(z, y, x): the model's image of the mid-position."""
+    z_slopes: np.ndarray | None = None
+    """(slice, y, x): of the model's images in HU a mm, if the slices are too far apart to tell."""
 
     @classmethod
     def of(cls, motion: Motion, stack: Stack) -> "HeldOut":
         timeline, deformation = motion.timeline, motion.deformation
+        moments = moments_of(motion, stack)
         frames = np.arange(timeline.count) - timeline.first_moments[timeline.position_of]
         weights, residuals = fitted_weights(motion, timeline), np.zeros_like(stack.pixels)
         middle, still = np.zeros(stack.grid.shape), np.zeros((1, len(deformation.fields)))
         for half in (0, 1):
             reference, left = modelled(motion, stack, weights * (frames % 2 != half), fine=True)
-            own = (table := stack.table[:, half::2])[table >= 0]
+            own = stack.table[(moments >= 0) & (frames[moments] % 2 == half)]
             residuals[own] = left[own]
             middle += render(reference, deformation, still, stack.grid)[0] / 2
         return cls(motion, stack, residuals, middle)
@@ -51,6 +57,12 @@ class HeldOut:
         return np.array([self.stack.frames_at(z).mean(axis=0) for z in range(self.grid.size[2])])
 
     @cached_property
+    def mean_z_slopes(self) -> np.ndarray:
+        if self.z_slopes is None:
+            return np.gradient(self.mean, self.grid.spacing[2], axis=0)
+        return np.array([self.z_slopes[own[own >= 0]].mean(axis=0) for own in self.table])
+
+    @cached_property
     def variance(self) -> np.ndarray:
         return np.array([self.stack.frames_at(z).var(axis=0) for z in range(self.grid.size[2])])
 
@@ -61,9 +73,21 @@ class HeldOut:
     @cached_property
     def moments(self) -> np.ndarray:
         """(z, frame), or -1 where there is no such frame."""
-        table = self.stack.table
-        first = self.motion.timeline.first_moments_by_slice
-        return np.where(table >= 0, first[:, None] + np.arange(table.shape[1]), -1)
+        return self._in_step(moments_of(self.motion, self.stack))
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """(z, frame): the slices of those moments."""
+        return self._in_step(self.stack.table)
+
+    def _in_step(self, table: np.ndarray) -> np.ndarray:
+        """Turns each row of a spiral scan, so that a moment keeps its column along z."""
+        if (seen := self.motion.timeline.seen) is None:
+            return table
+        return np.array([np.roll(row, first) for row, first in zip(table, seen[:, 0], strict=True)])
+
+    def when(self, moments: np.ndarray) -> dict[str, tuple[float, ...]]:
+        return when(self.motion.timeline, moments)
 
     @cached_property
     def amplitude(self) -> np.ndarray:
@@ -77,25 +101,58 @@ class HeldOut:
         return np.array([np.ptp(self.amplitude[own[own >= 0]]) for own in self.moments])
 
     def averaged(self, values: np.ndarray, mm: float) -> np.ndarray:
-        """Over a box of about that width round each voxel."""
-        widths = 2 * (mm / 2 // np.array(self.grid.spacing[::-1])).astype(int) + 1
-        return ndimage.uniform_filter(values, widths.clip(3, 99))
+        return averaged(values, self.grid, mm, self.axes)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those of (z, y, x) along which voxels adjoin."""
+        return (0, 1, 2) if self.z_slopes is None else (1, 2)
 
     @cached_property
     def accuracy(self) -> Accuracy | None:
         """None if no slice has a frame on both sides."""
-        errors, inner = [], slice(1, -1) if self.motion.timeline.phases is None else slice(None)
-        for z in np.flatnonzero((self.stack.frame_counts > 2) & self.body.any(axis=(1, 2))):
-            own = self.stack.table[z, : self.stack.frame_counts[z]]
-            frames = self.stack.pixels[own][:, self.body[z]].astype(np.float32)
-            between = (frames - (np.roll(frames, 1, 0) + np.roll(frames, -1, 0)) / 2)[inner]
-            model = self.residuals[own[inner]][:, self.body[z]].astype(np.float32)
-            # Most of a slice is uniform, so the median is that of noise alone.
-            noise = 1.4826 * np.median(np.abs(between)) / np.sqrt(1.5)
-            errors.append((np.mean(model**2), np.mean(between**2), noise**2, model.size))
-        if not errors:
-            return None
-        *squares, counts = np.array(errors, float).T
-        model_hu, interpolation_hu, noise_hu = np.sqrt(squares @ counts / counts.sum()).round(1)
-        pixel_mm = round(self.grid.spacing[0], 2)
-        return Accuracy(float(model_hu), float(interpolation_hu), float(noise_hu), pixel_mm)
+        stack, cyclic = self.stack, self.motion.timeline.phases is not None
+        errors, inner = [], slice(None) if cyclic else slice(1, -1)
+        for z in np.flatnonzero((stack.frame_counts > 2) & self.body.any(axis=(1, 2))):
+            own = stack.table[z, : stack.frame_counts[z]]
+            between = less_neighbours(stack.pixels[own][:, self.body[z]].astype(np.float32))
+            errors.append((self.residuals[own[inner]][:, self.body[z]], between[inner]))
+        return accuracy_of(errors, self.grid)
+
+
+def moments_of(motion: Motion, stack: Stack) -> np.ndarray:
+    """(z, frame): the moment of each entry of the stack's table, or -1."""
+    low, high, first, last = motion.timeline.slabs.T
+    if not np.array_equal(np.repeat(last - first, high - low), stack.frame_counts):
+        raise DataError(
+            f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
+        )
+    moments = np.repeat(first, high - low)[:, None] + np.arange(stack.table.shape[1])
+    return np.where(stack.table >= 0, moments, -1)
+
+
+def averaged(
+    values: np.ndarray, grid: Grid, mm: float, axes: tuple[int, ...] = (0, 1, 2)
+) -> np.ndarray:
+    """Over a box of about that width round each voxel."""
+    widths = 2 * (mm / 2 // np.array(grid.spacing[::-1])).astype(int) + 1
+    return ndimage.uniform_filter(values, widths.clip(3, 99)[list(axes)], axes=axes)
+
+
+def less_neighbours(frames: np.ndarray) -> np.ndarray:
+    """What plain interpolation leaves of each frame, taking them for a cycle."""
+    return frames - (np.roll(frames, 1, 0) + np.roll(frames, -1, 0)) / 2
+
+
+def accuracy_of(errors: Iterable[tuple[np.ndarray, np.ndarray]], grid: Grid) -> Accuracy | None:
+    """From what the model and `less_neighbours` leave of each part of a scan."""
+    parts = []
+    for model, between in errors:
+        # Most of an image is uniform, so the median is that of noise alone.
+        noise = 1.4826 * np.median(np.abs(between)) / np.sqrt(1.5)
+        squares = (np.mean(np.square(each, dtype=np.float32)) for each in (model, between))
+        parts.append((*squares, noise**2, model.size))
+    if not parts:
+        return None
+    *means, counts = np.array(parts, float).T
+    return Accuracy.of_variances(means @ counts / counts.sum(), grid)

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
+from fourdct.data import Motion
 from fourdct.data.check import Finding
 from fourdct.metrics.masks import SOLID_HU
 from fourdct.motion.checks.held_out import HeldOut
-from fourdct.motion.checks.places import peaks, when
+from fourdct.motion.checks.places import peaks
 
 SMOOTHING_VOXELS, WINDOW_MM, SPOT_MM = 0.6, 15.0, 9.0
 FAINTEST_SLOPE = 12.0
@@ -35,14 +36,16 @@ class Mismatch:
         self._held, stack, shape = held, held.stack, held.grid.shape
         self._shifts, self._spots = np.zeros((2, stack.table.shape[1], *shape), np.float32)
         gains, weights = np.zeros((2, *shape), np.float32)
-        for frame, slices in enumerate(stack.table.T):
+        for frame, slices in enumerate(held.table.T):
             taken = (slices >= 0)[:, None, None]
             slices = np.where(slices >= 0, slices, stack.table[:, 0])
             left, seen = (
-                ndimage.gaussian_filter(values[slices], SMOOTHING_VOXELS, output=np.float32)
-                for values in (held.residuals, stack.pixels)
+                _smoothed(values[slices], held) for values in (held.residuals, stack.pixels)
             )
-            slopes = np.gradient(seen - left / 2, *held.grid.spacing[::-1])
+            steps = np.take(held.grid.spacing[::-1], held.axes)
+            slopes = [*np.gradient(seen - left / 2, *steps, axis=held.axes)]
+            if held.z_slopes is not None:
+                slopes.append(_smoothed(held.z_slopes[slices], held))
             left *= held.body & taken
             power = held.averaged(np.square(slopes).sum(axis=0), WINDOW_MM).clip(0)
             weight = power + FAINTEST_SLOPE**2
@@ -67,8 +70,8 @@ class Mismatch:
         for where, mask in peaks(self.misses * ~sliding, least, EDGE * least):
             shifts = (self._shifts[:, *where] * mask).max(axis=(2, 3)).T
             moments = held.moments[where[0]][shifts >= min(least, shifts.max())]
-            message = f"the model is {shifts.max():.1f} mm or more off the slices here"
-            box, times = held.grid.part(where).box, when(held.motion.timeline, moments)
+            message = f"the model is {shifts.max():.1f} mm or more off the scan here"
+            box, times = held.grid.part(where).box, held.when(moments)
             found.append(Finding.in_box("not followed", "review", box, message, **times))
         moving = held.body & (held.variance > MOVING_HU**2)
         if moving.any() and (share := (self.misses[moving] > least).mean()) > FAILING_SHARE:
@@ -86,9 +89,18 @@ class Mismatch:
             kind, message = "passing", "something, such as gas, is here in some frames only"
             if sign > 0 and np.median(held.mean[where][mask]) > 0:
                 kind, message = "bolus", "tissue is brighter in some frames, as with contrast agent"
-            box, times = held.grid.part(where).box, when(held.motion.timeline, moments)
+            box, times = held.grid.part(where).box, held.when(moments)
             found.append(Finding.in_box(kind, "review", box, message, **times))
         return found
+
+
+def poor_fit(motion: Motion, explained: float, severity: str) -> Finding:
+    message = f"the motion explains only {explained:.0%} of what changes"
+    return Finding.in_box("poor fit", severity, motion.known_box, message)
+
+
+def _smoothed(values: np.ndarray, held: HeldOut) -> np.ndarray:
+    return ndimage.gaussian_filter(values, SMOOTHING_VOXELS, output=np.float32, axes=held.axes)
 
 
 def _recesses(held: HeldOut) -> np.ndarray:

@@ -2,67 +2,88 @@
 
 import numpy as np
 
-from fourdct.data import Motion, ProjectionScan, Scan, Slabs
-from fourdct.data.check import SEVERITIES, Check, Finding
-from fourdct.motion.checks.anatomy import ends, folds, steps
+from fourdct.data import (
+    Image,
+    Motion,
+    ProjectionScan,
+    Scan,
+    Ungated,
+)
+from fourdct.data.check import SEVERITIES, Check, Finding, Spread
+from fourdct.motion.checks.anatomy import beyond_reference, ends, folds, steps
+from fourdct.motion.checks.conjugates import Conjugates
 from fourdct.motion.checks.depth import wrong_depth
+from fourdct.motion.checks.frames import fitted_part
 from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut
-from fourdct.motion.checks.mismatch import Mismatch
-from fourdct.motion.checks.pauses import pauses
+from fourdct.motion.checks.mismatch import Mismatch, poor_fit
+from fourdct.motion.checks.pauses import no_motion, pauses
 from fourdct.motion.checks.phases import phase_findings
-from fourdct.motion.checks.spread import spread_of
-from fourdct.motion.diagnostics import POOR_FIT, unexplained_parts
+from fourdct.motion.checks.registered import against_reference, failed_slices
+from fourdct.motion.checks.spread import smoothed, spread_of
+from fourdct.motion.checks.views import GatedViews, gated_views, wrong_states
+from fourdct.motion.diagnostics import POOR_FIT
+from fourdct.motion.registration.reconstruct import checked_reference
 from fourdct.motion.slices.reconstruct import has_failed
 from fourdct.motion.stack import stack_of
-
-NEEDING_SLICES = (
-    "whether the model follows each part of the anatomy",
-    "how well it predicts data that were left out",
-    "pauses in breathing, steps, things that pass, and tissue beyond the scan",
-)
-FOLDING_VOXEL_MM = 6.0
+from fourdct.progress import quietly
 
 
-def is_of_slices(motion: Motion) -> bool:
-    """Whether it was fitted to a sorted 4D CT or to cine slices alone."""
-    return isinstance(motion.acquisition, Slabs) and motion.registration is None
-
-
-def run_checks(motion: Motion, scan: Scan) -> Check:
-    fingerprint = motion.deformation.fingerprint
-    if isinstance(scan, ProjectionScan) or not is_of_slices(motion):
-        return Check(worst_first(_from_the_fit(motion)), NEEDING_SLICES, fingerprint)
-    held = HeldOut.of(motion, stack_of(scan).near(PIXEL_MM))
-    mismatch = Mismatch(held)
-    found = [*phase_findings(held), *pauses(held), *steps(held), *mismatch.unfollowed()]
-    if not any(finding.severity == "fail" for finding in found):
-        # In a failed fit, every misplaced edge would seem to come and go.
-        found = [*mismatch.passing(), *found]
-    found += [*wrong_depth(held), *folds(motion, held.grid, held.body), *ends(held)]
-    if has_failed(motion, held.stack):
-        found.append(_poor_fit(motion, "fail"))
-    elif 0 < motion.explained < POOR_FIT:
-        found.append(_poor_fit(motion, "review"))
-    spread = spread_of(held, mismatch.misses)
-    return Check(worst_first(found), (), fingerprint, held.accuracy, spread)
+def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Check:
+    """`reference` is a registration's."""
+    scan = fitted_part(motion, scan, PIXEL_MM)
+    if isinstance(scan, ProjectionScan):
+        with quietly():
+            if isinstance(motion.acquisition, Ungated):
+                return _of_ungated(Conjugates.of(motion, scan))
+            return _of_cone_beam(gated_views(motion, scan))
+    if motion.registration:
+        return _of_registration(
+            against_reference(motion, scan, checked_reference(motion, reference))
+        )
+    return _of_slices(HeldOut.of(motion, stack_of(scan).near(PIXEL_MM)))
 
 
 def worst_first(findings: list[Finding]) -> tuple[Finding, ...]:
     return tuple(sorted(findings, key=lambda finding: -SEVERITIES.index(finding.severity)))
 
 
-def _from_the_fit(motion: Motion) -> list[Finding]:
-    """What a motion tells without its scan."""
-    grid = motion.image_grid.resized(spacing=(FOLDING_VOXEL_MM,) * 3)
-    found = folds(motion, grid, np.ones(grid.shape, bool))
-    if motion.explained < POOR_FIT:
-        found.append(_poor_fit(motion, "review"))
-    if parts := unexplained_parts(motion):
-        message = f"the model does not explain {len(parts)} of the scan's parts, which info lists"
-        found.append(Finding.in_box("not explained", "review", motion.known_box, message))
-    return found
+def _of_slices(held: HeldOut) -> Check:
+    motion, mismatch = held.motion, Mismatch(held)
+    found = [*_in_frames(held, mismatch, steps(held)), *ends(held)]
+    if has_failed(motion, held.stack):
+        found.append(poor_fit(motion, motion.explained, "fail"))
+    elif 0 < motion.explained < POOR_FIT:
+        found.append(poor_fit(motion, motion.explained, "review"))
+    return _check(held, found, spread_of(held, mismatch.misses))
 
 
-def _poor_fit(motion: Motion, severity: str) -> Finding:
-    message = f"the motion explains only {motion.explained:.0%} of what changes"
-    return Finding.in_box("poor fit", severity, motion.known_box, message)
+def _of_registration(held: HeldOut) -> Check:
+    mismatch = Mismatch(held)
+    found = [*_in_frames(held, mismatch, failed_slices(held)), *beyond_reference(held)]
+    return _check(held, found, spread_of(held, mismatch.misses))
+
+
+def _in_frames(held: HeldOut, mismatch: Mismatch, own: list[Finding]) -> list[Finding]:
+    """What any frames of slices can show, with the findings that are one kind's `own`."""
+    still = no_motion(held.motion) or pauses(held)
+    found = [*phase_findings(held), *still, *own, *mismatch.unfollowed()]
+    if not any(finding.severity == "fail" for finding in found):
+        # In a failed fit, every misplaced edge would seem to come and go.
+        found = [*mismatch.passing(), *found]
+    return [*found, *wrong_depth(held)]
+
+
+def _of_cone_beam(gated: GatedViews) -> Check:
+    motion, mismatch = gated.motion, Mismatch(gated)
+    found = [*no_motion(motion), *mismatch.unfollowed(), *wrong_states(gated), *ends(gated)]
+    return _check(gated, found, spread_of(gated, mismatch.misses, gated.unseen))
+
+
+def _of_ungated(pairs: Conjugates) -> Check:
+    spread = Spread(np.zeros(0), np.zeros((0, 2)), *smoothed(pairs.misses, pairs.grid))
+    return _check(pairs, pairs.unfollowed(), spread)
+
+
+def _check(seen: HeldOut | Conjugates, found: list[Finding], spread: Spread | None) -> Check:
+    found = [*found, *folds(seen.motion, seen.grid, seen.body)]
+    return Check(worst_first(found), (), seen.motion.deformation.fingerprint, seen.accuracy, spread)

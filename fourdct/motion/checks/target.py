@@ -1,21 +1,26 @@
 """A target in the scan's own slices and in the result, beside the model's path."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fourdct.data import Image, Motion, SliceScan
-from fourdct.data.boxes import box_of, widened
+from fourdct.data import Image, Motion, ProjectionScan, Scan
+from fourdct.data.boxes import box_of, describe_box, in_box, widened
 from fourdct.data.check import Check, Finding, TargetPhase
 from fourdct.data.grid import Triple
 from fourdct.errors import DataError
+from fourdct.metrics.masks import mask_places
 from fourdct.metrics.target import Sighting, find_target
+from fourdct.motion.checks.frames import fitted_part
+from fourdct.motion.checks.registered import make_a_volume, slice_thickness
 from fourdct.motion.checks.run import worst_first
 from fourdct.motion.inverse import inverse_at
 from fourdct.motion.phase_sorting import as_phases
 from fourdct.motion.spline import displacement_at
-from fourdct.motion.states import choose_states
+from fourdct.motion.states import checked_breaths, choose_states
 from fourdct.motion.verdict import findings_in
+from fourdct.progress import quietly
 
 AROUND_MM = 100.0
 """So much of the result is needed about the place that is given."""
@@ -24,10 +29,62 @@ MISS_MM, MOST_VOLUME_RATIO = 2.0, 1.3
 
 
 def with_target(
-    check: Check, motion: Motion, scan: Image | SliceScan, result: Image, start: Triple | Image
+    check: Check, motion: Motion, scan: Scan, result_on: Callable[..., Image], start: Triple | Image
 ) -> Check:
-    """Adds the target's table and findings. `result` holds the representative breath."""
-    scanned, moments = as_phases(motion, scan)
+    """Adds the target's table and findings. `result_on(grid=)` gives the representative breath."""
+    places = mask_places(start) if isinstance(start, Image) else np.array([start], float)
+    if not in_box(places.mean(axis=0), motion.reference_grid.box):
+        raise DataError(f"{motion.source.name}: the target lies outside {motion.reference_grid}")
+    if not has_phases(motion, scan):
+        unchecked = "the target, as the scan shows no volume through a whole breath"
+        return replace(check, not_checked=(*check.not_checked, unchecked))
+    if motion.registration:
+        start, places = _among_slices(motion, start, places)
+    grid = motion.image_grid
+    grid = grid.part(grid.within(widened(box_of(places.T), AROUND_MM)))
+    with quietly():
+        result = result_on(grid=grid)
+    return _compared(
+        check, motion, *as_phases(motion, fitted_part(motion, scan), grid), result, start
+    )
+
+
+def has_phases(motion: Motion, scan: Scan) -> bool:
+    """Whether the scan can be sorted into volumes of the representative breath."""
+    if motion.representative_breath is None:
+        return False
+    if isinstance(scan, ProjectionScan) or motion.registration is None:
+        return True
+    return make_a_volume(motion.grid, slice_thickness(motion, scan))
+
+
+def _among_slices(
+    motion: Motion, start: Triple | Image, places: np.ndarray
+) -> tuple[Triple | Image, np.ndarray]:
+    """Takes a target from a registration's reference to the slices' mid-position."""
+    deformation, centre = motion.deformation, places.mean(axis=0, keepdims=True)
+    field = np.tensordot(checked_breaths(motion).mid_position, deformation.fields, 1)
+    (moved,), _ = inverse_at(field, deformation.control_grid, centre, centre)
+    if not in_box(moved, motion.known_box):
+        raise DataError(
+            f"{motion.source.name}: the target lies outside its slices, which are at "
+            f"{describe_box(motion.known_box)}"
+        )
+    shift = moved - centre[0]
+    if isinstance(start, Image):
+        grid = replace(start.grid, origin=tuple(start.grid.origin + shift))
+        return replace(start, grid=grid), places + shift
+    return _triple(moved), places + shift
+
+
+def _compared(
+    check: Check,
+    motion: Motion,
+    scanned: Image,
+    scan_states: np.ndarray,
+    result: Image,
+    start: Triple | Image,
+) -> Check:
     states, deformation = choose_states(motion), motion.deformation
     assert scanned.phases is not None and states.phases is not None
     in_scan = find_target(scanned, start)
@@ -49,9 +106,9 @@ def with_target(
     for index, found in enumerate(in_scan):
         if found:
             near = np.abs(z - found.centre[2]) <= max(found.surface.radius, scanned.grid.spacing[2])
-            seen_in[index] = found, deformation.surrogates[moments[near, index]].mean(axis=0)
+            seen_in[index] = found, scan_states[near, index].mean(axis=0)
     if not seen_in:
-        raise DataError(f"{scan.source.name}: shows the target in no phase; give its contour")
+        raise DataError(f"{scanned.source.name}: shows the target in no phase; give its contour")
     sure = [pair for pair in seen_in.values() if not pair[0].doubt] or seen_in.values()
     home = np.median([tissue(found.centre, state) for found, state in sure], axis=0)
     rows = []

@@ -1,5 +1,7 @@
 """register-2d3d: a Motion from slices and a reference volume."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fourdct.breathing.align import check_offset
@@ -18,6 +20,7 @@ from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Region
 from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.breath import STEPS, extreme_inhales, fourier_basis, representative_breath
+from fourdct.motion.checks.run import run_checks
 from fourdct.motion.diagnostics import check_signal
 from fourdct.motion.registration.assemble import InPlaneSplines, RegisteredSlices
 from fourdct.motion.registration.diagnostics import announce, check_matched, failed_slices
@@ -43,6 +46,7 @@ from fourdct.motion.slices.initial import initial_surrogates
 from fourdct.motion.slices.timeline import on_scan_clock
 from fourdct.motion.stack import Stack, tissue_in
 from fourdct.motion.surrogates import LEFTOVER, MAIN, SECOND, with_surrogate
+from fourdct.motion.verdict import announce_check
 from fourdct.progress import log
 from fourdct.threads import in_threads
 
@@ -111,7 +115,8 @@ def register_2d3d(
     announce(motion, inputs.names, settings.failure)
     if signal is not None and timeline.count >= settings.least_breath_frames:
         check_signal(signal, lung_mode(displacements).amplitude(displacements), timeline)
-    return motion
+    announce_check(check := run_checks(motion, scan, reference), scan.source.name)
+    return replace(motion, check=check)
 
 
 def _register_slices(
