@@ -49,9 +49,10 @@ def _form(output: str | None) -> str:
 
 
 def _result_and_scan(motion: "Motion") -> "list[Image]":
-    """The scan is left out unless it is of slices, and shows the same states as the result."""
-    from fourdct.data import ProjectionScan
+    """The scan is left out if it cannot be sorted into the result's phases."""
     from fourdct.io.linked import read_linked_reference, read_linked_scan
+    from fourdct.motion.checks.frames import fitted_part
+    from fourdct.motion.checks.target import has_phases
     from fourdct.motion.methods import mc_recon
     from fourdct.motion.phase_sorting import as_phases
 
@@ -59,9 +60,9 @@ def _result_and_scan(motion: "Motion") -> "list[Image]":
     reference = read_linked_reference(motion) if motion.registration else None
     result = mc_recon(motion, scan, reference=reference)
     result = replace(result, source=replace(result.source, name=motion.source.name))
-    if isinstance(scan, ProjectionScan) or reference:
+    if not has_phases(motion, scan):
         return [result]
-    return [result, as_phases(motion, scan)[0]]
+    return [result, as_phases(motion, fitted_part(motion, scan), result.grid)[0]]
 
 
 @click.command("report")

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from fourdct.breathing.align import check_offset
 from fourdct.data import (
@@ -25,12 +24,10 @@ from fourdct.data import (
     SpiralFrames,
     Ungated,
 )
-from fourdct.data.boxes import box_of, in_box, widened
 from fourdct.data.grid import Triple
 from fourdct.errors import DataError, OptionError
-from fourdct.metrics.masks import mask_places
-from fourdct.motion.checks.run import is_of_slices, run_checks
-from fourdct.motion.checks.target import AROUND_MM, with_target
+from fourdct.motion.checks.run import run_checks
+from fourdct.motion.checks.target import with_target
 from fourdct.motion.cone_beam.fit import fit_cone_beam, is_cone_beam
 from fourdct.motion.cone_beam.reconstruct import reconstruct_cone_beam
 from fourdct.motion.cone_beam.settings import ConeBeamSettings
@@ -49,7 +46,6 @@ from fourdct.motion.ungated.fit import fit_ungated, is_ungated
 from fourdct.motion.ungated.reconstruct import reconstruct_ungated, whole_field
 from fourdct.motion.ungated.settings import UngatedSettings
 from fourdct.motion.verdict import announce_check, history_of, warn_if_failed
-from fourdct.progress import quietly
 
 METHOD_NAMES = ("driven", "free", "optimised", "groupwise", "conjugate")
 
@@ -136,32 +132,28 @@ def fit_motion_model(
     return replace(motion, check=check)
 
 
-def check_motion(motion: Motion, scan: Scan, target: Triple | Image | None = None) -> Check:
+def check_motion(
+    motion: Motion,
+    scan: Scan,
+    target: Triple | Image | None = None,
+    *,
+    reference: Image | None = None,
+) -> Check:
     """Checks a motion afresh against the scan that it was fitted to.
 
     `target` is a point in mm near a tumour or a phantom's ball, or a mask of it in any phase.
+    `reference` is as for `mc_recon`.
     """
-    _check_linked(motion, scan)
-    check = run_checks(motion, scan)
+    _check_linked(motion, scan, reference)
+    check = run_checks(motion, scan, reference)
     if target is not None:
-        places = mask_places(target) if isinstance(target, Image) else np.array([target], float)
-        if not in_box(places.mean(axis=0), motion.reference_grid.box):
-            raise DataError(
-                f"{motion.source.name}: the target lies outside {motion.reference_grid}"
-            )
-        has_breath = is_of_slices(motion) and motion.representative_breath is not None
-        if isinstance(scan, ProjectionScan) or not has_breath:
-            check = replace(check, not_checked=(*check.not_checked, "the target"))
-        else:
-            grid = motion.grid.part(motion.grid.within(widened(box_of(places.T), AROUND_MM)))
-            with quietly():
-                result = mc_recon(replace(motion, check=check), scan, grid=grid)
-            check = with_target(check, motion, scan, result, target)
+        result_on = partial(mc_recon, replace(motion, check=check), scan, reference=reference)
+        check = with_target(check, motion, scan, result_on, target)
     announce_check(check, motion.source.name)
     return check
 
 
-def _check_linked(motion: Motion, scan: Scan) -> None:
+def _check_linked(motion: Motion, scan: Scan, reference: Image | None) -> None:
     takes_views = ESTIMATORS[type(motion.acquisition)].takes_views
     if isinstance(scan, ProjectionScan):
         same = takes_views and motion.scan.matches(scan)
@@ -172,6 +164,8 @@ def _check_linked(motion: Motion, scan: Scan) -> None:
             f"{scan.source.name}: is not the scan that {motion.source.name} was fitted to, or has "
             "changed since; point --scan at that scan, or fit again"
         )
+    if reference is not None and motion.registration is None:
+        raise OptionError(f"{motion.source.name} is not a registration, so it has no reference")
 
 
 def mc_recon(
@@ -203,15 +197,13 @@ def mc_recon(
     name, estimator = scan.source.name, ESTIMATORS[type(motion.acquisition)]
     if filtering and not isinstance(scan, ProjectionScan):
         raise OptionError(f"{', '.join(filtering)} can only apply to views; {name} has slices")
-    _check_linked(motion, scan)
-    if reference is not None and motion.registration is None:
-        raise OptionError(f"{motion.source.name} is not a registration, so it has no reference")
+    _check_linked(motion, scan, reference)
     if settings is not None:
         record = as_recorded(checked_settings(settings, estimator.settings, name))
         motion = replace(motion, settings=record)
-    if motion.check is None and motion.settings and is_of_slices(motion):
+    if motion.check is None and motion.settings:
         # It was changed after its fit. One of release 0.1.0, without settings, stays as it was.
-        announce_check(check := run_checks(motion, scan), motion.source.name)
+        announce_check(check := run_checks(motion, scan, reference), motion.source.name)
         motion = replace(motion, check=check)
     else:
         warn_if_failed(motion)

@@ -1,29 +1,71 @@
 """The scan that a motion was fitted to, as phases to compare its result with."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from fourdct.data import Image, Motion, SliceScan
-from fourdct.motion.stack import stack_of
-from fourdct.motion.states import choose_states
+from fourdct.data import Binning, Grid, Image, Motion, ProjectionScan, Scan
+from fourdct.motion.amplitude import body_amplitude
+from fourdct.motion.breath import STEPS, breath_at, phases_from_amplitude
+from fourdct.motion.stack import any_stack
+from fourdct.motion.states import PHASES, choose_states
+from fourdct.progress import quietly
+from fourdct.recon.cone_beam.fdk import recon_fdk
+
+COARSE_MM = 20.0
 
 
-def as_phases(motion: Motion, scan: Image | SliceScan) -> tuple[Image, np.ndarray]:
-    """The image, and its slices' moments (z, volume).
+def moment_phases(motion: Motion, amplitude: np.ndarray) -> np.ndarray:
+    """(moment): its fraction of the representative breath, which must exist."""
+    timeline, states = motion.timeline, motion.deformation.surrogates
+    if timeline.phases is not None:
+        return timeline.phases / 100
+    breath, phases = motion.representative_breath, phases_from_amplitude(amplitude, timeline)
+    assert breath is not None
+    tried = (phases + start / STEPS for start in range(STEPS))
+    return min(tried, key=lambda turned: np.abs(states - breath_at(breath, turned)).sum()) % 1
 
-    Of cine slices, each couch position gives the frame whose state is nearest each phase.
+
+def gates_of(motion: Motion, phases: Sequence[float]) -> np.ndarray:
+    """(phase, view): whether a cone beam's view is nearest that percentage."""
+    grid = motion.grid.resized(spacing=(COARSE_MM,) * 3)
+    amplitude = body_amplitude(motion.deformation, grid, np.ones(grid.shape, bool))
+    own = moment_phases(motion, amplitude) if amplitude.any() else np.arange(len(amplitude)) / 5
+    nearest = np.abs((own - np.divide(phases, 100)[:, None] + 0.5) % 1 - 0.5).argmin(axis=0)
+    return nearest == np.arange(len(phases))[:, None]
+
+
+def as_phases(motion: Motion, scan: Scan, grid: Grid) -> tuple[Image, np.ndarray]:
+    """The image, and the states (z, volume, surrogate) in which its slices were taken.
+
+    Of unsorted slices, each gives the frame whose state is nearest each phase. A cone beam's views
+    are gated, and reconstructed on `grid` without the motion.
     """
-    timeline, deformation, stack = motion.timeline, motion.deformation, stack_of(scan)
-    first = timeline.first_moments_by_slice[:, None]
+    timeline, deformation = motion.timeline, motion.deformation
+    if isinstance(scan, ProjectionScan):
+        return _gated(motion, scan, grid)
+    stack = any_stack(scan)
+    low, high, first, last = timeline.slabs.T
+    firsts = first.repeat(high - low)[:, None]
     if timeline.phases is not None and isinstance(scan, Image):
         phases = tuple(timeline.phases[timeline.moments_by_position[0]].tolist())
         image = Image(scan.voxels, scan.grid, phases, source=scan.source)
-        return image, first + np.arange(len(phases))
+        return image, deformation.surrogates[firsts + np.arange(len(phases))]
     states, fields = choose_states(motion), deformation.fields.reshape(len(deformation.fields), -1)
     apart = deformation.surrogates[:, None] - states.values
     distances = np.einsum("msk,kl,msl->ms", apart, fields @ fields.T, apart)
-    frames = np.array([distances[own].argmin(axis=0) for own in timeline.moments_by_position])
-    frames = frames.repeat(np.diff(timeline.slice_ranges).ravel(), axis=0)
+    frames = np.array([distances[a:b].argmin(axis=0) for a, b in zip(first, last, strict=True)])
+    frames = frames.repeat(high - low, axis=0)
     voxels = stack.pixels[np.take_along_axis(stack.table, frames, axis=1).T]
-    return Image(
-        voxels, scan.grid, states.phases, states.labels, source=scan.source
-    ), first + frames
+    image = Image(voxels, scan.grid, states.phases, states.labels, source=scan.source)
+    return image, deformation.surrogates[firsts + frames]
+
+
+def _gated(motion: Motion, scan: ProjectionScan, grid: Grid) -> tuple[Image, np.ndarray]:
+    gates, phases = gates_of(motion, PHASES).astype(np.float32), tuple(map(float, PHASES))
+    labels = tuple(f"{phase}%" for phase in PHASES)
+    binning = Binning(gates, labels, phases, "by the fitted breathing", motion.scan, scan.source)
+    with quietly():
+        image = recon_fdk(scan, binning, grid=grid, method="mckinnon-bates")
+    means = gates @ motion.deformation.surrogates / gates.sum(axis=1, keepdims=True)
+    return image, np.tile(means, (grid.size[2], 1, 1))

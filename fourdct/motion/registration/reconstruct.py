@@ -14,20 +14,28 @@ from fourdct.progress import log, progress
 from fourdct.resampling import resample
 
 
-def reconstruct_registered(motion: Motion, _: Image | SliceScan, request: ReconRequest) -> Image:
-    """Warps the reference into each state, with air wherever the motion is not known."""
-    registration, grid, source = motion.registration, request.grid, request.source
+def checked_reference(motion: Motion, given: Image | None) -> Image:
+    """The image that a registration was made with, which it may hold itself."""
+    registration = motion.registration
     assert registration is not None
-    reference = request.reference or registration.reference.held
+    reference = given or registration.reference.held
     if not isinstance(reference, Image):
         raise OptionError(f"{motion.source.name} is a registration; give its reference")
-    states, stack = choose_states(motion, request.at, request.state), any_stack(reference)
     same_grid = reference.grid.matches(registration.grid)
-    if not same_grid or stack.fingerprint() != registration.reference.fingerprint:
+    if not same_grid or any_stack(reference).fingerprint() != registration.reference.fingerprint:
         raise DataError(
             f"{reference.source.name}: is not the reference of {motion.source.name}, or has "
             "changed since; point --reference at that image, or register again"
         )
+    return reference
+
+
+def reconstruct_registered(motion: Motion, _: Image | SliceScan, request: ReconRequest) -> Image:
+    """Warps the reference into each state, with air wherever the motion is not known."""
+    registration, grid, source = motion.registration, request.grid, request.source
+    assert registration is not None
+    reference = checked_reference(motion, request.reference)
+    states, stack = choose_states(motion, request.at, request.state), any_stack(reference)
     where = grid.within(registration.region)
     if any(part.start == part.stop for part in where):
         raise DataError(
