@@ -53,10 +53,10 @@ class Factors(NamedTuple):
 
 FACTORS: dict[type[Acquisition], Factors] = {
     **dict.fromkeys((Slabs, SortedHelical), Factors(0.1, 0.15, 1.5, 1.5, 0.2, 0, 13)),
-    SpiralFrames: Factors(0.1, 0.15, 1.5, 1.5, 0.2, 0, 13),
-    Registered: Factors(0.1, 0.15, 1.5, 1.5, 0.2, 0, 13),
-    ConeBeamViews: Factors(0.1, 0.15, 1.5, 1.5, 0.2, 0, 13),
-    Ungated: Factors(0.1, 0.15, 1.5, 1.5, 0.2, 0, 13),
+    SpiralFrames: Factors(0.6, 0.22, 1.3, 1.0, 0.2, 0, 8),
+    Registered: Factors(0.6, 0.25, 0, 1.3, 0.25, 0, 8),
+    ConeBeamViews: Factors(0.7, 0.1, 0.9, 1.3, 0.6, 0.9, 7),
+    Ungated: Factors(0.7, 0.22, 0, 0, 0.4, 0, 12),
 }
 
 

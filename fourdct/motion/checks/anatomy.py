@@ -66,7 +66,12 @@ def beyond_reference(held: HeldOut) -> list[Finding]:
 def ends(held: HeldOut) -> list[Finding]:
     """Where tissue crosses either end of the scan. Nearly every scan has some."""
     grid, motion, found = held.grid, held.motion, []
-    for z, side in ((0, 0), (grid.size[2] - 1, 1)):
+    for (run,) in ndimage.find_objects(ndimage.label(held.brief)[0]):
+        box = slab_box(grid, run.start, run.stop)
+        message = "these slices were in the beam too briefly to be checked"
+        found.append(Finding.in_box("beyond the scan", "note", box, message))
+    lowest, highest = np.flatnonzero(~held.brief)[[0, -1]]
+    for z, side in ((lowest, 0), (highest, 1)):
         plane = grid.part(np.s_[z : z + 1, :, :])
         shifts = [
             displacement(motion.deformation, s, plane)[2] for s in choose_states(motion).values

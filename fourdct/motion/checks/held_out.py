@@ -20,6 +20,7 @@ from fourdct.motion.warp import render
 
 PIXEL_MM = 4.0
 """Noise has mostly averaged out on such pixels, and a nodule still shows."""
+BRIEF = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,14 @@ class HeldOut:
 
     @cached_property
     def body(self) -> np.ndarray:
-        return body_mask(self.mean)
+        """(z, y, x): what is judged."""
+        return body_mask(self.mean) & ~self.brief[:, None, None]
+
+    @cached_property
+    def brief(self) -> np.ndarray:
+        """(z): at a spiral's ends, whether its frames are too few for half to predict the rest."""
+        counts, spiral = self.stack.frame_counts, self.motion.timeline.seen is not None
+        return spiral & (counts < BRIEF * np.median(counts))
 
     @cached_property
     def moments(self) -> np.ndarray:

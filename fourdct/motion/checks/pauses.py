@@ -27,7 +27,7 @@ def no_motion(motion: Motion) -> list[Finding]:
 
 
 def pauses(held: HeldOut) -> list[Finding]:
-    shallow = held.depths < SHALLOWEST * np.median(held.depths)
+    shallow = (held.depths < SHALLOWEST * np.median(held.depths)) & ~held.brief
     if (still := shallow | _still_lung(held)).any():
         quiet = [held.stack.differs_by_noise_alone(z, z + 1) for z in range(len(still))]
         still = ndimage.binary_propagation(still, mask=still | quiet)

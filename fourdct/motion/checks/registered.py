@@ -8,6 +8,7 @@ from scipy import ndimage
 from fourdct.data import Grid, Image, Motion, SliceScan
 from fourdct.data.check import Finding
 from fourdct.data.scan import THICKEST_SLICE_MM
+from fourdct.metrics.masks import lung_mask
 from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut, moments_of
 from fourdct.motion.checks.places import slab_box
 from fourdct.motion.registration.reference import ReferenceVolume
@@ -20,6 +21,9 @@ from fourdct.motion.warp import Reference, render
 
 FEWEST_SLICES, WIDEST_STEP = 4, 1.5
 """Slices make a volume if there are so many, no further apart than so many thicknesses."""
+SLIVER = 0.2
+"""Slices at the lungs' foot, with under that share of the widest slice's lung, show only the recess
+between the ribs and the diaphragm. No smooth motion opens it, so as with sliding they get a note."""
 
 
 def slice_thickness(motion: Motion, scan: Image | SliceScan) -> float:
@@ -71,11 +75,16 @@ def failed_slices(held: HeldOut) -> list[Finding]:
     """Those that `register-2d3d` names, by couch position."""
     slices, timeline, found = held.motion.registration, held.motion.timeline, []
     assert slices is not None
+    if not slices.failed.any():
+        return []
     indices = np.abs(slices.z[:, None] - held.grid.centres(2)).argmin(axis=1)
+    areas = lung_mask(held.mean, held.grid).sum(axis=(1, 2))
+    recess = np.maximum.accumulate(areas) < SLIVER * areas.max()
     for position in np.unique(timeline.position_of[slices.moments[slices.failed]]):
         own = slices.failed & (timeline.position_of[slices.moments] == position)
         box = slab_box(held.grid, indices[own].min(), indices[own].max() + 1)
         message = f"the reference does not explain {own.sum()} of the slices here"
-        times = held.when(slices.moments[own])
-        found.append(Finding.in_box("not explained", "review", box, message, **times))
+        sliver = slices.in_lung[own].all() and recess[indices[own]].all()
+        severity, times = "note" if sliver else "review", held.when(slices.moments[own])
+        found.append(Finding.in_box("not explained", severity, box, message, **times))
     return found

@@ -50,16 +50,14 @@ def worst_first(findings: list[Finding]) -> tuple[Finding, ...]:
 def _of_slices(held: HeldOut) -> Check:
     motion, mismatch = held.motion, Mismatch(held)
     found = [*_in_frames(held, mismatch, steps(held)), *ends(held)]
-    if has_failed(motion, held.stack):
-        found.append(poor_fit(motion, motion.explained, "fail"))
-    elif 0 < motion.explained < POOR_FIT:
-        found.append(poor_fit(motion, motion.explained, "review"))
+    found += _explained(motion, has_failed(motion, held.stack))
     return _check(held, found, spread_of(held, mismatch.misses))
 
 
 def _of_registration(held: HeldOut) -> Check:
     mismatch = Mismatch(held)
     found = [*_in_frames(held, mismatch, failed_slices(held)), *beyond_reference(held)]
+    found += _explained(held.motion)
     return _check(held, found, spread_of(held, mismatch.misses))
 
 
@@ -76,12 +74,19 @@ def _in_frames(held: HeldOut, mismatch: Mismatch, own: list[Finding]) -> list[Fi
 def _of_cone_beam(gated: GatedViews) -> Check:
     motion, mismatch = gated.motion, Mismatch(gated)
     found = [*no_motion(motion), *mismatch.unfollowed(), *wrong_states(gated), *ends(gated)]
+    found += _explained(motion)
     return _check(gated, found, spread_of(gated, mismatch.misses, gated.unseen))
 
 
 def _of_ungated(pairs: Conjugates) -> Check:
     spread = Spread(np.zeros(0), np.zeros((0, 2)), *smoothed(pairs.misses, pairs.grid))
     return _check(pairs, pairs.unfollowed(), spread)
+
+
+def _explained(motion: Motion, failed: bool = False) -> list[Finding]:
+    if failed or 0 < motion.explained < POOR_FIT:
+        return [poor_fit(motion, motion.explained, "fail" if failed else "review")]
+    return []
 
 
 def _check(seen: HeldOut | Conjugates, found: list[Finding], spread: Spread | None) -> Check:

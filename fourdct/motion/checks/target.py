@@ -120,8 +120,8 @@ def _compared(
     radius = np.median([found.surface.radius for found, _ in sure])
     box = widened(box_of(np.transpose([row.model_centre for row in rows])), radius)
     found_here = [*check.findings, *_findings(rows, box)]
-    if any(finding.severity == "note" for finding in findings_in(check, box)):
-        message = "it lies where tissue moves through the end of the scan"
+    for note in dict.fromkeys(f.message for f in findings_in(check, box) if f.severity == "note"):
+        message = f"it lies at a note: {note}"
         found_here.append(Finding.in_box("target", "review", box, message))
     return replace(check, findings=worst_first(found_here), target=tuple(rows))
 

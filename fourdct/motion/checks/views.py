@@ -40,8 +40,12 @@ GAIN = 2.0
 """Makes up for the contrast that an edge loses in being projected, filtered and backprojected."""
 PROBE_MM, FAR_QUANTILE = 1.0, 0.9
 """A change of state is told by how far it moves the tissue at that quantile of the motion."""
-STATE_MISS_MM, FAILING_SHARE, SMOOTHING_S = 1.0, 0.2, 0.15
-"""Views miss if they ask for that change of state. A fit fails if that share of them does."""
+STATE_MISS_MM, SMOOTHING_S = 1.0, 0.15
+"""Views miss if they ask for that change of state, when smoothed over that time."""
+LEAST_SHARE = 0.2
+"""Of the usual weight. Parker's leaves a short scan's first and last views next to none."""
+FAILING_MM, FAILING_SHARE = 2.0, 0.25
+"""A fit fails if that share of its views miss by so much."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,6 +58,8 @@ class GatedViews(HeldOut):
     """(z, y, x): within the field of view."""
     state_misses: np.ndarray
     """(view): the change of its main surrogate that would fit it best, in mm."""
+    outliers: np.ndarray
+    """(view): whether the fit does not explain it, though it counts in the image."""
     unseen: np.ndarray
     """(view): the share of the motion across the axis that runs along its rays."""
     view_accuracy: Accuracy | None
@@ -87,6 +93,7 @@ class _Comparison:
         self._scan = scan = binned(scan, support.pixel_for(grid), blur)
         self._mask, self.reference = support.mask_on(grid), _reference(motion, scan, support, grid)
         self._norm = ViewNorm(scan, grid, SETTINGS.data_term)
+        self.shares = self._norm.shares / np.median(self._norm.shares)
         views = scan.views(np.arange(len(scan.geometry))).transpose(0, 2, 1)
         self._through_body = (views > views.mean() / 2) & (self._norm.weights > 0)
         measured = self._norm.filtered(np.multiply(views, F32(1000 / support.water), order="C"))
@@ -154,6 +161,7 @@ def gated_views(motion: Motion, scan: ProjectionScan) -> GatedViews:
         typical_views=np.abs(states[:, None] - means).sum(axis=2).argmin(axis=0),
         tissue=tissue,
         state_misses=PROBE_MM * compared.best_steps(main * PROBE_MM / (far or np.inf)),
+        outliers=unexplained_moments(motion) & (compared.shares > LEAST_SHARE),
         unseen=np.sqrt(along_rays),
         view_accuracy=compared.accuracy(),
     )
@@ -179,12 +187,12 @@ def wrong_states(gated: GatedViews) -> list[Finding]:
     times, box = motion.timeline.times, motion.known_box
     width = 1.0 if times is None else max(SMOOTHING_S / np.median(np.diff(times)), 0.5)
     misses = np.abs(ndimage.gaussian_filter1d(gated.state_misses, width))
-    if (share := (misses > STATE_MISS_MM).mean()) > FAILING_SHARE:
+    if (share := (misses > FAILING_MM).mean()) > FAILING_SHARE:
         message = f"the model's breathing is off that in {share:.0%} of the views"
         return [Finding.in_box("poor fit", "fail", box, message)]
     for kind, bad, message in (
         ("not followed", misses > STATE_MISS_MM, "the model's breathing is off that in {}"),
-        ("not explained", unexplained_moments(motion), "the model does not explain {}"),
+        ("not explained", gated.outliers, "the model does not explain {}"),
     ):
         labels = ndimage.label(bad)[0].clip(0, MOST_OF_A_KIND)
         for views in (np.flatnonzero(labels == label) for label in np.unique(labels[bad])):
