@@ -173,7 +173,7 @@ def _verdict(findings: Findings) -> Html:
             parts.append(tag("p", f"Not checked: {'; '.join(check.not_checked)}."))
         if figures := check.accuracy:
             text = (
-                f"Slices that were left out are predicted to {figures.model_hu:g} HU by the model, "
+                f"Data that were left out are predicted to {figures.model_hu:g} HU by the model, "
                 f"and to {figures.interpolation_hu:g} HU by interpolation; noise is "
                 f"{figures.noise_hu:g} HU."
             )
@@ -273,7 +273,9 @@ def _doubts(motion: Motion | None) -> list[str]:
     if motion.explained < POOR_FIT:
         doubts.append(f"The motion explains only {motion.explained:.0%} of what changes.")
     if count := len(unexplained_parts(motion)):
-        doubts.append(f"The motion does not explain {count} of the slabs; see the fit, below.")
+        doubts.append(
+            f"The motion does not explain {count} of the scan's parts; see the fit, below."
+        )
     return doubts
 
 

@@ -14,13 +14,16 @@ from scipy import ndimage
 
 import fourdct as api
 from fourdct import DataError, Grid, Image, Moments, SliceScan, check_motion, read, track, write
-from fourdct.data import Source, Timeline
+from fourdct.data import Registered, Source, SpiralFrames, Timeline
 from fourdct.data.boxes import places_of
 from fourdct.data.check import verdict_in
 from fourdct.metrics.masks import ball_mask
+from fourdct.motion.checks.anatomy import ends
+from fourdct.motion.checks.held_out import HeldOut
+from fourdct.motion.checks.mismatch import Mismatch
 from fourdct.motion.checks.run import run_checks
 from fourdct.motion.spline import control_grid_over
-from fourdct.motion.stack import link_to, stack_of
+from fourdct.motion.stack import any_stack, link_to, stack_of
 
 GRID = Grid((40, 28, 24), (4, 4, 3), (-78, -54, -34.5))
 X, Y, Z = places_of(GRID)
@@ -208,13 +211,89 @@ def test_cine_slices_are_checked_and_their_findings_have_times():
     assert max(row.scan_miss_mm for row in check.target) < 0.6
 
 
+def with_fields(motion, change):
+    fields = motion.deformation.fields.copy()
+    change(fields)
+    return replace(motion, deformation=replace(motion.deformation, fields=fields))
+
+
 @pytest.mark.parametrize("kind", ["cone-beam", "spiral", "ungated", "registered"])
-def test_another_kind_of_motion_says_what_was_not_checked_and_does_not_pass(kind, fourdct):
+def test_every_kind_of_motion_is_checked_and_fails_if_it_is_reversed(kind, fourdct, tmp_path):
     path = Path(__file__).parents[1] / "fixtures" / f"motion-v3-{kind}.npz"
     said, motion = json.loads(fourdct("check", path).stdout), read(path)
-    assert said["verdict"] == "review" and said["not_checked"] and said["accuracy"] is None
-    with pytest.raises(DataError, match=r"has no uncertainty|is of an ungated scan"):
+    assert said["verdict"] != "fail" and not said["not_checked"]
+    with pytest.raises(DataError, match="has no uncertainty"):
         api.uncertainty_map(motion)
+    wrong = with_fields(motion, lambda fields: np.negative(fields, out=fields))
+    check = check_motion(wrong, motion.scan.held)
+    assert check.verdict == "fail"
+    assert check.accuracy.model_hu > 1.15 * said["accuracy"]["model_hu"]
+    write(replace(wrong, check=check), tmp_path / "wrong.npz")
+    radii = api.uncertainty_map(read(tmp_path / "wrong.npz")).voxels
+    assert radii.shape[1:] == motion.image_grid.shape and 0 < radii.min() < radii.max()
+
+
+def test_a_spiral_scans_frames_keep_their_moments_and_its_ends_are_not_judged():
+    first = np.arange(24) // 2
+    seen = np.column_stack([first, first + np.where(np.arange(24) < 2, 3, 10)])
+    amplitudes, volumes = breathing(10 * np.arange(21)), scanned().voxels[np.arange(21) % 10]
+    volumes[9] += np.int16(-1000 * ball(MUSCLE, 9))
+    z, moments = np.array([(z, m) for z, own in enumerate(seen) for m in range(*own)]).T
+    stack = stack_of(SliceScan(volumes[moments, z], GRID, z, None))
+    timeline = Timeline.at_one_position(24, 21, 0.25 * np.arange(21), seen)
+    sorted_one = true_motion(scanned())
+    deformation, breath = sorted_one.deformation, sorted_one.representative_breath
+    motion = made_motion(
+        *(
+            GRID,
+            deformation.control_grid,
+            deformation.fields,
+            amplitudes[:, None],
+            timeline,
+            breath,
+        ),
+        kind=SpiralFrames,
+    )
+    held = HeldOut.of(motion, stack)
+    (finding,) = Mismatch(held).passing()
+    assert finding.times == (2.25,) and finding.centre == pytest.approx(MUSCLE, abs=4)
+    assert ends(held)[0].box[2] == pytest.approx([-36, -30])
+
+
+@pytest.fixture(scope="module")
+def registered():
+    """The true motion, to a reference that is 8 mm to the left."""
+    scan, whole = scanned(), true_motion(scanned())
+    reference = Image(chest(0)[None].round(), replace(GRID, origin=(-70, *GRID.origin[1:])))
+    fields = np.concatenate([whole.deformation.fields, 0 * whole.deformation.fields])
+    fields[1, 0] = 8
+    z, frame = np.indices((24, 10)).reshape(2, -1)
+    facts = z // 6 * 10 + frame, GRID.centres(2)[z], *np.ones((2, 240)), z >= 0, z < 0
+    link = link_to(reference, any_stack(reference))
+    states, breath = (
+        np.pad(each, ((0, 0), (0, 1)), constant_values=1)
+        for each in (whole.deformation.surrogates, whole.representative_breath)
+    )
+    motion = made_motion(
+        *(GRID, whole.deformation.control_grid, fields, states, whole.timeline, breath),
+        kind=lambda timeline: Registered(timeline, link, reference.grid, GRID.box, *facts),
+        scan=whole.scan,
+    )
+    return replace(motion, breaths=replace(motion.breaths, mid_position=np.float32([0, 1]))), scan
+
+
+def test_a_registration_is_checked_against_its_reference(registered):
+    motion, scan = registered
+    check = check_motion(motion, scan, np.add(BALL, (8, 0, 0)))
+    assert check.verdict == "pass"
+    for row, amplitude in zip(check.target, breathing(PHASES), strict=True):
+        place = (*BALL[:2], -TRAVEL / 2 * amplitude)
+        assert row.scan_centre == pytest.approx(place, abs=0.6) == row.model_centre
+    # The slices alone could not tell that the way to the reference is wrong.
+    offset = with_fields(motion, lambda fields: fields[1, 2].fill(3))
+    assert check_motion(offset, scan).verdict == "fail"
+    with pytest.raises(DataError, match="is not the reference"):
+        check_motion(motion, scan, reference=Image(chest(1)[None], GRID))
 
 
 def test_uncertainty_grows_where_the_slices_say_little():

@@ -23,7 +23,7 @@ FEWEST_SLICES, WIDEST_STEP = 4, 1.5
 """Slices make a volume if there are so many, no further apart than so many thicknesses."""
 SLIVER = 0.2
 """Slices at the lungs' foot, with under that share of the widest slice's lung, show only the recess
-between the ribs and the diaphragm. No smooth motion opens it, so as with sliding they get a note."""
+between the ribs and the diaphragm. No smooth motion opens it, so like sliding it is a note."""
 
 
 def slice_thickness(motion: Motion, scan: Image | SliceScan) -> float:

@@ -27,14 +27,19 @@ from fourdct.motion.slices.reconstruct import has_failed
 from fourdct.motion.stack import stack_of
 from fourdct.progress import quietly
 
+COARSER = 1.3
+"""Half turns are reconstructed anew, and on the fit's own pixels that would take too long."""
+
 
 def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Check:
     """`reference` is a registration's."""
-    scan = fitted_part(motion, scan, PIXEL_MM)
+    scan = fitted_part(motion, scan, max(PIXEL_MM, COARSER * motion.grid.spacing[0]))
     if isinstance(scan, ProjectionScan):
         with quietly():
             if isinstance(motion.acquisition, Ungated):
                 return _of_ungated(Conjugates.of(motion, scan))
+            if still := no_motion(motion):
+                return Check(tuple(still), (), motion.deformation.fingerprint)
             return _of_cone_beam(gated_views(motion, scan))
     if motion.registration:
         return _of_registration(
@@ -73,7 +78,7 @@ def _in_frames(held: HeldOut, mismatch: Mismatch, own: list[Finding]) -> list[Fi
 
 def _of_cone_beam(gated: GatedViews) -> Check:
     motion, mismatch = gated.motion, Mismatch(gated)
-    found = [*no_motion(motion), *mismatch.unfollowed(), *wrong_states(gated), *ends(gated)]
+    found = [*mismatch.unfollowed(), *wrong_states(gated), *ends(gated)]
     found += _explained(motion)
     return _check(gated, found, spread_of(gated, mismatch.misses, gated.unseen))
 

@@ -86,10 +86,13 @@ class _Comparison:
     def __init__(self, motion: Motion, scan: ProjectionScan) -> None:
         self._motion, blur = motion, SETTINGS.data_term.pixel_blur
         self.orbit = classify_orbit(scan.geometry, scan.source.name)
-        scan = binned(scan, (min(VOXEL_MM) / 2,) * 2, blur)
+        # A fit on coarser voxels has a coarser control grid, and gains nothing from a finer check.
+        fitted_mm = motion.deformation.control_grid.spacing[0] / SETTINGS.least_control_spacing
+        width, height = np.multiply(VOXEL_MM, max(fitted_mm / VOXEL_MM[0], 1))
+        scan = binned(scan, (height / 2,) * 2, blur)
         support = find_support(scan, self.orbit, checked_water(None, scan), SETTINGS.support)
         support = support.calibrated(SETTINGS.support)
-        self._grid = grid = support.grid_for(scan, VOXEL_MM)
+        self._grid = grid = support.grid_for(scan, (width, height))
         self._scan = scan = binned(scan, support.pixel_for(grid), blur)
         self._mask, self.reference = support.mask_on(grid), _reference(motion, scan, support, grid)
         self._norm = ViewNorm(scan, grid, SETTINGS.data_term)
@@ -138,7 +141,7 @@ class _Comparison:
 
 
 def gated_views(motion: Motion, scan: ProjectionScan) -> GatedViews:
-    compared, gates = _Comparison(motion, scan), gates_of(motion, PHASES)
+    compared, gates = _Comparison(motion, scan), gates_of(motion, len(PHASES))
     deformation, (values, whole) = motion.deformation, compared.reference
     grid, states = whole.part(where := whole.within(motion.grid.box)), deformation.surrogates
     means = gates @ states / gates.sum(axis=1, keepdims=True)
