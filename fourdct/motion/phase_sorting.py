@@ -1,7 +1,5 @@
 """The scan that a motion was fitted to, as phases to compare its result with."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from fourdct.data import Binning, Grid, Image, Motion, ProjectionScan, Scan
@@ -26,13 +24,12 @@ def moment_phases(motion: Motion, amplitude: np.ndarray) -> np.ndarray:
     return min(tried, key=lambda turned: np.abs(states - breath_at(breath, turned)).sum()) % 1
 
 
-def gates_of(motion: Motion, phases: Sequence[float]) -> np.ndarray:
-    """(phase, view): whether a cone beam's view is nearest that percentage."""
+def gates_of(motion: Motion, count: int) -> np.ndarray:
+    """(bin, view): a cone beam's views in equally full bins, the first about end-inhale."""
     grid = motion.grid.resized(spacing=(COARSE_MM,) * 3)
     amplitude = body_amplitude(motion.deformation, grid, np.ones(grid.shape, bool))
-    own = moment_phases(motion, amplitude) if amplitude.any() else np.arange(len(amplitude)) / 5
-    nearest = np.abs((own - np.divide(phases, 100)[:, None] + 0.5) % 1 - 0.5).argmin(axis=0)
-    return nearest == np.arange(len(phases))[:, None]
+    order = np.argsort((moment_phases(motion, amplitude) + 0.5 / count) % 1, kind="stable")
+    return np.argsort(order) * count // len(order) == np.arange(count)[:, None]
 
 
 def as_phases(motion: Motion, scan: Scan, grid: Grid) -> tuple[Image, np.ndarray]:
@@ -62,7 +59,7 @@ def as_phases(motion: Motion, scan: Scan, grid: Grid) -> tuple[Image, np.ndarray
 
 
 def _gated(motion: Motion, scan: ProjectionScan, grid: Grid) -> tuple[Image, np.ndarray]:
-    gates, phases = gates_of(motion, PHASES).astype(np.float32), tuple(map(float, PHASES))
+    gates, phases = gates_of(motion, len(PHASES)).astype(np.float32), tuple(map(float, PHASES))
     labels = tuple(f"{phase}%" for phase in PHASES)
     binning = Binning(gates, labels, phases, "by the fitted breathing", motion.scan, scan.source)
     with quietly():

@@ -79,6 +79,10 @@ def test_the_tumour_is_followed_and_the_image_beats_fdk():
     simulation = case()
     motion = fit_motion_model(simulation.scan)
     assert path_error(motion, simulation) < 0.3
+    assert motion.check.verdict == "pass"
+    # The source starts in front, where it cannot see the chest rise, and is at the side by view 30.
+    radii = track(motion, [(-60, -60, 0)]).uncertainty[0]
+    assert np.median(radii[np.r_[:8, 52:68, 112:120]]) > np.median(radii[np.r_[22:38, 82:98]])
     truth = simulation.truth.voxels.astype(float)
     moving = truth.std(axis=0) > 50
 

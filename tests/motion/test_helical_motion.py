@@ -112,6 +112,7 @@ def improvement(moving, still, motion):
 
 def test_correction_halves_the_error(ungated):
     assert improvement(*ungated) < 0.5
+    assert ungated[2].check.verdict == "pass"
 
 
 @pytest.mark.parametrize(

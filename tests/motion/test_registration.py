@@ -175,6 +175,7 @@ def test_a_cine_scan_gives_the_patient_at_any_moment(case, reference, tumour, mo
     assert after < 0.54 * before
     # Only in the recess at the foot of the lungs, which opens as no smooth field can.
     assert (motion.registration.z[motion.registration.failed] <= -70).all()
+    assert motion.check.verdict != "fail" and track(motion, [tumour]).uncertainty.mean() < 3
 
 
 def test_phases_lie_on_the_references_voxels_and_start_at_inhale(case, reference, tumour, motion):
