@@ -57,4 +57,6 @@ def warn_of_findings(motion: Motion, boxes: dict[str, np.ndarray], notes: bool =
         log.warning(
             "%s: its check (%s) has findings at the target:\n  %s",
             *(motion.source.name, motion.check.verdict, listed(lines)),
+            # A report lists the findings themselves.
+            extra={"brief": f"The target lies in {len(lines)} of the check's findings."},
         )

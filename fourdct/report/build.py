@@ -98,7 +98,8 @@ def _warnings() -> Iterator[list[str]]:
 
     def keep(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.WARNING:
-            messages.append(record.getMessage().replace(":\n  ", ": ").replace("\n  ", "; "))
+            message = getattr(record, "brief", None) or record.getMessage()
+            messages.append(message.replace(":\n  ", ": ").replace("\n  ", "; "))
         return True
 
     log.addFilter(keep)

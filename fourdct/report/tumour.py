@@ -11,7 +11,7 @@ from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import mask_places
 from fourdct.motion.states import PHASES
 from fourdct.motion.track import track
-from fourdct.progress import log
+from fourdct.progress import log, quietly
 
 MOST_POINTS = 8
 Tumour = Points | Image | Sequence[Sequence[float]] | np.ndarray
@@ -60,7 +60,8 @@ def follow(tumour: Tumour, motion: Motion, image: Image) -> TumourPaths:
         return TumourPaths(None, usual, on_image)
     if usual.moments == tuple(f"{phase}%" for phase in PHASES):
         return TumourPaths(usual, None, on_image)
-    return TumourPaths(track(motion, tumour, breath=True), usual, on_image)
+    with quietly():  # The whole scan's path has had its warnings.
+        return TumourPaths(track(motion, tumour, breath=True), usual, on_image)
 
 
 def place_to_show(tumour: Tumour, paths: TumourPaths | None, image: Image) -> np.ndarray | None:

@@ -322,7 +322,8 @@ def test_track_and_the_map_state_the_same_uncertainty(work, fourdct):
 
 
 def test_a_report_needs_only_the_motion(work, fourdct):
-    page = fourdct("report", "bad.npz", cwd=work).stdout.decode()
+    page = fourdct("report", "bad.npz", "--point=-35,5,2", cwd=work).stdout.decode()
+    assert "The target lies in" in page and page.count("poor fit at") == 1
     assert page.index("Check: fail") < page.index('id="viewer"')
     assert '"title": "Before"' in page and "Lungs and target" in page
 

@@ -33,7 +33,8 @@ COARSER = 1.3
 
 def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Check:
     """`reference` is a registration's."""
-    scan = fitted_part(motion, scan, max(PIXEL_MM, COARSER * motion.grid.spacing[0]))
+    pixel_mm = np.clip(COARSER * motion.grid.spacing[0], PIXEL_MM, COARSER * PIXEL_MM)
+    scan = fitted_part(motion, scan, pixel_mm)
     if isinstance(scan, ProjectionScan):
         with quietly():
             if isinstance(motion.acquisition, Ungated):
