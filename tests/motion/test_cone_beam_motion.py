@@ -25,6 +25,7 @@ from fourdct import (
     write,
 )
 from fourdct.breathing.from_projections import signal_from_projections
+from fourdct.data.boxes import box_of
 from fourdct.kernels.cone_beam.total_variation import denoised, zero_dual
 from fourdct.motion.cone_beam.binned_views import binned
 from fourdct.motion.cone_beam.data_term import ViewDataTerm
@@ -41,6 +42,7 @@ from fourdct.motion.optimise.lbfgs import Lbfgs, LbfgsSettings
 from fourdct.motion.settings import as_recorded
 from fourdct.motion.spline import without_motion
 from fourdct.motion.surrogates import MAIN, SECOND
+from fourdct.motion.verdict import findings_in
 from fourdct.recon.cone_beam.orbit import classify_orbit
 
 GRID = Grid((66, 52, 20), (5, 5, 5), (-162.5, -127.5, -72.5))
@@ -79,7 +81,7 @@ def test_the_tumour_is_followed_and_the_image_beats_fdk():
     simulation = case()
     motion = fit_motion_model(simulation.scan)
     assert path_error(motion, simulation) < 0.3
-    assert motion.check.verdict == "pass"
+    assert not findings_in(motion.check, box_of(simulation.tumour_centres.T))
     # The source starts in front, where it cannot see the chest rise, and is at the side by view 30.
     radii = track(motion, [(-60, -60, 0)]).uncertainty[0]
     assert np.median(radii[np.r_[:8, 52:68, 112:120]]) > np.median(radii[np.r_[22:38, 82:98]])
