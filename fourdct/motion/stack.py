@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
-from fourdct.data import Grid, Image, ScanLink, SliceScan, Timeline
+from fourdct.data import Grid, Image, Motion, ScanLink, SliceScan, Timeline
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
 
@@ -39,6 +39,11 @@ class Stack:
     def frames_at(self, z: int) -> np.ndarray:
         """(frame, y, x)"""
         return self.pixels[self.table[z, self.table[z] >= 0]]
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """(z, y, x): of the frames."""
+        return np.array([self.frames_at(z).mean(axis=0) for z in range(len(self.table))])
 
     def differs_by_noise_alone(self, low: int, high: int, most_power: float = 1.5) -> bool:
         """Whether these slices' frames have principal components that are about equally strong."""
@@ -142,7 +147,7 @@ def check_ct(stack: Stack, name: str) -> None:
 
 def tissue_in(stack: Stack) -> np.ndarray:
     """(z, y, x): where the mean over the frames is not air. Lung counts, as it moves most."""
-    return np.array([stack.frames_at(z).mean(axis=0) > LUNG_HU for z in range(stack.grid.size[2])])
+    return stack.mean > LUNG_HU
 
 
 def link_to(scan: Image | SliceScan, stack: Stack) -> ScanLink:
@@ -165,6 +170,17 @@ def _whole_hu(pixels: np.ndarray) -> np.ndarray:
     for old, new in zip(pixels, whole, strict=True):
         new[:] = np.rint(np.where(old > PADDING_HU, np.minimum(old, 32767), DARKEST_HU))
     return whole
+
+
+def moments_of(motion: Motion, stack: Stack, timeline: Timeline | None = None) -> np.ndarray:
+    """(z, frame): the moment of each entry of the stack's table, or -1."""
+    low, high, first, last = (timeline or motion.timeline).slabs.T
+    if not np.array_equal(np.repeat(last - first, high - low), stack.frame_counts):
+        raise DataError(
+            f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
+        )
+    moments = np.repeat(first, high - low)[:, None] + np.arange(stack.table.shape[1])
+    return np.where(stack.table >= 0, moments, -1)
 
 
 def timeline_over(starts: np.ndarray, stack: Stack) -> Timeline:

@@ -9,13 +9,12 @@ from scipy import ndimage
 
 from fourdct.data import Grid, Motion
 from fourdct.data.check import Accuracy
-from fourdct.errors import DataError
 from fourdct.metrics.masks import body_mask
 from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.checks.places import when
 from fourdct.motion.outliers import fitted_weights
 from fourdct.motion.slices.reconstruct import modelled
-from fourdct.motion.stack import Stack
+from fourdct.motion.stack import Stack, moments_of
 from fourdct.motion.warp import render
 
 PIXEL_MM = 4.0
@@ -52,10 +51,9 @@ class HeldOut:
     def grid(self) -> Grid:
         return self.stack.grid
 
-    @cached_property
+    @property
     def mean(self) -> np.ndarray:
-        """(z, y, x): of the frames."""
-        return np.array([self.stack.frames_at(z).mean(axis=0) for z in range(self.grid.size[2])])
+        return self.stack.mean
 
     @cached_property
     def mean_z_slopes(self) -> np.ndarray:
@@ -126,17 +124,6 @@ class HeldOut:
             between = less_neighbours(stack.pixels[own][:, self.body[z]].astype(np.float32))
             errors.append((self.residuals[own[inner]][:, self.body[z]], between[inner]))
         return accuracy_of(errors, self.grid)
-
-
-def moments_of(motion: Motion, stack: Stack) -> np.ndarray:
-    """(z, frame): the moment of each entry of the stack's table, or -1."""
-    low, high, first, last = motion.timeline.slabs.T
-    if not np.array_equal(np.repeat(last - first, high - low), stack.frame_counts):
-        raise DataError(
-            f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
-        )
-    moments = np.repeat(first, high - low)[:, None] + np.arange(stack.table.shape[1])
-    return np.where(stack.table >= 0, moments, -1)
 
 
 def averaged(

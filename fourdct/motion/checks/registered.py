@@ -9,14 +9,14 @@ from fourdct.data import Grid, Image, Motion, SliceScan
 from fourdct.data.check import Finding
 from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.metrics.masks import lung_mask
-from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut, moments_of
+from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut
 from fourdct.motion.checks.places import slab_box
 from fourdct.motion.registration.reference import ReferenceVolume
 from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.settings import recorded_settings
 from fourdct.motion.slices.reference import slice_residuals
 from fourdct.motion.spline import displacement
-from fourdct.motion.stack import Stack, any_stack
+from fourdct.motion.stack import Stack, any_stack, moments_of
 from fourdct.motion.warp import Reference, render
 
 FEWEST_SLICES, WIDEST_STEP = 4, 1.5

@@ -186,6 +186,7 @@ class RegistrationSettings:
                 1, 4, 8, 24, surrogates=4, steps=7, iterations=60, regularisation=0.1, discount=1.5
             ),
         ),
+        regularisation=15.0,
         regulariser=WITHOUT_SEAMS,
         # A fixed reference says more about each breath. But it cannot absorb what no spline fits,
         # and with heavy tails the leftover surrogate would swell to do so.

@@ -4,7 +4,7 @@ This is P in docs/methods.md. Huang 2024 has no such term.
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -66,6 +66,8 @@ class BreathGroups:
     """(moment): how much the prior counts there."""
     phases: np.ndarray | None
     """(moment): a label for its phase, if the scan is sorted."""
+    breathing: np.ndarray
+    """(group): false in a pause, of which only an exhale is expected."""
 
     @property
     def sizes(self) -> list[int]:
@@ -73,13 +75,16 @@ class BreathGroups:
 
     @classmethod
     def of_positions(
-        cls, timeline: Timeline, slice_mm: float, settings: BreathPriorSettings
+        cls,
+        timeline: Timeline,
+        slice_mm: float,
+        settings: BreathPriorSettings,
+        breathing: np.ndarray | bool = True,
     ) -> "BreathGroups":
         slabs = np.diff(timeline.slice_ranges).ravel() * slice_mm / settings.usual_slab_mm
         weights, whole = np.sqrt(np.minimum(slabs, 1))[timeline.position_of], np.ones(len(slabs))
-        return cls(
-            timeline.moments_by_position, _heights(timeline), whole, weights, timeline.phases
-        )
+        moments, breathing = timeline.moments_by_position, np.broadcast_to(breathing, len(slabs))
+        return cls(moments, _heights(timeline), whole, weights, timeline.phases, breathing)
 
     @classmethod
     def of_runs(cls, scan: SortedHelical, settings: BreathPriorSettings) -> "BreathGroups":
@@ -94,7 +99,8 @@ class BreathGroups:
         whole = np.minimum.reduceat(weights, edges[:-1]) * (np.diff(edges) > 0.7 * period)
         moments = [slice(*ends) for ends in pairwise(edges)]
         heights = np.array([scan.centres[own].mean() + 0.5 for own in moments])
-        return cls(moments, heights / scan.timeline.slice_count, whole, weights, phases)
+        heights /= scan.timeline.slice_count
+        return cls(moments, heights, whole, weights, phases, np.ones(len(moments), bool))
 
 
 class BreathPrior:
@@ -123,8 +129,9 @@ class BreathPrior:
         The first two are turned so that MAIN moves the most tissue along z, and RATE is renewed.
         """
         surrogates, breathing = deformation.surrogates.astype(float), slice(0, RATE)
+        breaths = list(compress(self._groups.moments, self._groups.breathing))
         scale = np.diag(surrogates.std(axis=0) + 1e-9)
-        axes = np.linalg.cholesky(_usual_covariance(surrogates[:, breathing], self._groups.moments))
+        axes = np.linalg.cholesky(_usual_covariance(surrogates[:, breathing], breaths))
         along_z = deformation.fields[breathing, 2].reshape(len(axes), 1, -1)
         if along_z.any():
             gram = np.einsum("kai,lai->kl", along_z, along_z, dtype=float)
@@ -183,20 +190,27 @@ class BreathPrior:
         variations = settings.helical if self._timeline.helical else settings.slabs
         steadiness = self._steadiness(surrogates[:, MAIN]) if settled else np.ones(len(frames))
         per_breath *= steadiness
-        per_moment = groups.weights * np.repeat(steadiness, groups.sizes)
+        per_moment = groups.weights * np.repeat(steadiness * groups.breathing, groups.sizes)
         heights, slope = self._drift(exhales, visibility)
         level = every - sparse.csr_array(heights[:, None]) @ slope
         for k, variation in enumerate(variations[: len(unit)]):
             terms.add(slope, unit[k], 0, settings.drift, np.median(steadiness))
             levelled = level @ surrogates[:, k]
             # A breath in which little moves is held harder to the usual one.
-            weight = per_breath / (visibility**settings.unseen_power if k == MAIN else 1)
-            for over, spread in ((exhales, variation.exhale), (inhales, variation.inhale)):
-                terms.add(over @ level, unit[k], np.median(over @ levelled), spread, weight)
+            weight = per_breath / (visibility if k == MAIN else 1)
+            for over, spread, expected in (
+                (exhales, variation.exhale, 1),
+                (inhales, variation.inhale, groups.breathing),
+            ):
+                usual = np.median((over @ levelled)[groups.breathing])
+                terms.add(over @ level, unit[k], usual, spread, weight * expected)
             if groups.phases is not None:
                 labels, which = np.unique(groups.phases, return_inverse=True)
-                usual = np.array([np.median(levelled[groups.phases == p]) for p in labels])
-                terms.add(level, unit[k], usual[which], variation.any_phase, per_moment)
+                breathing = np.repeat(groups.breathing, groups.sizes)
+                by_phase = [np.median(levelled[breathing & (groups.phases == p)]) for p in labels]
+                terms.add(
+                    level, unit[k], np.array(by_phase)[which], variation.any_phase, per_moment
+                )
             if self._timeline.helical:
                 period = self._timeline.frame_counts[0]
                 spread = StudentT(settings.helical_drift * self._slice_mm)

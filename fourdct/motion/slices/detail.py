@@ -49,7 +49,7 @@ class Detail:
         missed = np.mean(missed, axis=1) + 1e-6
         missed /= missed.sum(axis=(1, 2), keepdims=True)
         self._metrics = np.einsum("kazyx,lazyx->zkl", self._fields * missed, self._fields)
-        """(z, surrogate, surrogate): gives the mean squared shift, in voxels, of a slice's detail."""
+        """(z, surrogate, surrogate): for the mean squared shift of a slice's detail, in voxels."""
         likeness = self._likeness(self._seen_in)
         self._inverses = np.linalg.inv(likeness + settings.unshared * np.eye(likeness.shape[1]))
         self._own_weights = likeness @ self._inverses

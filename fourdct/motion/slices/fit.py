@@ -33,6 +33,7 @@ from fourdct.motion.slices.breath_prior import (
 from fourdct.motion.slices.initial import initial_surrogates
 from fourdct.motion.slices.moving_part import moving_part, still_around
 from fourdct.motion.slices.nodules import following_nodules
+from fourdct.motion.slices.pauses import bridged, paused_slices
 from fourdct.motion.slices.rod import RodSolver
 from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.seams import find_runs
@@ -89,9 +90,10 @@ def fit_frames(
     """Fits slices whose moments are known. `signal` is on the scan's clock already."""
     name, timeline = scan.source.name, acquisition.timeline
     survey, coarsest = map(stack.near, (settings.survey_pixel_mm, settings.stages[0].pixel_mm))
+    breathing = _breathing_positions(survey, acquisition)
     if free := method in FREE_METHODS:
         trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-        fit, settings = _fit_free(stack, acquisition, trace, settings)
+        fit, settings = _fit_free(stack, acquisition, trace, breathing, settings)
     else:
         given = whitened(_given_surrogates(method, signal, timeline, name, settings))
         solver = Solver(timeline, without_motion(coarsest.grid, given), None, settings)
@@ -103,7 +105,7 @@ def fit_frames(
         fit.deformation, timeline, survey, by_slice or settings.sized_by_change
     )
     motion = about_mid_position(
-        *(fit, acquisition, amplitude, weights),
+        *(fit, acquisition, amplitude, weights * breathing),
         method=method,
         grid=stack.grid,
         link=link,
@@ -112,7 +114,7 @@ def fit_frames(
     )
     announce(motion, name, "frame", "slices", "the change between frames")
     if fit.explained:
-        _check_end_inhale(timeline, amplitude, name)
+        _check_end_inhale(timeline, amplitude, breathing, name)
     if fit.explained and signal is not None:
         if not free:
             # The amplitude then follows the trace by construction, and cannot check it.
@@ -121,17 +123,30 @@ def fit_frames(
     return motion
 
 
+def _breathing_positions(survey: Stack, acquisition: Acquisition) -> np.ndarray:
+    """(couch position): false if it was scanned during a pause. Runs show their own pauses."""
+    timeline = acquisition.timeline
+    if isinstance(acquisition, SortedHelical) or len(timeline.positions) == 1:
+        return np.ones(len(timeline.positions), bool)
+    moving = np.logical_or.reduceat(~paused_slices(survey), timeline.slice_ranges[:, 0])
+    return moving | (not moving.any())
+
+
 def _fit_free(
-    stack: Stack, acquisition: Acquisition, trace: np.ndarray | None, settings: SliceSettings
+    stack: Stack,
+    acquisition: Acquisition,
+    trace: np.ndarray | None,
+    breathing: np.ndarray,
+    settings: SliceSettings,
 ) -> tuple[Fit, SliceSettings]:
     """Fits the surrogates too, and gives the settings that suited. `trace` is for each moment."""
     timeline = acquisition.timeline
     start, second, rigid = _start(stack, timeline, trace, settings)
-    whole = stack.grid
+    whole, positions = stack.grid, timeline.slice_ranges
     if rigid:
         log.info("the slices show only sliding along z, as a phantom's do")
         stack, settings = moving_part(stack, settings.rigid), as_rigid(settings)
-    runs, groups = np.arange(timeline.count), None
+    runs, slice_mm = np.arange(timeline.count), stack.grid.spacing[2]
     if isinstance(acquisition, SortedHelical):
         runs, groups = acquisition.runs, BreathGroups.of_runs(acquisition, settings.prior)
         stack, timeline = by_runs(stack, acquisition, settings.runs)
@@ -145,7 +160,13 @@ def _fit_free(
         # A short breath starts as a pause.
         main = (rest := np.quantile(main, 0.4)) + groups.weights * (main - rest)
         start = replace(start, surrogates=main.astype(np.float32)[:, None])
-    prior = BreathPrior(timeline, stack.grid.spacing[2], trace, settings.prior, groups)
+    else:
+        groups = BreathGroups.of_positions(timeline, slice_mm, settings.prior, breathing)
+        moving = breathing[timeline.position_of]
+        exhale = start.surrogates[moving][start.surrogates[moving, MAIN].argmin()]
+        start = replace(start, surrogates=np.where(moving[:, None], start.surrogates, exhale))
+        second = second * moving
+    prior = BreathPrior(timeline, slice_mm, trace, settings.prior, groups)
     solver = (RodSolver if rigid else Solver)(timeline, start, prior, settings, second)
     fit = solve(stack, solver, settings)
     found = fit.deformation
@@ -153,6 +174,7 @@ def _fit_free(
         found = still_around(found, whole)
     elif fit.explained:
         found = following_nodules(stack, timeline, found, settings)
+        found = bridged(found, whole, breathing.repeat(np.diff(positions).ravel()))
     by_slice = replace(found, surrogates=found.surrogates[runs])
     return Fit(by_slice, fit.residuals[runs], fit.explained), settings
 
@@ -204,10 +226,12 @@ def _given_surrogates(
     return (bins[:, None] == np.unique(bins)[1:]).astype(float)
 
 
-def _check_end_inhale(timeline: Timeline, amplitude: np.ndarray, name: str) -> None:
+def _check_end_inhale(
+    timeline: Timeline, amplitude: np.ndarray, breathing: np.ndarray, name: str
+) -> None:
     if timeline.phases is None:
         return
-    by_phase = np.median(amplitude.reshape(len(timeline.positions), -1), axis=0)
+    by_phase = np.median(amplitude.reshape(len(timeline.positions), -1)[breathing], axis=0)
     if 25 < (fullest := timeline.phases[by_phase.argmax()]) < 75:
         log.warning(
             "%s: end-inhale is at %g%%, not at 0%%; the result keeps the scan's phases",

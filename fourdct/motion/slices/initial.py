@@ -16,9 +16,7 @@ def initial_surrogates(stack: Stack, timeline: Timeline, settings: InitialSettin
 
     A component's sign is arbitrary, so the signs are chosen to rise on inhaling.
     """
-    z_gradients = np.gradient(
-        [stack.frames_at(z).mean(axis=0) for z in range(len(stack.table))], axis=0
-    )
+    z_gradients = np.gradient(stack.mean, axis=0)
     changes, bodies, airs = [], [], []
     for low, high, _, _ in timeline.slabs:
         slab = np.stack([stack.frames_at(z) for z in range(low, high)]).astype(np.float32)

@@ -16,7 +16,7 @@ from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, 
 from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.settings import ReferenceSettings, RunSettings, UnexplainedSettings
 from fourdct.motion.slices.unexplained import Unexplained
-from fourdct.motion.stack import Stack, stack_of
+from fourdct.motion.stack import Stack, moments_of, stack_of
 from fourdct.motion.states import States, choose_states
 from fourdct.motion.warp import Reference, render
 from fourdct.progress import log
@@ -39,11 +39,7 @@ def reconstruct_frames(
 ) -> Image:
     """Rebuilds the reference, renders the `states` on a grid, and resamples them as requested."""
     stack = stack_of(scan)
-    low, high, first, last = timeline.slabs.T
-    if not np.array_equal(np.repeat(last - first, high - low), stack.frame_counts):
-        raise DataError(
-            f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
-        )
+    moments = moments_of(motion, stack, timeline)
     if not motion.settings:
         # A motion from before version 4 keeps the image that it gave.
         reference = _reference(motion, stack, timeline, fitted_weights(motion))
@@ -61,7 +57,7 @@ def reconstruct_frames(
             reference = _reference(motion, stack, timeline, weights)
             voxels = render(reference, motion.deformation, states.values, rendered)
         else:
-            voxels = _from_sorted(motion, stack, weights, states, rendered)
+            voxels = _from_sorted(motion, stack, moments, weights, states, rendered)
         # Sharpening along z overshoots at edges, and must not invent values.
         voxels.clip(stack.pixels.min(), stack.pixels.max(), out=voxels)
     tags = SliceTags(scan.thickness)
@@ -78,16 +74,16 @@ def _reference(motion: Motion, stack: Stack, timeline: Timeline, weights: np.nda
 
 
 def _from_sorted(
-    motion: Motion, stack: Stack, weights: np.ndarray, states: States, grid: Grid
+    motion: Motion,
+    stack: Stack,
+    moments: np.ndarray,
+    weights: np.ndarray,
+    states: States,
+    grid: Grid,
 ) -> np.ndarray:
     """The model's volumes, with what it does not explain put back from the scanner's."""
-    deformation, timeline, outliers = (
-        motion.deformation,
-        motion.timeline,
-        unexplained_moments(motion),
-    )
+    deformation, outliers = motion.deformation, unexplained_moments(motion)
     settings = recorded_settings(motion, "unexplained", UnexplainedSettings())
-    moments = timeline.first_moments_by_slice[:, None] + np.arange(stack.table.shape[1])
     # Most scans hold no such things, which coarse pixels tell sooner.
     for level in dict.fromkeys([stack.near(settings.smallest_mm / 3), stack]):
         _, residuals = modelled(motion, level, weights, fine=False)

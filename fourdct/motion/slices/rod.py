@@ -148,7 +148,7 @@ class _Rod:
         return covariance, covariance @ (weighted @ self._pixels)
 
     def _reweigh(self, design: sparse.csr_array) -> float:
-        """Renews the slices' weights and the stiffness along the rod. Gives the noise's variance."""
+        """Renews the slices' weights and the rod's stiffness, and gives the noise's variance."""
         (covariance, image), settings = self._image(design, self._stiffness), self._settings
         variances = np.square(self._pixels - design @ image).mean(axis=1)
         noise = max(np.quantile(variances[self._seen > 0], 0.4), settings.least_variance)

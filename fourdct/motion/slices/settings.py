@@ -284,7 +284,6 @@ class BreathPriorSettings:
     """The spread between one phase's slices that are 1 mm apart."""
     drift: StudentT = StudentT(0.7, None)
     """Of the exhale level, from one end of the scan to the other."""
-    unseen_power: float = 0.5
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
     steady_change: float = 0.11
@@ -337,7 +336,7 @@ class SliceSettings:
     """Whether the representative breath is that of the slices which change most."""
     groupwise_bins: int = 10
 
-    regularisation: float = 15.0
+    regularisation: float = 10.0
     """The weight of the regulariser, per mm³ and frame, in units of the residual's variance."""
     field_weights: tuple[Triple, ...] = (
         (0.003, 0.003, 0.003),
@@ -363,7 +362,10 @@ class SliceSettings:
     runs: RunSettings = RunSettings()
     initial: InitialSettings = InitialSettings()
     data_term: DataTermSettings = DataTermSettings()
-    regulariser: RegulariserSettings = RegulariserSettings()
+    regulariser: RegulariserSettings = RegulariserSettings(
+        free_strain=0.3, z_slope_by_axis=(300.0, 300.0, 1.0)
+    )
+    """The chest wall's motion changes slowly along z, which tells it from the diaphragm's."""
     prior: BreathPriorSettings = BreathPriorSettings()
     density: DensitySettings = DensitySettings()
     reference: ReferenceSettings = ReferenceSettings()

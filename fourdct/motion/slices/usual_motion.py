@@ -19,6 +19,7 @@ from fourdct.motion.slices.solver import Solver
 from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, tissue_in
 from fourdct.motion.surrogates import MAIN, reparametrised
+from fourdct.progress import log
 
 LEVELS = 7
 """So many frames of each slab stand for an unsorted scan."""
@@ -40,6 +41,10 @@ def usual_motion(stack: Stack, settings: SliceSettings) -> tuple[Deformation, bo
     none, by_stiff, by_free = (_left(term, each, settings) for each in (start, stiff, free))
     lost = by_stiff - by_free > rigid.most_lost * (none - by_free)
     is_rigid = left_by_stiff <= rigid.most_excess * left and not lost
+    log.debug(
+        "sliding alone leaves %.2f times the variance, and loses %.2f of what is explained",
+        *(left_by_stiff / left, (by_stiff - by_free) / (none - by_free or 1)),
+    )
     found = stiff if is_rigid else free
     amplitude = body_amplitude(found, term.stack.grid, tissue_in(term.stack))
     sign = 1 if amplitude @ found.surrogates[:, MAIN] >= 0 else -1
@@ -67,6 +72,7 @@ def as_rigid(settings: SliceSettings) -> SliceSettings:
     regulariser = replace(
         settings.regulariser,
         z_slope_weight=rigid.z_slope_weight,
+        z_slope_by_axis=(1.0, 1.0, 1.0),
         free_strain=rigid.free_strain,
         on_surrogates=False,
     )

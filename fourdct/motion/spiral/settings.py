@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fourdct.motion.optimise.regulariser import RegulariserSettings
 from fourdct.motion.slices.settings import SliceSettings
 
 
@@ -22,4 +23,6 @@ class FrameSettings:
 
 @dataclass(frozen=True)
 class SpiralSettings(SliceSettings):
+    regularisation: float = 15.0
+    regulariser: RegulariserSettings = RegulariserSettings()
     frames: FrameSettings = FrameSettings()
