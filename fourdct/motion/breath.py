@@ -20,7 +20,7 @@ class BreathSettings:
     """A short scan gets fewer, so that they do not follow its noise."""
     outlier_scale: float = 3.5
     """In median misses of the amplitude. Moments beyond it, such as a sigh's, count for little."""
-    depth_quantile: float = 0.6
+    depth_quantile: float = 0.7
     """Of a sorted scan's breaths, the usual one. Over a half, as blur makes each seem shallow."""
     most_deepening: float = 1.5
     """The most by which a sorted scan's mean breath is scaled, to be as deep as that one."""
