@@ -7,17 +7,22 @@ import pytest
 import quick
 from cone_beam import rms
 from scipy import ndimage
+from scipy.interpolate import make_interp_spline
 
 from fourdct import Grid, Image, fit_motion_model, itv, mc_recon, read, simulate_scan, track, write
 from fourdct.data import SortedHelical, Timeline
 from fourdct.metrics.masks import ball_mask
 from fourdct.metrics.target import find_target
 from fourdct.motion.breath import BreathSettings, representative_breath
+from fourdct.motion.slices.breath_prior import BreathPrior
 from fourdct.motion.slices.nodules import following_nodules
+from fourdct.motion.slices.pauses import paused_slices
 from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, slices_of
+from fourdct.motion.slices.rod import with_rod_located
 from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.seams import find_runs
-from fourdct.motion.slices.timeline import find_timeline
+from fourdct.motion.slices.timeline import _periodic_edges, find_timeline
+from fourdct.motion.slices.usual_motion import as_rigid
 from fourdct.motion.spline import (
     control_grid_over,
     displacement_at,
@@ -57,6 +62,11 @@ def heights(travel):
 def ball_heights(voxels):
     mass = (voxels + 700).clip(0) * (np.hypot(X - BALL_AT[0], Y - BALL_AT[1]) < 14)
     return mass.sum(axis=(2, 3)) @ GRID.centres(2) / mass.sum(axis=(1, 2, 3))
+
+
+def sorted_slabs(count):
+    slabs = np.arange(count)[:, None] * [8, 8, 10, 10] + [0, 8, 0, 10]
+    return Timeline(slabs, phases=np.tile(PHASES, count))
 
 
 def fitted(scan):
@@ -128,6 +138,88 @@ def test_breaths_that_peak_in_different_phases_keep_their_depth():
     assert np.ptp(usual) == pytest.approx(1, abs=0.02)
 
 
+def test_slices_from_the_other_half_of_the_breath_do_not_bend_the_usual_one():
+    scan = scanned(np.zeros((10, *GRID.shape)))
+    timeline = find_timeline(scan, stack_of(scan), quick.SLICES.slabs)
+    angles = timeline.phases * np.pi / 50
+    wrong = (timeline.phases == 20) & (timeline.position_of < 9)
+    angles = np.where(wrong, -angles, angles) + np.random.default_rng(0).normal(0, 0.05, 360)
+    states = np.column_stack([np.cos(angles), np.sin(angles)])
+    breath = representative_breath(states, states[:, 0], timeline, np.ones(360), BreathSettings())
+    assert breath[20] == pytest.approx([np.cos(0.4 * np.pi), np.sin(0.4 * np.pi)], abs=0.05)
+
+
+def test_two_jumps_among_others_as_large_are_no_slabs():
+    """As at the two ends of a phantom's rod."""
+    jumps = np.full(63, 0.05)
+    jumps[[*range(2, 10), *range(25, 39), *range(53, 61)]] = np.resize([0.45, 0.6, 0.95], 30)
+    jumps[[10, 47]] = 1.0, 0.35
+    assert not _periodic_edges(jumps, 3, quick.SLICES.slabs).any()
+    jumps[7::8] = 3
+    assert np.flatnonzero(_periodic_edges(jumps, 3, quick.SLICES.slabs)).tolist() == [
+        *range(7, 63, 8)
+    ]
+
+
+def test_a_rod_is_located_by_its_grain_alone():
+    """The grain is fainter than the noise, and every breath has a depth of its own."""
+    rng, grid = np.random.default_rng(0), Grid((36, 36, 48), (2, 2, 3), (0, 0, 0))
+    grain = ndimage.gaussian_filter1d(rng.normal(0, 100, (240, 36, 36)), 10, axis=0)
+    shifts = (rng.uniform(0.6, 1.4, (6, 1)) * (heights(16) + 8) - 8).ravel()
+    timeline = sorted_slabs(6)
+    places = grid.centres(2)[:, None] + shifts.reshape(6, 10).repeat(8, axis=0)
+    pixels = make_interp_spline(np.arange(240) - 50, grain, 1)(places.ravel())
+    pixels = np.rint(pixels + rng.normal(0, 12, pixels.shape)).astype(np.int16)
+    stack, usual = Stack(pixels, grid, np.arange(480).reshape(48, 10)), np.tile(heights(16), 6)
+    start = without_motion(grid, usual[:, None] / usual.std())
+    start.fields[0, 2] = usual.std()
+    prior = BreathPrior(timeline, 3, None, as_rigid(quick.SLICES).prior)
+    found = with_rod_located(stack, timeline, start, prior, quick.SLICES.rigid.rod)
+    assert (found.surrogates[:, 0] * usual.std() - shifts).std() < 0.4 * (usual - shifts).std()
+    start.fields[0, 0] = 3
+    assert with_rod_located(stack, timeline, start, prior, quick.SLICES.rigid.rod) is None
+
+
+def test_breaths_are_taken_for_one_only_if_all_are_alike():
+    prior = BreathPrior(sorted_slabs(12), 3, None, quick.SLICES.prior)
+    usual = np.tile(heights(2.8), 12)[:, None]
+    found = usual + np.random.default_rng(0).normal(0, 0.03, usual.shape)
+    assert prior.as_one_breath(found) == pytest.approx(usual, abs=0.03)
+    assert prior.as_one_breath(found + np.linspace(-0.4, 0.4, 120)[:, None]) is None
+    found[30:40] *= 1.4
+    assert prior.as_one_breath(found) is None
+
+
+def test_a_patient_may_settle_but_not_jump():
+    timeline = sorted_slabs(12)
+    prior, levels = BreathPrior(timeline, 3, None, quick.SLICES.prior), np.linspace(-0.3, 0.3, 12)
+
+    def pull(levels):
+        moving = without_motion(GRID, (levels[:, None] + heights(2.8)).reshape(-1, 1))
+        terms = prior.about(replace(moving, fields=moving.fields + 1), 1)
+        return np.linalg.norm(terms.target - terms.matrix @ moving.surrogates.ravel())
+
+    assert pull(levels) < 0.1 * pull(np.random.default_rng(0).permutation(levels))
+
+
+def test_the_motion_is_carried_across_a_pause():
+    """The lungs slide 12 mm, except while the couch passes the ball."""
+    texture = ndimage.gaussian_filter(np.random.default_rng(1).normal(0, 900, GRID.shape), 1)
+    lungs = chest() == -800
+    poses = np.array([
+        chest() + lungs * ndimage.shift(texture, (z / 3, 0, 0), order=1, mode="wrap")
+        for z in heights(12)
+    ])  # fmt: skip
+    poses[:, 6:18] = poses[5, 6:18]
+    scan = scanned(poses)
+    scan = replace(scan, tags=replace(scan.tags, acquisitions=np.tile(np.arange(36) // 6, (10, 1))))
+    assert np.flatnonzero(paused_slices(stack_of(scan))).tolist() == [*range(6, 18)]
+    motion = fitted(scan)
+    path = track(motion, [(*BALL_AT, GRID.centres(2)[12])], breath=True).places[0, :, 2]
+    assert np.ptp(path) == pytest.approx(12, abs=1.5)
+    assert "no breathing" in [finding.kind for finding in motion.check.findings]
+
+
 @pytest.fixture(scope="module")
 def helical():
     return simulate_scan(
@@ -190,6 +282,25 @@ def test_the_noise_tells_each_breaths_share_of_a_blend(tapered):
     )
     assert np.mean(true < 0.9) > 0.25
     assert rms((greatest - true)[true > 0]) < 0.08
+
+
+def test_slices_that_the_scanner_interpolated_count_for_nothing():
+    """The beam covers five slices, and the table moves eight in a breath."""
+    scan = scanned([chest() + 830 * ball(0)] * 10)
+    stack = stack_of(scan)
+    timeline = find_timeline(scan, stack, quick.SLICES.slabs)
+    centres = 0.8 * np.arange(-10, 60).reshape(-1, 10)
+    apart = np.abs(np.arange(GRID.size[2])[:, None, None] - centres)
+    runs, gap = apart.argmin(axis=1) * 10 + np.arange(10), apart.min(axis=1) >= 2.5
+    own = centres.ravel()[runs.min() : runs.max() + 1]
+    spiral = SortedHelical(timeline, (runs - runs.min()).ravel(), own, np.array([2, 2.5]))
+    stack.pixels[stack.table[gap]] += 500
+    stack, timeline = by_runs(stack, spiral, quick.SLICES.runs)
+    still = without_motion(GRID, np.zeros((timeline.count, 1)))
+    slices = slices_of(stack, timeline, still.surrogates, np.ones(timeline.count))
+    reference = rebuild_reference(slices, GRID, timeline, still, quick.SLICES.reference, False)
+    assert gap.mean() > 0.3
+    assert rms(render(reference, still, still.surrogates[:1], GRID) - chest() - 830 * ball(0)) < 8
 
 
 def test_a_blend_is_taken_apart():

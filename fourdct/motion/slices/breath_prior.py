@@ -27,9 +27,8 @@ def surrogate_count(timeline: Timeline, settings: SliceSettings) -> int:
     """How many surrogates the frames of a usual slab can determine."""
     _, _, first, last = timeline.slabs.T
     count = int(np.searchsorted(settings.least_frames, np.median(last - first), side="right"))
-    # Slice by slice, a leftover surrogate would only follow the noise, and one slice from another
-    # part of the breath would spoil the rate of the phases on both sides.
-    return min(max(count, 1), RATE if timeline.helical else count)
+    # Slice by slice, a leftover surrogate would only follow the noise.
+    return min(max(count, 1), LEFTOVER if timeline.helical else count)
 
 
 def position_weights(
@@ -147,6 +146,31 @@ class BreathPrior:
         surrogates[:, RATE] = (lag - lag.mean()) / (lag.std() or 1)
         return replace(deformation, surrogates=surrogates)
 
+    def as_one_breath(self, surrogates: np.ndarray) -> np.ndarray | None:
+        """The surrogates with one value for each phase; None if any breath plainly differs.
+
+        What is left between such breaths is the fit's own error, and mending it would do harm.
+        """
+        groups, settings = self._groups, self._settings
+        if (changes := self._changes(surrogates[:, MAIN])) is None or groups.phases is None:
+            return None
+        alike = surrogates.copy()
+        for phase in np.unique(groups.phases):
+            own = groups.phases == phase
+            alike[own, :LEFTOVER] = np.median(surrogates[own, :LEFTOVER], axis=0)
+        squares = np.square(surrogates - alike)[:, MAIN]
+        worst = max(np.sqrt(squares[own].mean()) for own in groups.moments)
+        same = np.median(changes) < settings.alike_change and worst < settings.alike_departure
+        return alike if same else None
+
+    def _changes(self, main: np.ndarray) -> np.ndarray | None:
+        """From each moment to its phase in the next breath, if enough breaths tell."""
+        phases = self._groups.phases
+        period = len(main) if phases is None else len(np.unique(phases))
+        if self._timeline.helical or len(main) < self._settings.least_breaths * period:
+            return None
+        return np.abs(main[period:] - main[:-period])
+
     def about(
         self, deformation: Deformation, variance_per_mm3: float, settled: bool = False
     ) -> SurrogatePrior:
@@ -250,10 +274,9 @@ class BreathPrior:
         patient none is then expected. A breath that is unlike both its neighbours stays free.
         """
         groups, settings = self._groups, self._settings
-        period = len(main) if groups.phases is None else len(np.unique(groups.phases))
-        if self._timeline.helical or len(main) < settings.least_breaths * period:
+        if (changes := self._changes(main)) is None:
             return np.ones(len(groups.moments))
-        changes = np.abs(main[period:] - main[:-period])
+        period = len(main) - len(changes)
         steady = min(settings.steady_change / (np.median(changes) + 1e-9), 100) ** 4
         nearest = np.minimum(np.r_[changes[:period], changes], np.r_[changes, changes[-period:]])
         odd = np.array([np.sqrt(np.square(nearest[own]).mean()) for own in groups.moments])

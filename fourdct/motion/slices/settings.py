@@ -93,7 +93,7 @@ class RodSettings:
     first_smooth_mm: float = 6.0
     stiffness: tuple[float, float] = (1e-2, 1e5)
     """The bounds on the weight of that spline's bends, relative to one slice's."""
-    least_power: float = 3.0
+    least_power: float = 1.5
     """A slope counts as far as its power exceeds this multiple of its uncertainty's."""
     steps: int = 4
     reweightings: int = 2
@@ -293,6 +293,10 @@ class BreathPriorSettings:
     the fourth power of that ratio, up to the second. So many breaths must show it."""
     odd_change: float = 0.2
     """A breath that differs by this RMS from both its neighbours gets half of that growth."""
+    alike_change: float = 0.08
+    alike_departure: float = 0.25
+    """The breaths are taken to be one and the same if that median change is below the first, and
+    each one's RMS departure from the usual breath below the second."""
     short_breath: float = 0.8
     short_falloff: float = 3.0
     """Below that share of the usual length, a breath's terms fall by this power of its length."""

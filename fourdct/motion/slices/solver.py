@@ -70,6 +70,7 @@ class Solver:
         self.timeline, self._prior, self._settings = timeline, prior, settings
         self._weights, self._damping = np.ones(timeline.count), settings.first_damping
         self._huber_hu = settings.data_term.first_huber_hu
+        self._tied = False
         self._before_step: tuple[Deformation, float] | None = None
 
     def run(self, term: SliceDataTerm, stage: Stage) -> None:
@@ -83,6 +84,8 @@ class Solver:
         if self._prior:
             count = min(stage.surrogates, surrogate_count(self.timeline, self._settings))
             self._add_surrogates(term, self._prior, count)
+            if stage.settled and self._breathing.fields[-1].any():
+                self._tie_breaths(self._prior)
         for _ in range(stage.steps):
             self.evaluate_or_reject(term)
             log.debug("%g mm pixels: residual %.2f HU", grid.spacing[0], term.variance**0.5)
@@ -114,11 +117,16 @@ class Solver:
         return max(shares)
 
     def _evaluate(self, term: SliceDataTerm) -> None:
-        if self._prior:
+        if self._prior and not self._tied:
             self.deformation = self._normalised(self._prior)
         term.evaluate(self.deformation, self._weights, self._huber_hu)
         self._weights = frame_weights(term.residuals, self._settings.outliers, self.timeline)
         self._huber_hu = self._settings.data_term.huber_threshold * term.variance**0.5
+
+    def _tie_breaths(self, prior: BreathPrior) -> None:
+        if (alike := prior.as_one_breath(self.deformation.surrogates)) is not None:
+            log.info("every breath was alike")
+            self.deformation, self._tied = replace(self.deformation, surrogates=alike), True
 
     def _add_surrogates(self, term: SliceDataTerm, prior: BreathPrior, count: int) -> None:
         while (role := len(self._breathing.fields)) < count:
@@ -143,7 +151,7 @@ class Solver:
         if self._prior:
             field_weights = np.array(settings.field_weights[:count])
             # A surrogate cannot be fitted until it has a field.
-            if stage.moves_surrogates and breathing.fields[-1].any():
+            if stage.moves_surrogates and not self._tied and breathing.fields[-1].any():
                 prior = self._prior.about(breathing, per_mm3, stage.settled)
         self._damping = max(settings.damping_decay * self._damping, settings.least_damping)
         moved = self._stepped(self.deformation, term, stage, weight, field_weights, prior)

@@ -133,8 +133,9 @@ def _periodic_edges(jumps: np.ndarray, slice_mm: float, settings: SlabSettings) 
         for first in range(period):
             comb = rises[first::period]
             # Most of the comb must rise, so that a few stray artifacts cannot pass for slabs.
+            # And every other edge of the slabs that were found is no better answer.
             typical = np.quantile(comb, 0.25)
-            if typical < settings.least_jump:
+            if typical < settings.least_jump or edges[first::period].all():
                 continue
             others = np.delete(logs, np.s_[first::period])
             if len(comb) <= settings.few_edges and logs[first::period].min() < np.quantile(
