@@ -31,6 +31,7 @@ help:
 	@echo 'make reproduce-NAME          one of them: motion-model, gated-cbct, spiral-binning,'
 	@echo '                             ungated, slice-registration or cbct-motion'
 	@echo 'make benchmark               FDK and FBP beside their peers, and a full-size 4D CT'
+	@echo 'make benchmark-ct CT=FILE    the main job on simulated scans of your own CT (TRACE=FILE)'
 	@echo 'make clean                   remove $(BUILD)/'
 
 install: $(INSTALLED)
@@ -91,6 +92,7 @@ $(DEMO)/report.html: $(DEMO)/clean $(TEMPLATES)
 
 include scripts/benchmarks/benchmark.mk
 include scripts/experiments/reproduce.mk
+include scripts/experiments/own-ct.mk
 
 clean:
 	rm -rf $(BUILD)

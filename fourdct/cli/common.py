@@ -31,7 +31,7 @@ THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
 )
-NOT_PATHS = ("NAME", "STATE", "N")
+NOT_PATHS = ("NAME", "STATE", "N", "FROM:TO", "OPTIONS")
 IMAGE_OPTIONS = "fourdct.image_options"
 
 
@@ -176,6 +176,8 @@ def _complete_file_names(ctx: click.Context, param: click.Parameter, value: Any)
         is_text = other.type is click.STRING and not other.callback
         if (is_text and other.metavar not in NOT_PATHS) or "image" in other.type.name:
             other.type = click.Path()
+        elif other.metavar == "STATE":
+            other.type = click.Choice(["mid-position", "deepest", "shallowest", "reference"])
     return value
 
 

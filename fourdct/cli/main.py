@@ -17,8 +17,8 @@ from fourdct import __version__
 
 COMMANDS = (
     "fit-motion-model", "register-2d3d", "mc-recon", "check", "track", "sort-projections",
-    "bin-reference", "recon-fbp", "recon-fdk", "artifact-score", "report", "itv", "field", "info",
-    "convert", "simulate",
+    "bin-reference", "recon-fbp", "recon-fdk", "artifact-score", "report", "itv", "field", "warp",
+    "batch", "info", "convert", "simulate",
 )  # fmt: skip
 ONE_A_RUN = ("roi", "structure", "mask")
 """To drop one of these would leave part of the patient out. Other options may be overridden."""
@@ -63,7 +63,7 @@ def _check_repeats(command: click.Command, args: list[str]) -> None:
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def fourdct() -> None:
-    """Artifact-free 4D CT. For research; not a medical device.
+    """Removes breathing artifacts from 4D CT. For research; not a medical device.
 
     \b
     Examples:

@@ -10,14 +10,17 @@ from fourdct.cli.common import (
     Number,
     chosen_grid,
     grid_options,
+    options_for,
     output_option,
     refuse_given,
     save,
     seed_option,
     standard,
 )
-from fourdct.cli.image_options import image_options
+from fourdct.cli.image_options import image_options, read_image
+from fourdct.cli.places import Point
 from fourdct.cli.signal_options import SignalOptions, TraceOptions, trace_options
+from fourdct.errors import OptionError
 from fourdct.progress import log
 
 if TYPE_CHECKING:
@@ -40,11 +43,15 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @output_option("a trailing / for the scan with its truth, .npz for the scan alone")
 @click.option(
     "--anatomy",
-    type=click.Choice(["thorax", "abdomen", "phantom"]),
-    help="A patient, or a rigid phantom whose rod holds a ball. [default: thorax]",
+    metavar="thorax|abdomen|phantom|CT",
+    help="A drawn patient, a rigid phantom whose rod holds a ball, or any CT of a thorax. "
+    "[default: thorax]",
+)
+@click.option(
+    "--tumour", type=Point(), help="Where that CT gets a ball. [default: right lower lobe]"
 )
 @click.option("--travel", type=Number(), help="Of that rod, peak to peak in mm. [default: 20]")
-@click.option("--ball", type=Number(), help="The ball's diameter in mm. [default: 20]")
+@click.option("--ball", type=Number(), help="The ball's diameter in mm. [default: 20; CT: 14]")
 @click.option(
     "--waveform",
     type=click.Choice(["irregular", "sine", "cos4"]),
@@ -108,7 +115,7 @@ def _detector(ctx: click.Context, param: click.Parameter, text: str | None) -> A
 @click.option("--moments", type=COUNT, help="Volumes of truth. [default: 20]")
 @grid_options
 @seed_option
-@image_options("like")
+@image_options("like", "anatomy")
 @standard
 def command(
     kind: str,
@@ -120,7 +127,7 @@ def command(
     spacing: tuple[float, float, float] | None,
     **options: Any,
 ) -> None:
-    """Scan a thorax, an abdomen or a rigid phantom whose motion is known.
+    """Scan a thorax, an abdomen, a rigid phantom or your own CT, in a motion that is known.
 
     A folder gets the scan (cine/ and its phase sorting, sorted/, as DICOM; or a cone beam's scan/,
     in RTK's form), trace.csv, and the truth: truth.mha and tumour.csv, at the moments of
@@ -153,12 +160,24 @@ def command(
     from fourdct.data import Image, ProjectionScan, SliceScan
     from fourdct.io import check_target
     from fourdct.simulate import simulate_scan
-    from fourdct.simulate.settings import complete
+    from fourdct.simulate.from_ct import Anatomy
+    from fourdct.simulate.settings import CHOICES, complete
 
     settings: Any = {name: value for name, value in options.items() if value is not None}
-    grid = complete(kind, settings)["grid"]
+    ct = None if settings.get("anatomy") in (None, *CHOICES["anatomy"]) else settings["anatomy"]
     scan_type = {"cine": SliceScan, "helical-sorted": Image}.get(kind, ProjectionScan)
-    check_target(output, (signal, like), Path if with_truth else scan_type)
+    check_target(output, (signal, like, ct), Path if with_truth else scan_type)
+    if ct is not None:
+        if ct != "-" and not Path(ct).exists():
+            raise OptionError(
+                f"--anatomy {ct}: give {', '.join(CHOICES['anatomy'])}, or a CT's path"
+            )
+        settings["anatomy"] = Anatomy(read_image(ct, "anatomy"))
+        shift = settings["anatomy"].shift + 0
+        log.info("%s: is moved by (%g, %g, %g) mm, to lie at the isocentre", ct, *shift)
+    elif "anatomy" in settings and options_for("anatomy").given() and not like:
+        raise OptionError("--series, --hu-offset and --resample are for a CT as --anatomy")
+    grid = complete(kind, settings)["grid"]
     grid = chosen_grid(grid, like, size, spacing) or grid
     breathing = SignalOptions(signal, None, trace).read()
     simulation = simulate_scan(kind, grid=grid, trace=breathing, **settings)

@@ -18,7 +18,7 @@ from fourdct.data.timeline import Timeline
 
 
 @accepting_flat_arguments
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Motion(FlatAttributes):
     """How a patient moved during a scan.
 
@@ -61,6 +61,29 @@ class Motion(FlatAttributes):
             object.__setattr__(self, "check", None)
         elif check and check.spread and check.spread.departures.shape != (moments, count):
             raise ValueError("its uncertainty does not suit its surrogates")
+
+    def __repr__(self) -> str:
+        moments, count = self.surrogates.shape
+        verdict = self.check.verdict if self.check else "none"
+        return (
+            f"<Motion of {self.acquisition.kind}, method {self.method}: {count} surrogates at "
+            f"{moments} moments, on {self.grid}; explains {self.explained:.0%}; check: {verdict}>"
+        )
+
+    @property
+    def surrogates(self) -> np.ndarray:
+        """(moment, surrogate): the state of the breath at each moment of the scan."""
+        return self.deformation.surrogates
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """(moment): seconds on the scan's clock, if it has one."""
+        return self.timeline.times
+
+    @property
+    def phases(self) -> np.ndarray | None:
+        """(moment): the scanner's percentage of the breath, if the scan is sorted."""
+        return self.timeline.phases
 
     @property
     def direction(self) -> Direction:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fourdct.data.grid import Grid
+from fourdct.data.grid import Grid, Triple
 from fourdct.data.image import Image
 from fourdct.data.source import Source
 
@@ -12,6 +12,9 @@ REFERENCE = "reference"
 """The state of the image that slices were registered to, in that image's own coordinates."""
 SCANNED = "scan:"
 """The prefix of a phase as the scanner sorted it, with each slab from another breath."""
+MASK_UNITS, DOSE_UNITS = "mask", "Gy"
+STRUCTURE_UNITS = "structure"
+"""Of a mask whose labels are the names of structures, not of states."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,8 @@ class Structure:
     """The grid of the images that it was drawn on, if known. Their slices give its thickness."""
     interpreted_type: str = ""
     """DICOM's RTROIInterpretedType, such as GTV, if it is known."""
+    colour: tuple[int, ...] = ()
+    """Red, green and blue, from 0 to 255, if it is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,3 +44,9 @@ class Target:
 
     mask: Image
     structures: tuple[Structure, ...]
+    amplitude: Triple | None = None
+    """Of an ITV: how far the structure's centre moves along x, y and z within it, in mm."""
+
+
+def mask_title(mask: Image) -> str:
+    return mask.labels[0] if mask.units == STRUCTURE_UNITS and mask.labels else "mask"

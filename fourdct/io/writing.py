@@ -1,6 +1,7 @@
 """Checks where output may go, and writes it in the format that its name asks for."""
 
 import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -125,6 +126,12 @@ def is_dicom_file(target: str | Path | None) -> bool:
     return str(target).lower().endswith(".dcm")
 
 
+def numbered_name(prefix: str, number: int, title: str) -> str:
+    """A plain name, without its ending, for one of a folder's files."""
+    plain = re.sub(r"[^\w.=-]+", "_", title, flags=re.ASCII).strip("_.")[:40]
+    return f"{prefix}{number:02d}-{plain}"
+
+
 def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
     if scan.fan_beam:
         from fourdct.io.ctpd.export import gantry_for, write_ctpd
@@ -136,18 +143,17 @@ def _write_projections(scan: ProjectionScan, target: str | Path) -> None:
     return write_rtk(scan, target)
 
 
-def _check_has_kind(thing: object, target: str | Path | None) -> None:
-    if type(thing) not in KINDS:
-        names = ", ".join(sorted(kind.__name__ for kind in KINDS))
-        way = OTHER_WAYS.get(type(thing), f"it takes one of {names}")
-        raise DataError(
-            f"{target or 'standard output'}: write has no format for {type(thing).__name__}; {way}"
-        )
+def no_format(thing: object, target: str | Path | None) -> str:
+    """The message for a thing that is of no kind."""
+    names = ", ".join(sorted(kind.__name__ for kind in KINDS))
+    way = OTHER_WAYS.get(type(thing), f"it takes one of {names}")
+    return f"{target or 'standard output'}: write has no format for {type(thing).__name__}; {way}"
 
 
 def write(thing: Thing, target: str | Path | None) -> None:
     """Writes by the ending of `target`, whole or not at all. None is NPZ on standard output."""
-    _check_has_kind(thing, target)
+    if type(thing) not in KINDS:
+        raise DataError(no_format(thing, target))
     check_target(target, kind=type(thing))
     if isinstance(thing, Image):
         thing = replace(thing, voxels=as_voxels(thing.voxels, "the result"))

@@ -27,6 +27,7 @@ from fourdct.data import (
 )
 from fourdct.data.boxes import box_of, in_box, widened
 from fourdct.data.grid import Triple
+from fourdct.data.structures import SCANNED
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import mask_places
 from fourdct.motion.checks.run import is_of_slices, run_checks
@@ -34,6 +35,7 @@ from fourdct.motion.checks.target import AROUND_MM, with_target
 from fourdct.motion.cone_beam.fit import fit_cone_beam, is_cone_beam
 from fourdct.motion.cone_beam.reconstruct import reconstruct_cone_beam
 from fourdct.motion.cone_beam.settings import ConeBeamSettings
+from fourdct.motion.phase_sorting import as_phases
 from fourdct.motion.registration.reconstruct import reconstruct_registered
 from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.requests import FitRequest, ReconRequest
@@ -45,11 +47,14 @@ from fourdct.motion.spiral.fit import fit_spiral, is_fan_beam
 from fourdct.motion.spiral.reconstruct import reconstruct_spiral
 from fourdct.motion.spiral.settings import SpiralSettings
 from fourdct.motion.stack import is_linked
+from fourdct.motion.state_names import phase_named, with_bins
+from fourdct.motion.states import state_named
 from fourdct.motion.ungated.fit import fit_ungated, is_ungated
 from fourdct.motion.ungated.reconstruct import reconstruct_ungated, whole_field
 from fourdct.motion.ungated.settings import UngatedSettings
 from fourdct.motion.verdict import announce_check, history_of, warn_if_failed
-from fourdct.progress import quietly
+from fourdct.progress import log, quietly
+from fourdct.resampling import resample
 
 METHOD_NAMES = ("driven", "free", "optimised", "groupwise", "conjugate")
 
@@ -181,14 +186,16 @@ def mc_recon(
     reference: Image | None = None,
     at: Moments | None = None,
     state: str | None = None,
+    bins: int | None = None,
     grid: Grid | None = None,
     settings: object = None,
     **filtering: Any,
 ) -> Image:
     """Ten phases of a representative breath, from the scan that `motion` was fitted to.
 
-    `at` gives one volume for each of its moments instead, and `state` one volume:
-    "mid-position", "deepest" or "shallowest". `grid` is the scan's unless given.
+    `bins` gives another number of phases, and `at` one volume for each of its moments. `state`
+    names one volume, or several with commas: "35%", "t=3.2", "mid-position", "deepest" or
+    "shallowest". "scan:50%" is the scanner's own image. `grid` is the scan's unless given.
 
     For a motion from `register_2d3d`, the volumes are its `reference`, moved, and by default on
     that image's voxels.
@@ -203,9 +210,14 @@ def mc_recon(
     name, estimator = scan.source.name, ESTIMATORS[type(motion.acquisition)]
     if filtering and not isinstance(scan, ProjectionScan):
         raise OptionError(f"{', '.join(filtering)} can only apply to views; {name} has slices")
+    if at is not None and bins is not None:
+        raise OptionError("give --at or --bins, not both")
+    state = with_bins(state, bins)
     _check_linked(motion, scan)
     if reference is not None and motion.registration is None:
         raise OptionError(f"{motion.source.name} is not a registration, so it has no reference")
+    if at is None and state and state.startswith(SCANNED):
+        return _as_scanned(motion, scan, state, grid or motion.image_grid)
     if settings is not None:
         record = as_recorded(checked_settings(settings, estimator.settings, name))
         motion = replace(motion, settings=record)
@@ -219,6 +231,16 @@ def mc_recon(
     grid = grid or estimator.default_grid(motion, scan)
     request = ReconRequest(at, state, grid, reference, filtering, source)
     return estimator.reconstruct(motion, scan, request)
+
+
+def _as_scanned(motion: Motion, scan: Scan, name: str, grid: Grid) -> Image:
+    state = state_named(motion, name)
+    assert not isinstance(scan, ProjectionScan)
+    phases = as_phases(motion, scan)[0]
+    apart = np.subtract(phases.phases or (), phase_named(state.name.removeprefix(SCANNED)) or 0)
+    volume = phases.volume(int(np.abs((apart + 50) % 100 - 50).argmin()))
+    log.warning("%s: %s is the scanner's own image, with its artifacts", scan.source.name, name)
+    return resample(replace(volume, phases=None, labels=(state.name,)), grid)
 
 
 def default_grid(motion: Motion, scan: Scan) -> Grid:

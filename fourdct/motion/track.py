@@ -1,16 +1,21 @@
 """Where points of the patient are at each moment of a Motion."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fourdct.data import Direction, Image, Moments, Motion, Paths, Points, Ungated
 from fourdct.data.boxes import box_of, describe_box, in_box
+from fourdct.data.structures import REFERENCE, mask_title
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import mask_places, spread_evenly
+from fourdct.motion.gating import moment_phases, window_states
 from fourdct.motion.inverse import inverse_at
 from fourdct.motion.spline import displacement_at
-from fourdct.motion.states import States, StateSpace, doubtful
+from fourdct.motion.state_maps import to_reference
+from fourdct.motion.state_names import Window
+from fourdct.motion.states import States, StateSpace, doubtful, state_named
 from fourdct.motion.uncertainty import uncertainty
 from fourdct.motion.verdict import warn_of_findings
 from fourdct.progress import log
@@ -24,26 +29,41 @@ def track(
     motion: Motion,
     what: Points | Image | Sequence[Sequence[float]] | np.ndarray,
     *,
+    drawn_on: str | None = None,
     at: Moments | None = None,
     breath: bool = False,
+    window: str | None = None,
 ) -> Paths:
     """The paths of points (x, y, z in mm), or of the centre of a mask.
 
-    They are given where they lie in the motion's reference: the mid-position, or the volume that
-    slices were registered to. The paths run over every moment of the scan; or over ten phases of
-    the representative breath, if `breath` is set or the scan's couch positions share no clock.
+    They are given where they lie in the state `drawn_on`, or else in the motion's reference: the
+    mid-position, or the volume that slices were registered to. The paths run over every moment of
+    the scan; or over ten phases of the representative breath, if `breath` is set or the scan's
+    couch positions share no clock. A `window` such as "40%:60%" keeps only those phases.
     """
-    states = _states(motion, at, breath)
+    states = _states(motion, at, breath, None if window is None else Window.parse(window))
+    return follow(motion, what, drawn_on, states)
+
+
+def follow(
+    motion: Motion,
+    what: Points | Image | Sequence[Sequence[float]] | np.ndarray,
+    drawn_on: str | None,
+    states: States,
+) -> Paths:
+    """Does the work of `track`, in any states."""
     if not motion.deformation.fields.any():
         log.warning("%s: holds no motion, as none was found", motion.source.name)
     if isinstance(what, Image):
         places, name = mask_places(what), what.source.name
-        _check_inside(motion, places, name)
         samples = places[spread_evenly(len(places), MOST_SAMPLES)]
-        paths, lost = _followed(motion, samples, states)
+        _check_inside(motion, places, name, drawn_on)
+        home = _in_reference(motion, samples, drawn_on)
+        paths, lost = _followed(motion, home, states)
         paths = (places.mean(axis=0) + (paths - samples[:, None]).mean(axis=0))[None]
+        centre = places.mean(axis=0) + (home - samples).mean(axis=0)
         points, lost = (
-            Points(places.mean(axis=0)[None], ("mask",), name),
+            Points(centre[None], (mask_title(what),), name),
             lost.mean(axis=0)[None] > 0.1,
         )
     else:
@@ -53,7 +73,8 @@ def track(
                 f"{points.name}: {len(points.places)} points at {len(states.values)} moments are "
                 f"more than {MOST_ROWS:,} rows; track fewer at a time"
             )
-        _check_inside(motion, points.places, points.name)
+        _check_inside(motion, points.places, points.name, drawn_on)
+        points = replace(points, places=_in_reference(motion, points.places, drawn_on))
         paths, lost = _followed(motion, points.places, states)
     doubts = lost | doubtful(motion, states) | _beyond_region(motion, points, paths)
     if doubts.any():
@@ -69,14 +90,22 @@ def track(
     return Paths(points.labels, states.names, states.times, paths, doubts, radii)
 
 
-def _states(motion: Motion, at: Moments | None, breath: bool) -> States:
+def _in_reference(motion: Motion, places: np.ndarray, drawn_on: str | None) -> np.ndarray:
+    if drawn_on is None:
+        return places
+    return to_reference(motion, state_named(motion, drawn_on), places)
+
+
+def _states(motion: Motion, at: Moments | None, breath: bool, window: Window | None) -> States:
+    if at is not None and window:
+        raise OptionError("give --at or --window, not both")
     if at is not None and breath:
         raise OptionError("give --at or --breath, not both")
     if isinstance(motion.acquisition, Ungated):
-        if at is not None or breath:
+        if at is not None or breath or window:
             raise OptionError(
-                f"{motion.source.name} saw each slice for a moment only, so --at and --breath "
-                "cannot apply"
+                f"{motion.source.name} saw each slice for a moment only, so --at, --breath and "
+                "--window cannot apply"
             )
         states = Ungated.states_around_passing()
         return States(states, labels=tuple(f"turn {turns:g}" for turns, _ in states))
@@ -85,12 +114,25 @@ def _states(motion: Motion, at: Moments | None, breath: bool) -> States:
     timeline, space = motion.timeline, StateSpace.of(motion)
     one_clock = timeline.times is not None and timeline.phases is None
     if at is None and not breath and (one_clock or len(timeline.positions) == 1):
-        return space.every_moment()
-    return space.choose(at)
+        return _gated(motion, space.every_moment(), window) if window else space.every_moment()
+    return window_states(motion, window, 10) if window else space.choose(at)
 
 
-def _check_inside(motion: Motion, places: np.ndarray, name: str) -> None:
-    grid = motion.reference_grid
+def _gated(motion: Motion, states: States, window: Window) -> States:
+    assert states.moments is not None
+    kept = window.holds(moment_phases(motion)[states.moments])
+    if not kept.any():
+        raise DataError(
+            f"{motion.source.name}: no moment of its scan lies in the window {window}; widen it, "
+            "or give --breath"
+        )
+    labels = tuple(name for name, keep in zip(states.names, kept, strict=True) if keep)
+    times = None if states.times is None else states.times[kept]
+    return States(states.values[kept], None, labels, times, states.moments[kept])
+
+
+def _check_inside(motion: Motion, places: np.ndarray, name: str, drawn_on: str | None) -> None:
+    grid = motion.reference_grid if drawn_on in (None, REFERENCE) else motion.image_grid
     if len(outside := places[~in_box(places.T, grid.box)]):
         where = ", ".join(f"{value:g}" for value in outside[0])
         raise DataError(

@@ -8,78 +8,108 @@ import numpy as np
 
 from fourdct.data import Grid, Image, Motion, Source, Structure, Target
 from fourdct.data.boxes import box_of, describe_box
-from fourdct.data.structures import REFERENCE
-from fourdct.errors import DataError
+from fourdct.data.grid import Triple
+from fourdct.data.structures import MASK_UNITS, REFERENCE
+from fourdct.errors import DataError, OptionError
 from fourdct.memory import check_grid_fits
-from fourdct.motion.states import checked_breaths, choose_states
+from fourdct.motion.gating import whole_breath
+from fourdct.motion.state_names import PHASE, Window
+from fourdct.motion.states import State, checked_breaths, state_named, states_named
 from fourdct.motion.verdict import warn_of_findings
 from fourdct.planning.contours import traced
-from fourdct.planning.propagator import Propagated, Propagator, drawn_state
-from fourdct.planning.state_names import PHASE, state_named
+from fourdct.planning.margins import checked_margin, fine_grid, grown, margin_name
+from fourdct.planning.propagator import Propagated, Propagator
+from fourdct.planning.targets import Drawn, as_shape, drawn_state
 from fourdct.progress import log, progress
-
-MASK_UNITS = "mask"
 
 
 def propagate(
     motion: Motion,
-    drawn: Structure | Image,
+    drawn: Drawn,
     *,
     drawn_on: str | None = None,
     states: Sequence[str] | None = None,
     grid: Grid | None = None,
 ) -> Target:
-    """A structure or a mask in ten phases of the representative breath, or in other `states`.
+    """A structure, a mask or a point in ten phases of the representative breath, or in `states`.
 
-    `drawn_on` is the state that it shows, unless the structure knows. States are named as for
-    `displacement_field`; "scan:50%" is a phase as the scanner sorted it. `grid` is that of
-    `mc_recon`'s volumes unless given.
+    `drawn_on` is the state that it shows, unless it knows. States are named as for
+    `displacement_field`. `grid` is that of `mc_recon`'s volumes unless given.
     """
-    return in_states(_propagator(motion, drawn, drawn_on, grid), states)
+    propagator = propagator_of(motion, drawn, drawn_on, grid)
+    names = [states] if isinstance(states, str) else states or ()
+    return in_states(propagator, [state_named(motion, name) for name in names])
 
 
 def itv(
     motion: Motion,
-    drawn: Structure | Image,
+    drawn: Drawn,
     *,
     drawn_on: str | None = None,
     percentile: float | None = None,
+    window: str | None = None,
+    margin: float | Triple = 0.0,
     grid: Grid | None = None,
 ) -> Target:
     """Wherever a structure goes during the representative breath, also between its ten phases.
 
     With a `percentile`, also during that share of the scan's own breaths: those that stray least
-    from the representative one. The other arguments are those of `propagate`.
+    from the representative one. A `window` such as "40%:60%" keeps only those phases. `margin`
+    grows the result, by one distance in mm or by one for each of x, y and z. The other arguments
+    are those of `propagate`.
     """
-    return swept_volume(_propagator(motion, drawn, drawn_on, grid), percentile)
+    gate, radii = None if window is None else Window.parse(window), checked_margin(margin)
+    return swept_volume(propagator_of(motion, drawn, drawn_on, grid), percentile, gate, radii)
 
 
-def _propagator(
-    motion: Motion, drawn: Structure | Image, drawn_on: str | None, grid: Grid | None
+def propagator_of(
+    motion: Motion, drawn: Drawn, drawn_on: str | None, grid: Grid | None
 ) -> Propagator:
     checked_breaths(motion)
-    state = drawn_state(motion, drawn, drawn_on)
-    return Propagator(motion, drawn, state, grid or motion.image_grid)
+    shape = as_shape(drawn)
+    return Propagator(
+        motion, shape, drawn_state(motion, shape, drawn_on), grid or motion.image_grid
+    )
 
 
-def in_states(propagator: Propagator, names: Sequence[str] | None) -> Target:
+def in_states(
+    propagator: Propagator, states: Sequence[State] = (), window: Window | None = None
+) -> Target:
     """Does the work of `propagate`, with a Propagator that may serve for the ITV too."""
-    motion, description = propagator.motion, f"propagated from {propagator.state.name}"
-    states = [state_named(motion, name) for name in names or choose_states(motion).names]
+    states = states or states_named(propagator.motion, None)
+    if window:
+        whole_breath(propagator.motion)
+        states = [s for s in states if s.phase is not None and window.holds(np.array(s.phase))]
+        if not states:
+            raise OptionError(f"--phases: there is none in the window {window}")
     target = _TargetBuilder(propagator, len(states))
+    description = f"propagated from {propagator.state.name}"
     for state in progress(states, "propagating"):
-        target.add(state.name, propagator.to_state(state.values), state.name, description)
+        moved = propagator.to_state(state)
+        target.add(state.name, moved, state.name, description, propagator.interpreted_type)
     return target.finished()
 
 
-def swept_volume(propagator: Propagator, percentile: float | None) -> Target:
+def swept_volume(
+    propagator: Propagator, percentile: float | None, window: Window | None, margin: Triple
+) -> Target:
     """Does the work of `itv`: unites the structure over the states that the ITV must cover."""
-    target = _TargetBuilder(propagator, 1)
-    states, covered = propagator.sampled.itv_states(percentile)
-    union = reduce(_union, map(propagator.to_state, progress(states, "sweeping")))
-    label = "ITV" if percentile is None else f"ITV{percentile:g}"
-    target.add(label, union, None, f"drawn on {propagator.state.name}, over {covered}")
-    return target.finished()
+    target, grid = _TargetBuilder(propagator, 1), propagator.grid
+    states, covered = propagator.sampled.itv_states(percentile, window)
+    swept_on = fine_grid(grid, propagator.box) if any(margin) else grid
+    moved = (propagator.to_state(State("", s), swept_on) for s in progress(states, "sweeping"))
+    union, label = reduce(_union, moved), "ITV" if percentile is None else f"ITV{percentile:g}"
+    if any(margin):
+        union, label = grown(union, margin, grid, propagator.name), f"{label}+{margin_name(margin)}"
+        covered += ", grown by {:g}, {:g} and {:g} mm along x, y and z".format(*margin)
+    label += f" {window}" if window else ""
+    kind = "PTV" if any(margin) else "CTV"  # DICOM has no term for an ITV.
+    target.add(label, union, None, f"drawn on {propagator.state.name}, over {covered}", kind)
+    amplitude = propagator.amplitude(states)
+    log.info(
+        "%r travels %.1f mm along x, %.1f along y and %.1f along z", propagator.title, *amplitude
+    )
+    return replace(target.finished(), amplitude=amplitude)
 
 
 def _union(a: Propagated, b: Propagated) -> Propagated:
@@ -99,14 +129,16 @@ class _TargetBuilder:
     def __init__(self, propagator: Propagator, count: int) -> None:
         self.motion, self.grid, self.title = propagator.motion, propagator.grid, propagator.title
         self.source = Source(propagator.name, history=self.motion.source.history)
-        self.drawn_to_edge, self.drawn_type = propagator.cut_off, propagator.interpreted_type
+        self.drawn_to_edge = propagator.cut_off
         check_grid_fits(self.grid, 2 * count, self.source.name)
         self.voxels = np.zeros((count, *self.grid.shape), np.int16)
         self.labels: list[str] = []
         self.structures: list[Structure] = []
         self.doubts: dict[str, list[str]] = {}
 
-    def add(self, label: str, moved: Propagated, state: str | None, description: str) -> None:
+    def add(
+        self, label: str, moved: Propagated, state: str | None, description: str, kind: str
+    ) -> None:
         inside, name = moved.distance > 0, self.source.name
         doubts = ["lies where the motion folds"] * moved.folded
         doubts += ["was drawn up to the scan's edge, and may go on beyond"] * self.drawn_to_edge
@@ -134,7 +166,6 @@ class _TargetBuilder:
         text = "; ".join([description, *doubts])
         # Planning systems cut names short, so what tells them apart comes first.
         title = f"{label} {self.title}"
-        kind = self.drawn_type if state else "CTV"  # DICOM has no term for an ITV.
         self.structures.append(
             Structure(title, contours, state, False, text, self.source, self.grid, kind)
         )

@@ -9,8 +9,10 @@ from fourdct.breathing.cycles import end_inhales
 from fourdct.data import Motion, Signal, SortedHelical
 from fourdct.errors import OptionError
 from fourdct.motion.amplitude import PrincipalMode
+from fourdct.motion.gating import moment_phases, window_states
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.motion.spline import displacement_at
+from fourdct.motion.state_names import Window
 from fourdct.motion.states import choose_states
 from fourdct.progress import log
 
@@ -38,15 +40,15 @@ class StructureMotion:
         """(state): the farthest that any of the places is from where `other` has it, in mm."""
         return np.linalg.norm(np.tensordot(states - other, self.fields, 1), axis=-1).max(axis=-1)
 
-    def itv_states(self, percentile: float | None) -> tuple[np.ndarray, str]:
+    def itv_states(self, percentile: float | None, window: Window | None) -> tuple[np.ndarray, str]:
         """The states (state, surrogate) that an ITV unites, and what they cover in words.
 
-        Those of `mc_recon`'s volumes come first.
+        Those of `mc_recon`'s volumes come first. A `window` keeps only its own phases.
         """
         motion, name = self.motion, self.motion.source.name
         if percentile is not None and not 0 < percentile <= 100:
             raise OptionError(f"--percentile must be above 0 and at most 100, not {percentile:g}")
-        usual = choose_states(motion).values
+        usual = (window_states(motion, window, 10) if window else choose_states(motion)).values
         if percentile is not None and motion.field_per_phase:
             raise OptionError(f"{name} is groupwise, so all its breaths are alike; fit it as free")
         if (breath := motion.representative_breath) is None:
@@ -55,13 +57,20 @@ class StructureMotion:
             log.warning("%s: has too few frames to show a breath; the ITV covers only those", name)
             paths = [self._path(frames) for frames in motion.timeline.moments_by_position]
             covered = "the frames"
+        elif window and window.width < 100:
+            paths = [window_states(motion, window, 1).values]
+            covered = f"{window} of the representative breath"
         else:
             paths = [np.vstack([breath, breath[:1]])]
             covered = "the representative breath"
         if percentile is not None and breath is not None:
             breaths = self._breaths(breath)
             kept = self._nearest_breaths(breaths, breath, percentile)
-            paths += [self._path(moments) for moments in kept]
+            if window and window.width < 100:
+                phases = moment_phases(motion)
+                paths += [part for moments in kept for part in self._gated(moments, phases, window)]
+            else:
+                paths += [self._path(moments) for moments in kept]
             covered += f" and {len(kept)} of the scan's {len(breaths)} breaths"
         return self._thinned(usual, np.vstack([self._filled(path) for path in paths])), covered
 
@@ -114,6 +123,12 @@ class StructureMotion:
     def _path(self, moments: slice | np.ndarray) -> np.ndarray:
         states, phases = self.motion.deformation.surrogates[moments], self.motion.timeline.phases
         return states if phases is None else np.vstack([states, states[:1]])
+
+    def _gated(self, moments: np.ndarray, phases: np.ndarray, window: Window) -> list[np.ndarray]:
+        """The stretches of a breath's path during which the gate is open."""
+        inside = window.holds(phases[moments])
+        stretches = np.split(moments, 1 + np.flatnonzero(np.diff(inside)))
+        return [self.motion.surrogates[own] for own in stretches[int(not inside[0]) :: 2]]
 
     def _filled(self, path: np.ndarray) -> np.ndarray:
         """Adds states between those of a path, wherever the structure would otherwise jump."""

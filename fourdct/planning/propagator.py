@@ -5,19 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from fourdct.data import Grid, Image, Moments, Motion, Structure
+from fourdct.data import Grid, Image, Motion, Structure
 from fourdct.data.boxes import box_of, covering, describe_box, in_box, places_of, widened
-from fourdct.data.structures import REFERENCE, SCANNED
-from fourdct.errors import DataError, OptionError
+from fourdct.data.grid import Triple
+from fourdct.data.structures import REFERENCE, mask_title
+from fourdct.errors import DataError
 from fourdct.memory import check_grid_fits
 from fourdct.metrics.masks import spread_evenly
 from fourdct.motion.inverse import Inverse, jacobian, reach_back
-from fourdct.motion.spline import displacement, displacement_at
-from fourdct.motion.states import choose_states
+from fourdct.motion.spline import displacement
+from fourdct.motion.state_maps import from_reference, shifts_on, slabs_of, to_reference
+from fourdct.motion.states import State, state_named
 from fourdct.planning.itv_states import StructureMotion
 from fourdct.planning.signed_distance import drawn_box, signed_distance
-from fourdct.planning.state_names import State, choices, find_state, phase_named, state_named
-from fourdct.progress import log, quietly
+from fourdct.progress import log
 
 SEARCH_MM = np.full(3, 4.0)
 """The cells in which the structure is first looked for."""
@@ -36,35 +37,6 @@ class Propagated:
     folded: bool
 
 
-def drawn_state(motion: Motion, drawn: Structure | Image, given: str | None) -> str:
-    """The name of the state that a structure or mask shows."""
-    name, told = drawn.source.name, drawn.state if isinstance(drawn, Structure) else None
-    scanned = bool(told and told.startswith(SCANNED) and motion.timeline.phases is not None)
-    with quietly():  # The Propagator gives the warnings about the state that is chosen.
-        unknown = told and not scanned and not find_state(motion, told)
-        if given is not None and not given.startswith(SCANNED):
-            given = state_named(motion, given).name
-    if unknown:
-        if given is None:
-            raise DataError(
-                f"{name}: was drawn on {told!r}, which is no state of {motion.source.name}; draw "
-                "it on one phase, or say by --drawn-on which state it shows"
-            )
-        told = None
-    if given is None:
-        if told is None:
-            raise OptionError(
-                f"the state that {name} shows is not known; give --drawn-on with {choices(motion)}"
-                + "; or give the images that it was drawn on by --ct" * isinstance(drawn, Structure)
-            )
-        return told
-    if told and given in (told, told.removeprefix(SCANNED)):
-        return told
-    if told:
-        log.warning("%s: was drawn on %s, but is taken to show %s", name, told, given)
-    return given
-
-
 class Propagator:
     """Propagates a structure or mask from the `state` that it shows, onto the voxels of `grid`.
 
@@ -74,15 +46,17 @@ class Propagator:
 
     def __init__(self, motion: Motion, drawn: Structure | Image, state: str, grid: Grid) -> None:
         self.motion, self.grid, self.name = motion, grid, drawn.source.name
-        self.title = drawn.name if isinstance(drawn, Structure) else "mask"
+        self.title = drawn.name if isinstance(drawn, Structure) else mask_title(drawn)
         self.interpreted_type = drawn.interpreted_type if isinstance(drawn, Structure) else ""
+        self.colour = drawn.colour if isinstance(drawn, Structure) else ()
         image, seen, box = motion.grid, motion.known_box, drawn_box(drawn)
         if state == REFERENCE:
             image, seen = motion.reference_grid, motion.reference_grid.box
         if not in_box(box, widened(seen, max(image.spacing) / 2)).all():
             raise DataError(
-                f"{self.name}: lies at {describe_box(box)}, but {motion.source.name} knows only "
-                f"{describe_box(seen)}; check that it was drawn on this scan, and crop it to that"
+                f"{self.name}: {self.title!r} lies at {describe_box(box)}, but "
+                f"{motion.source.name} knows only {describe_box(seen)}; check that it was drawn on "
+                "this scan, and crop it to that or leave it out"
             )
         self.cut_off = not in_box(box, widened(seen, -0.75 * np.array(image.spacing))).all()
         """Whether it was drawn up to the image's last voxels."""
@@ -93,10 +67,8 @@ class Propagator:
         ends = [pick(axis) for axis in places for pick in (np.argmin, np.argmax)]
         spread = places[:, spread_evenly(places.shape[1], SAMPLES)]
         self.sampled = StructureMotion(motion, np.hstack([spread, places[:, ends]]))
-        if state.startswith(SCANNED):
-            self.state = self._as_scanned(state, spread[2])
-        else:
-            self.state = state_named(motion, state)
+        self.state = self._as_one_state(state_named(motion, state), spread[2])
+        self.spread = spread.T
         low, high = self.drawn.box.T
         cells = np.ceil((high - low) / SEARCH_MM * 2)
         around = Grid(tuple(cells + 1), tuple((high - low) / cells), tuple(low))
@@ -106,14 +78,13 @@ class Propagator:
         check_grid_fits(covering(widened(self.box, 2 * SEARCH_MM), grid.spacing), 150, self.name)
         self.inverse = Inverse(motion.deformation, self.state.values, self.box, self.name)
 
-    def _as_scanned(self, name: str, z: np.ndarray) -> State:
-        """The mean state of the slabs that the structure lies in."""
-        motion, phase = self.motion, phase_named(name.removeprefix(SCANNED))
-        if motion.timeline.phases is None or phase is None:
-            raise OptionError(f"{name!r} is no phase of a sorted scan; give {choices(motion)}")
-        z = z.clip(*motion.grid.centres(2)[[0, -1]])
-        at = Moments(phases=np.full(len(z), phase), z=z, name=self.name)
-        states = choose_states(motion, at).values
+    def _as_one_state(self, state: State, z: np.ndarray) -> State:
+        """A phase of the scanner becomes the mean state of the slabs that the structure lies in."""
+        if state.by_slice is None:
+            return state
+        grid = self.motion.grid
+        indices = np.rint((z - grid.origin[2]) / grid.spacing[2]).clip(0, grid.size[2] - 1)
+        states = state.by_slice[indices.astype(int)]
         apart = max(self.sampled.distances(states, state).max() for state in states)
         if apart > ARTIFACT_MM:
             log.warning(
@@ -121,38 +92,47 @@ class Propagator:
                 "scanner's artifact; draw it again on a phase from mc-recon",
                 *(self.name, apart),
             )
-        return State(name, states.mean(axis=0))
+        return State(state.name, states.mean(axis=0))
 
-    def _part(self, state: np.ndarray) -> Grid:
+    def amplitude(self, states: np.ndarray) -> Triple:
+        """How far the structure's centre moves along x, y and z over states (state, surrogate)."""
+        home = to_reference(self.motion, self.state, self.spread)
+        # The fields alone tell which states are the extremes, and only those are inverted.
+        rough = states @ self.sampled.fields.mean(axis=1)
+        ends = states[np.unique([rough.argmin(axis=0), rough.argmax(axis=0)])]
+        centres = [from_reference(self.motion, State("", s), home)[0].mean(axis=0) for s in ends]
+        x, y, z = np.ptp(centres, axis=0).tolist()
+        return x, y, z
+
+    def _part(self, state: State, grid: Grid) -> Grid:
         """The voxels whose tissue may come from the structure's box."""
-        field = np.tensordot(state, self.motion.deformation.fields, 1)
-        search = covering(self.box + reach_back(field), SEARCH_MM)
-        places = places_of(search)
-        shifts = displacement(self.motion.deformation, state, search)
+        fields = self.motion.deformation.fields
+        reach = [
+            reach_back(np.tensordot(s.values, fields, 1)) for s in slabs_of(self.motion, state)
+        ]
+        search = covering(self.box + box_of(np.hstack(reach)), SEARCH_MM)
+        places, shifts = places_of(search), shifts_on(self.motion, state, search)
         near = in_box(places + shifts, widened(self.box, SEARCH_MM))
         if not near.any():
             raise DataError(f"{self.motion.source.name}: moves {self.name} impossibly far")
-        return covering(
-            widened(box_of(places[:, near]), SEARCH_MM / 2), self.grid.spacing, self.grid.origin
-        )
+        return covering(widened(box_of(places[:, near]), SEARCH_MM / 2), grid.spacing, grid.origin)
 
     def _keep_nearest_voxels(self, distance: np.ndarray, places: np.ndarray) -> None:
         """A structure thinner than a voxel can lie between the centres, and must not vanish."""
-        drawn, deformation = self.drawn.places().T, self.motion.deformation
-        field = np.tensordot(self.state.values, deformation.fields, 1)
-        tissue = drawn + displacement_at(field, deformation.control_grid, drawn)
+        tissue = to_reference(self.motion, self.state, self.drawn.places().T)
         distance.flat[KDTree(places.reshape(3, -1).T).query(tissue)[1]] = 1
 
-    def to_state(self, state: np.ndarray) -> Propagated:
-        part = self._part(state)
-        shifts = displacement(self.motion.deformation, state, part)
+    def to_state(self, state: State, grid: Grid | None = None) -> Propagated:
+        part = self._part(state, grid or self.grid)
+        shifts = shifts_on(self.motion, state, part)
         places, distance = places_of(part) + shifts, np.full(part.shape, -1, np.float32)
         near = in_box(places, self.box)
         distance[near] = self.drawn.at(self.inverse.roughly(places[:, near]))
         if distance.max() <= 0:
             self._keep_nearest_voxels(distance, places)
         inside = distance > 0
-        folded = (jacobian(shifts, part)[inside] <= 0).any()
+        # The seams between slabs are no folds.
+        folded = state.by_slice is None and (jacobian(shifts, part)[inside] <= 0).any()
         return Propagated(
             distance, part, bool(folded or self.inverse.folds_at(places[:, inside]).any())
         )

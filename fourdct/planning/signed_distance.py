@@ -10,6 +10,7 @@ from scipy.interpolate import PchipInterpolator
 
 from fourdct.data import Grid, Image, Structure
 from fourdct.data.boxes import box_of, covering
+from fourdct.data.structures import STRUCTURE_UNITS
 from fourdct.errors import DataError
 from fourdct.metrics.masks import mixed_values, positive_places
 from fourdct.planning.contours import filled
@@ -71,7 +72,8 @@ def as_mask(structure: Structure, image: Grid) -> Image:
     distance = signed_distance(structure, box, structure.grid or image, step)
     grid = covering(distance.box, (step, step, step), image.origin)
     inside = distance.at(grid.places(np.ones(grid.shape, bool)).T) > 0
-    return Image(inside.reshape(1, *grid.shape).astype(np.uint8), grid, source=structure.source)
+    voxels, labels = inside.reshape(1, *grid.shape).astype(np.uint8), (structure.name,)
+    return Image(voxels, grid, None, labels, STRUCTURE_UNITS, source=structure.source)
 
 
 def signed_distance(

@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from fourdct.data.grid import Triple
 from fourdct.simulate.breaths import Breathing
 from fourdct.simulate.outline import APEX_Z, BACK_Y, HEART_CENTRE, RIB_CAGE, RIGHT_DOME_Z
 
@@ -34,6 +35,15 @@ class LayerMotion(Protocol):
     def organs(self, points: Points, times: np.ndarray) -> Points: ...
 
     def locate(self, at_rest: tuple[float, float, float], times: np.ndarray) -> np.ndarray: ...
+
+
+def located(motion: LayerMotion, at_rest: Triple, times: np.ndarray) -> np.ndarray:
+    """(time, xyz): where the organs' point `at_rest` is. The inverse of `organs`."""
+    target = np.array(at_rest, float)[:, None]
+    guess = np.repeat(target, len(times), axis=1)
+    for _ in range(50):
+        guess += target - motion.organs((guess[0], guess[1], guess[2]), times)
+    return guess.T
 
 
 @dataclass(frozen=True)
@@ -81,12 +91,7 @@ class PhantomMotion:
         return self._with_heartbeat((x, y, z + slide), times)
 
     def locate(self, at_rest: tuple[float, float, float], times: np.ndarray) -> np.ndarray:
-        """(time, xyz): where the organs' point `at_rest` is. The inverse of `organs`."""
-        target = np.array(at_rest, float)[:, None]
-        guess = np.repeat(target, len(times), axis=1)
-        for _ in range(50):
-            guess += target - self.organs((guess[0], guess[1], guess[2]), times)
-        return guess.T
+        return located(self, at_rest, times)
 
     def _descent(self, points: Points, times: np.ndarray) -> np.ndarray:
         """Gives the diaphragm's descent in mm: earliest and greatest at the right base, behind."""

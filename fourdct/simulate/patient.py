@@ -9,8 +9,9 @@ from fourdct.errors import DataError
 from fourdct.simulate import breaths
 from fourdct.simulate.abdomen import ABDOMEN, AbdomenMotion
 from fourdct.simulate.analytic import AnalyticPhantom
+from fourdct.simulate.from_ct import Anatomy, StretchedMotion
 from fourdct.simulate.motion import LayerMotion, PhantomMotion
-from fourdct.simulate.phantom import CHEST, Phantom
+from fourdct.simulate.phantom import BODY, CHEST, Phantom
 from fourdct.simulate.rod import RodMotion, rod_phantom
 from fourdct.simulate.settings import Settings
 
@@ -46,10 +47,16 @@ def breathing_phantom(
     else:
         chest = breaths.invented_chest(duration, irregularity, random.rhythm)
     motion: LayerMotion
-    if settings["anatomy"] == "phantom":
+    if isinstance(anatomy := settings["anatomy"], Anatomy):
+        # A CT scanner's raw data has a field of its own, and the truth must hold no more.
+        within = BODY.box if "pitch" in settings else None
+        body = anatomy.body(settings["tumour"], settings["ball"], within)
+        breathing = breaths.with_diaphragm(chest, irregularity, random.belly)
+        motion = StretchedMotion(PhantomMotion(breathing, settings["depth"]), anatomy.stretch)
+    elif anatomy == "phantom":
         body, motion = rod_phantom(settings["ball"]), RodMotion(chest, settings["travel"])
     else:
-        body, moving = PATIENTS[settings["anatomy"]]
+        body, moving = PATIENTS[str(anatomy)]
         motion = moving(
             breaths.with_diaphragm(chest, irregularity, random.belly), settings["depth"]
         )

@@ -37,6 +37,10 @@ class Body:
     """The signed distance to the space in the wall through which the organs show."""
     isocentre_z: float = 0.0
     """The z of the painting, and of its motion, that lies at the scanner's origin."""
+    extent: Grid = BODY
+    """What is painted."""
+    on_couch: bool = True
+    """Whether a still couch is added. A CT has its own."""
 
 
 def _paint_thorax_wall(grid: Grid, texture: np.ndarray) -> Canvas:
@@ -58,7 +62,7 @@ class Phantom:
         self, body: Body, motion: LayerMotion, detail: float, random: np.random.Generator
     ) -> None:
         self.body, self.motion = body, motion
-        grid = BODY.resized(spacing=(detail, detail, detail))
+        grid = body.extent.resized(spacing=(detail, detail, detail))
         self.grid = replace(grid, origin=(*grid.origin[:2], grid.origin[2] + body.isocentre_z))
         shapes, grain = random.spawn(2)
         noise = grain.standard_normal(self.grid.shape, np.float32)
@@ -86,7 +90,7 @@ class Phantom:
             some = slice(first, first + SLICES_AT_ONCE)
             maps = self._maps((x, y[:, None], z[some]), times[some, None, None, None], NODE_MM)
             cut_slices(self._wall, self._organs, maps, rows, columns, out[some])
-        out += _couch(grid)
+        out += self._still(grid)
         return out
 
     def volume(self, grid: Grid, time: float) -> np.ndarray:
@@ -113,8 +117,9 @@ class Phantom:
     def _lattice(self) -> Grid:
         """The nodes for rays, which need be no finer than a coarse phantom can show."""
         apart = max(NODE_MM, 2.5 * self.grid.spacing[0])
-        counts = np.ceil(np.divide(BODY_AND_COUCH.size, apart)) + 1
-        return BODY_AND_COUCH.resized(tuple(counts), (apart, apart, apart))
+        whole = BODY_AND_COUCH if self.body.on_couch else self.body.extent
+        counts = np.ceil(np.divide(whole.size, apart)) + 1
+        return whole.resized(tuple(counts), (apart, apart, apart))
 
     @cached_property
     def _couch(self) -> np.ndarray:
@@ -122,7 +127,10 @@ class Phantom:
         extent = np.subtract(self._lattice.size, 1) * self._lattice.spacing
         steps = np.rint(extent / self.grid.spacing)
         picture = Grid(tuple(steps + 1), tuple(extent / steps), self._lattice.origin)
-        return (_couch(picture) - AIR_HU)[None, ..., None].copy()
+        return (self._still(picture) - AIR_HU)[None, ..., None].copy()
+
+    def _still(self, grid: Grid) -> np.ndarray:
+        return _couch(grid) if self.body.on_couch else np.full(grid.shape[1:], AIR_HU, np.float32)
 
     def _maps(self, nodes: Points, times: np.ndarray, apart: float) -> np.ndarray:
         """What `cut_slices` needs, for nodes that broadcast to (slice, plane, y, x)."""

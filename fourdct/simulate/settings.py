@@ -4,10 +4,11 @@ import math
 from dataclasses import replace
 from typing import TypedDict, cast
 
-from fourdct.data import Grid, Signal
+from fourdct.data import Grid, Image, Signal
 from fourdct.data.grid import Triple
 from fourdct.errors import OptionError
 from fourdct.simulate.breaths import POWERS, USUAL_PERIOD_S
+from fourdct.simulate.from_ct import Anatomy
 
 THORAX = Grid((240, 184, 104), (1.5, 1.5, 3), (-179.25, -134.25, -160.5))
 THORAX_IN_CONE = replace(THORAX, size=(240, 184, 54), origin=(-179.25, -134.25, -79.5))
@@ -24,6 +25,7 @@ CHOICES = {
     "orbit": ("full", "short", "half-fan"),
 }
 LONGEST_SIDE = 4096
+TUMOUR_MM = 14.0
 
 
 class Settings(TypedDict, total=False):
@@ -42,14 +44,17 @@ class Settings(TypedDict, total=False):
     """Replaces the invented breathing."""
     seed: int
 
-    anatomy: str
+    anatomy: str | Image | Anatomy
+    """A drawn one by its name, or the CT of a thorax."""
+    tumour: Triple | None
+    """Where a ball is put in that CT, in its mm; by default, low in the right lung."""
     waveform: str
     period: float
     """Of an exact waveform, in s."""
     travel: float
     """Of the rigid phantom's rod, peak to peak in mm."""
     ball: float
-    """The diameter of its ball, in mm."""
+    """The diameter of its ball, or of the tumour that is put in a CT, in mm."""
 
     frames: int
     """Cine images at each couch position."""
@@ -85,7 +90,7 @@ class Settings(TypedDict, total=False):
 
 _ANY = Settings(size=None, spacing=None, moments=20, depth=1, irregularity=1, trace=None, seed=0)
 _BODY = _ANY | Settings(
-    anatomy="thorax", waveform="irregular", period=USUAL_PERIOD_S, travel=20, ball=20
+    anatomy="thorax", waveform="irregular", period=USUAL_PERIOD_S, travel=20, ball=20, tumour=None
 )
 _SLICES = _BODY | Settings(grid=THORAX, frames=14, slab=8, noise=12, dwell=None, turn_time=0)
 _CONE = Settings(grid=THORAX_IN_CONE, pixel=None, scatter=0)
@@ -145,7 +150,11 @@ def complete(kind: str, given: Settings) -> Settings:
             least, most = RANGES[name]
             if not least <= cast(float, value) <= most:
                 raise OptionError(f"{option} must be from {least:g} to {most:g}, not {value:g}")
-        if name in CHOICES and value not in CHOICES[name]:
+        if (
+            name in CHOICES
+            and not isinstance(value, Image | Anatomy)
+            and value not in CHOICES[name]
+        ):
             raise OptionError(f"{option} must be one of {', '.join(CHOICES[name])}, not {value!r}")
     _refuse_ignored(given)
     if 0 < (photons := given.get("photons", 0)) < 1:
@@ -153,8 +162,13 @@ def complete(kind: str, given: Settings) -> Settings:
     if not all(2 <= side <= LONGEST_SIDE for side in given.get("detector", ())):
         raise OptionError(f"--detector must have 2 to {LONGEST_SIDE} columns and rows")
     settings = DEFAULTS[kind] | given
-    if "grid" not in given and settings.get("anatomy") in EXTENTS and kind != "cbct":
-        grid, (slices, middle, raw_middle) = settings["grid"], EXTENTS[settings["anatomy"]]
+    if isinstance(anatomy := settings.get("anatomy"), Image | Anatomy):
+        settings["anatomy"] = anatomy = Anatomy(anatomy) if isinstance(anatomy, Image) else anatomy
+        settings["ball"] = given.get("ball", TUMOUR_MM)
+        if "grid" not in given and "slab" in settings:
+            settings["grid"] = anatomy.scanned(THORAX.spacing)
+    elif "grid" not in given and anatomy in EXTENTS and kind != "cbct":
+        grid, (slices, middle, raw_middle) = settings["grid"], EXTENTS[anatomy]
         if "pitch" in settings:
             slices, middle = grid.size[2], raw_middle
         lowest = middle - (slices - 1) * grid.spacing[2] / 2
@@ -166,8 +180,11 @@ def complete(kind: str, given: Settings) -> Settings:
 
 def _refuse_ignored(given: Settings) -> None:
     rigid, exact = given.get("anatomy") == "phantom", given.get("waveform") in POWERS
+    is_ct = isinstance(given.get("anatomy"), Image | Anatomy)
     for names, ignored, reason in (
-        (("travel", "ball"), not rigid, "is for --anatomy phantom"),
+        (("travel",), not rigid, "is for --anatomy phantom"),
+        (("ball",), not (rigid or is_ct), "is for --anatomy phantom, or for a CT"),
+        (("tumour",), not is_ct, "is for a CT as --anatomy"),
         (("depth",), rigid, "is for patients; give the phantom's --travel"),
         (("period",), not exact, f"is for --waveform {' or '.join(POWERS)}"),
         (("irregularity",), exact, "is not for an exact --waveform"),

@@ -30,6 +30,7 @@ def simulate_scan(kind: str = "cine", **settings: Unpack[Settings]) -> AnySimula
     "cbct-analytic" is the experiment of Rit et al. 2007. "spiral" and "ungated" give the raw data
     of a slow and a fast helical scan. The settings are the options of `fourdct simulate`, with
     `trace` for --signal and `grid` for --like. One that is for another kind raises OptionError.
+    The `anatomy` may be a CT of a thorax.
     """
     settings = complete(kind, settings)
     if "pitch" in settings:

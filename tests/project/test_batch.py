@@ -9,13 +9,13 @@ import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
-import batch_summary
 import numpy as np
 import pytest
 
 from fourdct import Grid, Image, write
+from fourdct.batch.summary import row_for
 
-SCRIPTS = Path(batch_summary.__file__).parents[1]
+SCRIPTS = Path(__file__).parents[2] / "scripts"
 ODD = "=a b'\"$(touch x) `y` <i>%:#é\n"
 STAND_IN = r"""#!/usr/bin/env bash
 command=$1 input=$2 arguments="$*"
@@ -121,7 +121,7 @@ def test_it_resumes_after_a_kill(clinic):
     admit(clinic, "p1")
     (clinic / "kill").touch()
     assert make(clinic)[0].returncode == -9
-    assert batch_summary.row_for(clinic / "results/p1")["status"] == "unfinished"
+    assert row_for(clinic / "results/p1")["status"] == "unfinished"
     done, calls = make(clinic)
     assert done.returncode == 0, done.stderr
     assert [call.split()[0] for call in calls] == ["mc-recon", "artifact-score", "report"]

@@ -16,7 +16,9 @@ MAY_IMPORT = {
     **{name: (BASE + METHODS)[:index] for index, name in enumerate(BASE + METHODS)},
     "kernels": [],
     "io": BASE,
-    "cli": [*BASE, *METHODS, "io"],
+    "api": [*BASE, *METHODS, "io"],
+    "batch": [*BASE, "io"],
+    "cli": [*BASE, *METHODS, "io", "api", "batch"],
 }
 KINDS = {path.parent.name for path in ROOT.glob("motion/*/__init__.py")} - {"optimise"}
 """The folders of motion/ that each serve one kind of scan."""

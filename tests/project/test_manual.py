@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import quick
 from kill_mid_write import exit_code_of
-from manual import PAGES, ROOT, Clinic, blocks, examples, stages
+from manual import PAGES, ROOT, Clinic, blocks, examples, is_batch, stages
 
 from fourdct.cli.main import COMMANDS
 
@@ -38,7 +38,7 @@ def test_a_page(clinic, page):
     for lines in examples(page):
         clinic.run_block(lines)
     for code in blocks(page, "python"):
-        clinic.lay_out(re.findall(r'read\("(.*?)"', code))
+        clinic.lay_out(re.findall(r'"(.+?)"', re.sub(r".*write\(.*", "", code)))
         exec(code, {})
     prose = re.sub(r"`[^`\n]*`", "", page.read_text())
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
@@ -53,6 +53,8 @@ def one_of_each_output(lines):
     """Keeps one line, the last, of those that share a command and the ending of its output."""
     found = {}
     for line in (line for line in lines if " -o " in line and " | " not in line):
+        if is_batch(line):
+            continue
         (words,) = stages(line)
         found[words[1], Path(words[words.index("-o") + 1]).suffix] = line
     return list(found.values())

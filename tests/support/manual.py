@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 import SimpleITK as sitk
-from planning_cases import ball_contours, save_structure_set
+from planning_cases import ball_contours, places_of, save_dose, save_structure_set
 from projection_files import truebeam
 from pydicom import dcmread
 
@@ -39,6 +39,11 @@ def examples(page):
     """Each block's command lines. Those of a block may need each other's results."""
     found = (re.findall(r"^ *(fourdct .*)", block, re.M) for block in blocks(page, "sh|text"))
     return [lines for lines in found if lines]
+
+
+def is_batch(line):
+    """A batch starts real commands, so only its options are checked here; test_batch.py runs it."""
+    return line.startswith("fourdct batch ")
 
 
 def stages(line):
@@ -69,6 +74,9 @@ class Clinic:
         """An example that stands twice runs once, unless a later line names what it writes."""
         for number, line in enumerate(lines):
             commands = stages(line)
+            if is_batch(line):
+                fourdct.get_command(None, "batch").make_context("batch", commands[0][2:])
+                continue
             written = {
                 after for words in commands for word, after in pairwise(words) if word in WRITING
             }
@@ -163,3 +171,6 @@ def _make_drawings():
     image = dcmread(next(Path("clean/50").glob("*.dcm")))
     contours = {"GTV": ball_contours((-85, 10, -30), 8, SLICES.centres(2))}
     save_structure_set("gtv.dcm", contours, image.SeriesInstanceUID, image.FrameOfReferenceUID)
+    near = Grid((12, 10, 8), (5, 5, 5), (-112, -12, -48))
+    dose = 50 * np.exp(-(((places_of(near) - (-85, 10, -30)) / 15) ** 2).sum(axis=-1))
+    save_dose("dose.dcm", dose, near, image.FrameOfReferenceUID)

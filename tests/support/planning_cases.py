@@ -142,6 +142,37 @@ def save_structure_set(path, rois, series="1.2.3.9", frame="1.2.3.2", kind="CLOS
     return path
 
 
+def save_dose(path, gy, grid, frame="1.2.3.2", prone=False, **tags):
+    """`gy` is (z, y, x). Written with pydicom alone, in 32 bits."""
+    ds = item(SOPClassUID=uid.RTDoseStorage, SOPInstanceUID=uid.generate_uid(), Modality="RTDOSE")
+    ds.file_meta = FileMetaDataset()
+    ds.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    way, last = (-1, -1) if prone else (1, 0)
+    plan = item(ReferencedSOPClassUID=uid.RTPlanStorage, ReferencedSOPInstanceUID="1.2.3.44")
+    usual = item(
+        StudyInstanceUID="1.2.3.1",
+        SeriesInstanceUID=uid.generate_uid(),
+        FrameOfReferenceUID=frame,
+        PatientID="P1",
+        ImageOrientationPatient=[way, 0, 0, 0, way, 0],
+        ImagePositionPatient=[grid.centres(0)[last], grid.centres(1)[last], grid.origin[2]],
+        PixelSpacing=[grid.spacing[1], grid.spacing[0]],
+        GridFrameOffsetVector=(grid.centres(2) - grid.origin[2]).tolist(),
+        FrameIncrementPointer=0x3004000C,
+        **dict(zip(("NumberOfFrames", "Rows", "Columns"), grid.shape, strict=True)),
+        **{"SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2"},
+        **{"BitsAllocated": 32, "BitsStored": 32, "HighBit": 31, "PixelRepresentation": 0},
+        **{"DoseUnits": "GY", "DoseType": "PHYSICAL", "DoseSummationType": "PLAN"},
+        DoseGridScaling=1e-6,
+        ReferencedRTPlanSequence=[plan],
+        PixelData=np.rint(1e6 * gy[:, ::way, ::way]).astype("<u4").tobytes(),
+    )
+    ds.update(usual)
+    ds.update(tags)
+    ds.save_as(path, enforce_file_format=True)
+    return path
+
+
 def run(*arguments, code=0):
     """The command in this process; returns its messages."""
     result = CliRunner().invoke(fourdct, list(map(str, arguments)))

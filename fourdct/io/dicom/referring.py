@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from fourdct import __version__
+from fourdct.data import Source
 from fourdct.data.structures import SCANNED
 from fourdct.io.dicom.encoding import Elements, Encoder
 from fourdct.io.dicom.export import study_values
@@ -25,10 +26,10 @@ EQUIPMENT = {
 
 
 def inherited(
-    encoder: Encoder, volume: Volume, now: datetime, texts: Iterable[str] = ()
+    encoder: Encoder, source: Source, now: datetime, texts: Iterable[str] = ()
 ) -> tuple[Elements, list[str]]:
-    """The volume's patient, study and frame of reference; and a character set for `texts` too."""
-    values: dict[str, Any] = study_values(volume.source, now) | EQUIPMENT
+    """The source's patient, study and frame of reference; and a character set for `texts` too."""
+    values: dict[str, Any] = study_values(source, now) | EQUIPMENT
     for keyword in ONLY_FOR_IMAGES.split():
         values.pop(keyword, None)
     if not all(text.isascii() for text in texts):

@@ -54,7 +54,7 @@ def write_registration(field: Field, annotation: Fields, target: str | Path, stu
     }
     items = [_item(moving) | _deformation(field), _item(fixed)]
     content = REG.file(
-        inherited(REG, fixed, now)[0]
+        inherited(REG, fixed.source, now)[0]
         | series_elements(REG, tags, annotation)
         | REG.sequence("DeformableRegistrationSequence", items)
         | _common_references(fixed, moving)

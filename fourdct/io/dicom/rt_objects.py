@@ -126,7 +126,7 @@ DESCRIBERS: dict[str, Callable[[Dataset, Path], Fields]] = {
 }
 
 
-def _class_of(path: Path) -> str | None:
+def class_of(path: Path) -> str | None:
     with path.open("rb") as stream, parsing(path):
         if not looks_like_dicom(head := stream.read(META_BYTES)):
             return None
@@ -152,7 +152,7 @@ def describe_rt_objects(root: Path) -> Fields | None:
     """Describes one such file, or a folder of them. None if there are none, or any CT images."""
     found = {}
     for path in map(Path, files_under(root)) if root.is_dir() else [root]:
-        if (sop_class := _class_of(path)) in (*CT_CLASSES, ""):
+        if (sop_class := class_of(path)) in (*CT_CLASSES, ""):
             return None
         if sop_class in DESCRIBERS:
             found[path] = sop_class

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from fourdct.io.dicom.geometry import slice_indices
 from fourdct.io.dicom.referring import image_references, inherited, warn_if_scanned
 from fourdct.io.dicom.structure_set import CLOSED, EXCLUSIVE
 from fourdct.io.dicom.study import Study, Volume
-from fourdct.io.writing import check_target, is_dicom_file, is_folder
+from fourdct.io.writing import check_target, is_dicom_file, is_folder, numbered_name
 
 # With explicit VR, a contour could have only about 2,500 points.
 RS = Encoder(RTStructureSetStorage, implicit=True)
@@ -47,15 +48,15 @@ def write_structures(
     if is_folder(target):
         check_target(target, kind=Path)
         volumes = drawable(study)
-        if any(one.state for one in structures):
+        if any(one.state and not one.state.startswith(SCANNED) for one in structures):
             warn_if_scanned(volumes, study.name)
         with atomic.folder(target) as root:
             for index, volume in enumerate(volumes):
-                states = None, (volume.state or "").removeprefix(SCANNED)
+                states = None, volume.state, (volume.state or "").removeprefix(SCANNED)
                 if own := [one for one in structures if one.state in states]:
-                    name = re.sub(r"[^\w.=-]+", "_", volume.name, flags=re.ASCII).strip("_.")[:40]
+                    name = numbered_name("RS", index, volume.name)
                     content = _structure_set(own, volume, number + index)
-                    (root / f"RS{index:02d}-{name}.dcm").write_bytes(content)
+                    (root / f"{name}.dcm").write_bytes(content)
     elif is_dicom_file(target):
         check_target(target, kind=str)
         content = _structure_set(structures, chosen_volume(study, on), number)
@@ -75,10 +76,22 @@ def drawable(study: Study) -> list[Volume]:
     return study.volumes
 
 
+def volumes_for(study: Study, states: Sequence[str]) -> Study:
+    """Keeps the volumes that show these states, and refuses a state that has none."""
+    volumes = drawable(study)
+    found = {state: [v for v in study.showing(state) if v in volumes] for state in states}
+    if missing := [state for state, shown in found.items() if not shown]:
+        raise DataError(
+            f"{study.name}: has no series of {missing[0]} to draw on, among {study.listing()}; "
+            "give mc-recon's by --ct"
+        )
+    return replace(study, volumes=list(dict.fromkeys(v for shown in found.values() for v in shown)))
+
+
 def chosen_volume(study: Study, state: str | None) -> Volume:
     found = drawable(study)
     if len(found) > 1 and state:
-        shown = study.showing(state.removeprefix(SCANNED))
+        shown = study.showing(state) or study.showing(state.removeprefix(SCANNED))
         found = [volume for volume in shown if volume in found]
     if len(found) != 1:
         raise OptionError(
@@ -90,7 +103,7 @@ def chosen_volume(study: Study, state: str | None) -> Volume:
 
 def _structure_set(structures: Sequence[Structure], volume: Volume, number: int) -> bytes:
     now, first = datetime.now(), volume.slices[0]
-    common, character_set = inherited(RS, volume, now, (one.name for one in structures))
+    common, character_set = inherited(RS, volume.source, now, (one.name for one in structures))
     images = image_references(RS, volume.slices)
     series = RS.named({"SeriesInstanceUID": first.series})
     series |= RS.sequence("ContourImageSequence", images)
@@ -111,7 +124,7 @@ def _structure_set(structures: Sequence[Structure], volume: Volume, number: int)
             "ROIGenerationAlgorithm": "AUTOMATIC",
         }
         rois.append(RS.named(about, character_set))
-        colour = PHASE_COLOUR if one.state else ITV_COLOUR
+        colour = "\\".join(map(str, one.colour)) or (PHASE_COLOUR if one.state else ITV_COLOUR)
         contours.append(
             RS.named({"ReferencedROINumber": roi, "ROIDisplayColor": colour})
             | RS.sequence("ContourSequence", _contours(one, volume, images))

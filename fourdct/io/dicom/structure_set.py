@@ -1,8 +1,10 @@
-"""One structure from an RT Structure Set."""
+"""The structures of an RT Structure Set."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
@@ -60,18 +62,28 @@ class Roi:
     tags: Tags
     contours: list[Dataset]
     interpreted_type: str
+    colour: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
         return self.tags.text("ROIName")
 
+    @property
+    def encloses(self) -> bool:
+        """Whether it is more than points and lines, such as an isocentre or a wire."""
+        kinds = (Tags(flattened(item), []).text("ContourGeometricType") for item in self.contours)
+        return any(kind.upper() not in NO_AREAS for kind in kinds)
+
 
 def read_rois(dataset: Dataset, path: Path) -> list[Roi]:
     """Every structure of a set. Some programs give one structure's contours in several items."""
     drawn: dict[float | None, list[Dataset]] = {}
+    colours: dict[float | None, tuple[int, ...]] = {}
     for item in dataset.get("ROIContourSequence") or ():
         number = tags_of(item).number("ReferencedROINumber")
         drawn.setdefault(number, []).extend(item.get("ContourSequence") or ())
+        if len(rgb := tags_of(item).numbers("ROIDisplayColor")) == 3:
+            colours[number] = tuple(int(np.clip(value, 0, 255)) for value in np.nan_to_num(rgb))
     observations = map(tags_of, dataset.get("RTROIObservationsSequence") or ())
     types = {t.number("ReferencedROINumber"): t.text("RTROIInterpretedType") for t in observations}
     listed = [tags_of(item, dataset) for item in dataset.StructureSetROISequence]
@@ -79,7 +91,7 @@ def read_rois(dataset: Dataset, path: Path) -> list[Roi]:
     if len(set(numbers)) < len(numbers):
         raise DataError(f"{path}: gives two structures the same number; export it again")
     pairs = zip(listed, numbers, strict=True)
-    return [Roi(tags, drawn.get(number, []), types.get(number, "")) for tags, number in pairs]
+    return [Roi(tags, drawn.get(n, []), types.get(n, ""), colours.get(n, ())) for tags, n in pairs]
 
 
 def read_structure(
@@ -90,25 +102,55 @@ def read_structure(
     With a `study`, it is refused if it lies in another frame of reference, and its state is that
     of the images it was drawn on.
     """
+    first, *others = read_structures(given, [roi], study)
+    if others:
+        raise OptionError(f"{given}: {roi!r} names {len(others) + 1} structures; choose one")
+    return first
+
+
+def read_structures(
+    given: str | Path, rois: Sequence[str | None] = (), study: Study | None = None
+) -> list[Structure]:
+    """Those named by `rois`, in which * stands for any text; or else all that enclose a volume.
+
+    They are checked as `read_structure` does.
+    """
     with opened(given) as (content, source):
         path = find_structure_set(content) if isinstance(content, Path) else None
         if path is None:
             raise DataError(f"{source.name}: is no DICOM structure set, and holds none")
-        structure = _read(path, roi, study)
-    is_temporary = source.path is None or source.unpacked
-    return (
-        replace(structure, source=Source(source.name, source.path)) if is_temporary else structure
-    )
+        structures = _read(path, [rois] if isinstance(rois, str) else rois, study)
+    if source.path is None or source.unpacked:
+        return [replace(one, source=Source(source.name, source.path)) for one in structures]
+    return structures
 
 
-def _read(path: Path, roi: str | None, study: Study | None) -> Structure:
+def drawn_rois(path: Path) -> tuple[Dataset, list[Roi]]:
+    """A structure set, and those of its structures that have contours."""
     if path.stat().st_size > MOST_BYTES:
         raise DataError(f"{path}: is over {MOST_BYTES >> 20} MiB; export fewer structures")
     with parsing(path):
         dataset = dcmread(path, force=True)
         check_whole(dataset, path)
         rois = read_rois(dataset, path)
-    chosen = _chosen([one for one in rois if one.contours], roi, path)
+    if not any(one.contours for one in rois):
+        raise DataError(f"{path}: has no structure with contours")
+    return dataset, rois
+
+
+def _read(path: Path, wanted: Sequence[str | None], study: Study | None) -> list[Structure]:
+    dataset, rois = drawn_rois(path)
+    drawn = [one for one in rois if one.contours]
+    chosen = [one for name in wanted for one in _chosen(drawn, name, path)]
+    if not wanted:
+        with parsing(path):
+            chosen = [one for one in drawn if one.encloses] or drawn
+        if left := [repr(one.name) for one in rois if one not in chosen]:
+            log.warning("%s: these enclose nothing, and are left out: %s", path, ", ".join(left))
+    return [_structure(one, dataset, path, study) for one in dict.fromkeys(chosen)]
+
+
+def _structure(chosen: Roi, dataset: Dataset, path: Path, study: Study | None) -> Structure:
     with parsing(path):
         contours, exclusive = _contours(chosen.contours, f"{path}: {chosen.name!r}")
         images, series = _references(dataset, chosen.contours)
@@ -122,10 +164,8 @@ def _read(path: Path, roi: str | None, study: Study | None) -> Structure:
                 grid = volume.grid
     if own := OWN_STATE.match(chosen.tags.text("ROIDescription")):
         state = own[1] or "an ITV"
-    source = Source(str(path), path)
-    return Structure(
-        chosen.name, contours, state, exclusive, "", source, grid, chosen.interpreted_type
-    )
+    source, looks = Source(str(path), path), (chosen.interpreted_type, chosen.colour)
+    return Structure(chosen.name, contours, state, exclusive, "", source, grid, *looks)
 
 
 def check_whole(dataset: Dataset, path: Path) -> None:
@@ -136,21 +176,23 @@ def check_whole(dataset: Dataset, path: Path) -> None:
             raise cut_short(path)
 
 
-def _chosen(rois: list[Roi], wanted: str | None, path: Path) -> Roi:
+def _chosen(rois: list[Roi], wanted: str | None, path: Path) -> list[Roi]:
     names = [one.name for one in rois]
-    if not names:
-        raise DataError(f"{path}: has no structure with contours")
     if wanted is None and len(rois) == 1:
-        return rois[0]
+        return rois
     found = [index for index, name in enumerate(names) if name == wanted] or [
         index for index, name in enumerate(names) if name.casefold() == (wanted or "").casefold()
     ]
+    if wanted and not found and "*" in wanted:
+        pattern = re.sub(r"([\[?])", r"[\1]", wanted.casefold())
+        if like := [one for one in rois if fnmatchcase(one.name.casefold(), pattern)]:
+            return like
     if wanted is None or not found:
         listed = ", ".join(map(repr, names[:100]))
         raise OptionError(f"{path} has contours of {listed}; choose one by --roi")
     if len(found) > 1:
         raise DataError(f"{path}: has {len(found)} structures named {wanted!r}; rename one")
-    return rois[found[0]]
+    return [rois[found[0]]]
 
 
 def _contours(items: list[Dataset], owner: str) -> tuple[tuple[np.ndarray, ...], bool]:

@@ -1,7 +1,7 @@
 """The CT series of one patient that structure sets and registrations refer to."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -80,31 +80,38 @@ class Study:
                 return list(found.values())
         return []
 
+    def or_scanned(self) -> "Study":
+        """With the scan's own series to refer to, if no others were given."""
+        own = [volume for volume in self.scanned if volume.state != REFERENCE]
+        return self if self.volumes else replace(self, volumes=own, name=self.scan_name)
+
     def listing(self) -> str:
         names = [volume.name for volume in self.volumes]
-        return ", ".join(names[:15]) + " and more" * (len(names) > 15)
+        return ", ".join(names[:15]) + " and more" * (len(names) > 15) or "no series"
 
 
 def read_study(
     ct: str | Path | Sequence[str | Path],
-    scan: Image | SliceScan | ProjectionScan,
+    scan: Image | SliceScan | ProjectionScan | None = None,
     reference: Image | None = None,
     *,
     series: str | ImageOptions | None = None,
 ) -> Study:
     """The headers of the series in the folders `ct`, such as `mc_recon`'s, in any number.
 
-    They must share the frame of reference of the motion's `scan`. A registration also has a
-    `reference`. Both are as `read` gave them. `series` keeps only one scan of those in `ct`.
+    They must share the frame of reference of the motion's `scan`, if there is one. A registration
+    also has a `reference`. Both are as `read` gave them. `series` keeps only one scan of those in
+    `ct`.
     """
     folders = [ct] if isinstance(ct, str | Path) else ct
     unpacked: list[Any] = []
-    own = [] if isinstance(scan, ProjectionScan) else _slices_of(scan.source, unpacked)
+    source = scan.source if scan else Source()
+    own = [] if isinstance(scan, ProjectionScan) else _slices_of(source, unpacked)
     held = _slices_of(reference.source, unpacked) if reference else []
     own_series, held_series = ({one.series for one in slices} for slices in (own, held))
     frames = {one.frame_of_reference for one in own}
-    if scan.source.dicom:
-        frames.add(scan.source.dicom.values.get("FrameOfReferenceUID", ""))
+    if source.dicom:
+        frames.add(source.dicom.values.get("FrameOfReferenceUID", ""))
     frames.discard("")
     given: dict[tuple[str, int], Slice] = {}
     for folder in folders:
@@ -118,16 +125,16 @@ def read_study(
         if frames and volume.frame not in frames and volume.slices[0].series not in held_series:
             raise DataError(
                 f"{name}: {describe(volume.slices)} is in another frame of reference than "
-                f"{scan.source.name}, which the motion was fitted to; give mc-recon's DICOM output"
+                f"{source.name}, which the motion was fitted to; give mc-recon's DICOM output"
             )
-    if not frames:
+    if scan and not frames:
         log.warning(
             "%s: has no DICOM frame of reference, so nothing shows that the other inputs belong "
             "to it",
             scan.source.name,
         )
     scanned = _volumes(own + held, own_series, held_series)
-    return Study(volumes, scanned, frames, name, scan.source.name, (*unpacked,))
+    return Study(volumes, scanned, frames, name, source.name, (*unpacked,))
 
 
 def _surveyed(given: str | Path, unpacked: list[Any]) -> list[Slice]:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from fourdct.progress import printable
 
@@ -22,3 +22,8 @@ def format_csv(header: Sequence[str], rows: Iterable[Sequence[str | float | None
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
     return text.getvalue()
+
+
+def records_csv(records: Sequence[Mapping[str, str | float | None]]) -> str:
+    """As `format_csv`, for one or more rows with the same keys."""
+    return format_csv([*records[0]], ([*record.values()] for record in records))

@@ -1,19 +1,18 @@
-"""The patients of batch.mk, under plain names that make can handle.
-
-list PATIENTS RESULTS        prints those names
-stamp PATIENTS RESULTS NAME  brings RESULTS/NAME/source.txt up to date
-"""
+"""The patients of batch.mk, under plain names that make can handle."""
 
 import hashlib
 import os
 import re
-import sys
 from contextlib import suppress
 from pathlib import Path
 
+from fourdct.errors import DataError, OptionError
+
+MAKEFILE = Path(__file__).with_name("batch.mk")
 PLAIN = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,79}")
 PLAIN_PATH = re.compile(r"(?!-)[\w./+@-]+")
-OPTIONS = "FIT_OPTIONS", "RECON_OPTIONS", "TRACE", "TRACE_OPTIONS"
+FOR_SCAN = "FIT_OPTIONS", "RECON_OPTIONS", "TRACE", "TRACE_OPTIONS"
+FOR_TARGET = "STRUCTURE", "ROI", "TARGET_OPTIONS"
 
 
 def plain_name(name: str) -> str:
@@ -35,24 +34,34 @@ def patients_in(folder: Path) -> dict[str, Path]:
 
 def check(patients: str, results: str) -> None:
     if not patients:
-        sys.exit("give PATIENTS=FOLDER, which holds a folder for each patient")
-    if not os.path.isdir(patients):
-        sys.exit(f"PATIENTS={patients}: no such folder")
+        raise OptionError("give PATIENTS=FOLDER, which holds a folder for each patient")
     if not PLAIN_PATH.fullmatch(results):
-        sys.exit(
+        raise OptionError(
             f"RESULTS={results}: make needs a path of letters, digits and . / _ - alone; "
             "go to the folder above it, and give a plain name from there"
         )
+    check_folders(patients, results)
+
+
+def check_folders(patients: str, results: str) -> None:
+    if not os.path.isdir(patients):
+        raise DataError(f"{patients}: no such folder")
     given, written = Path(patients).resolve(), Path(results).resolve()
     if given.is_relative_to(written) or written.is_relative_to(given):
-        sys.exit(f"PATIENTS={patients} and RESULTS={results}: neither may lie inside the other")
+        raise DataError(f"{patients} and {results}: neither may lie inside the other")
+    if written.exists() and not written.is_dir():
+        raise DataError(f"{results}: is a file, not a folder; choose another name")
     if not patients_in(given):
-        sys.exit(f"PATIENTS={patients}: holds no folders; give each patient one")
+        raise DataError(f"{patients}: holds no folders; give each patient one")
+
+
+def options_text(variables: tuple[str, ...]) -> bytes:
+    return repr([os.environ.get(name, "") for name in variables]).encode()
 
 
 def source_text(folder: Path) -> bytes:
     """A line that changes with any file or option, and then the folder's path."""
-    digest = hashlib.sha256(repr([os.environ.get(name, "") for name in OPTIONS]).encode())
+    digest = hashlib.sha256(options_text(FOR_SCAN))
     seen = set()
     for parent, folders, files in os.walk(folder, followlinks=True):
         seen.add(os.path.realpath(parent))
@@ -69,26 +78,8 @@ def source_text(folder: Path) -> bytes:
     return os.fsencode(f"{digest.hexdigest()}\n{folder}/")
 
 
-def stamp(folder: Path, target: Path) -> None:
-    text = source_text(folder)
+def stamp(text: bytes, target: Path) -> None:
+    """Leaves a file that is up to date alone, so that make redoes nothing."""
     if not target.exists() or target.read_bytes() != text:
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_bytes(text)
-
-
-def main() -> None:
-    match sys.argv[1:]:
-        case "list", patients, results:
-            check(patients, results)
-            print(*patients_in(Path(patients)))
-        case "stamp", patients, results, name:
-            stamp(patients_in(Path(patients))[name], Path(results, name, "source.txt"))
-        case _:
-            sys.exit(__doc__)
-
-
-if __name__ == "__main__":
-    try:
-        main()
-    except OSError as error:
-        sys.exit(f"{error.filename}: {error.strerror}")

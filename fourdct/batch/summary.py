@@ -1,20 +1,16 @@
-"""summary.csv and index.html for batch.mk: a row for each patient, however far it got.
+"""summary.csv and index.html for batch.mk: a row for each patient, however far it got."""
 
-batch_summary.py PATIENTS RESULTS    exits with 1 unless every patient is done
-"""
-
+import csv
 import html
 import json
+import math
 import re
-import sys
 from collections import Counter
 from pathlib import Path
 from string import Template
 from typing import Any
 
-from batch_patients import patients_in
-
-from fourdct import DataError
+from fourdct.batch.patients import patients_in
 from fourdct.io import write_text
 from fourdct.io.tables.csv_output import format_csv
 
@@ -32,8 +28,19 @@ COLUMNS = {
     "median_misfit_hu": "Residual (HU)",
     "unexplained_slabs": "Slabs not explained",
     "verdict": "Verdict",
+    "tidal_volume_ml": "Tidal volume (ml)",
+    "whole_lungs": "Of whole lungs",
+    "diaphragm_mm": "Diaphragm (mm)",
+    "target": "Target",
+    "target_amplitude_mm": "Its amplitude (mm)",
+    "itv_ml": "ITV (ml)",
     "messages": "Messages",
 }
+ADDED = (
+    "verdict", "tidal_volume_ml", "whole_lungs", "diaphragm_mm", "target", "target_amplitude_mm",
+    "itv_ml",
+)  # fmt: skip
+"""Programs may count on the columns of release 0.1.0, so in the CSV these come last."""
 KILLED = 128
 PAGE = Template("""<!DOCTYPE html>
 <html lang="en">
@@ -98,6 +105,39 @@ def _figures(step: str, facts: dict[str, Any]) -> Row:
     }
 
 
+def _warnings(log: str) -> list[str]:
+    return re.findall(r"(?m)^warning: (.*(?:\n  .*)*)", log)
+
+
+def _breath(folder: Path) -> Row:
+    """mc-recon writes it just after the images."""
+    path = folder / "breath.json"
+    facts = json.loads(path.read_bytes()) if _is_newer(path, folder / "motion.json") else {}
+    whole = {True: "yes", False: "no", None: None}[facts.get("whole_lungs")]
+    return {name: facts.get(name) for name in ("tidal_volume_ml", "diaphragm_mm")} | {
+        "whole_lungs": whole
+    }
+
+
+def _target(folder: Path) -> tuple[Row, list[str]]:
+    """The structure that moves furthest, and what there is to say. A failure is a warning."""
+    path, log = folder / "target.csv", _log(folder, "target.csv", "clean")
+    if not all(_is_newer(path, folder / earlier) for earlier in ("clean", "target.txt")):
+        return {}, [f"no ITV: {failure}"] if (failure := _failure(log)) else []
+    with path.open(newline="", encoding="utf-8") as file:
+        rows = [
+            {
+                "target": row["structure"],
+                "target_amplitude_mm": round(
+                    math.hypot(*(float(row[f"amplitude_{a}"]) for a in "xyz")), 1
+                ),
+                "itv_ml": float(row["itv_ml"]),
+            }
+            for row in csv.DictReader(file)
+        ]
+    return max(rows, key=lambda row: row["target_amplitude_mm"], default={}), _warnings(log)
+
+
 def row_for(folder: Path) -> Row:
     """Results that are older than the step before belong to an earlier scan, and do not count."""
     row: Row = {}
@@ -108,12 +148,17 @@ def row_for(folder: Path) -> Row:
             if failure := _failure(log):
                 return row | {"status": "failed", "messages": f"{step}: {failure}"}
             return row | {"status": "unfinished", "messages": f"{step} has not been made"}
-        warnings += re.findall(r"(?m)^warning: (.*(?:\n  .*)*)", log)
+        warnings += _warnings(log)
         if step.endswith(".json"):
             try:
                 row |= _figures(step, json.loads((folder / step).read_bytes()))
             except (KeyError, TypeError, ValueError):
                 return row | {"status": "failed", "messages": f"{step} is damaged; delete it"}
+    try:
+        target, said = _target(folder)
+        row, warnings = row | _breath(folder) | target, warnings + said
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return row | {"status": "failed", "messages": "breath.json or target.csv is damaged"}
     status = "check" if warnings else "done"
     report = f"{folder.name}/{STEPS[-1]}"
     return row | {
@@ -142,7 +187,8 @@ def page(rows: list[Row], counts: str) -> str:
     )
 
 
-def main(patients: Path, results: Path) -> int:
+def sum_up(patients: Path, results: Path) -> int:
+    """Writes both files. Gives 1, as an exit code, unless every patient is done."""
     rows = [
         {"patient": path.name, **row_for(results / name)}
         for name, path in patients_in(patients).items()
@@ -150,20 +196,10 @@ def main(patients: Path, results: Path) -> int:
     tally = Counter(row["status"] for row in rows)
     words = {"check": "done with warnings"}
     counts = ", ".join(f"{count} {words.get(status, status)}" for status, count in tally.items())
-    # Programs may count on the columns of release 0.1.0, so a newer one comes last.
-    header = [*(column for column in COLUMNS if column != "verdict"), "report", "verdict"]
+    header = [*(column for column in COLUMNS if column not in ADDED), "report", *ADDED]
     results.mkdir(parents=True, exist_ok=True)
     table = format_csv(header, ([row.get(column) for column in header] for row in rows))
     write_text(table, results / "summary.csv")
     write_text(page(rows, counts), results / "index.html")
     print(f"{counts}; see {results / 'index.html'}")
     return int(any("report" not in row for row in rows))
-
-
-if __name__ == "__main__":
-    if len(sys.argv) != 3:
-        sys.exit(__doc__)
-    try:
-        sys.exit(main(*map(Path, sys.argv[1:])))
-    except (DataError, OSError) as error:
-        sys.exit(str(error))

@@ -1,0 +1,104 @@
+"""What is made from a motion and its scan, which the motion finds unless it is given."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fourdct.api.patient import Patient
+from fourdct.data import Check, Grid, Image, Moments, Motion, Points, Scan, Structure
+from fourdct.data.structures import SCANNED
+from fourdct.errors import OptionError
+from fourdct.io.linked import read_linked_reference, read_linked_scan
+from fourdct.motion import methods
+from fourdct.planning.lungs import ventilation_map
+from fourdct.planning.paths import in_reference
+from fourdct.planning.signed_distance import as_mask
+from fourdct.planning.targets import as_points
+
+
+def _scan_of(motion: Motion, scan: Scan | str | Path | None) -> Scan:
+    return scan if isinstance(scan, Scan) else read_linked_scan(motion, scan)
+
+
+def mc_recon(
+    motion: Motion,
+    scan: Scan | str | Path | None = None,
+    *,
+    reference: Image | str | Path | None = None,
+    at: Moments | None = None,
+    state: str | None = None,
+    bins: int | None = None,
+    grid: Grid | None = None,
+    **options: Any,
+) -> Image:
+    scan = _scan_of(motion, scan)
+    if not isinstance(reference, Image) and (reference or motion.registration):
+        if motion.registration is None:
+            raise OptionError(f"{motion.source.name} is not a registration, so it has no reference")
+        reference = read_linked_reference(motion, reference)
+    held = reference if isinstance(reference, Image) else None
+    return methods.mc_recon(
+        motion, scan, reference=held, at=at, state=state, bins=bins, grid=grid, **options
+    )
+
+
+mc_recon.__doc__ = methods.mc_recon.__doc__
+
+
+def check(
+    motion: Motion,
+    scan: Scan | str | Path | None = None,
+    target: Structure | Image | Points | Sequence[float] | np.ndarray | None = None,
+    *,
+    drawn_on: str | None = None,
+) -> Check:
+    """Checks a motion afresh against its scan, and measures a `target` in both.
+
+    The target is a structure, a mask or a point near a tumour, in any phase or in `drawn_on`.
+    """
+    if target is None:
+        if drawn_on is not None:
+            raise OptionError("--drawn-on needs a target")
+        return methods.check_motion(motion, _scan_of(motion, scan))
+    one = as_points(target) if drawn_on is None else in_reference(motion, target, drawn_on)
+    if isinstance(one, Points):
+        if len(one.places) > 1:
+            raise OptionError(f"{one.name}: has {len(one.places)} points; give one")
+        return methods.check_motion(motion, _scan_of(motion, scan), tuple(one.places[0]))
+    mask = as_mask(one, motion.image_grid) if isinstance(one, Structure) else one
+    return methods.check_motion(motion, _scan_of(motion, scan), mask)
+
+
+def volumes_of(patient: Patient, states: str, grid: Grid | None = None) -> Image:
+    """One volume for each state of a list, of which some may be the scanner's own phases."""
+
+    def made(names: str) -> Image:
+        return mc_recon(
+            patient.motion, patient.scan, reference=patient.reference, state=names, grid=grid
+        )
+
+    if SCANNED not in states:
+        return made(states)
+    each = [made(name) for name in states.split(",")]
+    voxels = np.concatenate([image.voxels for image in each])
+    return Image(voxels, each[0].grid, labels=tuple(image.names[0] for image in each))
+
+
+def ventilation(
+    motion: Motion,
+    fixed: str = "50%",
+    moving: str = "0%",
+    *,
+    method: str = "jacobian",
+    grid: Grid | None = None,
+) -> Image:
+    """Each voxel's gain of volume over its own volume, in the lungs of the `fixed` state.
+
+    `method` is "jacobian" or "density". Times the volume of a voxel, it sums to the lungs' change.
+    """
+    return ventilation_map(
+        motion, fixed, moving, method, partial(volumes_of, Patient(motion)), grid
+    )
