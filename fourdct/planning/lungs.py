@@ -62,9 +62,7 @@ def ventilation_map(
         swollen = whole_lungs(after, grid)
         if method == "density":
             pull(after, grid, field, moved := np.empty(grid.shape, np.float32))
-            ratio = _density_ratio(before, moved, lungs, grid)
-            # Blood flows in on inhaling, and would otherwise hide that much air.
-            ratio *= (after[swollen] - AIR_HU).sum() / (before[lungs] - AIR_HU).sum()
+            ratio = _density_ratio(before, moved, lungs, swollen.sum() / lungs.sum(), grid)
         out[lungs] = np.asarray(ratio)[lungs] - 1
         mapped, seen = out.sum(dtype=float) * voxel_ml, (swollen.sum() - lungs.sum()) * voxel_ml
         agrees = (
@@ -80,9 +78,13 @@ def ventilation_map(
 
 
 def _density_ratio(
-    before: np.ndarray, after: np.ndarray, lungs: np.ndarray, grid: Grid
+    before: np.ndarray, after: np.ndarray, lungs: np.ndarray, swelling: float, grid: Grid
 ) -> np.ndarray:
-    """Of the same tissue. The pleura is left out, where a small miss would read solid for lung."""
+    """Of the same tissue. The pleura is left out, where a small miss would read solid for lung.
+
+    Blood flows in on inhaling, and would hide that much air. So the second densities are scaled to
+    give the lungs the same mass: their mean density times their volume, which grew by `swelling`.
+    """
     widths = SMOOTHING_MM / np.array(grid.spacing[::-1])
     both = lungs & (before <= SOLID_HU) & (after <= SOLID_HU)
     # The faint rim still counts where there is nothing else, as in a recess.
@@ -91,7 +93,7 @@ def _density_ratio(
         ndimage.gaussian_filter(weights * (volume - np.float32(AIR_HU)).clip(1), widths) + 1e-6
         for volume in (before, after)
     )
-    return first / second
+    return first / second * float(swelling * second.sum(dtype=float) / first.sum(dtype=float))
 
 
 def _is_whole(lungs: np.ndarray) -> bool:

@@ -32,7 +32,8 @@ def margin_name(margin: Triple) -> str:
 
 def fine_grid(grid: Grid, box: np.ndarray) -> Grid:
     """Splits the voxels into an odd number, so that their centres are among the new ones."""
-    parts = 2 * np.ceil((np.divide(grid.spacing, FINE_MM) - 1) / 2 - 1e-6).clip(0) + 1
+    wanted = np.minimum(FINE_MM, np.ptp(box, axis=1).max() / 8)  # A point needs finer ones still.
+    parts = 2 * np.ceil((grid.spacing / wanted - 1) / 2 - 1e-6).clip(0) + 1
     if np.prod(np.ptp(box, axis=1) / grid.spacing * parts) > MOST_FINE_VOXELS:
         return grid
     return replace(grid, spacing=tuple(grid.spacing / parts))

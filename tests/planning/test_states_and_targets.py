@@ -64,7 +64,8 @@ def test_mc_recon_takes_any_state_and_any_number_of_phases(home):
     some = api.mc_recon(home / "m.npz", state="35%,mid-position")
     assert some.labels == ("35%", "mid-position")
     assert np.abs(some.voxels[0] - twenty.voxels[7]).mean() < 1
-    centre = PLACES[twenty.voxels[7] > -380].mean(axis=0)
+    regular = linked(affine_motion(state_at([0, 50, 0, 50]), MOTION.timeline), read(home / "4dct"))
+    centre = PLACES[api.mc_recon(regular, state="35%").voxels[0] > -380].mean(axis=0)
     assert centre == pytest.approx(from_reference(MIDDLE, state_at(35)), abs=0.3)
     scanned = api.mc_recon(home / "m.npz", state="scan:50%")
     assert np.array_equal(scanned.voxels[0], read(home / "4dct").voxels[1])
@@ -168,7 +169,7 @@ def test_itv_reports_each_structure_and_takes_a_point(home, tmp_path):
     run(*start, "--point=" + ",".join(map(str, CENTRE)), "--margin", "5")
     apart = np.linalg.norm(PLACES[..., None, :] - path_of(range(40, 61, 2)), axis=-1).min(axis=-1)
     inside = read(tmp_path / "i.mha").voxels[0] > 0
-    assert apart[inside].max() < 6.3 and apart[~inside].min() > 4
+    assert apart[inside].max() < 5.6 and apart[~inside].min() > 4.6
     assert "--margin" in run(*start, "--point=0,40,-100", "--margin=-1", code=2)
 
 

@@ -109,9 +109,12 @@ def test_labels_stay_whole_and_a_mask_then_knows_its_state():
     result = warp(MOTION, Image(labels(PLACES)[None], GRID), "50%", "20%")
     true = labels(moved(PLACES, state_at(20), state_at(50)))
     assert np.unique(result.voxels).tolist() == [0, 2, 7]
-    assert np.count_nonzero(result.voxels[0] != true) < 0.1 * np.count_nonzero(true)
     back = warp(MOTION, result, to_state="50%").voxels[0]
-    assert np.count_nonzero(back != labels(PLACES)) < 0.1 * np.count_nonzero(true)
+    for label in (2, 7):
+        for found, right in ((result.voxels[0], true), (back, labels(PLACES))):
+            ours, theirs = PLACES[found == label], PLACES[right == label]
+            assert len(ours) == pytest.approx(len(theirs), rel=0.1)
+            assert ours.mean(axis=0) == pytest.approx(theirs.mean(axis=0), abs=0.6)
     with pytest.raises(OptionError, match="--from"):
         warp(MOTION, image(ramp(PLACES)), to_state="50%")
 

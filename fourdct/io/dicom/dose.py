@@ -1,5 +1,6 @@
 """RT Dose files (DICOM PS3.3, A.18), as an Image in Gy."""
 
+import re
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -26,7 +27,7 @@ from fourdct.io.dicom.export import (
     series_elements,
 )
 from fourdct.io.dicom.header import ANNOTATION, parsing, tags_of
-from fourdct.io.dicom.labels import parse_label
+from fourdct.io.dicom.labels import PERCENT
 from fourdct.io.dicom.referring import inherited
 from fourdct.io.dicom.structure_set import check_whole
 from fourdct.io.npz.stored_values import finite
@@ -82,7 +83,8 @@ def read_dose(path: Path, source: Source) -> Image:
         raise DataError(f"{name}: has negative values, so it is no dose; give the dose itself")
     context = DoseContext(**vars(read_context(path, orientation)))
     context = replace(context, dose_type=kinds[0], summation=kinds[1], plans=plans)
-    phases = {label.phase for label in map(parse_label, texts) if label} - {None}
+    percents = {float(found.replace(",", ".")) for found in re.findall(PERCENT, " ".join(texts))}
+    phases = {percent for percent in percents if percent <= 100}
     phase = phases.pop() if len(phases) == 1 else None
     source = replace(source, history=history_in(own), notes=("RT Dose",), dicom=context)
     return Image(voxels, grid, None if phase is None else (phase,), None, DOSE_UNITS, source=source)
