@@ -88,12 +88,17 @@ $(call each,target.txt): $(RESULTS)/%/target.txt: FORCE
 	@$(STEP) options "$$PATIENTS" $(RESULTS) $*
 
 # A patient with no structure gets an empty table. A bad structure does not hold up the report.
+RTSTRUCT_UID := 1.2.840.10008.5.1.4.1.1.481.3
 $(call each,target.csv): $(RESULTS)/%/target.csv: $(RESULTS)/%/clean $(RESULTS)/%/target.txt
-	@rm -rf $@ $(@D)/itv; words=(); \
-	$(STEP) target "$$PATIENTS" $* >$@.words 2>$@.log || { echo 'exit status 1' >>$@.log; exit 0; }; \
-	while IFS= read -rd '' word; do words+=("$$word"); done <$@.words; rm $@.words; \
-	if [[ -z $${words-} ]]; then : >$@; else \
-	($(call run,itv $(@D)/motion.npz "$${words[@]}" --ct $< $(TARGET_OPTIONS) --report $@ -o $(@D)/itv/)) || true; fi
+	@rm -rf $@ $@.log $(@D)/itv; words=(); \
+	if [[ $$STRUCTURE ]] || grep -RqsaF $(RTSTRUCT_UID) $(SCAN); then \
+		$(STEP) target "$$PATIENTS" $* >$@.words 2>$@.log \
+			|| { echo 'exit status 1' >>$@.log; exit 0; }; \
+		while IFS= read -rd '' word; do words+=("$$word"); done <$@.words; rm $@.words; \
+	fi; \
+	if [[ -z $${words-} ]]; then : >$@; exit 0; fi; \
+	($(call run,itv $(@D)/motion.npz "$${words[@]}" --ct $< $(TARGET_OPTIONS) --report $@ \
+		-o $(@D)/itv/)) || true
 
 $(call each,report.html): $(RESULTS)/%/report.html: $(RESULTS)/%/after.json | $(RESULTS)/%/target.csv
 	@shown=(--motion $(@D)/motion.npz); if $(IF_SORTED); then shown+=(--before $(SCAN)); fi; \

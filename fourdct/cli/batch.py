@@ -72,7 +72,6 @@ def command(
       fourdct batch patients/ -o results/ --slurm --threads 4 --sbatch-options '--mem=8G'
     """
     from fourdct.batch.patients import MAKEFILE, PLAIN_PATH, check_folders
-    from fourdct.batch.summary import sum_up
 
     if summary:
         refuse_given(["jobs", "slurm", *passed], "is for a run, and --summary only sums up")
@@ -81,6 +80,8 @@ def command(
     refuse_given(["trace_options"] * (not passed["trace"]), "needs --trace")
     check_folders(patients, output)
     if summary:
+        from fourdct.batch.summary import sum_up
+
         raise click.exceptions.Exit(sum_up(Path(patients), Path(output)))
     tools = "make", "bash", *["sbatch"] * slurm
     if missing := [name for name in tools if not shutil.which(name)]:

@@ -16,6 +16,7 @@ from fourdct import (
     Moments,
     Motion,
     OptionError,
+    ScanSettings,
     Signal,
     mc_fdk,
     read,
@@ -281,3 +282,16 @@ def test_from_files_with_any_number_of_threads(
     os.remove("plan.mha")
     assert "give --isocentre" in fourdct(*command.split(), "-o", "x.mha", code=1).stderr
     assert "x.mha" not in os.listdir()
+
+
+def test_a_cone_beams_motion_is_applied_to_another_from_files(fourdct, motion, scan, tmp_path):
+    write(scan, tmp_path / "today")
+    link = ScanLink("earlier", (tmp_path / "gone",), settings=ScanSettings())
+    write(replace(motion, scan=link), tmp_path / "m.npz")
+    write(trace(), tmp_path / "trace.csv")
+    write(Image(np.zeros((1, *MIDDLE.shape), np.int16), MIDDLE), tmp_path / "grid.npz")
+    start = "mc-recon", "m.npz", "--scan=today", "--state=35%", "--like=grid.npz", "-o", "a.npz"
+    assert "if it is another scan" in fourdct(*start, cwd=tmp_path, code=1).stderr
+    fourdct(*start, "--signal=trace.csv", "--isocentre=31,-142.5,407", cwd=tmp_path)
+    floor, error = errors(usual(np.array(0.35)), read(tmp_path / "a.npz").voxels[0])
+    assert error < 2 * floor

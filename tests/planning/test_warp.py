@@ -120,7 +120,7 @@ def test_labels_stay_whole_and_a_mask_then_knows_its_state():
 
 
 def test_every_structure_of_a_set_is_moved_under_its_own_name(home, tmp_path):
-    centres = {"GTV": MIDDLE + (6, 0, 5), "node; 2": MIDDLE - (15, 4, -8)}
+    centres = {"GTV": MIDDLE + np.array([6, 0, 5]), "node; 2": MIDDLE - (15, 4, -8)}
     given = save_structure_set(
         tmp_path / "rs.dcm", {name: ball_contours(c, 6) for name, c in centres.items()} | {"x": []}
     )
@@ -145,7 +145,9 @@ def test_landmarks_are_indices_only_when_the_user_says_so(home, tmp_path):
     indices = np.array([[12, 20, 9], [30, 11, 14]])
     places = np.array([stored.TransformIndexToPhysicalPoint(i) for i in (indices - 1).tolist()])
     true = moved(places, state_at(0), state_at(50))
-    partners = [stored.TransformPhysicalPointToContinuousIndex(p) for p in true + (0, 3, 4)]
+    partners = [
+        stored.TransformPhysicalPointToContinuousIndex(p) for p in true + np.array([0, 3, 4])
+    ]
     np.savetxt(tmp_path / "a.txt", indices, "%d", "\t")
     np.savetxt(tmp_path / "b.txt", np.add(partners, 1), "%.4f", "\t")
     start = "warp", home / "m.npz", tmp_path / "a.txt", "--from", "0%", "--to", "50%"
@@ -208,7 +210,9 @@ def test_a_dose_for_each_phase_is_summed_as_plastimatch_sums_it(home, tmp_path):
     for number, phase in enumerate(phases):
         gy, named = ramp(AT) * (1 + phase / 100), {"SeriesDescription": f"Dose {phase}%"}
         save_dose(tmp_path / f"in/RD{7 * number % 4}", gy, DOSE_GRID, prone=True, **named)
-    ball = save_structure_set(tmp_path / "rs.dcm", {"GTV": ball_contours(MIDDLE + (0, 0, 5), 7)})
+    ball = save_structure_set(
+        tmp_path / "rs.dcm", {"GTV": ball_contours(MIDDLE + np.array([0, 0, 5]), 7)}
+    )
     out, table = tmp_path / "sum.dcm", tmp_path / "dvh.csv"
     start = "warp", home / "m.npz", tmp_path / "in", "--to", "50%", "-o", out
     run(*start, "--structure", ball, "--drawn-on", "50%", "--report", table)
@@ -221,7 +225,10 @@ def test_a_dose_for_each_phase_is_summed_as_plastimatch_sums_it(home, tmp_path):
 
     # The sum is linear in space, and 5% of a ball lies beyond 0.7293 of its radius.
     centre = np.mean(
-        [ramp(moved(MIDDLE + (0, 0, 5), state_at(50), state_at(p))) * (1 + p / 100) for p in phases]
+        [
+            ramp(moved(MIDDLE + np.array([0, 0, 5]), state_at(50), state_at(p))) * (1 + p / 100)
+            for p in phases
+        ]
     )
     steepest = np.linalg.norm(
         [np.diff(true, axis=2 - a).mean() / DOSE_GRID.spacing[a] for a in range(3)]

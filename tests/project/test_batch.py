@@ -1,4 +1,4 @@
-"""scripts/batch.mk, with a stand-in for the fourdct command."""
+"""batch.mk and `fourdct batch`, with a stand-in for the fourdct command."""
 
 import csv
 import json
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from planning_cases import MIDDLE, ball_contours, save_structure_set
 
 from fourdct import Grid, Image, write
 from fourdct.batch.summary import row_for
@@ -30,7 +31,8 @@ case $command:$2 in
     info:*/scan.json) cat "$input/scan.json" >"$2" ;;
     info:*) cat motion.json >"$2" ;;
     artifact-score:*) cat scores.json >"$2" ;;
-    mc-recon:*) rm -rf "$2"; mkdir "$2" ;;
+    mc-recon:*) rm -rf "$2"; mkdir "$2"; cp breath.json "$2/.." ;;
+    itv:*) mkdir "$2"; printf %s "$arguments" >"$2/../asked"; cp target.csv "$2/.." ;;
     *) printf %s "$arguments" >"$2"; [[ ! -e $input/odd ]] || echo 'warning: a <b>cough' >&2 ;;
 esac
 """
@@ -52,6 +54,10 @@ def answers(fourdct, tmp_path_factory):
         "motion": "motion-v1.npz",
     }.items():
         fourdct("info", fixtures / given, "--json", "-o", folder / f"{name}.json")
+    breath = {"tidal_volume_ml": 480, "whole_lungs": True, "diaphragm_mm": 11.5}
+    (folder / "breath.json").write_text(json.dumps(breath))
+    header = "structure,itv_ml,amplitude_x,amplitude_y,amplitude_z"
+    (folder / "target.csv").write_text(f"{header}\nGTVn,9,0,1,1\nGTVp,4.5,0,3,4\n")
     (folder / "fourdct").write_text(STAND_IN)
     return folder
 
@@ -89,7 +95,8 @@ def summary(clinic):
 
 def test_odd_names_a_bad_patient_and_a_changed_scan(clinic):
     odd, bad = admit(clinic, ODD, "odd"), admit(clinic, "bad", "bad")
-    admit(clinic, "cine", kind="cine")
+    rois = dict.fromkeys(("Lung", "GTVp", "gtv $(touch x)"), ball_contours(MIDDLE, 4))
+    save_structure_set(admit(clinic, "cine", kind="cine") / "RS", rois)
     assert make(clinic)[0].returncode == 2
     rows = summary(clinic)
     statuses = {name: row["status"] for name, row in rows.items()}
@@ -100,6 +107,10 @@ def test_odd_names_a_bad_patient_and_a_changed_scan(clinic):
     assert (rows["cine"]["artifacts_before"], rows["cine"]["artifacts_after"]) == ("", "0")
     first, second = (clinic / "results" / rows[name]["report"] for name in (f"'{ODD}", "cine"))
     assert f"--before {odd}/ " in first.read_text() and "--before" not in second.read_text()
+    added = "tidal_volume_ml", "diaphragm_mm", "target", "target_amplitude_mm", "itv_ml"
+    assert [rows["cine"][column] for column in added] == ["480", "11.5", "GTVp", "5.0", "4.5"]
+    assert rows[f"'{ODD}"]["target"] == ""
+    assert "/RS --roi=GTVp --roi=gtv $(touch x) --ct" in (clinic / "results/cine/asked").read_text()
     assert not (clinic / "x").exists()
 
     parser, texts, links = HTMLParser(), [], []
@@ -137,6 +148,22 @@ def test_a_task_of_an_array_does_its_own_patient(clinic):
     # The job that sums up inherits the list, but is no task of the array.
     make(clinic, "summary", "TRACE=my trace", SUBMITTED="p1 p2")
     assert "p2,done" in (clinic / "results/summary.csv").read_text()
+
+
+def test_the_command_hands_a_users_words_to_slurm_as_they_are(clinic, fourdct_process):
+    admit(clinic, "p1")
+    (sbatch := clinic / "bin/sbatch").parent.mkdir()
+    sbatch.write_text('#!/bin/sh\nprintf "%s\\n" "$@" "$FIT_OPTIONS" "$ROI" >>asked; echo 7\n')
+    sbatch.chmod(0o755)
+    odd = "$(shell touch x) `touch x`; #"
+    options = "--sbatch-options", f"--comment '{odd}'", "--fit-options", f"'{odd}'", "--roi", odd
+    paths = {"PATH": f"{sbatch.parent}:{os.environ['PATH']}"}
+    start = "batch", "it's $in", "-o", "my results", "--slurm"
+    fourdct_process(*start, *options, cwd=clinic, env=os.environ | paths)
+    asked = (clinic / "my results/asked").read_text().splitlines()
+    assert (asked.count(odd), asked.count(f"'{odd}'")) == (4, 2)
+    assert {"--array=1-1", "--dependency=afterany:7"} <= set(asked)
+    assert not list(clinic.rglob("x"))
 
 
 @pytest.mark.parametrize(
