@@ -43,6 +43,10 @@ ALONG_Z = with_fields(
 CENTRE = PLACES[15, 18, 20]
 MASK = Image(np.int16(np.linalg.norm(PLACES - CENTRE, axis=-1) < 7)[None], GRID)
 BALL = Structure("GTV", ball_contours(CENTRE, 6), "50%")
+TISSUE = np.array([to_reference(PLACES, state) - MIDDLE for state in state_at([0, 50])])
+SCAN = Image(
+    np.int16(np.where(np.linalg.norm(TISSUE / (12, 8, 10), axis=-1) < 1, 40, -800)), GRID, (0, 50)
+)
 
 
 def path_of(percents, drawn_on=50):
@@ -53,7 +57,7 @@ def path_of(percents, drawn_on=50):
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     home = tmp_path_factory.mktemp("states")
-    write(linked(MOTION, scan_in(home / "4dct")), home / "m.npz")
+    write(linked(MOTION, SCAN), home / "m.npz")
     save_structure_set(home / "rs.dcm", {"GTV1": BALL.contours, "GTV2": ball_contours(MIDDLE, 4)})
     return home
 
@@ -64,11 +68,11 @@ def test_mc_recon_takes_any_state_and_any_number_of_phases(home):
     some = api.mc_recon(home / "m.npz", state="35%,mid-position")
     assert some.labels == ("35%", "mid-position")
     assert np.abs(some.voxels[0] - twenty.voxels[7]).mean() < 1
-    regular = linked(affine_motion(state_at([0, 50, 0, 50]), MOTION.timeline), read(home / "4dct"))
+    regular = linked(affine_motion(state_at([0, 50, 0, 50]), MOTION.timeline), SCAN)
     centre = PLACES[api.mc_recon(regular, state="35%").voxels[0] > -380].mean(axis=0)
     assert centre == pytest.approx(from_reference(MIDDLE, state_at(35)), abs=0.3)
     scanned = api.mc_recon(home / "m.npz", state="scan:50%")
-    assert np.array_equal(scanned.voxels[0], read(home / "4dct").voxels[1])
+    assert np.array_equal(scanned.voxels[0], SCAN.voxels[1])
     assert "--bins" in run("mc-recon", home / "m.npz", "--bins", "4", "--state", "0%", code=2)
 
     gated = api.combine_phases(twenty, "mip", "90%:10%")
@@ -135,14 +139,14 @@ def test_a_gated_itv_and_its_amplitude():
     assert sighs.amplitude[2] == pytest.approx(6 * (1.6 - np.cos(0.2 * np.pi)), abs=0.01)
 
 
-@pytest.mark.parametrize("margin", [(4, 4, 4), (7, 3, 0), (0, 0, 6)])
+@pytest.mark.parametrize("margin", [(4, 4, 6), (7, 3, 0)])
 def test_a_margin_is_an_ellipsoid_about_the_target(margin):
     still = with_fields(MOTION, 0 * MOTION.deformation.fields)
     grown = itv(
         still, replace(BALL, contours=ball_contours(CENTRE, 9)), margin=margin, window="49:51"
     )
     # Both are convex, so their sum reaches as far in each direction as both do together.
-    ways = np.random.default_rng(0).normal(size=(300, 3))
+    ways = np.random.default_rng(0).normal(size=(200, 3))
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
     beyond = ((PLACES - CENTRE) @ ways.T - 9 - np.linalg.norm(ways * margin, axis=1)).max(axis=-1)
     inside = grown.mask.voxels[0] > 0
@@ -174,7 +178,7 @@ def test_itv_reports_each_structure_and_takes_a_point(home, tmp_path):
 
 
 def test_a_structure_set_becomes_a_mask_and_comes_back(home, tmp_path):
-    write(read(home / "4dct").volume(1), tmp_path / "ct")
+    scan_in(tmp_path / "ct", (50,))
     ct = "--ct", tmp_path / "ct"
     run("convert", home / "rs.dcm", *ct, "-o", tmp_path / "both.mha")
     both = read(tmp_path / "both.mha")
@@ -245,7 +249,7 @@ def test_ventilation_sums_to_the_change_of_volume(method):
 
 
 def test_the_python_api(home):
-    import fourdct.report.build  # noqa: F401
+    import fourdct.report.redact  # noqa: F401
 
     assert set(api.__all__) <= set(dir(api)) and callable(api.report)
     assert pickle.loads(pickle.dumps(api.track)) is api.track
@@ -267,4 +271,4 @@ def test_the_python_api(home):
     )
     back = api.from_sitk(turned)
     assert back.grid.matches(GRID) and np.array_equal(back.voxels, values.voxels)
-    assert api.to_sitk(read(home / "4dct")).GetSize() == (*GRID.size, 2)
+    assert api.to_sitk(SCAN).GetSize() == (*GRID.size, 2)

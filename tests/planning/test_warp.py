@@ -65,7 +65,7 @@ def rows(path):
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     home = tmp_path_factory.mktemp("warp")
-    write(linked(MOTION, scan_in(home / "4dct")), home / "m.npz")
+    write(linked(MOTION, scan_in(home / "ct", (0,))), home / "m.npz")
     return home
 
 

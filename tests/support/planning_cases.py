@@ -31,13 +31,20 @@ def state_at(percent, amplitude=1.0):
     return np.stack([amplitude * np.cos(angle), np.sin(angle)], axis=-1)
 
 
+def _affine(places, matrix, shift):
+    """With the axes first, which is several times quicker on a whole grid."""
+    moved = matrix @ np.reshape(places, (-1, 3)).T + shift[:, None]
+    return moved.T.reshape(np.shape(places))
+
+
 def to_reference(places, state):
-    return places + state[0] * (places - MIDDLE) @ SLOPES.T + state @ SHIFTS
+    slopes = state[0] * SLOPES
+    return _affine(places, np.eye(3) + slopes, state @ SHIFTS - slopes @ MIDDLE)
 
 
 def from_reference(places, state):
     matrix = np.linalg.inv(np.eye(3) + state[0] * SLOPES)
-    return MIDDLE + (places - MIDDLE - state @ SHIFTS) @ matrix.T
+    return _affine(places, matrix, MIDDLE - matrix @ (MIDDLE + state @ SHIFTS))
 
 
 def affine_motion(surrogates=None, timeline=None):
