@@ -10,7 +10,7 @@ import numpy as np
 from fourdct.api.patient import Patient, Place
 from fourdct.api.results import volumes_of
 from fourdct.data import Grid, Image, Moments, Motion, Points, Structure
-from fourdct.data.structures import DOSE_UNITS
+from fourdct.data.structures import DOSE_UNITS, SCANNED
 from fourdct.errors import DataError, OptionError
 from fourdct.io.movable import PointTable, StructureSet, in_order_of_phase, read_movable
 from fourdct.io.tables.paths import read_points
@@ -99,6 +99,13 @@ def moved_image(
 ) -> Image:
     starts = start_of(patient.motion, image, from_state)
     patient.check_frame(image, starts[0].name)
+    if len(starts) == len(image.voxels) and patient.is_as_scanned(image):
+        # As for a structure, the 50% of the scanner's own image is the scanner's.
+        own = zip(starts, image.phases or (), strict=True)
+        starts = [
+            state_named(patient.motion, SCANNED + s.name) if s.phase == phase else s
+            for s, phase in own
+        ]
     moved = warp_image(patient.motion, image, starts, ends, kind, grid)
     return patient.in_frame_of(moved, ends[0].name)
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from fourdct.data import Image, Motion, ProjectionScan, Scan, Structure
 from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
@@ -94,6 +96,16 @@ class Patient:
                 f"{image.source.name}: is in another frame of reference than {owner.source.name}, "
                 "so its places mean nothing there; copy it onto that scan in the planning system"
             )
+
+    def is_as_scanned(self, image: Image) -> bool:
+        """Whether DICOM holds phases of the motion's own sorted scan."""
+        if not (image.source.dicom and image.phases) or self.motion.phases is None:
+            return False
+        if not (isinstance(scan := self.scan, Image) and scan.phases):
+            return False
+        own = dict(zip(scan.phases, scan.voxels, strict=True))
+        pairs = zip(image.phases, image.voxels, strict=True)
+        return all(phase in own and np.array_equal(own[phase], volume) for phase, volume in pairs)
 
     def in_frame_of(self, image: Image, state: str) -> Image:
         """A registration's reference may have a frame of reference, and a study, of its own."""

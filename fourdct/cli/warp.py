@@ -204,8 +204,9 @@ def _move_structures(job: Job, given: "StructureSet", rois: tuple[str, ...]) -> 
     structures, study = job.patient.structures(given.place, rois), job.patient.study.or_scanned()
     starts = [drawn_state(motion, one, job.start) for one in structures]
     on = ends[0].name if len(ends) == 1 else starts[0]
-    if is_folder(output):
+    if is_folder(output) or (len(ends) == 1 and len(study.volumes) != 1):
         study = volumes_for(study, [end.name for end in ends])
+    if is_folder(output):
         grid = study.grid
     else:
         grid = (volume := chosen_volume(study, on)).grid

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, overload
 from fourdct.data import Grid, Image, ProjectionScan, ScanSettings, SliceScan, Source
 from fourdct.errors import DataError, OptionError
 from fourdct.io import ctpd
+from fourdct.io.dicom.listing import head_of
 from fourdct.io.inputs import Content, format_of, opened
 from fourdct.io.linac.folders import read_projections
 from fourdct.io.linac.stored import check_scale
@@ -23,6 +24,7 @@ from fourdct.scan_settings import ImageOptions
 A = TypeVar("A")
 B = TypeVar("B")
 C = TypeVar("C")
+DOSE_CLASS = "1.2.840.10008.5.1.4.1.1.481.2"
 NOT_READ = {
     "view": "is one file of a cone-beam scan; give the scan's folder",
     "picture": "is a picture; give the image that it was made from",
@@ -148,8 +150,13 @@ def _read_form(
         with content.open("rb") as stream:
             return npz.read_npz(stream, source)
     if form == "DICOM":
+        from fourdct.io.dicom.header import declared_class
         from fourdct.io.dicom.load import read_dicom
 
+        if content.is_file() and declared_class(head_of(content)) == DOSE_CLASS:
+            from fourdct.io.dicom.dose import read_dose
+
+            return read_dose(content, _without(source, "series", "hu_offset"))
         return read_dicom(content, source, single_slice)
     if form == ctpd.NAME:
         from fourdct.io.ctpd.load import read_ctpd

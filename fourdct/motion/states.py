@@ -113,9 +113,11 @@ class StateSpace:
         return States(breath[steps], phases=tuple(map(float, PHASES)))
 
     def several(self, names: str) -> list[State]:
-        """The states of a list with commas, or of the word for all the phases."""
+        """The states of a list with commas, or of "phases" or "scan:phases"."""
         if names in EVERY_PHASE:
             return self.choose().each()
+        if names == f"{SCANNED}{EVERY_PHASE[0]}" and (phases := self.timeline.phases) is not None:
+            names = ",".join(f"{SCANNED}{phase:g}%" for phase in np.unique(phases))
         states = [self.one(name) for name in names.split(",")]
         if len({state.name for state in states}) < len(states):
             raise OptionError(f"{names}: names a state twice")

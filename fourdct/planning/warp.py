@@ -58,7 +58,8 @@ def warp_image(
         grid = grid or field_grid(motion, ends[0].name)  # A set-up shift lies between them.
     grid, jobs = grid or image.grid, list(product(range(count), ends))
     check_grid_fits(grid, 22 + image.voxels.itemsize * len(jobs), name)
-    log.info("%s: is moved as %s", name, {"image": "an image", "dose": "a dose"}.get(kind, kind))
+    noun = {"image": "an image", "dose": "a dose"}.get(kind, kind)
+    log.info("%s: is moved as %s, from %s", name, noun, ", ".join(each.name for each in starts))
     empty = AIR_HU if kind == "image" and image.voxels.min() < AIR_HU / 2 else 0
     voxels = np.empty(
         (len(jobs), *grid.shape), np.float32 if kind == "dose" else image.voxels.dtype

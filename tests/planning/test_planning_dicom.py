@@ -27,8 +27,8 @@ from planning_cases import (
 )
 from pydicom import dcmread
 
-from fourdct import DataError, mc_recon, propagate, read, read_structure, read_study, write
-from fourdct.data import Slabs, Timeline
+from fourdct import DataError, mc_recon, propagate, read, read_structure, read_study, warp, write
+from fourdct.data import Slabs, Source, Timeline
 
 BALL, PLACES = ball_contours(MIDDLE, 8), places_of(GRID)
 PATIENT = {"SpecificCharacterSet": "ISO_IR 100", "PatientName": "Fantôme^A"}
@@ -155,6 +155,16 @@ def test_the_state_is_that_of_the_images_drawn_on(home, tmp_path):
     assert states[:2] == ["70%", "mid-position"] and states[2] in ("scan:0%", "scan:50%")
     given = save_structure_set(tmp_path / "rs.dcm", {"GTV": BALL})
     assert "--drawn-on" in run("itv", home / "m.npz", "--structure", given, code=2)
+
+
+def test_the_scanners_own_image_is_moved_from_the_state_of_each_slab(home):
+    scanned = read(home / "4dct").volume(1)
+    bare = replace(scanned, source=Source())
+    found, true, wrong = (
+        warp(home / "m.npz", image, state, "0%", grid=GRID.resized(spacing=(6, 6, 2.5))).voxels
+        for image, state in ((scanned, "50%"), (bare, "scan:50%"), (bare, "50%"))
+    )
+    assert np.array_equal(found, true) and not np.array_equal(found, wrong)
 
 
 def test_a_mask_becomes_a_structure_set_on_one_series(home, tmp_path):

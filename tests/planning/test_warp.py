@@ -30,7 +30,6 @@ from pydicom import dcmread
 
 import fourdct
 from fourdct import DataError, Grid, Image, OptionError, read, sum_dose, to_sitk, warp, write
-from fourdct.io.movable import read_movable
 from fourdct.motion.states import state_named, states_named
 from fourdct.planning.dose import summed_dose
 
@@ -273,11 +272,9 @@ def test_doses_that_cannot_be_paired_or_read_are_refused(tmp_path):
         ({"ImageOrientationPatient": [0.8, 0.6, 0, -0.6, 0.8, 0]}, "oblique"),
     ):
         with pytest.raises(DataError, match=cause):
-            read_movable(save_dose(tmp_path / "bad", ramp(AT), DOSE_GRID, **tags))
+            read(save_dose(tmp_path / "bad", ramp(AT), DOSE_GRID, **tags))
     z = DOSE_GRID.centres(2)
-    (dose,) = read_movable(
-        save_dose(tmp_path / "z", ramp(AT), DOSE_GRID, GridFrameOffsetVector=[*z])
-    )
+    dose = read(save_dose(tmp_path / "z", ramp(AT), DOSE_GRID, GridFrameOffsetVector=[*z]))
     assert dose.grid.matches(DOSE_GRID)
     with pytest.raises(DataError, match="names its plan"):
         write(replace(image(ramp(AT), DOSE_GRID), units="Gy"), tmp_path / "x.dcm")
