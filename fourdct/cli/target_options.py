@@ -54,9 +54,9 @@ class TargetOptions:
         return [self.points, *self.structure, self.mask, self.indices]
 
     @property
-    def ways(self) -> int:
-        """In how many ways a target is given."""
-        return sum(map(bool, (self.point, self.points, self.structure, self.mask)))
+    def ways(self) -> list[str]:
+        """The options by which a target is given."""
+        return [f"--{way}" for way in ("point", "points", "structure", "mask") if vars(self)[way]]
 
     def structure_sets(self) -> list[str]:
         from fourdct.io.dicom.structure_set import holds_structure_set
@@ -120,8 +120,8 @@ def target_options(command: Command) -> Command:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         target = TargetOptions(**{f.name: arguments.pop(f.name) for f in fields(TargetOptions)})
-        if target.ways > 1:
-            raise click.UsageError("give one of --point, --points, --structure and --mask")
+        if len(target.ways) > 1:
+            raise click.UsageError(f"give {' or '.join(target.ways[:2])}, not both")
         if not target.ways and any(value not in (None, ()) for value in vars(target).values()):
             raise click.UsageError("--roi, --drawn-on and --indices need a target")
         command(target=target, **arguments)
