@@ -20,7 +20,7 @@ from fourdct.io import atomic
 from fourdct.io.dicom.context import ALWAYS_PRESENT, Context
 from fourdct.io.dicom.encoding import Elements, Encoder, decimals
 from fourdct.io.dicom.header import ANNOTATION
-from fourdct.io.dicom.labels import DERIVED_SERIES
+from fourdct.io.dicom.labels import derived_series
 from fourdct.io.volumes.annotation import annotation_lines
 from fourdct.io.volumes.voxels import INT16, fits_int16
 from fourdct.progress import log, progress
@@ -52,7 +52,7 @@ EVERY_SLICE = {
     "WindowCenter": "40",
     "WindowWidth": "400",
 }
-MAKER = re.compile(r"fourdct (mc-recon|recon-fbp|recon-fdk|simulate)\b")
+MAKER = re.compile(r"fourdct (mc-recon|recon-fbp|recon-fdk|simulate|warp)\b")
 """An entry of a history, for a command that makes new values."""
 PendingSlice = tuple[int, np.ndarray, dict[str, Any]]
 """A slice's index along z, its pixels as (y, x), and its own tags."""
@@ -200,7 +200,8 @@ def _slice_tags(image: Image, study: Study, volume: int, z_index: int) -> dict[s
 def _write_image(image: Image, root: Path) -> None:
     study = Study(image.grid, image.source, image.tags.thickness, image.tags.started)
     count = len(image.voxels)
-    is_combined = count == 1 and image.names[0] in DERIVED_SERIES
+    combination = derived_series(image.names[0]) if count == 1 else None
+    is_combined = combination is not None
     maker = _maker(image.source, is_combined)
     names = ascii((maker, image.names, image.grid)).encode()
     first_number = first_series_number([names, np.ascontiguousarray(image.voxels)])
@@ -218,7 +219,7 @@ def _write_image(image: Image, root: Path) -> None:
             "DerivationDescription": derivation,
         }
         if is_combined:
-            tags["DerivationDescription"] = f"{DERIVED_SERIES[name]}. {derivation}"
+            tags["DerivationDescription"] = f"{combination}. {derivation}"
         if image.tags.helical is not None:
             tags["ScanOptions"] = "HELICAL MODE" if image.tags.helical else "AXIAL MODE"
         slices = (

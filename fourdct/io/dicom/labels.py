@@ -148,10 +148,15 @@ def is_summary(one: Slice) -> bool:
 def is_derived(one: Slice) -> bool:
     """Whether this is a summary, or any that fourdct made to stand beside the phases."""
     own = _own_label(one.annotation)
-    return is_summary(one) or (own is not None and own.text in DERIVED_SERIES)
+    return is_summary(one) or (own is not None and derived_series(own.text or "") is not None)
 
 
 def family_name(one: Slice) -> str:
     """What the descriptions of one 4D CT's series have in common."""
     text = DIRECTION_FIRST.sub("%", one.description)
     return re.sub(r"[\W\d_]", "", text.split("%")[0]).lower()
+
+
+def derived_series(label: str) -> str | None:
+    """What a series is, if its label is one of those. A gating window may follow the name."""
+    return DERIVED_SERIES.get(label.partition(" ")[0])
