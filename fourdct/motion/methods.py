@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from fourdct.breathing.align import check_offset
 from fourdct.data import (
     Acquisition,
