@@ -8,6 +8,14 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+TOPS = {"S": 0.0, "P": 180.0, "DL": -90.0, "DR": 90.0}
+"""The angle of the room's top about a patient who lies supine, prone, or on the left or right."""
+POSITIONS = tuple(end + side for end in ("HF", "FF") for side in TOPS)
+"""DICOM's names for how a patient lies: head or feet first, and which side is down."""
+STACK_SETTINGS = (
+    "source_to_axis", "source_to_detector", "pixel_size", "angle_step", "horizontal_axis"
+)  # fmt: skip
+
 
 def _as_flags(given: dict[str, Any]) -> str:
     flags = {f"--{name.replace('_', '-')}": value for name, value in given.items()}
@@ -31,10 +39,30 @@ class ScanSettings:
     flip_rows: bool = False
     angle_offset: float = 0.0
     """Degrees added to every angle, after any reversal."""
+    position: str | None = None
+    """How the patient lay, as one of POSITIONS, whatever the scan says."""
+    source_to_axis: float | None = None
+    source_to_detector: float | None = None
+    pixel_size: float | None = None
+    """These three are in mm, for a stack of TIFF or PNG views."""
+    angle_step: float | None = None
+    """Degrees from each of its views to the next; by default they fill one turn."""
+    horizontal_axis: bool = False
+    """The axis of rotation runs from side to side in its views."""
+    detector_offset: float = 0.0
+    """Moves a flat panel across the axis by so many mm."""
+    detector_turn: float = 0.0
+    """Turns it about its centre by so many degrees, anticlockwise as the source sees it."""
+    refine_geometry: bool = False
+    """Finds those two from opposed rays. The scan's own settings then hold what was found."""
 
-    def given(self) -> dict[str, Path | float]:
+    def given(self) -> dict[str, Any]:
         """The settings that are not at their defaults."""
         return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+
+    def among(self, *names: str) -> "ScanSettings":
+        """These settings, with all others at their defaults."""
+        return ScanSettings(**{name: getattr(self, name) for name in names})
 
     def __str__(self) -> str:
         return _as_flags(self.given())

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from fourdct.cli.common import Command, Number, options
-from fourdct.scan_settings import ScanSettings
+from fourdct.scan_settings import POSITIONS, ScanSettings
 
 
 class ImageOrNumber(Number):
@@ -40,6 +40,33 @@ OPTIONS = (
     click.option("--negate-v-offset", is_flag=True, help="Negate its offset along the couch."),
     click.option("--flip-columns", is_flag=True, help="Mirror each view sideways."),
     click.option("--flip-rows", is_flag=True, help="Mirror each view along the couch."),
+    click.option(
+        "--position",
+        type=click.Choice(POSITIONS, case_sensitive=False),
+        metavar="HFS|FFS|...",
+        help="How the patient lay: HF or FF, then S, P, DL or DR [default: the scan's, else HFS].",
+    ),
+    click.option("--source-to-axis", type=Number(), metavar="MM", help="For TIFF or PNG views."),
+    click.option("--source-to-detector", type=Number(), metavar="MM", help="For those too."),
+    click.option("--pixel-size", type=Number(), metavar="MM", help="Theirs, on the detector."),
+    click.option(
+        "--angle-step",
+        type=Number(),
+        metavar="DEG",
+        help="Between them [default: one turn in all].",
+    ),
+    click.option("--horizontal-axis", is_flag=True, help="The axis of rotation lies across them."),
+    click.option(
+        "--detector-offset",
+        type=Number(),
+        default=0.0,
+        metavar="MM",
+        help="Move the panel sideways.",
+    ),
+    click.option(
+        "--detector-turn", type=Number(), default=0.0, metavar="DEG", help="Turn it in its plane."
+    ),
+    click.option("--refine-geometry", is_flag=True, help="Find those two from opposed rays."),
 )
 
 

@@ -5,13 +5,17 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fourdct.data.source import Source
-from fourdct.scan_settings import ScanSettings
+from fourdct.scan_settings import TOPS, ScanSettings
 
 BATCH_PIXELS = 1 << 20
 WIDEST_FAN_BEAM_CONE = 0.1
 """Radians from edge to edge. A linac's panel has 0.2 or more."""
+Margins = tuple[tuple[int, int], tuple[int, int]]
+"""Counts of the first and the last columns, and of the first and the last rows."""
+NO_MARGINS: Margins = (0, 0), (0, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +125,29 @@ class Geometry:
             corners=np.where([columns, rows], -self.corners - self.extent, self.corners),
         )
 
+    def cropped(self, margins: ArrayLike) -> "Geometry":
+        """Leaves out these `Margins` of the detector. Negative ones widen it."""
+        before, after = np.transpose(margins)
+        columns, rows = (self.size - before - after).tolist()
+        return replace(self, corners=self.corners + before * self.pitch, size=(columns, rows))
+
+    def repositioned(self, taken: str, actual: str) -> "Geometry":
+        """Gives the geometry about a patient who was `taken` to lie in another position."""
+        turn = _from_head_first_supine(taken) @ _from_head_first_supine(actual).T
+        names = "sources", "origins", "u_axes", "v_axes"
+        return replace(self, **{name: getattr(self, name) @ turn for name in names})
+
+    def with_panel_moved(self, offset: float, degrees: float) -> "Geometry":
+        """Moves a flat panel as `ScanSettings.detector_offset` and `detector_turn` say."""
+        normals, centres = self.normals, self.corners + self.extent / 2
+        sin, cos = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+        u, v = (cos * axes + sin * np.cross(normals, axes) for axes in (self.u_axes, self.v_axes))
+        across = np.cross([0, 0, 1], normals)
+        shifts = offset * across / np.linalg.norm(across, axis=1, keepdims=True)
+        shifts += centres[:, :1] * (self.u_axes - u) + centres[:, 1:] * (self.v_axes - v)
+        corners = self.corners + np.column_stack([(shifts * axes).sum(axis=1) for axes in (u, v)])
+        return replace(self, u_axes=u, v_axes=v, corners=corners)
+
     def corrected(self, settings: ScanSettings) -> "Geometry":
         negated = [settings.negate_u_offset, settings.negate_v_offset]
         turn = np.radians(settings.angle_offset - 2 * settings.reverse_rotation * self.angles)
@@ -140,6 +167,13 @@ class Geometry:
             self.pitch,
             self.radius,
         ).flipped(settings.flip_columns, settings.flip_rows)
+
+
+def _from_head_first_supine(position: str) -> np.ndarray:
+    """The rotation from the LPS axes of a patient who lies so to those of one in `position`."""
+    top, inward = np.radians(TOPS[position[2:]]), 1 if position.startswith("HF") else -1
+    sin, cos = np.rint([np.sin(top), np.cos(top)])
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) * [inward, 1, inward]
 
 
 def circular_geometry(
@@ -213,6 +247,8 @@ class ProjectionScan:
     """The settings that it was read with. The geometry and the views already obey them."""
     excerpts: Callable[[], Iterable[bytes]] | None = field(default=None, repr=False)
     """A little of every view as it is stored, if that is quicker to get than the views."""
+    shaded: Margins = NO_MARGINS
+    """What was left out of the stored views, because the collimator shades it."""
 
     def __post_init__(self) -> None:
         if self.times is not None and self.times.shape != (len(self.geometry),):
@@ -227,6 +263,10 @@ class ProjectionScan:
         geometry = self.geometry
         narrow = geometry.size[1] * geometry.pitch[1] < WIDEST_FAN_BEAM_CONE * geometry.radius
         return bool(self.source.dicom) or geometry.couch_moves or (narrow and geometry.upright)
+
+    def noted(self, *notes: str) -> "ProjectionScan":
+        """Adds to the notes on how it was read."""
+        return replace(self, source=replace(self.source, notes=(*self.source.notes, *notes)))
 
     def only(self, chosen: np.ndarray) -> "ProjectionScan":
         """Gives a scan of the chosen views alone."""
@@ -248,8 +288,9 @@ class ProjectionScan:
 
     def fingerprint(self) -> str:
         """Hashes the geometry, the times, and the `telling_rows` of every view."""
-        geometry, digest = self.geometry, hashlib.sha256()
-        count, rows = len(geometry), geometry.size[1]
+        # Of the whole detector, so that it does not depend on where the shade is taken to end.
+        geometry, digest = self.geometry.cropped(np.negative(self.shaded)), hashlib.sha256()
+        count, rows = len(geometry), self.geometry.size[1]
         places = geometry.sources, geometry.u_axes, geometry.v_axes, geometry.offsets
         sizes = np.array([*geometry.size, *geometry.pitch, geometry.radius])
         for numbers in (*places, sizes, np.empty(0) if self.times is None else self.times):

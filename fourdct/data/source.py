@@ -12,7 +12,7 @@ ASSUMED = "assumed: "
 
 @dataclass(frozen=True)
 class Source:
-    """The file or folder that was read. Only `history` is ever stored in NPZ."""
+    """The file or folder that was read. NPZ stores `history`, and the `position` of views."""
 
     name: str = "the input"
     """What messages call it: the path as the user gave it, or "standard input"."""
@@ -27,6 +27,8 @@ class Source:
     """What it takes to read the same image from `path` again."""
     unpacked: Any = field(default=None, repr=False)
     """Keeps the files of a ZIP archive on disk while they are needed; opaque outside `io`."""
+    position: str | None = None
+    """How the patient of a scan of views lay, such as "FFS"; None if "HFS" is only a guess."""
 
     @property
     def patient(self) -> tuple[str, str]:

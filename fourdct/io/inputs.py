@@ -15,6 +15,7 @@ from fourdct.io import ctpd, zipped
 from fourdct.io.dicom import looks_like_dicom
 from fourdct.io.dicom.listing import HEAD_BYTES, head_of
 from fourdct.io.linac.folders import is_part_of_scan, scan_format
+from fourdct.io.linac.pictures import TIFF_MARKS
 from fourdct.io.tables.text import MAX_BYTES, looks_like_text
 from fourdct.io.volumes.images import volume_format
 
@@ -125,6 +126,8 @@ def _file_format(head: bytes, name: str) -> str:
         raise DataError(f"{name}: is one view of a {ctpd.NAME} scan; give the scan's folder")
     if looks_like_dicom(head):
         return "DICOM"
+    if head.startswith(TIFF_MARKS):
+        raise DataError(f"{name}: is a TIFF picture; give a folder of views, with one in each file")
     if head[:4] in PICTURES:
         return "picture"
     if packing := next((p for mark, p in OTHER_PACKINGS.items() if head.startswith(mark)), None):

@@ -98,7 +98,11 @@ def check_not_mirrored(motion: Motion) -> None:
     for path in filter(is_varian, link.paths):
         with suppress(DataError, OptionError, OSError), quietly():
             scan = scan or read_as(path, ProjectionScan, settings=link.settings)
-    if scan and not scan.settings.flip_rows and link.matches(as_first_released(scan)):
+    if (
+        scan
+        and not scan.settings.flip_rows
+        and link.matches(as_first_released(_in_room_axes(scan)))
+    ):
         raise _fitted_to_mirror(motion, scan)
 
 
@@ -112,7 +116,9 @@ def _locate(link: ScanLink, instead: Place, name: str, option: str) -> Scan | st
 
 def _as_before(before: ScanSettings, now: ScanSettings, name: str) -> ScanSettings:
     earlier = before.given()
-    given: dict = now.given()
+    given = now.given()
+    if before.detector_offset or before.detector_turn:
+        given.pop("refine_geometry", None)  # They are what it found.
     for key, value in given.items():
         moved = isinstance(value, Path) and isinstance(earlier.get(key), Path)
         if not moved and earlier.get(key) != value:
@@ -130,11 +136,32 @@ def _checked(result: Binning | Motion, scan: Scan) -> ProjectionScan:
     ):
         if result.scan.matches(scan):
             return scan
-        if is_varian(scan.source.path) and result.scan.matches(as_first_released(scan)):
-            return _for_first_release(result, scan)
+        earlier = _in_room_axes(scan)
+        if is_varian(scan.source.path) and result.scan.matches(as_first_released(earlier)):
+            return _for_first_release(result, earlier)
+        if earlier is not scan and result.scan.matches(earlier):
+            log.warning(
+                "%s: was made when fourdct took every cone beam's patient to lie head first and "
+                "supine, and keeps those axes; %s says %s, so make it again",
+                *(result.source.name, scan.source.name, scan.source.position),
+            )
+            return earlier
     raise DataError(
         f"{scan.source.name}: is not the scan that {result.source.name} was made from, or it "
         "or its air or dark image has changed since; make that again, or point --scan at it"
+    )
+
+
+def _in_room_axes(scan: ProjectionScan) -> ProjectionScan:
+    """Undoes the position that a linac's folder states, which version 0.1.0 did not obey."""
+    stated = scan.source.position
+    if stated is None or stated == "HFS" or scan.settings.position or scan.fan_beam:
+        return scan
+    return replace(
+        scan,
+        geometry=scan.geometry.repositioned(stated, "HFS"),
+        source=replace(scan.source, position="HFS"),
+        settings=replace(scan.settings, position="HFS"),
     )
 
 

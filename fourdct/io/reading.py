@@ -6,15 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
-from fourdct.data import Grid, Image, ProjectionScan, ScanSettings, SliceScan, Source
+from fourdct.data import Grid, Image, ProjectionScan, ScanSettings, Signal, SliceScan, Source
 from fourdct.errors import DataError, OptionError
 from fourdct.io import ctpd
 from fourdct.io.inputs import Content, format_of, opened
-from fourdct.io.linac.folders import read_projections
+from fourdct.io.linac.folders import read_projections, read_recorded_breathing
 from fourdct.io.linac.stored import check_scale
 from fourdct.io.npz import archive as npz
 from fourdct.io.npz.archive import KINDS
 from fourdct.io.npz.stored_values import Thing
+from fourdct.io.scan_overrides import check_settings, overridden, positioned, with_panel_aligned
 from fourdct.io.tables.text import read_bytes
 from fourdct.io.volumes.ct_numbers import in_hu
 from fourdct.io.volumes.images import read_volume_grid, read_volumes
@@ -74,8 +75,8 @@ def read_opened(
         raise OptionError(f"the --signal-... options are not for {form}: {source.name}")
     if isinstance(content, Path) and form == "projections":
         _without(source, "hu_offset", "resample")
-        return _corrected(read_projections(content, source, settings), settings)
-    thing = _read_form(content, form, source, single_slice, trace_options)
+        return read_projections(content, source, settings)
+    thing = _read_form(content, form, source, single_slice, settings, trace_options)
     if not isinstance(thing, Image | SliceScan):
         _without(source, "hu_offset", "resample")
     elif form == "NPZ" and options.hu_offset is not None:
@@ -90,7 +91,8 @@ def read_opened(
         return replace(thing, source=replace(thing.source, unpacked=None))
     if settings.air is not None or settings.dark is not None:
         raise OptionError(f"--air and --dark are for intensities; {source.name} has line integrals")
-    return _corrected(thing, settings)
+    check_settings(settings, False, source.name)
+    return positioned(with_panel_aligned(overridden(thing, settings)))
 
 
 def _recognised(content: Content, source: Source, options: ImageOptions) -> tuple[str, Source]:
@@ -125,21 +127,12 @@ def _with_offset(thing: Image | SliceScan) -> Image | SliceScan:
     return replace(thing, pixels=values, source=source)
 
 
-def _corrected(scan: ProjectionScan, settings: ScanSettings) -> ProjectionScan:
-    if not settings.given():
-        return scan
-    if settings.negate_v_offset and scan.fan_beam:
-        raise OptionError(f"--negate-v-offset is for a cone beam; {scan.source.name} is a CT scan")
-    source = replace(scan.source, notes=(*scan.source.notes, f"read with {settings}"))
-    geometry = scan.geometry.corrected(settings)
-    return replace(scan, geometry=geometry, source=source, settings=settings)
-
-
 def _read_form(
     content: Content,
     form: str,
     source: Source,
     single_slice: bool,
+    settings: ScanSettings,
     trace_options: dict[str, Any],
 ) -> Thing:
     if isinstance(content, bytes):
@@ -154,7 +147,8 @@ def _read_form(
     if form == ctpd.NAME:
         from fourdct.io.ctpd.load import read_ctpd
 
-        scan = read_ctpd(content, source)
+        check_settings(settings, False, source.name)
+        scan = read_ctpd(content, source, settings.position)
         check_scale(scan.geometry, source.name)
         return scan
     if form == "trace":
@@ -176,9 +170,12 @@ def read_as(
 def read_as(given: str | Path, /, *kinds: type, **options: Any) -> Any:
     """Reads as `read` does, and refuses any other kind than those named.
 
-    It takes the arguments of `read_opened`.
+    It takes the arguments of `read_opened`. Asked for a Signal alone, a Varian folder gives the
+    breathing that its views record.
     """
     with opened(given) as (content, source):
+        if kinds == (Signal,) and (signal := read_recorded_breathing(content, source, **options)):
+            return signal
         thing = read_opened(content, source, **options)
     if not isinstance(thing, kinds):
         needed = " or ".join(KINDS[kind].noun for kind in kinds)

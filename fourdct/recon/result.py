@@ -25,7 +25,8 @@ def as_image(
     units: str,
     thickness: float | None,
 ) -> Image:
-    history = (binning.source if binning else scan.source).history
+    source = scan.source
+    history = (binning.source if binning else source).history
     return Image(
         voxels,
         grid,
@@ -33,5 +34,5 @@ def as_image(
         binning.labels if binning and not binning.phases else None,
         "HU" if units == "HU" else "1/mm",
         SliceTags(thickness),
-        Source(scan.source.name, history=history, dicom=scan.source.dicom),
+        Source(source.name, history=history, dicom=source.dicom, position=source.position),
     )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from fourdct.simulate.patient import breathing_phantom, random_streams
 from fourdct.simulate.phantom import BODY_AND_COUCH, Phantom
 from fourdct.simulate.settings import Settings
 from fourdct.simulate.truth import Simulation, spread_views
+from fourdct.simulate.views import SIMULATED
 from fourdct.threads import in_threads
 
 SOURCE_TO_AXIS_MM, SOURCE_TO_DETECTOR_MM = 595.0, 1085.6
@@ -108,7 +109,8 @@ class HelicalSimulation(Simulation[Phantom]):
             in_threads(
                 lambda n: _add_noise(views[n], photons, (self.noise_seed, n)), range(len(views))
             )
-        return ProjectionScan(geometry, lambda at: views.take(at, axis=0), times, water=USUAL_WATER)
+        read = partial(views.take, axis=0)
+        return ProjectionScan(geometry, read, times, water=USUAL_WATER, source=SIMULATED)
 
     def _add_drawing(
         self, clock: Clock, moment: float, times: np.ndarray, shares: np.ndarray, views: np.ndarray

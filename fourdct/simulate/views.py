@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fourdct.data import Geometry, ProjectionScan
+from fourdct.data import Geometry, ProjectionScan, Source
 from fourdct.threads import in_threads
+
+SIMULATED = Source(position="HFS")
 
 
 def computed_scan(
@@ -20,4 +22,4 @@ def computed_scan(
         in_threads(lambda n: np.copyto(out[n], view(chosen[n])), range(len(chosen)))
         return out
 
-    return ProjectionScan(geometry, views, times, water=water)
+    return ProjectionScan(geometry, views, times, water=water, source=SIMULATED)

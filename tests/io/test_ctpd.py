@@ -317,3 +317,20 @@ def test_info_describes_a_helix_that_came_through_a_pipe(fourdct, tmp_path):
     assert facts["focal_spots"] == 2
     assert facts["detector_offset_mm"] == pytest.approx([4, 0], abs=1e-3)
     assert -25 < facts["z_range_mm"][0] < facts["z_range_mm"][1] < 25
+
+
+@pytest.mark.parametrize("water", [b"0.192 ", b"0.0192"])
+def test_the_edition_of_2016_gives_the_same_scan(tmp_path, water, caplog):
+    def as_in_2016(view, n):
+        view[0x7033100B].value, view[0x7033100C].value = place(n)[3], place(n)[2]
+        del view[0x70411001], view[0x70331067], view.PatientPosition
+        view.add_new(0x00180061, "OB", water)
+
+    folder = folder_of(tmp_path / "2016", as_in_2016)
+    scan = read(folder, settings=ScanSettings(position="FFS"))
+    assert_same_rays(scan, read(folder_of(tmp_path / "later", position="FFS")))
+    assert scan.water == pytest.approx(0.0192) and not caplog.text
+    assert scan.source.dicom.values["PatientPosition"] == "FFS"
+    write(read(folder), f"{tmp_path}/copy/")
+    assert read(tmp_path / "copy").source.position is None
+    assert caplog.text.count("head first and supine is a guess") == 2

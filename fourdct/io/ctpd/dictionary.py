@@ -40,6 +40,12 @@ SHIFTS = (
     Element(0x7033100C, "FL", "the focal spot's shift in z"),
     Element(0x7033100D, "FL", "the focal spot's shift in radius"),
 )
+SHIFTS_2016 = (
+    SHIFTS[1]._replace(meaning=SHIFTS[0].meaning),
+    SHIFTS[0]._replace(meaning=SHIFTS[1].meaning),
+    SHIFTS[2],
+)
+"""The edition of the 2016 Low Dose CT Grand Challenge has the first two the other way round."""
 SPOT_MODE = Element(0x7033100E, "CS", "the flying focal spot's mode")
 VIEWS_A_TURN = Element(0x70331013, "US", "the views in a turn")
 SPECTRA = Element(0x70331061, "US", "the number of spectra")
@@ -49,10 +55,12 @@ SCAN_TYPE = Element(0x70371009, "CS", "the type of scan")
 BEAM = Element(0x7037100A, "CS", "the beam's geometry")
 LOGGED = Element(0x70391009, "CS", "whether the logarithm was taken")
 WATER = Element(0x70411001, "DS", "water's attenuation")
+WATER_2016 = Element(0x00180061, "DS", "water's attenuation")
 
 OF_THE_SCAN = (
     *(PATIENT, SERIES, POSITION, STORED_ROWS, STORED_COLUMNS, BITS, SIGNED, COLUMN_PITCH),
     *(ROW_PITCH, SHAPE, ROWS, COLUMNS, RADIUS, DISTANCE, SPOT_MODE, SPECTRA, BEAM, LOGGED, WATER),
+    WATER_2016,
 )
 """Alike in all its files."""
 OF_A_VIEW = (NUMBER, INTERCEPT, SLOPE, ANGLE, HEIGHT, CENTRE, *SHIFTS, TIME)

@@ -21,7 +21,7 @@ Values = dict[tag.Element, float | str | list[float]]
 
 def gantry_for(scan: ProjectionScan) -> Gantry | None:
     """States the scan's geometry as the format does; None if the format cannot hold it."""
-    position = scan.source.dicom.values["PatientPosition"] if scan.source.dicom else "HFS"
+    position = scan.source.position or "HFS"
     return gantry_of(scan.geometry.flipped(*_backwards(scan.geometry)), position)
 
 
@@ -74,6 +74,7 @@ def _scan_elements(scan: ProjectionScan, gantry: Gantry) -> Elements:
         tag.RADIUS: gantry.radius,
         tag.DISTANCE: gantry.distance,
         tag.SPOT_MODE: "FFS" + ("XY" * int(turned) + "Z" * int(raised) or "NONE"),
+        tag.POSITION: gantry.position if scan.source.position else "",
         tag.SPECTRA: 1,
         tag.SPECTRUM: 1,
         tag.SCAN_TYPE: "HELICAL"

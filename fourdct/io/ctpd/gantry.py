@@ -9,10 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fourdct.data import Geometry, fan_geometry
+from fourdct.scan_settings import TOPS
 
-TOPS = {"S": 0.0, "P": 180.0, "DL": -90.0, "DR": 90.0}
-"""The angle of the room's top about a patient who lies supine, prone, or on the left or right."""
-POSITIONS = tuple(end + side for end in ("HF", "FF") for side in TOPS)
 FURTHEST_SPOT_MM = 20.0
 """From the focal centre. Beyond this, a detector is simply not centred on its source."""
 

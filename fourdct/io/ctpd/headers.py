@@ -28,7 +28,7 @@ SPARE_BYTES = 256
 SAMPLE_BYTES = 1024
 RECORD = np.dtype(
     [("file", int), ("start", int), ("length", int), ("checksum", "<u4")]
-    + [(element.meaning, float, (element.multiplicity,)) for element in OF_A_VIEW]
+    + [(str(element.tag), float, (element.multiplicity,)) for element in OF_A_VIEW]
 )
 """A view's file: where its pixels start, a checksum of its middle, and its values or NaN."""
 
@@ -150,7 +150,7 @@ def _read_some(paths: list[str], first: Header, others: LeftOut) -> Iterator[np.
         alike["start"] = start
         same = np.vstack([header.content, heads[rest[fitting], :start].reshape(-1, start)])
         for element in OF_A_VIEW:
-            alike[element.meaning] = header.values(element, same)
+            alike[str(element.tag)] = header.values(element, same)
         yield alike
         waiting = rest[~fitting]
 

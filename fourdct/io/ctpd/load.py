@@ -13,7 +13,7 @@ from fourdct.data.projections import BATCH_PIXELS
 from fourdct.errors import DataError
 from fourdct.io import ctpd
 from fourdct.io.ctpd import dictionary as tag
-from fourdct.io.ctpd.gantry import POSITIONS, Gantry, reversed_sides
+from fourdct.io.ctpd.gantry import Gantry, reversed_sides
 from fourdct.io.ctpd.headers import Header, lacking, read_headers
 from fourdct.io.dicom.context import Context, read_context
 from fourdct.io.dicom.header import ANNOTATION, check_pixel_length, cut_short
@@ -22,16 +22,19 @@ from fourdct.io.linac.raw import scan_clock
 from fourdct.io.linac.stored import check_size
 from fourdct.io.volumes.annotation import history_in, parse_annotation
 from fourdct.io.volumes.orientation import Orientation
+from fourdct.scan_settings import POSITIONS
 
 LARGEST_RESCALE = 1e20
 DAY_S = 86400.0
 PAUSE_TICKS = 2.5
+DENSEST_WATER = 0.07
+"""In 1/mm, at 20 keV. A larger value is in 1/cm."""
 
 
 class ViewFiles:
     """A scan's files, in the order of their view numbers."""
 
-    def __init__(self, paths: list[str], first: Header, records: np.ndarray) -> None:
+    def __init__(self, paths: list[str], first: Header, records: np.ndarray, position: str) -> None:
         self.paths, self.records = [paths[file] for file in records["file"]], records
         order = self.column(tag.NUMBER)[:, 0].argsort(kind="stable")
         repeats = np.flatnonzero(np.diff(self.column(tag.NUMBER)[order, 0]) == 0) + 1
@@ -58,17 +61,17 @@ class ViewFiles:
             self.column(element, LARGEST_RESCALE).astype(np.float32)[..., None]
             for element in (tag.SLOPE, tag.INTERCEPT)
         )
-        self.position = first.text(tag.POSITION) or "HFS"
+        self.position = position
 
     def column(self, element: tag.Element, limit: float = np.inf) -> np.ndarray:
         """(view, value), which every file must have."""
-        values = self.records[element.meaning]
+        values = self.records[str(element.tag)]
         for index in np.flatnonzero(~(np.abs(values) < limit).all(axis=1)):
             raise lacking(self.paths[index], element)
         return values
 
     def any_has(self, element: tag.Element) -> bool:
-        return not np.isnan(self.records[element.meaning]).all()
+        return not np.isnan(self.records[str(element.tag)]).all()
 
     def read(self, indices: np.ndarray) -> np.ndarray:
         """(view, row, column)"""
@@ -107,17 +110,19 @@ class ViewFiles:
         return stored
 
 
-def read_ctpd(folder: Path, source: Source) -> ProjectionScan:
+def read_ctpd(folder: Path, source: Source, position: str | None) -> ProjectionScan:
+    """`position` replaces the one that the files state."""
     paths = files_under(folder)
     headers = read_headers(paths)
     first = headers.first
     _check_supported(first)
-    files = ViewFiles(paths, first, headers.records)
+    position = position or first.text(tag.POSITION) or None
+    files = ViewFiles(paths, first, headers.records, position or "HFS")
     _check_numbers(files, source.name)
     gantry = _gantry(files, first)
     _check_steps(gantry, files, source.name)
-    assumed = "" if first.text(tag.POSITION) else " (assumed)"
-    notes = f"{ctpd.NAME}, patient position {files.position}{assumed}", *files.notes, *headers.notes
+    notes = ctpd.NAME + " of 2016" * _is_of_2016(first), *files.notes, *headers.notes
+    source = replace(source, position=position)
     noted = parse_annotation(first.tags.raw(first.tags.private(*ANNOTATION)))
     history, started = history_in(noted), noted.get("started")
     return ProjectionScan(
@@ -125,10 +130,23 @@ def read_ctpd(folder: Path, source: Source) -> ProjectionScan:
         files.read,
         _times(files, source.name),
         started if isinstance(started, float) else None,
-        first.positive(tag.WATER) if first.text(tag.WATER) else None,
+        _water(first),
         replace(source, history=history, notes=notes, dicom=_context(first, files.position)),
         excerpts=files.excerpts,
     )
+
+
+def _is_of_2016(first: Header) -> bool:
+    """No tag names the edition, but each keeps water's attenuation in its own."""
+    return bool(first.text(tag.WATER_2016)) and not first.text(tag.WATER)
+
+
+def _water(first: Header) -> float | None:
+    element = tag.WATER_2016 if _is_of_2016(first) else tag.WATER
+    if not first.text(element):
+        return None
+    water = first.positive(element)
+    return water / 10 if water > DENSEST_WATER else water
 
 
 def _check_supported(first: Header) -> None:
@@ -187,7 +205,7 @@ def _gantry(files: ViewFiles, first: Header) -> Gantry:
         files.column(element)
         if flying or files.any_has(element)
         else np.zeros((len(files.paths), 1))
-        for element in tag.SHIFTS
+        for element in (tag.SHIFTS_2016 if _is_of_2016(first) else tag.SHIFTS)
     ]
     radius, distance = first.positive(tag.RADIUS), first.positive(tag.DISTANCE)
     if distance <= radius:

@@ -35,7 +35,7 @@ def as_line_integrals(raw: RawScan, settings: ScanSettings, read: FrameReader) -
             f"{name}: its pixels look like intensities ({doubt}); give --air with an image or "
             "the value of air, or --line-integrals if that is what they are"
         )
-    return _noted(scan, "pixels taken as line integrals")
+    return scan.noted("pixels taken as line integrals")
 
 
 def _probe(scan: ProjectionScan) -> np.ndarray:
@@ -44,10 +44,6 @@ def _probe(scan: ProjectionScan) -> np.ndarray:
 
 def _probed(scan: ProjectionScan) -> np.ndarray:
     return np.arange(PROBED_VIEWS) * len(scan.geometry) // PROBED_VIEWS
-
-
-def _noted(scan: ProjectionScan, note: str) -> ProjectionScan:
-    return replace(scan, source=replace(scan.source, notes=(*scan.source.notes, note)))
 
 
 def _sign_of_intensities(views: np.ndarray) -> str | None:
@@ -117,4 +113,4 @@ def _from_intensities(raw: RawScan, settings: ScanSettings, read: FrameReader) -
         log.warning("%s: air is %s, so HU will be off; give --air", name, origin)
     elif np.mean(_probe(calibrated) < -np.log(BRIGHTEST_OVER_AIR)) > 0.05:
         log.warning("%s: the views are brighter than air (%s); is it this scan's?", name, origin)
-    return _noted(calibrated, f"pixels taken as intensities; air is {origin}")
+    return calibrated.noted(f"pixels taken as intensities; air is {origin}")

@@ -1,5 +1,6 @@
 """Elekta XVI 5: a .his file for each view, and _Frames.xml."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 from xml.etree.ElementTree import Element
@@ -8,8 +9,9 @@ import numpy as np
 
 from fourdct.data import Source
 from fourdct.errors import DataError
+from fourdct.io.linac.elekta_ini import Ini
 from fourdct.io.linac.frames import Frame, by_number, files_like, scan_of
-from fourdct.io.linac.markup import number, position_note, read_xml
+from fourdct.io.linac.markup import number, read_xml, stated_position
 from fourdct.io.linac.parameters import Parameters
 from fourdct.io.linac.raw import RawScan, scan_clock
 from fourdct.io.linac.stored import check_size
@@ -47,7 +49,7 @@ class His(Frame):
         return np.where(stored == FULL_SCALE - 1, FULL_SCALE, np.float32(FULL_SCALE) - stored)
 
 
-def read_elekta(folder: Path, source: Source) -> RawScan:
+def read_elekta(folder: Path, source: Source, needs_air: bool) -> RawScan:
     if not (found := files_like(folder, FRAMES)):
         raise DataError(f"{source.name}: has .his views but no {FRAMES}, which XVI 5 exports")
     name, files = str(found[0]), by_number(files_like(folder, VIEWS), r"^(\d+)")
@@ -82,13 +84,24 @@ def read_elekta(folder: Path, source: Source) -> RawScan:
     times = scan_clock(column("DeltaMs") / 1000, name) if timed else None
     if any(_says(entry, "HasPixelFactor", "true") for entry in used.values()):
         log.warning("%s: has a PixelFactor, which is not applied, so HU may be off", name)
-    notes = ["Elekta XVI", position_note(root, name)]
+    notes = ["Elekta XVI"]
     if len(used) < len(listed):
         notes.append(f"left out: {len(listed) - len(used)} unexposed or inactive views")
     frames = [His(files[n]) for n in used]
     geometry = parameters.geometry(name, frames[0].size, frames[0].pitch, to_lps=XVI_TO_LPS)
     scan = scan_of(frames, geometry, times, source, *notes)
-    return RawScan(scan, lambda view: FULL_SCALE, "taken as the panel's full scale")
+    position = stated_position(root, name)
+    if (air := Ini(folder).open_beam() if needs_air else None) is None:
+        origin = "taken as the panel's full scale"
+        return RawScan(scan, lambda view: FULL_SCALE, origin, position=position)
+
+    def views(indices: np.ndarray) -> np.ndarray:
+        # The open beam is often beyond the panel's range, so a saturated pixel counts as air.
+        pixels = scan.views(indices)
+        return np.where(pixels == FULL_SCALE, np.float32(air), pixels)
+
+    origin = f"{air:.0f}, from the INI file"
+    return RawScan(replace(scan, views=views), lambda view: air, origin, True, position=position)
 
 
 def _says(entry: Element, tag: str, value: str) -> bool:

@@ -91,8 +91,8 @@ def by_number(paths: Iterable[Path], pattern: str) -> dict[int, Path]:
     return dict(sorted(numbered.items()))
 
 
-def in_unbroken_order(paths: Iterable[Path]) -> list[Path]:
-    numbered = by_number(paths, r"(\d+)$")
+def in_unbroken_order(paths: Iterable[Path], pattern: str = r"(\d+)$") -> list[Path]:
+    numbered = by_number(paths, pattern)
     for before, after in pairwise(numbered):
         if after != before + 1:
             raise DataError(
@@ -115,7 +115,7 @@ def scan_of(
             raise DataError(f"{frame.path}: differs from {frames[0].path.name} in size or pitch")
 
     def views(indices: np.ndarray) -> np.ndarray:
-        pixels = np.empty((len(indices), *geometry.size[::-1]), np.float32)
+        pixels = np.empty((len(indices), *frames[0].size[::-1]), np.float32)
         for view, index in zip(pixels, indices, strict=True):
             view[:] = frames[index].intensities()
         return pixels

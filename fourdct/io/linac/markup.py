@@ -7,12 +7,11 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from fourdct.data.source import ASSUMED
 from fourdct.errors import DataError
 from fourdct.io.tables.text import decode, read_bytes
 from fourdct.progress import log
+from fourdct.scan_settings import POSITIONS
 
-HEAD_FIRST_SUPINE = f"{ASSUMED}the patient lies head first and supine"
 LARGEST_NUMBER = 1e12
 MOST_ELEMENTS, MOST_DEPTH = 500_000, 32
 NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.I)
@@ -68,23 +67,28 @@ def numbers(
     raise DataError(f"{name}: <{element.tag}> holds {' '.join(words)[:40]!r}, not {wanted}")
 
 
-def number(parent: Element, name: str, *tags: str, default: float | None = None) -> float:
+def number(
+    parent: Element,
+    name: str,
+    *tags: str,
+    default: float | None = None,
+    largest: float = LARGEST_NUMBER,
+) -> float:
     """From the first element below `parent` that has one of these tags."""
     for tag in tags:
         if (element := next(parent.iter(tag), None)) is not None:
-            return numbers(element, name, 1)[0]
+            return numbers(element, name, 1, largest)[0]
     if default is None:
         raise DataError(f"{name}: <{tags[0]}> is missing; export the scan again")
     return default
 
 
-def position_note(root: Element, name: str) -> str:
-    """Says how the patient is taken to lie, with a warning if the XML says otherwise."""
+def stated_position(root: Element, name: str) -> str | None:
+    """Reads <PatientPosition>, as "FFS" or spelled out."""
     stated = root.findtext(".//PatientPosition", "").strip()
-    if re.sub(r"[\W_]", "", stated).upper() not in ("", "HFS", "HEADFIRSTSUPINE"):
-        log.warning(
-            "%s: gives the patient's position as %r, but the image has the axes of a patient who "
-            "lies head first and supine; its left, front and head are the room's",
-            *(name, stated[:40]),
-        )
-    return HEAD_FIRST_SUPINE
+    short = re.sub(r"[\W_]", "", stated).upper()
+    for word in ("HEAD", "FEET", "FIRST", "SUPINE", "PRONE", "DECUBITUS", "LEFT", "RIGHT"):
+        short = short.replace(word, word[0])
+    if stated and short not in POSITIONS:
+        log.warning("%s: %r is no patient position that fourdct knows", name, stated[:40])
+    return short if short in POSITIONS else None

@@ -22,6 +22,10 @@ class RawScan:
     air_is_measured: bool = False
     output: np.ndarray | None = None
     """(view): the tube's relative output, to which an air image is scaled."""
+    position: str | None = None
+    """How the folder says that the patient lay. The geometry does not yet obey it."""
+    blades: np.ndarray | None = None
+    """(2, 2): the first and last column, and row, that the folder says are lit. In fractions."""
 
 
 def scan_clock(times: np.ndarray, name: str) -> np.ndarray:

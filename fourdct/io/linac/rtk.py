@@ -10,13 +10,12 @@ from fourdct.data import Grid, ProjectionScan, Source
 from fourdct.errors import DataError
 from fourdct.io import atomic
 from fourdct.io.linac.frames import files_like
-from fourdct.io.linac.markup import HEAD_FIRST_SUPINE
 from fourdct.io.linac.metaimage import read_view_stack
 from fourdct.io.linac.parameters import centred_corner, parameters_of
 from fourdct.io.linac.raw import RawScan, scan_clock
-from fourdct.io.linac.rtk_geometry import format_geometry, read_geometry
+from fourdct.io.linac.rtk_geometry import StackLayout, format_geometry, read_geometry
 from fourdct.io.linac.stored import write_views
-from fourdct.io.npz.stored_values import finite
+from fourdct.io.npz.stored_values import as_position, finite, optional
 from fourdct.io.tables.parsing import read_table
 from fourdct.io.tables.table import SECONDS_PER
 from fourdct.io.volumes.annotation import history_in
@@ -26,14 +25,15 @@ STACK, GEOMETRY, TIMES = "projections.mh?", "geometry.xml", "times.txt"
 
 
 def read_rtk(folder: Path, source: Source) -> RawScan:
-    stacks, geometries, clocks = (files_like(folder, name) for name in (STACK, GEOMETRY, TIMES))
+    stacks, geometries = (files_like(folder, name) for name in (STACK, GEOMETRY))
     if len(stacks) != 1 or not geometries:
         raise DataError(f"{source.name}: needs {GEOMETRY} and one of projections.mha and .mhd")
     stack = read_view_stack(stacks[0], str(stacks[0]))
-    geometry = read_geometry(geometries[0], str(geometries[0]), stack)
+    layout = StackLayout(stack.views.name, stack.views.shape, stack.corner, stack.steps)
+    geometry = read_geometry(geometries[0], str(geometries[0]), layout)
     stack.stored.check_no_surplus()
-    times = _read_times(clocks[0], len(geometry)) if clocks else None
-    notes = f"RTK folder, {stack.views.dtype.name} pixels", *stack.notes, HEAD_FIRST_SUPINE
+    times = read_times(folder, len(geometry))
+    notes = f"RTK folder, {stack.views.dtype.name} pixels", *stack.notes
     source = replace(source, notes=notes)
     scan = ProjectionScan(
         geometry, stack.views.read, times, source=source, excerpts=stack.views.excerpts
@@ -42,12 +42,15 @@ def read_rtk(folder: Path, source: Source) -> RawScan:
     with suppress(KeyError, TypeError, ValueError):
         noted = stack.annotation
         started, water = (noted[key] and finite(noted[key]).item() for key in ("started", "water"))
-        source = replace(source, history=history_in(noted))
+        position = optional(as_position, noted.get("position"))
+        source = replace(source, history=history_in(noted), position=position)
         scan = replace(scan, started=started, water=water, source=source)
     return RawScan(scan)
 
 
-def _read_times(path: Path, count: int) -> np.ndarray:
+def read_times(folder: Path, count: int) -> np.ndarray | None:
+    if (path := next(iter(files_like(folder, TIMES)), None)) is None:
+        return None
     times = read_table(path, str(path)).series(("time", "times", "t"), SECONDS_PER, "s")
     if (found := len(times)) != count:
         raise DataError(f"{path}: needs one time for each of the {count} views, and has {found}")
@@ -61,6 +64,7 @@ def write_rtk(scan: ProjectionScan, target: str | Path) -> None:
     u, v = centred_corner(geometry.size, geometry.pitch).tolist()
     grid = Grid((*geometry.size, len(geometry)), (*geometry.pitch, 1.0), (u, v, 0.0))
     annotation = {"started": scan.started, "water": scan.water, "history": scan.source.history}
+    annotation["position"] = scan.source.position
     with atomic.folder(target) as folder:
         (folder / GEOMETRY).write_text(format_geometry(parameters, geometry.radius))
         if scan.times is not None:

@@ -2,13 +2,13 @@
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from fourdct.data import Geometry
 from fourdct.errors import DataError
 from fourdct.io.linac.markup import numbers, read_xml
-from fourdct.io.linac.metaimage import ViewStack
 from fourdct.io.linac.parameters import Parameters
 
 ROOT = "RTKThreeDCircularGeometry"
@@ -23,7 +23,18 @@ RADIUS = "RadiusCylindricalDetector"
 MATRIX_TOLERANCE = 1e-3
 
 
-def read_geometry(path: Path, name: str, stack: ViewStack) -> Geometry:
+class StackLayout(NamedTuple):
+    """What RTK takes from the views' own files."""
+
+    name: str
+    shape: tuple[int, ...]
+    """Views, rows, columns."""
+    corner: np.ndarray
+    steps: np.ndarray
+    """(u, v) of the first pixel, and from one column, and one row, to the next."""
+
+
+def read_geometry(path: Path, name: str, stack: StackLayout) -> Geometry:
     root = read_xml(path, name)
     if root.tag != ROOT or root.get("version") not in ("2", "3"):
         raise DataError(f"{name}: is not version 2 or 3 of RTK's <{ROOT}>")
@@ -42,10 +53,10 @@ def read_geometry(path: Path, name: str, stack: ViewStack) -> Geometry:
                 (current[tag],) = numbers(element, name, 1)
         if child.tag == "Projection":
             rows.append([current[tag] for tag in (*TAGS, *JAWS)])
-    count, height, width = stack.views.shape
+    count, height, width = stack.shape
     if len(rows) != count:
         raise DataError(
-            f"{name}: describes {len(rows)} views, but {stack.views.name} holds {count}; "
+            f"{name}: describes {len(rows)} views, but {stack.name} holds {count}; "
             "check that they belong to the same scan"
         )
     table = np.transpose(rows)
@@ -71,10 +82,10 @@ def _check_matrices(parameters: Parameters, given: dict[int, list[float]], name:
             )
 
 
-def _check_jaws(parameters: Parameters, jaws: np.ndarray, stack: ViewStack, name: str) -> None:
+def _check_jaws(parameters: Parameters, jaws: np.ndarray, stack: StackLayout, name: str) -> None:
     """Refuses jaws that shade a view. Each is a distance from the central ray, at the axis."""
     _, sid, sdd, px, py, sx, sy, *_ = parameters.table()
-    last = stack.corner + stack.steps * np.subtract(stack.views.shape[:0:-1], 1)
+    last = stack.corner + stack.steps * np.subtract(stack.shape[:0:-1], 1)
     low, high = np.sort([stack.corner, last], axis=0)[..., None]
     shift, source = np.array([px, py]), np.array([sx, sy])
     low, high = (source + (edge + shift - source) * sid / sdd for edge in (low, high))

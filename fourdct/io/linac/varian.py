@@ -1,63 +1,110 @@
 """Varian's folders: .xim views with Scan.xml and air calibrations, or .hnd views with their XML."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fourdct.data import ProjectionScan, Source
+from fourdct.data import Geometry, ProjectionScan, Source
+from fourdct.data.source import ASSUMED
 from fourdct.errors import DataError
 from fourdct.io.linac.frames import Frame, files_like, in_unbroken_order, scan_of
-from fourdct.io.linac.markup import number, position_note, read_xml
+from fourdct.io.linac.markup import number, read_xml, stated_position
 from fourdct.io.linac.parameters import Parameters
 from fourdct.io.linac.raw import LONGEST_SCAN_S, RawScan, scan_clock
-from fourdct.io.linac.varian_frames import MM_PER_CM, Hnd, Xim
+from fourdct.io.linac.varian_frames import MM_PER_CM, UNDEFINED, Hnd, Xim
 from fourdct.io.tables.text import decode, read_bytes
+from fourdct.io.traces.samples import Samples
 
 XIM_VIEWS, HND_VIEWS = ("Acquisitions/*/Proj_*.xim", "*.xim"), ("*.hnd", "Scan*/*.hnd")
 NOMINAL_AIR = 139000.0
 """What RTK takes air to read."""
 VARIAN_TO_LPS = np.array([[1.0, 0, 0], [0, 0, -1], [0, -1, 0]])
 """Turns RTK's axes to LPS for head first and supine, with a view's first row at the head."""
+AMPLITUDE = "MMAmplitude0"
 Air = Callable[[int], np.ndarray]
+View = TypeVar("View", Xim, Hnd)
 
 
 def read_xim_scan(folder: Path, source: Source, needs_air: bool) -> RawScan:
-    if not (found := files_like(folder, "Scan.xml")):
-        raise DataError(
-            f"{source.name}: has .xim views but no Scan.xml; give the scan's top folder"
-        )
-    name = str(found[0])
-    root = read_xml(found[0], name)
+    root, name = _scan_xml(folder, source)
     settings = next(root.iter("Acquisitions"), root)
-    every = [Xim(path) for path in in_unbroken_order(files_like(folder, *XIM_VIEWS))]
-    if not (frames := [frame for frame in every if not frame.is_empty]):
-        raise DataError(f"{source.name}: none of its .xim files holds pixels")
+    frames, times, notes = _xim_views(folder, source, root, name)
     gantry = _gantry_angles(frames)
-    lateral, lengthwise = (_property(frames, f"KVDetector{axis}") for axis in ("Lat", "Lng"))
+    lateral, lengthwise = (_panel_offsets(frames, axis) for axis in ("Lat", "Lng"))
+    distances = number(settings, name, "SAD"), number(settings, name, "SID")
     parameters = Parameters(
         90 - gantry,
-        number(settings, name, "SAD"),
-        number(settings, name, "SID"),
-        number(settings, name, "ImagerLat") if lateral is None else MM_PER_CM * lateral,
-        0.0 if lengthwise is None else MM_PER_CM * lengthwise,
+        *distances,
+        number(settings, name, "ImagerLat") if lateral is None else lateral,
+        0.0 if lengthwise is None else lengthwise,
     )
     pitch = frames[0].pitch
     if not min(pitch) > 0:
         pitch = number(settings, name, "ImagerResX"), number(settings, name, "ImagerResY")
-    times, clock = _times(every, number(settings, name, "FrameRate", default=0), source.name)
-    notes = ["Varian .xim", *clock, position_note(root, name)]
-    if len(frames) < len(every):
-        notes.append(f"left out: {len(every) - len(frames)} empty views")
+    if _amplitudes(frames) is not None:
+        notes.append("its views record the breathing; give this folder as --signal to use that")
     geometry = parameters.geometry(name, frames[0].size, pitch, to_lps=VARIAN_TO_LPS)
-    scan = scan_of(frames, geometry, times, source, *notes)
+    scan = scan_of(frames, geometry, times, source, "Varian .xim", *notes)
+    raw = replace(
+        _with_nominal_air(scan, frames),
+        position=stated_position(root, name),
+        blades=_blades(root, name, geometry, distances[1] / distances[0]),
+    )
     blanks = [Xim(path) for path in _air_files(folder, settings, gantry)] if needs_air else []
     if not blanks:
-        return _with_nominal_air(scan, frames)
-    origin = f"from {blanks[0].path.parent.relative_to(folder)}"
-    return RawScan(scan, _calibrated_air(blanks, frames, gantry), origin, True, _outputs(frames))
+        return raw
+    air, origin = _calibrated_air(blanks, frames, gantry), blanks[0].path.parent.relative_to(folder)
+    return replace(raw, air=air, air_origin=f"from {origin}", air_is_measured=True)
+
+
+def read_xim_breathing(folder: Path, source: Source) -> Samples:
+    """Gives the amplitude that the gating camera saw at each view."""
+    frames, times, _ = _xim_views(folder, source, *_scan_xml(folder, source))
+    if (values := _amplitudes(frames)) is None:
+        raise DataError(
+            f"{source.name}: its views record no breathing in {AMPLITUDE}; leave out --signal"
+        )
+    notes = [f"{AMPLITUDE} of the views", f"{ASSUMED}inhale is upward"]
+    return Samples(np.arange(len(values)) if times is None else times, values, notes=notes)
+
+
+def _scan_xml(folder: Path, source: Source) -> tuple[Element, str]:
+    if not (found := files_like(folder, "Scan.xml")):
+        raise DataError(
+            f"{source.name}: has .xim views but no Scan.xml; give the scan's top folder"
+        )
+    return read_xml(found[0], str(found[0])), str(found[0])
+
+
+def _xim_views(
+    folder: Path, source: Source, root: Element, name: str
+) -> tuple[list[Xim], np.ndarray | None, list[str]]:
+    """Gives the frames that hold pixels, their times, and notes."""
+    every, notes = _finished(Xim, files_like(folder, *XIM_VIEWS))
+    if not (frames := [frame for frame in every if not frame.is_empty]):
+        raise DataError(f"{source.name}: none of its .xim files holds pixels")
+    if len(frames) < len(every):
+        notes.append(f"left out: {len(every) - len(frames)} empty views")
+    rate = number(next(root.iter("Acquisitions"), root), name, "FrameRate", default=0)
+    times, clock = _times(every, rate, source.name)
+    return frames, times, clock + notes
+
+
+def _finished(kind: type[View], paths: list[Path]) -> tuple[list[View], list[str]]:
+    """Opens the views in order, but not the last if the scan ended while it was being written."""
+    *earlier, last = in_unbroken_order(paths)
+    frames = [kind(path) for path in earlier]
+    if not frames:
+        return [kind(last)], []
+    with suppress(DataError):
+        if (frame := kind(last)).is_as_complete_as(frames[-1]):
+            return [*frames, frame], []
+    return frames, [f"left out: the last view, {last.name}, which is incomplete"]
 
 
 def read_hnd_scan(folder: Path, source: Source) -> RawScan:
@@ -73,7 +120,7 @@ def read_hnd_scan(folder: Path, source: Source) -> RawScan:
         )
     name = str(found[0])
     root = read_xml(found[0], name)
-    frames = [Hnd(path) for path in in_unbroken_order(files_like(folder, *HND_VIEWS))]
+    frames, notes = _finished(Hnd, files_like(folder, *HND_VIEWS))
     fan = root.findtext(".//FanType", "").strip()
     if fan.lower() not in ("fullfan", "halffan"):
         raise DataError(f"{name}: <FanType> must be FullFan or HalfFan, not {fan[:40]!r}")
@@ -86,8 +133,8 @@ def read_hnd_scan(folder: Path, source: Source) -> RawScan:
         number(root, name, "CalibratedDetectorOffsetY"),
     )
     geometry = parameters.geometry(name, frames[0].size, frames[0].pitch, to_lps=VARIAN_TO_LPS)
-    scan = scan_of(frames, geometry, None, source, "Varian .hnd", position_note(root, name))
-    return _with_nominal_air(scan, frames)
+    scan = scan_of(frames, geometry, None, source, "Varian .hnd", *notes)
+    return replace(_with_nominal_air(scan, frames), position=stated_position(root, name))
 
 
 def as_first_released(scan: ProjectionScan) -> ProjectionScan:
@@ -100,8 +147,7 @@ def as_first_released(scan: ProjectionScan) -> ProjectionScan:
         settings=replace(
             given, flip_rows=not given.flip_rows, negate_v_offset=not given.negate_v_offset
         ),
-        source=replace(scan.source, notes=(*scan.source.notes, "placed as by version 0.1.0")),
-    )
+    ).noted("placed as by version 0.1.0")
 
 
 def _with_nominal_air(scan: ProjectionScan, frames: Sequence[Frame]) -> RawScan:
@@ -119,11 +165,42 @@ def _outputs(frames: Sequence[Frame]) -> np.ndarray | None:
 
 
 def _property(frames: Sequence[Xim], name: str) -> np.ndarray | None:
-    """Gives each view's value of a property, or None if no view has it."""
+    """Gives each view's value of a property, or None unless all views define it."""
+    values = _partly_defined(frames, name)
+    return values if np.isfinite(values).all() else None
+
+
+def _partly_defined(frames: Sequence[Xim], name: str) -> np.ndarray:
     lacking = [frame for frame in frames if name not in frame.properties]
     if 0 < len(lacking) < len(frames):
         raise DataError(f"{lacking[0].path}: has no {name}, unlike the other views")
-    return None if lacking else np.array([frame.properties[name] for frame in frames], float)
+    return np.array([frame.properties.get(name, np.nan) for frame in frames], float)
+
+
+def _panel_offsets(frames: Sequence[Xim], axis: str) -> np.ndarray | None:
+    """In mm. The panel hardly moves, so a view without a value has the usual one."""
+    values = MM_PER_CM * _partly_defined(frames, f"KVDetector{axis}")
+    return None if np.isnan(values).all() else np.nan_to_num(values, nan=np.nanmedian(values))
+
+
+def _amplitudes(frames: Sequence[Xim]) -> np.ndarray | None:
+    values = np.array([frame.properties.get(AMPLITUDE, np.nan) for frame in frames], float)
+    return values if len(np.unique(values[np.isfinite(values)])) > 1 else None
+
+
+def _blades(
+    root: Element, name: str, geometry: Geometry, magnification: float
+) -> np.ndarray | None:
+    """Gives `RawScan.blades`. The XML has them in mm at the isocentre, with Y towards the head."""
+    if not all(root.findtext(f".//Blade{side}", "").strip() for side in ("X1", "X2", "Y1", "Y2")):
+        return None
+    x1, x2, y1, y2 = (
+        number(root, name, f"Blade{side}", largest=np.inf) for side in ("X1", "X2", "Y1", "Y2")
+    )
+    if max(map(abs, (x1, x2, y1, y2))) >= UNDEFINED:
+        return None
+    edges = magnification * np.array([[x1, x2], [-y2, -y1]])
+    return ((edges.T - np.median(geometry.corners, axis=0)) / geometry.pitch).T
 
 
 def _gantry_angles(frames: Sequence[Xim]) -> np.ndarray:
@@ -132,7 +209,8 @@ def _gantry_angles(frames: Sequence[Xim]) -> np.ndarray:
     if tube is not None and (gantry is None or np.ptp(tube) > 0):
         return tube - 90
     if gantry is None:
-        raise DataError(f"{frames[0].path}: has neither KVSourceRtn nor GantryRtn")
+        frame = frames[int(np.isnan(_partly_defined(frames, "GantryRtn")).argmax())]
+        raise DataError(f"{frame.path}: has no GantryRtn, and KVSourceRtn cannot stand in for it")
     return gantry
 
 
@@ -153,7 +231,8 @@ def _air_files(folder: Path, settings: Element, gantry: np.ndarray) -> list[Path
     else:
         rising = np.unwrap(gantry, period=360)[-1] > gantry[0]
         names = [f"FilterBowtie_{'CC' if rising else 'CW'}*.xim", "FilterBowtie.xim"]
-    paths = files_like(folder, *(f"Calibrations/AIR-*/**/{name}" for name in names))
+    places = "Calibrations/AIR-*/**/Current/**", "Calibrations/AIR-*/**"
+    paths = files_like(folder, *(f"{place}/{name}" for place in places for name in names))
     if len({path.parent for path in paths}) > 1:
         raise DataError(
             f"{folder}: has more than one air calibration, such as {paths[0]} and {paths[-1]}; "

@@ -16,6 +16,8 @@ XIM_LAYOUT = re.compile(rb"(?s).{8}.\0{3}(?:..\0\0){2}[\x08\x10\x20]\0{3}[\1\2\4
 MM_PER_CM = 10.0
 HND_HEADER_BYTES, LONGEST_PROPERTY_NAME, MOST_PROPERTIES = 1024, 256, 10_000
 NUMBER_LAYOUTS, COUNTED_TYPES = {0: "i", 1: "d"}, (2, 4, 5)
+UNDEFINED = 3.4e38
+"""The largest float32 marks a property that has no value."""
 
 
 class _Compressed(Frame):
@@ -47,6 +49,7 @@ class Xim(_Compressed):
         columns, rows, self.pixel_bytes, self.compressed = self._unpack(stream, "12x2i4x2i")
         self.size, self.is_empty = (columns, rows), columns * rows == 0
         self.properties: dict[str, float] = {}
+        """NaN where undefined."""
         if self.is_empty:
             return
         check_size(columns, rows, str(self.path))
@@ -64,9 +67,10 @@ class Xim(_Compressed):
             raise self.damaged()
         for _ in range(count):
             self._read_property(stream)
-        across, along = (self.properties.get(f"Pixel{side}", 0) for side in ("Width", "Height"))
+        known = {name: value for name, value in self.properties.items() if math.isfinite(value)}
+        across, along = (known.get(f"Pixel{side}", 0) for side in ("Width", "Height"))
         self.pitch = MM_PER_CM * across, MM_PER_CM * along
-        self.output = self.properties.get("KVNormChamber")
+        self.output = known.get("KVNormChamber")
 
     def _counted(self, stream: BinaryIO, item_bytes: int = 1) -> slice:
         return self._skip(stream, item_bytes * self._unpack(stream, "i")[0])
@@ -80,8 +84,14 @@ class Xim(_Compressed):
             self._counted(stream)
         elif kind not in NUMBER_LAYOUTS:
             raise self.damaged()
-        elif math.isfinite(value := self._unpack(stream, NUMBER_LAYOUTS[kind])[0]):
-            self.properties[name.decode("latin-1")] = value
+        else:
+            (value,) = self._unpack(stream, NUMBER_LAYOUTS[kind])
+            self.properties[name.decode("latin-1")] = value if abs(value) < UNDEFINED else math.nan
+
+    def is_as_complete_as(self, other: "Xim") -> bool:
+        placed = {"GantryRtn", "KVSourceRtn", "KVDetectorLat", "KVDetectorLng", "StartTime"}
+        lacking = placed & other.properties.keys() - self.properties.keys()
+        return self.is_empty or not (lacking or (other.output and not self.output))
 
     def intensities(self) -> np.ndarray:
         if self.is_empty:
@@ -99,11 +109,18 @@ class Hnd(_Compressed):
         if not all(map(math.isfinite, (across, along, self.angle, output))):
             raise self.damaged()
         self.size, self.pitch, self.output = (columns, rows), (across, along), output
+        if abs(output) >= UNDEFINED:
+            self.output = None
         check_size(columns, rows, str(self.path))
         self._skip(stream, HND_HEADER_BYTES - stream.tell())
         self.codes = self._skip(stream, (rows - 1) * columns // 4)
         self.pixels = self._skip(stream, self.length - stream.tell())
         self._check_claim()
+
+    def is_as_complete_as(self, other: "Hnd") -> bool:
+        """The header has no length, so only unpacking shows damage, and raises it."""
+        self.intensities()
+        return bool(self.output or not other.output)
 
     def intensities(self) -> np.ndarray:
         return self._decompressed(spare_bytes=math.inf)

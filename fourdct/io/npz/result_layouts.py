@@ -34,6 +34,7 @@ from fourdct.io.npz.stored_values import (
     Kind,
     as_number,
     as_numbers,
+    as_position,
     finite,
     optional,
     under,
@@ -88,7 +89,9 @@ def _encode_link(link: ScanLink, folder: Path | None) -> Fields:
 
 
 def _decode_link(fields: Fields, source: Source) -> ScanLink:
-    def setting(value: Any) -> Any:
+    def setting(name: str, value: Any) -> Any:
+        if name == "position":
+            return as_position(value)
         if isinstance(value, dict):
             return _first_existing(_decode_path(value, source))
         return value if isinstance(value, bool) else as_number(value)
@@ -101,7 +104,7 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
             raise ValueError("what it holds is no scan")
         return ScanLink(fingerprint, held=held)
     settings = optional(
-        lambda given: ScanSettings(**{name: setting(v) for name, v in dict(given).items()}),
+        lambda given: ScanSettings(**{name: setting(name, v) for name, v in dict(given).items()}),
         fields.get("scan_settings"),
     )
     options = optional(_decode_options, fields.get("scan_options"))

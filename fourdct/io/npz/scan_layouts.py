@@ -1,6 +1,6 @@
 """How NPZ stores the things that stand alone: images, scans, traces and displacement fields."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ from fourdct.io.npz.stored_values import (
     Fields,
     Kind,
     as_number,
+    as_position,
     checked_volume_fields,
     finite,
     optional,
@@ -84,7 +85,7 @@ def _decode_slices(fields: Fields, source: Source) -> SliceScan:
 def _encode_projections(scan: ProjectionScan, folder: Path | None) -> Fields:
     by_view = _named(scan.geometry, "sources", "origins", "u_axes", "v_axes", "corners")
     detector = _named(scan.geometry, "size", "pitch", "radius")
-    kept = _named(scan, "times", "started", "water")
+    kept = _named(scan, "times", "started", "water") | _named(scan.source, "position")
     return {"units": "line integrals", **by_view, **detector, **kept, VIEWS: scan}
 
 
@@ -106,7 +107,7 @@ def _decode_projections(fields: Fields, source: Source) -> ProjectionScan:
         optional(finite, fields.get("times")),
         optional(as_number, fields.get("started")),
         optional(as_number, fields.get("water")),
-        source,
+        replace(source, position=optional(as_position, fields.get("position"))),
         excerpts=stored.excerpts,
     )
 

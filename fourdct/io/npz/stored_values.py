@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fourdct.data import Binning, Field, Image, Motion, Scan, Signal, Source
+from fourdct.scan_settings import POSITIONS
 
 Thing = Scan | Signal | Binning | Motion | Field
 Fields = dict[str, Any]
@@ -39,6 +40,12 @@ def finite(values: Any) -> np.ndarray:
 
 def as_number(value: Any) -> float:
     return finite(value).item()
+
+
+def as_position(value: Any) -> str:
+    if value not in POSITIONS:
+        raise ValueError(f"{value!r:.40} is not a patient's position")
+    return value
 
 
 def as_numbers(values: Any) -> tuple[float, ...]:

@@ -13,7 +13,7 @@ from fourdct.io.tables.csv_output import format_csv
 from fourdct.io.tables.parsing import parse_table
 from fourdct.io.tables.text import read_bytes, read_lines
 from fourdct.io.traces.rpm import is_rpm, read_rpm
-from fourdct.io.traces.samples import to_signal
+from fourdct.io.traces.samples import Samples, to_signal
 from fourdct.io.traces.table import table_samples
 from fourdct.io.traces.waveform import read_waveform
 
@@ -32,28 +32,46 @@ def read_trace(
     `column` is a table's heading or a column number from 1. `rate`, in samples per second,
     replaces the file's times. `invert` turns the values over, and `invert_beam` the beam flags.
     """
-    if rate is not None and not 0 < rate < np.inf:
-        raise OptionError(f"--signal-rate must be positive, not {rate:g}")
+    _check_rate(rate)
     content = read_bytes(path, name)
+    source = Source(name, None if isinstance(path, bytes) else path)
     lines = None if looks_like_dicom(content) else read_lines(content, name)
     if lines is not None and not is_rpm(lines):
         samples = table_samples(parse_table(lines, name), column, rate)
-    elif column is not None:
-        raise OptionError(f"--signal-column is for text tables, and {name} is not one")
-    else:
-        samples = read_waveform(content, name) if lines is None else read_rpm(lines, name)
-        if rate:
-            samples = replace(samples, times=np.arange(len(samples.times)) / rate)
-            samples.notes.append(f"samples taken to be {1 / rate:g} s apart")
+        return as_asked(samples, source, invert=invert, invert_beam=invert_beam)
+    samples = read_waveform(content, name) if lines is None else read_rpm(lines, name)
+    return as_asked(samples, source, column, rate, invert, invert_beam)
+
+
+def as_asked(
+    samples: Samples,
+    source: Source,
+    column: str | None = None,
+    rate: float | None = None,
+    invert: bool = False,
+    invert_beam: bool = False,
+) -> Signal:
+    """Applies the options of `read_trace` to a device's one channel."""
+    _check_rate(rate)
+    if column is not None:
+        raise OptionError(f"--signal-column is for text tables, and {source.name} is not one")
+    if rate:
+        samples = replace(samples, times=np.arange(len(samples.times)) / rate)
+        samples.notes.append(f"samples taken to be {1 / rate:g} s apart")
     if invert:
         samples = replace(samples, values=-samples.values)
         samples.notes.append("values inverted on request")
     if invert_beam:
         if samples.beam is None:
-            raise OptionError(f"--signal-invert-beam needs beam flags, and {name} has none")
+            raise OptionError(f"--signal-invert-beam needs beam flags, and {source.name} has none")
         samples = replace(samples, beam=~samples.beam)
         samples.notes.append("beam flags inverted on request")
-    return to_signal(samples, Source(name, None if isinstance(path, bytes) else path))
+    return to_signal(samples, source)
+
+
+def _check_rate(rate: float | None) -> None:
+    if rate is not None and not 0 < rate < np.inf:
+        raise OptionError(f"--signal-rate must be positive, not {rate:g}")
 
 
 def format_trace(signal: Signal) -> str:

@@ -94,7 +94,7 @@ def mc_fdk(
     if isinstance(motion, Motion):
         warn_if_failed(motion)
     history = (*motion.source.history, *scan.source.history)
-    source = Source(name, history=history, dicom=scan.source.dicom)
+    source = Source(name, history=history, dicom=scan.source.dicom, position=scan.source.position)
     tags = SliceTags(views.filter.thickness or None)
     return Image(voxels, grid, wanted.phases, wanted.labels, tags=tags, source=source)
 
