@@ -12,6 +12,7 @@ TOPS = {"S": 0.0, "P": 180.0, "DL": -90.0, "DR": 90.0}
 """The angle of the room's top about a patient who lies supine, prone, or on the left or right."""
 POSITIONS = tuple(end + side for end in ("HF", "FF") for side in TOPS)
 """DICOM's names for how a patient lies: head or feet first, and which side is down."""
+SCATTER_CHOICES = "folder", "auto", "none"
 STACK_SETTINGS = (
     "source_to_axis", "source_to_detector", "pixel_size", "angle_step", "horizontal_axis"
 )  # fmt: skip
@@ -55,6 +56,9 @@ class ScanSettings:
     """Turns it about its centre by so many degrees, anticlockwise as the source sees it."""
     refine_geometry: bool = False
     """Finds those two from opposed rays. The scan's own settings then hold what was found."""
+    scatter: str | None = None
+    """One of SCATTER_CHOICES: by the folder's calibration, estimated when the scan is first
+    reconstructed, or not at all. By default the first, if there is one."""
 
     def given(self) -> dict[str, Any]:
         """The settings that are not at their defaults."""

@@ -4,6 +4,7 @@ import click
 
 from fourdct.cli.common import log_notes, options_for, output_option, save, standard
 from fourdct.cli.image_options import MAIN, image_options, read_image
+from fourdct.cli.recon_options import scatter_option
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.scan_settings import ScanSettings
@@ -19,7 +20,12 @@ from fourdct.scan_settings import ScanSettings
     "[default: optimised with --signal, else free]. conjugate is for ungated raw data, and its "
     "default.",
 )
-@click.option("--reference", metavar="IMAGE", help="A planning CT, to guide a cone-beam fit.")
+@click.option(
+    "--reference",
+    metavar="IMAGE",
+    help="A planning CT, to guide a cone-beam fit and --scatter auto.",
+)
+@scatter_option
 @signal_options
 @scan_options
 @image_options(MAIN, "reference")

@@ -13,7 +13,7 @@ from fourdct.cli.common import (
     standard,
 )
 from fourdct.cli.image_options import image_options
-from fourdct.cli.recon_options import binning_options, filter_options, read_scan_or_binning
+from fourdct.cli.recon_options import binning_options, fan_beam_filter_options, read_scan_or_binning
 from fourdct.cli.scan_options import scan_options
 from fourdct.scan_settings import ScanSettings
 
@@ -27,7 +27,7 @@ from fourdct.scan_settings import ScanSettings
     help="Of bin-reference's candidates, take those in which the breaths join best.",
 )
 @binning_options
-@filter_options
+@fan_beam_filter_options
 @grid_options
 @scan_options
 @image_options("like")
@@ -56,7 +56,7 @@ def command(
     from fourdct.recon.fan_beam.fbp import default_grid, recon_fbp
     from fourdct.recon.fan_beam.helix import classify_helix
 
-    scan, binning = read_scan_or_binning(source, moved, like, output, settings, choices)
+    scan, binning = read_scan_or_binning(source, moved, [like], output, settings, choices)
     log_notes(scan.source)
     field = default_grid(classify_helix(scan.geometry, scan.source.name), binning is not None)
     grid = chosen_grid(field, like, size, spacing)

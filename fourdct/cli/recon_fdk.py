@@ -1,5 +1,6 @@
 """fourdct recon-fdk"""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,7 +13,7 @@ from fourdct.cli.common import (
     save,
     standard,
 )
-from fourdct.cli.image_options import image_options
+from fourdct.cli.image_options import image_options, read_image
 from fourdct.cli.recon_options import binning_options, filter_options, read_scan_or_binning
 from fourdct.cli.scan_options import scan_options
 from fourdct.scan_settings import ScanSettings
@@ -46,15 +47,19 @@ def cone_beam_grid(
     show_default=True,
     help="mckinnon-bates takes the streaks of still anatomy out of gated volumes.",
 )
+@click.option(
+    "--reference", metavar="IMAGE", help="A planning CT, to guide --scatter auto, which it implies."
+)
 @binning_options
 @filter_options
 @grid_options
 @scan_options
-@image_options("like")
+@image_options("reference", "like")
 @standard
 def command(
     source: str,
     output: str | None,
+    reference: str | None,
     moved: str | None,
     like: str | None,
     size: tuple[int, int, int] | None,
@@ -64,9 +69,9 @@ def command(
 ) -> None:
     """Reconstruct a cone-beam scan, whole or bin by bin.
 
-    SCAN is an RTK, Elekta or Varian folder; BINNING comes from sort-projections; - is standard
-    input. Full, short and half-fan scans are told apart by their geometry. The default grid is
-    the field of view, and voxels outside that are set to air.
+    SCAN is an RTK, Elekta or Varian folder, or one of TIFF or PNG views; BINNING comes from
+    sort-projections; - is standard input. Full, short and half-fan scans are told apart by their
+    geometry. The default grid is the field of view, and voxels outside that are set to air.
 
     \b
     Examples:
@@ -75,6 +80,11 @@ def command(
     """
     from fourdct.recon.cone_beam.fdk import recon_fdk
 
-    scan, binning = read_scan_or_binning(source, moved, like, output, settings, choices)
+    if reference is not None and settings.scatter is None:
+        settings = replace(settings, scatter="auto")
+    scan, binning = read_scan_or_binning(
+        source, moved, [reference, like], output, settings, choices
+    )
+    plan = None if reference is None else read_image(reference, "reference")
     grid = cone_beam_grid(scan, like, size, spacing)
-    save(recon_fdk(scan, binning, grid=grid, **choices), output)
+    save(recon_fdk(scan, binning, grid=grid, reference=plan, **choices), output)

@@ -7,7 +7,7 @@ import click
 from fourdct.cli.common import Number, options
 from fourdct.cli.scan_options import calibration_files
 from fourdct.errors import OptionError
-from fourdct.scan_settings import ScanSettings
+from fourdct.scan_settings import SCATTER_CHOICES, ScanSettings
 
 if TYPE_CHECKING:
     from fourdct.data import Binning, ProjectionScan
@@ -24,7 +24,14 @@ binning_options = options(
         help="mu is attenuation in 1/mm.",
     ),
 )
-filter_options = options(
+scatter_option = click.option(
+    "--scatter",
+    type=click.Choice(SCATTER_CHOICES),
+    help="Correct a cone beam by its folder's calibration, or estimate scatter and beam hardening "
+    "[default: as a motion was fitted; else folder, if it has one].",
+)
+"""It reaches a command in the `settings` of `scan_options`."""
+fan_beam_filter_options = options(
     click.option(
         "--filter",
         type=click.Choice(["ramp", "shepp-logan", "cosine", "hann"]),
@@ -50,12 +57,13 @@ filter_options = options(
         help="Water's attenuation in 1/mm [default: the scan's own, else 0.02].",
     ),
 )
+filter_options = options(fan_beam_filter_options, scatter_option)
 
 
 def read_scan_or_binning(
     source: str,
     moved: str | None,
-    like: str | None,
+    images: list[str | None],
     output: str | None,
     settings: ScanSettings,
     choices: dict[str, Any],
@@ -69,7 +77,7 @@ def read_scan_or_binning(
         raise OptionError("CT in DICOM is in HU; leave out --units mu, or write a file")
     if choices["units"] == "mu" and choices["water"] and not choices["truncation_correction"]:
         raise OptionError("--water has no use with --units mu and --no-truncation-correction")
-    check_target(output, [source, moved, like, *calibration_files(settings)], Image)
+    check_target(output, [source, moved, *images, *calibration_files(settings)], Image)
     given = read_as(source, ProjectionScan, Binning, settings=settings)
     if isinstance(given, Binning):
         check_target(output, [*given.scan.paths, *calibration_files(given.scan.settings)], Image)

@@ -76,7 +76,8 @@ def scan_options(command: Command) -> Command:
     @options(*OPTIONS)
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        given = {field.name: arguments.pop(field.name) for field in fields(ScanSettings)}
+        # Only the commands that reconstruct a cone beam have --scatter.
+        given = {f.name: arguments.pop(f.name) for f in fields(ScanSettings) if f.name in arguments}
         command(settings=ScanSettings(**given), **arguments)
 
     return run

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fourdct.data.correction import Correction, Corrector
 from fourdct.data.source import Source
 from fourdct.scan_settings import TOPS, ScanSettings
 
@@ -249,6 +250,10 @@ class ProjectionScan:
     """A little of every view as it is stored, if that is quicker to get than the views."""
     shaded: Margins = NO_MARGINS
     """What was left out of the stored views, because the collimator shades it."""
+    open_beam: np.ndarray | None = field(default=None, repr=False)
+    """(row, column): the detector's reading without a patient, if that is not uniform."""
+    correction: Correction | None = None
+    """What has been taken out of the views, other than a lag alone."""
 
     def __post_init__(self) -> None:
         if self.times is not None and self.times.shape != (len(self.geometry),):
@@ -267,6 +272,21 @@ class ProjectionScan:
     def noted(self, *notes: str) -> "ProjectionScan":
         """Adds to the notes on how it was read."""
         return replace(self, source=replace(self.source, notes=(*self.source.notes, *notes)))
+
+    def with_correction(self, correction: Correction) -> "ProjectionScan":
+        """Gives a scan whose views are corrected as they are read. It keeps its fingerprint."""
+        correct = Corrector(correction, self.geometry.size, self.geometry.pitch, self.open_beam)
+
+        def views(indices: np.ndarray) -> np.ndarray:
+            if correction == Correction():
+                return self.views(indices)
+            before = (np.arange(len(self.geometry))[indices] - 1).clip(0)
+            return correct(self.views(indices), self.views(before) if correction.lag else None)
+
+        water = correction.water or self.water
+        return replace(
+            self, views=views, water=water, excerpts=self._excerpts, correction=correction
+        )
 
     def only(self, chosen: np.ndarray) -> "ProjectionScan":
         """Gives a scan of the chosen views alone."""
@@ -290,17 +310,21 @@ class ProjectionScan:
         """Hashes the geometry, the times, and the `telling_rows` of every view."""
         # Of the whole detector, so that it does not depend on where the shade is taken to end.
         geometry, digest = self.geometry.cropped(np.negative(self.shaded)), hashlib.sha256()
-        count, rows = len(geometry), self.geometry.size[1]
         places = geometry.sources, geometry.u_axes, geometry.v_axes, geometry.offsets
         sizes = np.array([*geometry.size, *geometry.pitch, geometry.radius])
         for numbers in (*places, sizes, np.empty(0) if self.times is None else self.times):
             # Rounded, because sines differ in their last bit from machine to machine.
             digest.update(np.rint(numbers * 1024).astype("<i8").tobytes())
-        views = enumerate(view for batch in self.batches() for view in batch)
-        parts = (view[telling_rows(index, count, rows)].tobytes() for index, view in views)
-        for part in self.excerpts() if self.excerpts else parts:
+        for part in self._excerpts():
             digest.update(part)
         return digest.hexdigest()[:32]
+
+    def _excerpts(self) -> Iterable[bytes]:
+        if self.excerpts:
+            return self.excerpts()
+        count, rows = len(self.geometry), self.geometry.size[1]
+        views = enumerate(view for batch in self.batches() for view in batch)
+        return (view[telling_rows(index, count, rows)].tobytes() for index, view in views)
 
 
 def telling_rows(view: int, count: int, rows: int) -> slice:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from fourdct.data.correction import Correction
 from fourdct.data.image import Image
 from fourdct.data.projections import ProjectionScan
 from fourdct.data.scan import SliceScan
@@ -25,6 +26,8 @@ class ScanLink:
     """How to read it, if it is a scan of views at one of `paths`."""
     options: ImageOptions = ImageOptions()
     """How to read it, if it is a scan of slices there."""
+    correction: Correction | None = None
+    """What was estimated and taken out of its views."""
 
     @property
     def has_views(self) -> bool:
@@ -36,10 +39,18 @@ class ScanLink:
             return scan is self.held or scan.fingerprint() == self.held.fingerprint()
         return scan.fingerprint() == self.fingerprint
 
+    def corrected(self, scan: ProjectionScan) -> ProjectionScan:
+        """Corrects the scan's views as they were then, unless it was read to be treated otherwise."""
+        if self.correction and not scan.correction and scan.settings.scatter in (None, "auto"):
+            return scan.with_correction(self.correction)
+        return scan
+
     names = matches  # As released in 0.1.0.
 
     @classmethod
     def to(cls, scan: ProjectionScan) -> "ScanLink":
         if scan.source.path is None:
-            return cls("", held=scan)  # Hashing would read every view for nothing.
-        return cls(scan.fingerprint(), (scan.source.path.resolve(),), settings=scan.settings)
+            # Hashing would read every view for nothing.
+            return cls("", held=scan, correction=scan.correction)
+        paths = (scan.source.path.resolve(),)
+        return cls(scan.fingerprint(), paths, settings=scan.settings, correction=scan.correction)

@@ -64,7 +64,13 @@ def read_linked_scan(
             settings=settings,
             single_slice=lone,
         )
-    return _checked(result, scan) if link.has_views or isinstance(result, Binning) else scan
+    elif isinstance(scan, ProjectionScan) and settings and settings.scatter:
+        if settings.scatter != "auto":
+            raise OptionError(f"--scatter {settings.scatter} is not for the views held in {name}")
+        scan = replace(scan, settings=replace(scan.settings, scatter="auto"))
+    if link.has_views or isinstance(result, Binning):
+        return link.corrected(_checked(result, scan))
+    return scan
 
 
 def read_linked_reference(
@@ -117,6 +123,8 @@ def _locate(link: ScanLink, instead: Place, name: str, option: str) -> Scan | st
 def _as_before(before: ScanSettings, now: ScanSettings, name: str) -> ScanSettings:
     earlier = before.given()
     given = now.given()
+    # The views stay the same scan's, however their scatter is treated.
+    earlier["scatter"] = now.scatter
     if before.detector_offset or before.detector_turn:
         given.pop("refine_geometry", None)  # They are what it found.
     for key, value in given.items():

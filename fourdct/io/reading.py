@@ -15,7 +15,13 @@ from fourdct.io.linac.stored import check_scale
 from fourdct.io.npz import archive as npz
 from fourdct.io.npz.archive import KINDS
 from fourdct.io.npz.stored_values import Thing
-from fourdct.io.scan_overrides import check_settings, overridden, positioned, with_panel_aligned
+from fourdct.io.scan_overrides import (
+    calibrated,
+    check_settings,
+    overridden,
+    positioned,
+    with_panel_aligned,
+)
 from fourdct.io.tables.text import read_bytes
 from fourdct.io.volumes.ct_numbers import in_hu
 from fourdct.io.volumes.images import read_volume_grid, read_volumes
@@ -92,7 +98,7 @@ def read_opened(
     if settings.air is not None or settings.dark is not None:
         raise OptionError(f"--air and --dark are for intensities; {source.name} has line integrals")
     check_settings(settings, False, source.name)
-    return positioned(with_panel_aligned(overridden(thing, settings)))
+    return positioned(with_panel_aligned(calibrated(overridden(thing, settings))))
 
 
 def _recognised(content: Content, source: Source, options: ImageOptions) -> tuple[str, Source]:

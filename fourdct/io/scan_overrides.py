@@ -1,12 +1,13 @@
-"""Applies what the user says about a scan's geometry and its patient, in whatever format."""
+"""Applies what the user or the folder says about a scan of views, in whatever format."""
 
 from dataclasses import replace
 
 from fourdct.data import ProjectionScan, ScanSettings
+from fourdct.data.correction import Correction
 from fourdct.data.source import ASSUMED
 from fourdct.errors import OptionError
 from fourdct.progress import log
-from fourdct.scan_settings import POSITIONS, STACK_SETTINGS
+from fourdct.scan_settings import POSITIONS, SCATTER_CHOICES, STACK_SETTINGS
 
 PANEL_SETTINGS = "detector_offset", "detector_turn", "refine_geometry"
 
@@ -14,6 +15,10 @@ PANEL_SETTINGS = "detector_offset", "detector_turn", "refine_geometry"
 def check_settings(settings: ScanSettings, is_stack: bool, name: str) -> None:
     if settings.position not in (None, *POSITIONS):
         raise OptionError(f"--position is one of {', '.join(POSITIONS)}, not {settings.position!r}")
+    if settings.scatter not in (None, *SCATTER_CHOICES):
+        raise OptionError(
+            f"--scatter is one of {', '.join(SCATTER_CHOICES)}, not {settings.scatter!r}"
+        )
     if not is_stack and (unused := str(settings.among(*STACK_SETTINGS))):
         raise OptionError(f"{unused}: only for a stack of TIFF or PNG views, which {name} is not")
 
@@ -47,6 +52,24 @@ def with_panel_aligned(scan: ProjectionScan) -> ProjectionScan:
         )
         scan = scan.noted(f"opposed rays give --detector-offset {offset} --detector-turn {turn}")
     return replace(scan, geometry=scan.geometry.with_panel_moved(offset, turn), settings=settings)
+
+
+def calibrated(scan: ProjectionScan, calibration: Correction | None = None) -> ProjectionScan:
+    """Applies a folder's `calibration` of scatter and lag, as far as the scan's settings ask."""
+    choice, name = scan.settings.scatter, scan.source.name
+    if choice and scan.fan_beam:
+        raise OptionError(f"--scatter is for a cone beam; {name} is a CT scan")
+    has_scatter = calibration is not None and (calibration.kernels or calibration.uniform)
+    if choice == "folder" and not has_scatter:
+        raise OptionError(f"--scatter folder: {name} has no calibration of scatter; try auto")
+    if calibration is None or choice == "none":
+        return scan
+    if calibration.lag:
+        scan = scan.noted(f"corrected for a lag of {calibration.lag:.1%}, as the folder states")
+    if choice == "auto" or not has_scatter:
+        return replace(scan.with_correction(Correction(calibration.lag)), correction=None)
+    scan = replace(scan, settings=replace(scan.settings, scatter="folder"))
+    return scan.with_correction(calibration).noted("corrected for scatter by its own calibration")
 
 
 def positioned(scan: ProjectionScan, stated: str | None = None) -> ProjectionScan:

@@ -108,7 +108,8 @@ def _from_intensities(raw: RawScan, settings: ScanSettings, read: FrameReader) -
             f"{name}: its pixels are far too dim for this air ({origin}), and look like line "
             "integrals, which need no --air"
         )
-    calibrated = replace(scan, views=views, excerpts=excerpts)
+    open_beam = air(0) / usual_air if np.ndim(air(0)) and usual_air > 0 else None
+    calibrated = replace(scan, views=views, excerpts=excerpts, open_beam=open_beam)
     if given is None and not raw.air_is_measured:
         log.warning("%s: air is %s, so HU will be off; give --air", name, origin)
     elif np.mean(_probe(calibrated) < -np.log(BRIGHTEST_OVER_AIR)) > 0.05:

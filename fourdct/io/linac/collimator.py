@@ -70,10 +70,12 @@ def without_shade(scan: ProjectionScan, margins: Margins) -> ProjectionScan:
         return scan
     geometry = scan.geometry.cropped(margins)
     ((left, _), (top, _)), (columns, rows) = margins, geometry.size
+    lit = np.s_[..., top : top + rows, left : left + columns]
     note = "left out: {} columns and {} rows that the collimator shades".format(*map(sum, margins))
     return replace(
         scan,
         geometry=geometry,
-        views=lambda at: scan.views(at)[:, top : top + rows, left : left + columns].copy(),
+        views=lambda at: scan.views(at)[lit].copy(),
+        open_beam=None if scan.open_beam is None else scan.open_beam[lit],
         shaded=margins,
     ).noted(note)

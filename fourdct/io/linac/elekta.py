@@ -90,10 +90,15 @@ def read_elekta(folder: Path, source: Source, needs_air: bool) -> RawScan:
     frames = [His(files[n]) for n in used]
     geometry = parameters.geometry(name, frames[0].size, frames[0].pitch, to_lps=XVI_TO_LPS)
     scan = scan_of(frames, geometry, times, source, *notes)
-    position = stated_position(root, name)
+    raw = RawScan(
+        scan,
+        lambda view: FULL_SCALE,
+        "taken as the panel's full scale",
+        position=stated_position(root, name),
+        calibration=lambda: Ini(folder).correction(),
+    )
     if (air := Ini(folder).open_beam() if needs_air else None) is None:
-        origin = "taken as the panel's full scale"
-        return RawScan(scan, lambda view: FULL_SCALE, origin, position=position)
+        return raw
 
     def views(indices: np.ndarray) -> np.ndarray:
         # The open beam is often beyond the panel's range, so a saturated pixel counts as air.
@@ -101,7 +106,8 @@ def read_elekta(folder: Path, source: Source, needs_air: bool) -> RawScan:
         return np.where(pixels == FULL_SCALE, np.float32(air), pixels)
 
     origin = f"{air:.0f}, from the INI file"
-    return RawScan(replace(scan, views=views), lambda view: air, origin, True, position=position)
+    raw = replace(raw, air=lambda view: air, air_origin=origin, air_is_measured=True)
+    return replace(raw, scan=replace(scan, views=views))
 
 
 def _says(entry: Element, tag: str, value: str) -> bool:

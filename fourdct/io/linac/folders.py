@@ -15,7 +15,13 @@ from fourdct.io.linac.collimator import shaded_margins, without_shade
 from fourdct.io.linac.frames import Frame, files_like
 from fourdct.io.linac.metaimage import read_view_stack
 from fourdct.io.linac.varian_frames import HND_MAGIC, XIM_LAYOUT, XIM_MAGIC, Hnd, Xim
-from fourdct.io.scan_overrides import check_settings, overridden, positioned, with_panel_aligned
+from fourdct.io.scan_overrides import (
+    calibrated,
+    check_settings,
+    overridden,
+    positioned,
+    with_panel_aligned,
+)
 from fourdct.io.volumes import metaimage
 
 SIGNS = {
@@ -86,6 +92,7 @@ def read_projections(folder: Path, source: Source, settings: ScanSettings) -> Pr
     scan = overridden(as_line_integrals(raw, settings, read_upright), settings)
     if raw.air:
         scan = without_shade(scan, shaded_margins(raw))
+    scan = calibrated(scan, None if settings.scatter == "none" else raw.calibration())
     return positioned(with_panel_aligned(scan), raw.position)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fourdct.data import ProjectionScan
+from fourdct.data.correction import Correction
 from fourdct.errors import DataError
 
 LONGEST_SCAN_S = 7200.0
@@ -26,6 +27,8 @@ class RawScan:
     """How the folder says that the patient lay. The geometry does not yet obey it."""
     blades: np.ndarray | None = None
     """(2, 2): the first and last column, and row, that the folder says are lit. In fractions."""
+    calibration: Callable[[], Correction | None] = lambda: None
+    """Reads what the folder states of scatter and lag."""
 
 
 def scan_clock(times: np.ndarray, name: str) -> np.ndarray:

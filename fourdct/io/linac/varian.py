@@ -17,6 +17,7 @@ from fourdct.io.linac.markup import number, read_xml, stated_position
 from fourdct.io.linac.parameters import Parameters
 from fourdct.io.linac.raw import LONGEST_SCAN_S, RawScan, scan_clock
 from fourdct.io.linac.varian_frames import MM_PER_CM, UNDEFINED, Hnd, Xim
+from fourdct.io.linac.varian_scatter import read_scatter_calibration
 from fourdct.io.tables.text import decode, read_bytes
 from fourdct.io.traces.samples import Samples
 
@@ -54,6 +55,7 @@ def read_xim_scan(folder: Path, source: Source, needs_air: bool) -> RawScan:
         _with_nominal_air(scan, frames),
         position=stated_position(root, name),
         blades=_blades(root, name, geometry, distances[1] / distances[0]),
+        calibration=lambda: read_scatter_calibration(folder),
     )
     blanks = [Xim(path) for path in _air_files(folder, settings, gantry)] if needs_air else []
     if not blanks:

@@ -26,6 +26,7 @@ from fourdct.data import (
     ViewRecord,
 )
 from fourdct.data.acquisition import ACQUISITIONS
+from fourdct.data.correction import Correction, ScatterKernel
 from fourdct.data.flat_motion import flattened, from_flat
 from fourdct.io.npz.check_layout import decode_check, encode_check
 from fourdct.io.npz.scan_layouts import STANDING_ALONE
@@ -40,7 +41,7 @@ from fourdct.io.npz.stored_values import (
     under,
     whole,
 )
-from fourdct.scan_settings import ImageOptions
+from fourdct.scan_settings import SCATTER_CHOICES, ImageOptions
 
 HELD = "held_"
 """The prefix of the fields of a scan that travels inside a result."""
@@ -82,6 +83,8 @@ def _encode_link(link: ScanLink, folder: Path | None) -> Fields:
             name: _encode_path(value.resolve(), folder) if isinstance(value, Path) else value
             for name, value in link.settings.given().items()
         }
+        if link.correction:
+            fields["scan_correction"] = asdict(link.correction)
     elif link.options != FIRST_RELEASED:
         fields["scan_options"] = link.options.given()
     place = _encode_path(_first_existing(link.paths), folder)
@@ -92,6 +95,8 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
     def setting(name: str, value: Any) -> Any:
         if name == "position":
             return as_position(value)
+        if name == "scatter" and value in SCATTER_CHOICES:
+            return value
         if isinstance(value, dict):
             return _first_existing(_decode_path(value, source))
         return value if isinstance(value, bool) else as_number(value)
@@ -109,7 +114,19 @@ def _decode_link(fields: Fields, source: Source) -> ScanLink:
     )
     options = optional(_decode_options, fields.get("scan_options"))
     options = options or (ImageOptions() if settings else FIRST_RELEASED)
-    return ScanLink(fingerprint, _decode_path(fields, source, "scan_"), None, settings, options)
+    correction = optional(_decode_correction, fields.get("scan_correction"))
+    paths = _decode_path(fields, source, "scan_")
+    return ScanLink(fingerprint, paths, None, settings, options, correction)
+
+
+def _decode_correction(given: Any) -> Correction:
+    def numbers(values: Fields) -> Fields:
+        readers: Fields = {"mirrored": bool, "iterations": int}
+        return {k: readers.get(k, as_number)(v) for k, v in values.items() if v is not None}
+
+    rest = dict(given)
+    kernels = tuple(ScatterKernel(**numbers(dict(kernel))) for kernel in rest.pop("kernels"))
+    return Correction(kernels=kernels, **numbers(rest))
 
 
 def _decode_options(given: Any) -> ImageOptions:

@@ -31,6 +31,7 @@ from fourdct.recon.cone_beam.fdk import warn_of_gap
 from fourdct.recon.cone_beam.field_of_view import default_grid
 from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.recon.cone_beam.orbit import classify_orbit
+from fourdct.recon.cone_beam.scatter import with_scatter_removed
 
 FEWEST_VIEWS, FEWEST_VIEWS_A_BREATH, MOST_VIEWS = 90, 6, 6000
 _REMEDY = "recon-fdk gives a still image"
@@ -54,6 +55,7 @@ def fit_cone_beam(scan: ProjectionScan, request: FitRequest, settings: ConeBeamS
     log.info("%s: %s", name, orbit)
     check_signs(scan)
     warn_of_gap(orbit, np.ones(len(geometry)), name, "the scan")
+    scan = with_scatter_removed(scan, planning_ct)
     grid = default_grid(geometry, orbit)
     timeline = Timeline.at_one_position(grid.size[2], len(geometry), scan.times)
     if signal is not None:

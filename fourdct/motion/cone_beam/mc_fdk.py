@@ -40,6 +40,7 @@ from fourdct.recon.cone_beam.field_of_view import checked_spans, spans_in_view, 
 from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.recon.cone_beam.projectors import whole_scan
+from fourdct.recon.cone_beam.scatter import with_scatter_removed
 
 _EDGE_MM, _LEAST_SHARPENING = 1.5, 1.01
 """Edges of that width must gain this factor in energy, or the motion is doubted."""
@@ -76,6 +77,7 @@ def mc_fdk(
     if phases is not None and signal is not None:
         raise OptionError("give --phases or --signal, not both")
     check_offset(signal, signal_offset)
+    scan = with_scatter_removed(scan, isocentre if isinstance(isocentre, Image) else None)
     views, grid = filtered_views(scan, grid, **filtering)
     warn_of_gap(views.orbit, np.ones(len(geometry)), name, "the scan")
     check_signs(scan)

@@ -1,6 +1,7 @@
 """Motion-compensated reconstruction of the cone-beam scan that a motion was fitted to."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -25,6 +26,7 @@ from fourdct.recon.cone_beam.fdk import filtered_views, recon_fdk
 from fourdct.recon.cone_beam.field_of_view import checked_spans
 from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.opposed import check_signs
+from fourdct.recon.cone_beam.scatter import with_scatter_removed
 from fourdct.resampling import axis_weights
 
 _GROUPS = "support", "lbfgs", "reference", "reference_data_term"
@@ -44,6 +46,8 @@ def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRe
         raise DataError(
             f"{motion.source.name}: is damaged: its moments are not its scan's; fit again"
         )
+    scan = with_scatter_removed(motion.scan.corrected(scan))
+    source = replace(source, position=scan.source.position)
     if not deformation.fields.any():
         log.warning("%s: holds no motion, so every volume is plain FDK", motion.source.name)
         count = len(states.values)

@@ -22,6 +22,7 @@ from fourdct.recon.cone_beam.mckinnon_bates import prior_image
 from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.recon.cone_beam.orbit import Orbit, classify_orbit
 from fourdct.recon.cone_beam.projectors import Backprojector, working_bytes
+from fourdct.recon.cone_beam.scatter import with_scatter_removed
 from fourdct.recon.result import as_image, check_binning
 
 METHODS = "fdk", "mckinnon-bates"
@@ -39,6 +40,7 @@ def recon_fdk(
     truncation_correction: bool = True,
     units: str = "HU",
     water: float | None = None,
+    reference: Image | None = None,
 ) -> Image:
     """Reconstructs a cone-beam scan: one volume from all the views, or one for each bin.
 
@@ -47,10 +49,13 @@ def recon_fdk(
     frequency and slices `thickness` mm thick; without it, all three suit the voxels. `method`
     "mckinnon-bates" takes the streaks of still anatomy out of gated volumes. `units` is "HU" or
     "mu", for 1/mm, and `water` is water's attenuation in 1/mm: by default the scan's own, or else
-    0.02.
+    0.02. If the scan was read with `scatter="auto"`, a planning CT as `reference` guides that.
     """
     name, geometry = scan.source.name, scan.geometry
     _check_options(binning, method, units)
+    if reference is not None and scan.settings.scatter != "auto":
+        raise OptionError("--reference is for --scatter auto")
+    scan = with_scatter_removed(scan, reference)
     views, grid = filtered_views(
         scan, grid, filter, cutoff, thickness, truncation_correction, water
     )

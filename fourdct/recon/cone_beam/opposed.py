@@ -33,6 +33,12 @@ def check_signs(scan: ProjectionScan) -> None:
         _checked.add(scan)
 
 
+def as_checked(scan: ProjectionScan) -> ProjectionScan:
+    """Spares `check_signs` a scan that differs from a checked one only by a correction."""
+    _checked.add(scan)
+    return scan
+
+
 def check_opposed_rays(scan: ProjectionScan) -> str | None:
     """Warns if opposed rays disagree, and gives the setting whose change would mend that."""
     agreements, usual = _agreements(scan)
