@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fourdct.data import ProjectionScan, ScanSettings
-from fourdct.data.correction import Correction
+from fourdct.data.correction import LEAST_PRIMARY, Correction
 from fourdct.data.source import ASSUMED
-from fourdct.errors import OptionError
+from fourdct.errors import DataError, OptionError
+from fourdct.io.linac.calibration import PROBED_VIEWS
 from fourdct.progress import log
 from fourdct.scan_settings import POSITIONS, SCATTER_CHOICES, STACK_SETTINGS
 
 PANEL_SETTINGS = "detector_offset", "detector_turn", "refine_geometry"
+MOST_EMPTIED = 0.05
+"""The share of the pixels in which a calibration may leave next to no primary."""
 
 
 def check_settings(settings: ScanSettings, is_stack: bool, name: str) -> None:
@@ -69,7 +74,15 @@ def calibrated(scan: ProjectionScan, calibration: Correction | None = None) -> P
     if choice == "auto" or not has_scatter:
         return replace(scan.with_correction(Correction(calibration.lag)), correction=None)
     scan = replace(scan, settings=replace(scan.settings, scatter="folder"))
-    return scan.with_correction(calibration).noted("corrected for scatter by its own calibration")
+    corrected = scan.with_correction(calibration)
+    probed = np.arange(PROBED_VIEWS) * len(scan.geometry) // PROBED_VIEWS
+    left = np.exp(scan.views(probed) - corrected.views(probed))
+    if np.mean(left < 1.01 * LEAST_PRIMARY) > MOST_EMPTIED:
+        raise DataError(
+            f"{name}: its calibration gives more scatter than much of a view holds; check the air, "
+            "or give --scatter auto or --scatter none"
+        )
+    return corrected.noted("corrected for scatter by its own calibration")
 
 
 def positioned(scan: ProjectionScan, stated: str | None = None) -> ProjectionScan:

@@ -155,7 +155,7 @@ def test_a_faulty_ini_is_named(tmp_path, old, new, message):
     with_ini(xvi(tmp_path, np.full((1, 16, 16), 60000), [0]), INI.replace(old, new))
     with pytest.raises(DataError, match=f"1.3.INI: .*{message}"):
         read(tmp_path)
-    assert read(tmp_path, settings=ScanSettings(air=7e4))
+    assert read(tmp_path, settings=ScanSettings(air=7e4, scatter="none"))
 
 
 @pytest.mark.parametrize("position", AXES)
