@@ -5,9 +5,11 @@ from typing import Any
 import click
 
 from fourdct.cli.common import log_notes, output_option, save, standard
+from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.cli.sort_projections import Fraction
 from fourdct.errors import OptionError
+from fourdct.scan_settings import ScanSettings
 
 
 @click.command("bin-reference")
@@ -30,8 +32,11 @@ from fourdct.errors import OptionError
     help="How many for each state and table position.",
 )
 @signal_options
+@scan_options
 @standard
-def command(source: str, output: str | None, signal: SignalOptions, **choices: Any) -> None:
+def command(
+    source: str, output: str | None, signal: SignalOptions, settings: ScanSettings, **choices: Any
+) -> None:
     """Bin a spiral scan by the patient's own reference cycle.
 
     SCAN is a folder of low-pitch DICOM-CT-PD views, or - for standard input. The states lie at
@@ -47,9 +52,9 @@ def command(source: str, output: str | None, signal: SignalOptions, **choices: A
     from fourdct.io import check_target, read_as
 
     check_options(**choices)
-    check_target(output, [source, signal.path], Binning)
+    check_target(output, [source, signal.path, *calibration_files(settings)], Binning)
     if (trace := signal.read()) is None:
         raise OptionError("the reference cycle comes from a breathing trace; give --signal")
-    scan = read_as(source, ProjectionScan)
+    scan = read_as(source, ProjectionScan, settings=settings)
     log_notes(scan.source)
     save(bin_reference(scan, trace, signal_offset=signal.offset, **choices), output)

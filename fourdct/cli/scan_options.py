@@ -1,4 +1,4 @@
-"""The options that say how to read a cone-beam scan."""
+"""The options that say how to read a scan of views."""
 
 import functools
 from dataclasses import fields

@@ -56,8 +56,8 @@ class Correction:
     grid_floor: float = 0.0
     """An antiscatter grid passes this much less for each mm along a column, down to the floor."""
     uniform: float = 0.0
-    """Scatter that is this share of the mean reading behind the patient (Boellaard et al., Radiother
-    Oncol 44:149, 1997)."""
+    """Scatter that is this share of the mean reading behind the patient (Boellaard et al.,
+    Radiother Oncol 44:149, 1997)."""
     hardening: float = 0.0
     """A line integral p becomes p + hardening * p^2."""
     water: float | None = None

@@ -40,7 +40,7 @@ class ScanLink:
         return scan.fingerprint() == self.fingerprint
 
     def corrected(self, scan: ProjectionScan) -> ProjectionScan:
-        """Corrects the scan's views as they were then, unless it was read to be treated otherwise."""
+        """Corrects the scan's views as they were then, unless its settings ask otherwise."""
         if self.correction and not scan.correction and scan.settings.scatter in (None, "auto"):
             return scan.with_correction(self.correction)
         return scan

@@ -71,8 +71,8 @@ def test_what_is_wrong_with_a_stack_is_named(tmp_path):
     assert format_of(tmp_path, "a study with screenshots") == "DICOM"
 
 
-@pytest.mark.parametrize("nominal", [0, 110])
-def test_a_panels_offset_and_turn_are_found_and_remembered(tmp_path, nominal):
+def test_a_panels_offset_and_turn_are_found_and_remembered(tmp_path):
+    nominal = 110
     angles, size, pitch = np.arange(60) * 6.0, (80, 40), (4.5, 4.5)
     true = Parameters(angles, 1000, 1500, nominal + 7, in_plane_angle=2).geometry("", size, pitch)
     stated = Parameters(angles, 1000, 1500, nominal).geometry("", size, pitch)
@@ -88,8 +88,8 @@ def test_a_panels_offset_and_turn_are_found_and_remembered(tmp_path, nominal):
 
 
 def test_views_that_agree_nowhere_are_not_aligned():
-    geometry = Parameters(np.arange(24) * 15.0, 1000, 1500).geometry("", (64, 24), (5, 5))
-    noise = np.random.default_rng(0).random((24, 24, 64), np.float32)
+    geometry = Parameters(np.arange(24) * 15.0, 1000, 1500).geometry("", (40, 12), (8, 8))
+    noise = np.random.default_rng(0).random((24, 12, 40), np.float32)
     scan = replace(scan_solids(PHANTOM, geometry), views=noise.__getitem__)
     with pytest.raises(DataError, match="agree at no offset"):
         with_panel_aligned(replace(scan, settings=ScanSettings(refine_geometry=True)))

@@ -1,4 +1,4 @@
-"""What real machines' folders hold besides ideal views: shade, stray files, a patient's position."""
+"""What machines' folders hold besides ideal views: shade, stray files, a patient's position."""
 
 import os
 import shutil

@@ -42,6 +42,16 @@ from fourdct.summary import format_summary
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MOST_CPU_S, MOST_EXTRA_BYTES = 20, 1 << 30
+INI = (
+    "KVFilter=F0\nTubeMA=20\nTubeKVLength=20\nFloodImageOpenNorm=70000\nFloodImageOpenMA=20\n"
+    "FloodImageOpenMS=20\nFirstFrameImageLag=0.01\nScatterCorrectionAlg=Uniform\n"
+    "ScatterCorrectionParameters=0.2\n"
+)
+KERNELS = (
+    "<C><muH2O>0.02</muH2O><ObjectScatterModel><Thickness>0</Thickness><A>1e-5</A><B>1</B>"
+    "<alpha>-0.1</alpha><beta>1</beta><sigma1>9</sigma1><sigma2>2</sigma2></ObjectScatterModel></C>"
+)
+STACK = ScanSettings(air=6e4, source_to_axis=300, source_to_detector=450, pixel_size=1)
 TEXTS = {
     "trace.csv": "time (s),x,y,z,beam\n0.0,1.5,2,3,0\n0.1,1,2.5,4,1\n0.2,1,2,5,1\n0.3,2,2,4,0\n",
     "clock.csv": '"time";"belt"\n10:00:00,0;1,5\n10:00:00,1;2\n10:00:00,2;1\n10:00:00,3;0\n',
@@ -69,7 +79,8 @@ TEXTS = {
 
 
 def info(path):
-    facts = facts_of(path, ImageOptions(), TraceOptions(), ScanSettings())
+    settings = STACK if path.name == "stack" else ScanSettings()
+    facts = facts_of(path, ImageOptions(), TraceOptions(), settings)
     return format_summary(facts), json.dumps(facts, allow_nan=False)
 
 
@@ -82,6 +93,9 @@ FORMATS = {
     "his": ("xvi/00001*.his", mutations.binary),
     "xim": ("truebeam/**/*00000.xim", mutations.binary),
     "hnd": ("obi/**/*00000.hnd", mutations.binary),
+    "ini": ("xvi/*.INI", mutations.text),
+    "kernels": ("truebeam/**/Calibration.xml", mutations.text),
+    "picture": ("stack/0.*", mutations.binary),
     "vxp": ("*.vxp", mutations.text),
     "dat": ("*.dat", mutations.text),
     "csv": ("*.[ct][sx][vt]", mutations.text),
@@ -105,6 +119,12 @@ def write_samples(folder):
     xvi(folder / "xvi", counts, angles)
     truebeam(folder / "truebeam", counts, angles)
     obi(folder / "obi", counts, angles)
+    (folder / "xvi/scan.INI").write_text(INI)
+    (kernels := folder / "truebeam/Calibrations/SC-A/Factory").mkdir(parents=True)
+    (kernels / "Calibration.xml").write_text(KERNELS)
+    (folder / "stack").mkdir()
+    for n in range(8):
+        sitk.WriteImage(sitk.GetImageFromArray(counts[0].astype("u2")), folder / f"stack/{n}.tif")
     views = rng.uniform(0, 4, (4, 5, 6)).astype(np.float32)
     geometry = circular_geometry(angles, (6, 5), (30.0, 20.0))
     write(ProjectionScan(geometry, views.__getitem__, np.arange(4) / 4), folder / "rtk")

@@ -1,4 +1,4 @@
-"""Varian's calibration of scatter: the kernels of Sun and Star-Lack, Phys Med Biol 55:6695 (2010)."""
+"""Varian's scatter kernels (Sun and Star-Lack, Phys Med Biol 55:6695, 2010)."""
 
 import math
 from pathlib import Path

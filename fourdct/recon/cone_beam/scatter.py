@@ -38,7 +38,7 @@ MOST_MISPLACED = 0.3
 
 
 def with_scatter_removed(scan: ProjectionScan, reference: Image | None = None) -> ProjectionScan:
-    """Estimates a correction and applies it, if the scan's settings ask for that and it has none."""
+    """Estimates and applies a correction, if the scan's settings ask for one and it has none."""
     if scan.settings.scatter != "auto" or scan.correction is not None:
         return scan
     check_signs(scan)  # A wrong sign would pass for shading.
