@@ -4,7 +4,7 @@ Each is None where its definition would divide by zero.
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.csgraph import maximum_flow
 
 from fourdct.data.image import AIR_HU
@@ -14,6 +14,8 @@ PAIR_COST = 0.25
 voxel is worth a label of its own, so noise is not outlined."""
 CAPACITY = 2**16
 """The graph capacity that stands for one contrast, since SciPy's flows are whole numbers."""
+SHELLS = 6
+"""Each a voxel thick, on either side of an edge."""
 
 
 def snr(values: np.ndarray, truth: np.ndarray) -> float | None:
@@ -45,6 +47,24 @@ def blur(volume: np.ndarray, foreground: np.ndarray, background: np.ndarray) -> 
     costs = np.abs(values), np.abs(values - 1)
     energy = np.minimum(*costs).sum() + _minimum_cut(costs[0] - costs[1], _neighbours(region))
     return float(energy / len(values))
+
+
+def edge_width(volume: np.ndarray, foreground: np.ndarray) -> float | None:
+    """The width in cubic voxels of the linear ramp that strays as far from a step as the edge does.
+
+    The edge's profile is the mean in shells about the foreground's surface. Streaks and noise
+    cancel in a shell, where in `blur` they add up. An edge wider than the shells reads too narrow.
+    """
+    inward, outward = (ndimage.distance_transform_edt(mask) for mask in (foreground, ~foreground))
+    shells = np.floor(np.where(foreground, 0.5 - inward, outward - 0.5)).astype(int) + SHELLS
+    near = (shells >= 0) & (shells < 2 * SHELLS)
+    if not (counts := np.bincount(shells[near], minlength=2 * SHELLS)).all():
+        return None
+    profile = np.bincount(shells[near], volume[near]) / counts
+    if profile[0] == profile[-1]:
+        return None
+    profile = (profile - profile[-1]) / (profile[0] - profile[-1])
+    return float(4 * np.abs(profile - (np.arange(2 * SHELLS) < SHELLS)).sum())
 
 
 def _neighbours(region: np.ndarray) -> np.ndarray:

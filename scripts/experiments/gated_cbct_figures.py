@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from fourdct.data import Image
 from fourdct.io import read_as
 
-HEADINGS = {"snr": "SNR, dB", "cnr": "CNR", "blur": "Blur"}
+HEADINGS = {"snr": "SNR, dB", "cnr": "CNR", "edge_mm": "Width of the edge, mm"}
 COLOURS = {"regular": "tab:blue", "irregular": "tab:red"}
 DASHES = {"amplitude": "-", "phase": "--"}
 ABSCISSAE = (

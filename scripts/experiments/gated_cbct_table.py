@@ -5,15 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
-from fourdct.data import Binning
+from fourdct.data import Binning, Image
 from fourdct.io import read_as
+from fourdct.metrics.contrast import edge_width
 from scripts.experiments.gated_cbct_truth import mean_amplitudes
 from scripts.tables import markdown_table, write_result
 
 Row = dict[str, Any]
 
-DECIMALS = {"snr": 1, "cnr": 2, "blur": 3}
+DECIMALS = {"snr": 1, "cnr": 2, "blur": 3, "edge_mm": 2}
+VIEWS, VIEW_S, PERIOD_S = 640, 0.18, 4.0
 WIDTHS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 FIGURE_4 = {
     "regular-amplitude": (203, 248, 300, 345, 377, 408, 440, 472, 503, 548, 640),
@@ -31,7 +34,28 @@ TABLE_1 = {
 
 def scores(folder: Path, name: str) -> list[Row]:
     volumes = json.loads((folder / "scores" / f"{name}.json").read_bytes())["volumes"]
+    image = read_as(folder / "images" / f"{name}.mha", Image)
+    masks = read_as(
+        folder / "truth" / (name if name in FIGURE_4 else "exhale") / "tumour.mha", Image
+    )
+    # The voxels are 1 mm.
+    for volume, voxels, mask in zip(volumes, image.voxels, masks.voxels, strict=True):
+        volume["edge_mm"] = edge_width(voxels, mask > 0)
     return [{measure: volume[measure] for measure in DECIMALS} for volume in volumes]
+
+
+def views_by_whole_samples(width: float) -> int:
+    """Counts a regular phase window's views, if each breath's first is at 0% and its last at 100%.
+
+    That puts two views at end-exhale in any window, and gives the paper's counts.
+    """
+    views = np.arange(VIEWS)
+    starts = np.ceil(
+        ((np.arange(-1, VIEWS * VIEW_S / PERIOD_S + 1) + 0.5) * PERIOD_S / VIEW_S).round(6)
+    )
+    breaths = np.searchsorted(starts, views, "right") - 1
+    phases = (views - starts[breaths]) / (np.diff(starts)[breaths] - 1)
+    return int(np.sum(np.minimum(phases, 1 - phases).round(6) <= width / 2))
 
 
 def windows(folder: Path, name: str, paper: tuple[int, ...] | None) -> list[Row]:
@@ -79,7 +103,9 @@ def markdown(result: Row) -> str:
         for key, across in (("by_width", "width"), ("by_position", "window"))
         for series, rows in result[key].items()
     ]
-    return "\n".join([*tables, f"Without motion, from all views: {still}.\n"])
+    counts = ", ".join(str(views_by_whole_samples(width)) for width in WIDTHS)
+    whole = f"With breaths of whole samples, the regular phase windows hold {counts} views.\n"
+    return "\n".join([*tables, whole, f"Without motion, from all views: {still}.\n"])
 
 
 @click.command(help=__doc__)

@@ -69,7 +69,7 @@ def gated_cbct(result: Any) -> Iterator[Claim]:
         amplitude < phase,
     )
     rows = widths["regular-amplitude"]
-    sharpest = min(rows, key=lambda row: row["blur"])["width"]
+    sharpest = min(rows, key=lambda row: row["edge_mm"])["width"]
     yield at_most("Width of the window with the least blur", rows[0]["width"], sharpest, "g")
 
 

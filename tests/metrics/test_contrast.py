@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from fourdct import DataError, Grid, Image, OptionError, artifact_score, write
 from fourdct.metrics import score
-from fourdct.metrics.contrast import PAIR_COST, blur
+from fourdct.metrics.contrast import PAIR_COST, blur, edge_width
 from fourdct.metrics.score import BLUR, CNR, RMSE, SNR
 
 GRID = Grid((20, 16, 12), (2, 2.5, 3), (-30, 5, 100))
@@ -70,6 +70,18 @@ def test_blur_is_the_least_energy_of_all_labellings(seed):
     )
     least = energies.min() / len(places) / contrast
     assert blur(volume, parts == 1, parts == 2) == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("width", [2, 6])
+def test_an_edges_width_is_blind_to_streaks_and_noise(width):
+    _, y, x = np.indices((30, 60, 20))
+    ramp = np.clip((x - 9.5) / width + 0.5, 0, 1)
+    rough = (
+        ramp + 0.3 * np.sin(np.pi * (y + x) / 5) + np.random.default_rng(0).normal(0, 0.1, x.shape)
+    )
+    assert edge_width(7 * ramp - 3, x > 9) == pytest.approx(width)
+    assert edge_width(rough, x > 9) == pytest.approx(width, abs=0.15)
+    assert edge_width(ramp, x > 17) is None
 
 
 def test_motion_raises_blur():
