@@ -7,9 +7,10 @@ from scipy.signal import find_peaks
 from fourdct.binning.gaps import report_gaps, report_stand_ins
 from fourdct.binning.reference_cycle import distances, plane_path, reference_cycle
 from fourdct.binning.rule import USUAL_BINS, percent
-from fourdct.binning.spiral_views import check_against_views
+from fourdct.binning.spiral_views import spiral_breathing
+from fourdct.breathing.align import check_offset
 from fourdct.breathing.cycles import phase_at
-from fourdct.breathing.spiral import checked_trace, peaks_around
+from fourdct.breathing.spiral import peaks_around
 from fourdct.data import (
     Binning,
     Candidates,
@@ -35,7 +36,7 @@ FARTHEST_CANDIDATE = 0.15
 
 def bin_reference(
     scan: ProjectionScan,
-    signal: Signal,
+    signal: Signal | None = None,
     *,
     bins: int = USUAL_BINS,
     tolerance: float = USUAL_TOLERANCE,
@@ -46,14 +47,15 @@ def bin_reference(
 
     The first state is end-inhale. Each bin has half a turn of views about each moment that comes
     nearest to its state. About each such moment, `candidates` more lie within `tolerance`, a
-    fraction of the breath, for `recon_fbp(least_artifacts=True)` to choose from.
+    fraction of the breath, for `recon_fbp(least_artifacts=True)` to choose from. Without
+    `signal`, the breathing is taken from the views.
     """
     check_options(bins, tolerance, candidates)
+    check_offset(signal, signal_offset)
     if not scan.geometry.couch_moves:
         raise DataError(f"{scan.source.name}: is not a spiral scan; bin it with sort-projections")
     spiral = Spiral.of(scan)
-    signal = checked_trace(scan, spiral, signal, signal_offset)
-    check_against_views(scan, spiral, signal)
+    signal = spiral_breathing(scan, spiral, signal, signal_offset)
     cycle, amplitudes, rates = _breathing(spiral, signal)
     period, phases = cycle.period / spiral.view_s, np.arange(bins) / bins
     # The paper discards the views of any inhale that is deeper than the mean one.

@@ -13,11 +13,11 @@ from fourdct.binning.passes import (
     window_moments,
 )
 from fourdct.binning.rule import MEANINGS, Measure, Rule, percent
-from fourdct.binning.spiral_views import check_against_views
+from fourdct.binning.spiral_views import spiral_breathing
 from fourdct.breathing.align import check_offset
 from fourdct.breathing.cycles import local_amplitude_at, phase_at
 from fourdct.breathing.from_projections import check_phases, check_trace, signal_from_projections
-from fourdct.breathing.spiral import check_pitch, checked_trace
+from fourdct.breathing.spiral import check_pitch
 from fourdct.breathing.view_clock import checked_phases, on_view_clock, view_times
 from fourdct.data import Binning, ProjectionScan, ScanLink, Signal, Source, ViewRecord
 from fourdct.errors import DataError, OptionError
@@ -50,8 +50,8 @@ def sort_projections(
     Breathing comes from `signal`, or from each view's phase in `phases`, or else from the views.
     `phases`, `centre` and `width` are fractions. `split` keeps inhale and exhale apart.
 
-    A spiral scan needs `signal` or `phases`. Its bins are states, with half a turn of views about
-    each moment at which the breathing passes them.
+    A spiral scan's bins are states, with half a turn of views about each moment at which the
+    breathing passes them.
     """
     rule, name = Rule(by, bins, equal_count, split, centre, width), scan.source.name
     if phases is not None and (signal is not None or by != "phase"):
@@ -129,8 +129,7 @@ def _sort_spiral(
         raise OptionError("--bins must be even: a spiral's amplitudes have inhale and exhale apart")
     spiral, values = Spiral.of(scan), None
     if phases is None:
-        signal = checked_trace(scan, spiral, signal, offset)
-        check_against_views(scan, spiral, signal)
+        signal = spiral_breathing(scan, spiral, signal, offset)
         values, phases = signal.at(spiral.times), phase_at(signal, spiral.times)
     else:
         phases = checked_phases(phases, scan)

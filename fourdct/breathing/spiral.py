@@ -31,15 +31,9 @@ def check_pitch(spiral: Spiral, breath_s: float = USUAL_BREATH_S) -> None:
 
 
 def checked_trace(
-    scan: ProjectionScan, spiral: Spiral, signal: Signal | None, offset: float | None
+    scan: ProjectionScan, spiral: Spiral, signal: Signal, offset: float | None
 ) -> Signal:
     """Aligns the trace with the scan; refuses it if its breaths are too long for the pitch."""
-    if signal is None:
-        check_pitch(spiral)
-        raise DataError(
-            f"{spiral.name}: binning a spiral scan needs its breathing trace; give --signal, or "
-            "use fit-motion-model"
-        )
     signal = align(signal, spiral.times, scan.started, offset)
     check_pitch(spiral, float(np.median(np.diff(peaks_around(signal, spiral.times)))))
     return signal

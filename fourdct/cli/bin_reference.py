@@ -8,7 +8,6 @@ from fourdct.cli.common import log_notes, output_option, save, standard
 from fourdct.cli.scan_options import calibration_files, scan_options
 from fourdct.cli.signal_options import SignalOptions, signal_options
 from fourdct.cli.sort_projections import Fraction
-from fourdct.errors import OptionError
 from fourdct.scan_settings import ScanSettings
 
 
@@ -41,7 +40,8 @@ def command(
 
     SCAN is a folder of low-pitch DICOM-CT-PD views, or - for standard input. The states lie at
     equal steps of time along the mean breath, from 0% at end-inhale, and each breath gives the
-    views that come nearest to them (Werner et al. 2017). The result is for recon-fbp.
+    views that come nearest to them (Werner et al. 2017). Without --signal, the breathing is taken
+    from the views. The result is for recon-fbp.
 
     \b
     Examples:
@@ -53,8 +53,7 @@ def command(
 
     check_options(**choices)
     check_target(output, [source, signal.path, *calibration_files(settings)], Binning)
-    if (trace := signal.read()) is None:
-        raise OptionError("the reference cycle comes from a breathing trace; give --signal")
+    trace = signal.read()
     scan = read_as(source, ProjectionScan, settings=settings)
     log_notes(scan.source)
     save(bin_reference(scan, trace, signal_offset=signal.offset, **choices), output)

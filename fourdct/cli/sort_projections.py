@@ -68,8 +68,8 @@ def command(
     --phases, the breathing is taken from the views. Phase 0% is end-inhale; amplitude 0% is
     exhale. The result names the scan and how to read it, and is for recon-fdk.
 
-    SCAN may also be low-pitch spiral views in DICOM-CT-PD, with --signal. Each bin is then half
-    a turn about every moment when the breathing passes its state, and the result is for recon-fbp.
+    SCAN may also be low-pitch spiral views in DICOM-CT-PD. Each bin is then half a turn about
+    every moment when the breathing passes its state, and the result is for recon-fbp.
 
     \b
     Examples:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -109,8 +109,9 @@ class HelicalSimulation(Simulation[Phantom]):
             in_threads(
                 lambda n: _add_noise(views[n], photons, (self.noise_seed, n)), range(len(views))
             )
-        read = partial(views.take, axis=0)
-        return ProjectionScan(geometry, read, times, water=USUAL_WATER, source=SIMULATED)
+        return ProjectionScan(
+            geometry, lambda at: views.take(at, axis=0), times, water=USUAL_WATER, source=SIMULATED
+        )
 
     def _add_drawing(
         self, clock: Clock, moment: float, times: np.ndarray, shares: np.ndarray, views: np.ndarray

@@ -24,7 +24,7 @@ from fourdct import (
     write,
 )
 from fourdct.recon.fan_beam.least_artifacts import shortest_path, with_least_artifacts
-from fourdct.simulate.solids import Solid
+from fourdct.simulate.solids import Solid, scan_solids
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CLOCK = np.arange(-9, 50, 0.02)
@@ -255,6 +255,25 @@ def test_least_artifacts_joins_breaths_that_the_trace_misplaces():
     np.testing.assert_allclose(chosen.mean(axis=1), [10, 0, -10, 0], atol=2)
 
 
+def test_without_a_trace_the_breathing_comes_from_the_views():
+    # A body that swells and sinks shows which way is inhale, as a swaying rod cannot.
+    def solids(view):
+        depth = float(breathing().at(view / 48))
+        return (replace(BODY, centre=(6, -4 - 4 * depth, 0), radii=(88, 70 + 4 * depth, 400)),)
+
+    geometry = helix_of(0.09, (45, -45), 24, size=(32, 4), pixel=(13.3, 14.4))
+    times = np.arange(len(geometry)) / 48
+    scan = scan_solids(solids, geometry, times)
+    scan = replace(scan, views=scan.views(np.arange(len(times))).__getitem__)
+    for method in (sort_projections, bin_reference):
+        inhale, exhale = method(scan, bins=2).weights
+        amplitudes = breathing().at(times)
+        assert np.average(amplitudes, weights=inhale) > 0.85
+        assert np.average(amplitudes, weights=exhale) < 0.15
+    with pytest.raises(DataError, match="shows no breathing"):
+        sort_projections(swaying_rod(0))
+
+
 def test_least_artifacts_keeps_to_the_states_where_nothing_moves():
     binning = bin_reference(swaying_rod(0), breathing(), bins=2)
     chosen = with_least_artifacts(swaying_rod(0), binning, WATER)
@@ -283,7 +302,7 @@ def test_the_commands_join_and_leave_nothing_when_they_fail(fourdct, tmp_path, m
     for line, code, cause in [
         ("recon-fbp in.npz --least-artifacts", 1, "make it with bin-reference"),
         ("recon-fbp scan.npz --least-artifacts", 2, "needs a binning"),
-        ("bin-reference scan.npz", 2, "give --signal"),
+        ("bin-reference scan.npz --signal-offset 1", 2, "needs --signal"),
         ("bin-reference scan.npz --signal trace.csv --signal-offset 20", 1, "does not cover"),
     ]:
         assert cause in run(f"{line} -o no.npz", code)

@@ -15,7 +15,7 @@ from fourdct.io.linac.parameters import centred_corner, parameters_of
 from fourdct.io.linac.raw import RawScan, scan_clock
 from fourdct.io.linac.rtk_geometry import StackLayout, format_geometry, read_geometry
 from fourdct.io.linac.stored import write_views
-from fourdct.io.npz.stored_values import as_position, finite, optional
+from fourdct.io.npz.stored_values import Fields, as_position, finite, optional
 from fourdct.io.tables.parsing import read_table
 from fourdct.io.tables.table import SECONDS_PER
 from fourdct.io.volumes.annotation import history_in
@@ -63,8 +63,8 @@ def write_rtk(scan: ProjectionScan, target: str | Path) -> None:
     parameters = parameters_of(geometry, scan.source.name)
     u, v = centred_corner(geometry.size, geometry.pitch).tolist()
     grid = Grid((*geometry.size, len(geometry)), (*geometry.pitch, 1.0), (u, v, 0.0))
-    annotation = {"started": scan.started, "water": scan.water, "history": scan.source.history}
-    annotation["position"] = scan.source.position
+    annotation: Fields = {"started": scan.started, "water": scan.water}
+    annotation |= {"history": scan.source.history, "position": scan.source.position}
     with atomic.folder(target) as folder:
         (folder / GEOMETRY).write_text(format_geometry(parameters, geometry.radius))
         if scan.times is not None:

@@ -100,7 +100,7 @@ def _xim_views(
 def _finished(kind: type[View], paths: list[Path]) -> tuple[list[View], list[str]]:
     """Opens the views in order, but not the last if the scan ended while it was being written."""
     *earlier, last = in_unbroken_order(paths)
-    frames = [kind(path) for path in earlier]
+    frames: list[View] = [kind(path) for path in earlier]
     if not frames:
         return [kind(last)], []
     with suppress(DataError):

@@ -90,7 +90,8 @@ def _agreements(scan: ProjectionScan) -> tuple[dict[str | None, Agreement], floa
     by_angle = geometry.angles.argsort()
     spread = np.linspace(0, len(geometry) - 1, min(SAMPLED_VIEWS, len(geometry)))
     picked = by_angle[spread.round().astype(int)]
-    trials = {None: geometry} | {s: geometry.corrected(ScanSettings(**{s: True})) for s in SIGNS}
+    every = ScanSettings(reverse_rotation=True, negate_u_offset=True, flip_columns=True)
+    trials = {None: geometry} | {sign: geometry.corrected(every.among(sign)) for sign in SIGNS}
     hits = {sign: _hits(trial, picked) for sign, trial in trials.items()}
     measured = {sign: np.full((len(picked),) * 2, np.nan) for sign in trials}
     band = np.arange(-(reach := int(BAND_MM / geometry.pitch[1])), reach + 1)[:, None]
