@@ -105,7 +105,8 @@ def _finished(kind: type[View], paths: list[Path]) -> tuple[list[View], list[str
         return [kind(last)], []
     with suppress(DataError):
         if (frame := kind(last)).is_as_complete_as(frames[-1]):
-            return [*frames, frame], []
+            frames.append(frame)
+            return frames, []
     return frames, [f"left out: the last view, {last.name}, which is incomplete"]
 
 
