@@ -104,6 +104,6 @@ def _result_and_scan(motion: Motion) -> list[Image]:
     """The scan is left out if it cannot be sorted into the result's phases."""
     result = mc_recon(motion, scan := read_linked_scan(motion))
     result = replace(result, source=replace(result.source, name=motion.source.name))
-    if not has_phases(motion, fitted_part(motion, scan), result.grid):
+    if not has_phases(motion, scan):
         return [result]
     return [result, as_phases(motion, fitted_part(motion, scan), result.grid)[0]]

@@ -87,7 +87,8 @@ def study_values(source: Source, now: datetime) -> dict[str, Any]:
     if source.dicom is None:
         # Importers refuse a patient with no name, ID or position.
         values |= {"PatientName": "fourdct^research", "PatientID": "fourdct", "StudyID": "1"}
-        values |= {"PatientPosition": "HFS", "StudyDate": day, "StudyTime": clock}
+        values |= {"PatientPosition": source.position or "HFS"}
+        values |= {"StudyDate": day, "StudyTime": clock}
     elif "FrameOfReferenceUID" not in context.values:
         log.warning("%s has no valid frame of reference; the output gets a new one", source.name)
     for event in ("Series", "Content", "InstanceCreation"):
@@ -252,7 +253,7 @@ def write_dicom(thing: Image | SliceScan, target: str | Path) -> None:
         problem = f"a DICOM slice has at most {LONGEST_SIDE} pixels a side"
     if problem:
         raise DataError(f"{target}: {problem}; write .npz instead")
-    if thing.source.dicom is None:
+    if thing.source.dicom is None and thing.source.position is None:
         log.info("%s: %sthe patient lay head first and supine", target, ASSUMED)
     with atomic.folder(target) as root:
         if isinstance(thing, Image):
