@@ -1,31 +1,18 @@
 """Refusing work that memory cannot hold, before it starts."""
 
 import os
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from fourdct.allowance import group_folders
 from fourdct.data import Grid
 from fourdct.errors import DataError
 from fourdct.progress import log
 
 _PROGRAM_BYTES = 200 << 20
-OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _TRIFLE_BYTES = 16 << 20
-
-
-def _group_limit_files() -> Iterator[Path]:
-    """Those of this process's cgroup and of all above it: a batch system limits the job's."""
-    own = {"": "/", "memory": "/"}
-    with suppress(OSError, ValueError):
-        for line in OWN_GROUPS.read_text().splitlines():
-            _, controllers, place = line.split(":", 2)
-            own |= dict.fromkeys(controllers.split(","), place)
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        group = Path(own[controller].lstrip("/"))
-        yield from (GROUPS / controller / folder / name for folder in (group, *group.parents))
 
 
 def available_bytes() -> float:
@@ -36,9 +23,10 @@ def available_bytes() -> float:
     with suppress(IndexError, OSError, ValueError):
         spare = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
         limits.append(1024 * int(spare.split()[0]))
-    for path in _group_limit_files():
-        with suppress(OSError, ValueError):
-            limits.append(int(path.read_text()))
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        for folder in group_folders(controller):
+            with suppress(OSError, ValueError):
+                limits.append(int((folder / name).read_text()))
     with suppress(ImportError):
         import resource
 

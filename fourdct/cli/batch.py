@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from fourdct.allowance import allowed_cores
 from fourdct.cli.common import refuse_given, standard
 from fourdct.errors import DataError
 
@@ -87,7 +88,7 @@ def command(
     if missing := [name for name in tools if not shutil.which(name)]:
         raise DataError(f"a batch needs the program {missing[0]}; install it")
     shared, python = click.get_current_context().params, shlex.join([sys.executable, "-P"])
-    cores = 1 if slurm else max((os.cpu_count() or 1) // (jobs or 1), 1)
+    cores = 1 if slurm else max(allowed_cores() // (jobs or 1), 1)
     inside = not PLAIN_PATH.fullmatch(results := os.path.normpath(output))  # make cannot name it.
     variables = {name: value for name, value in os.environ.items() if "MAKE" not in name}
     variables |= {name.upper(): value or "" for name, value in passed.items()}

@@ -15,6 +15,7 @@ import click
 from click.core import ParameterSource
 
 from fourdct import __version__
+from fourdct.allowance import allowed_cores
 from fourdct.errors import DataError, OptionError
 from fourdct.progress import log, printable
 from fourdct.scan_settings import ImageOptions
@@ -162,8 +163,12 @@ def _start_logging(quiet: bool, debug: bool) -> None:
 def _limit_threads(threads: int | None) -> None:
     # BLAS sums in an order that depends on its thread count, and only sees small matrices here.
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    if threads and "numba" not in sys.modules:
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
+    if "numba" in sys.modules:
+        return
+    # Idle threads would otherwise spin, and starve other jobs.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    for name in THREAD_VARIABLES:
+        os.environ[name] = str(threads or os.environ.get(name) or allowed_cores())
 
 
 def _complete_file_names(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
@@ -185,7 +190,10 @@ def standard(command: Command) -> Command:
     """Adds --threads, --quiet and --debug, and turns errors into one message and an exit code."""
 
     @click.option(
-        "--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads [default: all cores]."
+        "--threads",
+        type=click.IntRange(1, 1024),
+        metavar="N",
+        help="Threads [default: all allowed].",
     )
     @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
     @click.option(

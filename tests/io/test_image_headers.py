@@ -12,7 +12,7 @@ import pytest
 import SimpleITK as sitk
 from dicom_files import GRID, VOLUMES
 
-from fourdct import DataError, Image, memory, read, write
+from fourdct import DataError, Image, allowance, memory, read, write
 from fourdct.io import read_grid
 
 RAW = VOLUMES[0].astype("<i2").tobytes()
@@ -389,8 +389,8 @@ def test_a_batch_jobs_own_limit_on_memory(tmp_path, monkeypatch, line, limit):
     (tmp_path / limit).parent.mkdir(parents=True)
     (tmp_path / limit).write_text(f"{210 << 20}\n")
     (tmp_path / "memory.max").write_text("max\n")
-    monkeypatch.setattr(memory, "OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "GROUPS", tmp_path)
+    monkeypatch.setattr(allowance, "OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(allowance, "GROUPS", tmp_path)
     assert memory.available_bytes() == 210 << 20
     grid = replace(GRID, size=(300, 300, 100))
     for name in ("a.mha", "a.npz"):

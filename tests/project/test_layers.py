@@ -7,7 +7,8 @@ from pathlib import Path
 import fourdct
 
 ROOT = Path(fourdct.__file__).parent
-BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels", "memory"]
+BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels"]
+BASE += ["allowance", "memory"]
 METHODS = [
     *("threads", "resampling", "metrics", "recon", "breathing", "motion", "binning"),
     *("planning", "simulate", "summary", "report"),

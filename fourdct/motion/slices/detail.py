@@ -12,6 +12,7 @@ from fourdct.data import Deformation, Grid, Image
 from fourdct.motion.slices.settings import UnexplainedSettings
 from fourdct.motion.spline import displacement
 from fourdct.motion.stack import LUNG_HU, Stack
+from fourdct.motion.surrogates import LEFTOVER
 from fourdct.resampling import resample
 
 _STEP = 4
@@ -32,6 +33,9 @@ class Detail:
     ) -> None:
         self._stack, self._settings = stack, settings
         self._seen_in, self._details = deformation.surrogates[moments], residuals
+        if not np.ptp(self._seen_in[..., :LEFTOVER], axis=0).any():
+            # Where every breath was alike, it is the model that fails a slice which fits badly.
+            weights = np.ones_like(weights)
         for index, weight in zip(stack.table.ravel(), weights[moments.ravel()], strict=True):
             left = residuals[index].astype(np.float32)
             power = ndimage.uniform_filter(left * left, settings.detail_pixels)
