@@ -128,7 +128,10 @@ def sum_dose(
     moment of the "scan". A `window` such as "40%:60%" gates the beam.
     """
     given = [doses] if isinstance(doses, Image | str | Path) else doses
-    images, listed = read_doses([from_sitk(one) if is_sitk(one) else one for one in given])
+    given = [from_sitk(one) if is_sitk(one) else one for one in given]
+    if not given or not all(isinstance(one, Image | str | Path) for one in given):
+        raise TypeError("sum_dose: `doses` takes one or more Images, or their paths")
+    images, listed = read_doses(given)
     end = state_named(motion, to_state)
     return four_d_dose(Patient(motion), images, listed, phases, end, method, weights, window, grid)
 
@@ -167,11 +170,13 @@ def four_d_dose(
         raise OptionError(
             f"a 4D dose is summed over several phases, and --from names only {phases}"
         )
-    percents = percents_of(states)
+    percents, one_order = percents_of(states), True
     if gate and phases is None and len(doses) == np.count_nonzero(kept := gate.holds(percents)) > 1:
         states, percents = [s for s, keep in zip(states, kept, strict=True) if keep], percents[kept]
+        # Through end-inhale, the order of time is not that of the percentages.
+        one_order = bool((np.diff((percents - gate.start) % 100) > 0).all())
     if len(doses) > 1:
-        doses = in_order_of_phase(doses, percents.tolist(), listed)
+        doses = in_order_of_phase(doses, percents.tolist(), listed, one_order)
     for dose in doses:
         patient.check_frame(dose, states[0].name)
     ct = volumes_of(patient, end.name) if method == "energy" else None
@@ -197,5 +202,6 @@ def dose_statistics(
     image, *others = read_doses([dose])[0]
     if others or len(image.voxels) > 1:
         raise DataError(f"{image.source.name}: is one of several doses; give one")
-    drawn = drawn_state(motion, target, drawn_on)
-    return structure_doses(motion, as_dose(image), state_named(motion, state), target, drawn)
+    drawn, end = drawn_state(motion, target, drawn_on), state_named(motion, state)
+    Patient(motion).check_frame(image, end.name)
+    return structure_doses(motion, as_dose(image), end, target, drawn)

@@ -79,9 +79,14 @@ def _source_of(path: Path, root: Path, source: Source) -> Source:
     return Source(str(Path(source.name, path.relative_to(root))), source.path)
 
 
-def in_order_of_phase(doses: list[Image], phases: Sequence[float], listed: bool) -> list[Image]:
+def in_order_of_phase(
+    doses: list[Image], phases: Sequence[float], listed: bool, one_order: bool = True
+) -> list[Image]:
     """Pairs doses with `phases`: by the percentages that they state, by the numbers in their
-    names, or else in the order in which they were `listed` one by one."""
+    names, or else in the order in which they were `listed` one by one.
+
+    Unless the phases have only `one_order` that a user could mean, it takes percentages alone.
+    """
     name, wanted = " to ".join(d.source.name for d in (doses[0], doses[-1])), np.array(phases)
     check_alike(doses)
     if len(doses) != len(phases):
@@ -90,6 +95,8 @@ def in_order_of_phase(doses: list[Image], phases: Sequence[float], listed: bool)
             "each, or name theirs by --from 0%,25%,..."
         )
     stated = [dose.phases[0] % 100 for dose in doses if dose.phases]
+    names = [dose.source.name for dose in doses]
+    numbers = _numbers_in(names)
     if len(stated) == len(doses) and len(set(stated)) > 1:
         if not np.allclose(sorted(stated), np.sort(wanted), atol=0.51):
             said = ", ".join(f"{phase:g}%" for phase in sorted(stated))
@@ -97,8 +104,21 @@ def in_order_of_phase(doses: list[Image], phases: Sequence[float], listed: bool)
                 f"{name}: say that they are of {said}, which are not the phases asked for"
             )
         order = np.argsort(stated)[np.argsort(np.argsort(wanted))]
-    elif (numbered := _numbered([dose.source.name for dose in doses], wanted)) is not None:
-        order = numbered
+    elif numbers is not None and np.allclose(np.sort(numbers % 100), np.sort(wanted), atol=0.7):
+        order = np.argsort(numbers % 100)[np.argsort(np.argsort(wanted))]
+    elif not one_order:
+        raise DataError(
+            f"{name}: do not say which of {', '.join(f'{phase:g}%' for phase in phases)} each is; "
+            "name their phases in order by --from"
+        )
+    elif numbers is not None and numbers.min() <= 1 and (np.diff(np.sort(numbers)) == 1).all():
+        order = np.argsort(numbers)
+        # A shell lists 1, 10, 2. Any other order may be meant.
+        if listed and names != sorted(names) and (np.diff(numbers) < 0).any():
+            raise DataError(
+                f"{name}: are listed in another order than their numbers; list them by number or "
+                "give their folder, and name their phases in that order by --from"
+            )
     elif listed:
         order = np.arange(len(doses))
     else:
@@ -111,8 +131,8 @@ def in_order_of_phase(doses: list[Image], phases: Sequence[float], listed: bool)
     return [doses[index] for index in order]
 
 
-def _numbered(names: list[str], phases: np.ndarray) -> np.ndarray | None:
-    """The order of names that differ in one number: the percentage, or a count from 0 or 1."""
+def _numbers_in(names: list[str]) -> np.ndarray | None:
+    """The one number in which names differ. It may be the percentage, or a count from 0 or 1."""
     found = [re.findall(r"\d{1,9}", name) for name in names]
     if len({len(numbers) for numbers in found}) > 1:
         return None
@@ -121,13 +141,7 @@ def _numbered(names: list[str], phases: np.ndarray) -> np.ndarray | None:
         for column in zip(*(map(int, row) for row in found), strict=True)
         if len(set(column)) > 1
     }
-    if len(varying) != 1:
-        return None
-    numbers = np.array(varying.pop())
-    if np.allclose(np.sort(numbers % 100), np.sort(phases), atol=0.7):
-        return np.argsort(numbers % 100)[np.argsort(np.argsort(phases))]
-    is_count = numbers.min() <= 1 and (np.diff(np.sort(numbers)) == 1).all()
-    return np.argsort(numbers) if is_count and (np.diff(phases) > 0).all() else None
+    return np.array(varying.pop()) if len(varying) == 1 else None
 
 
 def read_placement(given: str | Path) -> Placement:

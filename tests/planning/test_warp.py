@@ -278,3 +278,41 @@ def test_doses_that_cannot_be_paired_or_read_are_refused(tmp_path):
     assert dose.grid.matches(DOSE_GRID)
     with pytest.raises(DataError, match="names its plan"):
         write(replace(image(ramp(AT), DOSE_GRID), units="Gy"), tmp_path / "x.dcm")
+
+
+def test_frame_offsets_place_a_dose_or_are_refused(tmp_path):
+    z, (x, y, _) = DOSE_GRID.centres(2), DOSE_GRID.origin
+    feet_first = {"ImageOrientationPatient": [-1, 0, 0, 0, 1, 0]}
+    feet_first["ImagePositionPatient"] = [DOSE_GRID.centres(0)[-1], y, z[-1]]
+    downwards = {"ImagePositionPatient": [x, y, z[-1]]}
+
+    def saved(gy, offsets, tags):
+        return save_dose(tmp_path / "d", gy, DOSE_GRID, GridFrameOffsetVector=[*offsets], **tags)
+
+    for gy, offsets, tags in (
+        (ramp(AT)[::-1, :, ::-1], z - z[0], feet_first),
+        (ramp(AT)[::-1], z[0] - z, downwards),
+        (ramp(AT)[::-1], z[::-1], downwards),
+        (ramp(AT), z + 0.04, {}),
+    ):
+        dose = read(saved(gy, offsets, tags))
+        assert dose.grid.matches(DOSE_GRID)
+        assert np.abs(dose.voxels[0] - ramp(AT)).max() < 1e-3
+    for offsets, tags in ((z[::-1], feet_first), (-z[::-1], feet_first), (z - z[5], {})):
+        with pytest.raises(DataError, match="in doubt"):
+            read(saved(ramp(AT), offsets, tags))
+
+
+def test_the_order_of_doses_is_not_guessed(caplog):
+    def named(*names):
+        dose = image(ramp(AT), DOSE_GRID)
+        return [replace(dose, source=replace(dose.source, name=name)) for name in names]
+
+    with pytest.raises(DataError, match="another order than their numbers"):
+        sum_dose(MOTION, named("d2", "d1"), "50%", phases="0%,50%")
+    for names in ("abc", "123"):
+        with pytest.raises(DataError, match="in order by --from"):
+            sum_dose(MOTION, named(*names), "50%", window="90%:10%")
+    caplog.set_level("INFO", "fourdct")
+    sum_dose(MOTION, named(*"abc"), "50%", phases="90%,0%,10%", window="90%:10%")
+    assert "a: is taken for 90%" in caplog.text

@@ -97,9 +97,13 @@ def _placed(values: np.ndarray, dataset: Dataset, name: str) -> tuple[np.ndarray
     gaps = np.diff(offsets)
     if len(offsets) != len(values) or len(values) < 2 or not gaps.min() * gaps.max() > 0:
         raise DataError(f"{name}: its GridFrameOffsetVector does not place a stack of planes")
-    # The offsets start at 0, or else are the planes' own z.
-    if abs(offsets[0] - origin[2]) > EVEN_MM:
-        origin = origin + offsets[0] * normal
+    # The offsets start at 0 and run along the normal, or else are the planes' own z.
+    are_own_z = abs(offsets[0] - origin[2]) <= 10 * EVEN_MM and normal[2] > 0.999
+    if abs(offsets[0]) > EVEN_MM and not are_own_z:
+        raise DataError(
+            f"{name}: its GridFrameOffsetVector starts at {offsets[0]:g}, which leaves the place "
+            "of its planes in doubt; export it with offsets from 0"
+        )
     depths = np.abs(offsets - offsets[0])
     if np.abs(depths - np.linspace(0, depths[-1], len(depths))).max() > 10 * EVEN_MM:
         count = min(round(depths[-1] / np.abs(gaps).min()) + 1, MOST_PLANES)
