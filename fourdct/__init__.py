@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fourdct.api.files import write
+    from fourdct.api.files import summarise, write
     from fourdct.api.moving import dose_statistics, sum_dose, warp
     from fourdct.api.reporting import report
     from fourdct.api.results import check, mc_recon, ventilation
@@ -55,7 +55,6 @@ if TYPE_CHECKING:
     from fourdct.recon.fan_beam.fbp import recon_fbp
     from fourdct.resampling import resample
     from fourdct.simulate import simulate_scan
-    from fourdct.summary import summarise
 
 __version__ = "0.2.0"
 __all__ = [
@@ -116,7 +115,7 @@ __all__ = [
     "write_structures",
 ]
 _HOMES = {
-    "api.files": "write",
+    "api.files": "summarise write",
     "api.moving": "dose_statistics sum_dose warp",
     "api.reporting": "report",
     "api.results": "check mc_recon ventilation",
@@ -146,7 +145,6 @@ _HOMES = {
     "recon.fan_beam.fbp": "recon_fbp",
     "resampling": "resample",
     "api.simulating": "simulate_scan",
-    "summary": "summarise",
 }
 _loaded: dict[str, Any] = {}
 

@@ -6,7 +6,7 @@ What an argument may be is read from its annotation, so the methods need not kno
 import functools
 import inspect
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
@@ -18,6 +18,7 @@ from fourdct.io.reading import read_as, read_grid
 from fourdct.io.volumes.itk_images import from_sitk, is_sitk
 
 IN_FILES = (*KINDS, Grid, Moments, Points, Structure)
+TARGETS = Sequence[Structure | Image]
 
 
 class KindError(TypeError, DataError):
@@ -54,6 +55,9 @@ def _as_one_of(members: tuple[Any, ...], value: Any, label: str, earlier: dict[s
     if isinstance(value, kinds) or (value is None and NoneType in members):
         return value
     if not kinds:
+        if is_path and str not in members and others and all(map(_is_no_text, others)):
+            listed = " or ".join(each.__name__ for each in others)
+            raise KindError(f"{label} takes {listed}, not {type(value).__name__}")
         if others or isinstance(value, str) or (is_path and Path in members):
             return value
     elif is_path:
@@ -61,20 +65,43 @@ def _as_one_of(members: tuple[Any, ...], value: Any, label: str, earlier: dict[s
             return value
         if value != "-" and not Path(value).exists():
             raise DataError(f"{value}: no such file or folder; {label} takes a str for a path")
-        return _read(value, kinds, earlier.get("motion"))
+        return _read(value, kinds, earlier)
     elif Image in kinds and is_sitk(value):
         return from_sitk(value)
     elif Grid in kinds and (is_sitk(value) or isinstance(value, Image)):
         return (from_sitk(value) if is_sitk(value) else value).grid
-    elif others and isinstance(value, Iterable):
+    elif TARGETS in members and isinstance(value, list | tuple) and any(map(_is_unread, value)):
+        return [_as_one_of((Structure, Image), one, label, earlier) for one in value]
+    elif others and isinstance(value, Iterable) and not isinstance(value, Mapping):
         return value
     names = [kind.__name__ for kind in kinds] + ["numbers or a list"] * bool(others)
     takes = f"{' or '.join(names)}, or the path of one" if kinds else "a str"
     raise KindError(f"{label} takes {takes}, not {type(value).__name__}")
 
 
-def _read(given: Any, kinds: tuple[type, ...], motion: object) -> Any:
+def _is_no_text(member: Any) -> bool:
+    is_own = isinstance(member, type) and member.__module__.startswith("fourdct")
+    return is_own or member in (int, float, Sequence[Structure])
+
+
+def _is_unread(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike) or is_sitk(value)
+
+
+def _study_for(arguments: dict[str, Any]) -> Any:
+    """What a structure set must share its frame of reference with, and may tell its state by."""
     from fourdct.api.patient import Patient
+    from fourdct.io.dicom.study import read_study
+
+    shown, scan = arguments.get("what"), arguments.get("scan")
+    motion = shown if isinstance(shown, Motion) else arguments.get("motion")
+    if isinstance(motion, Motion):
+        return Patient(motion, (), scan if isinstance(scan, str | Path) else None).study
+    return read_study([], shown) if isinstance(shown, Image) else None
+
+
+def _read(given: Any, kinds: tuple[type, ...], arguments: dict[str, Any]) -> Any:
+    from fourdct.api.patient import study_if_dicom
     from fourdct.io.dicom.structure_set import read_structures
     from fourdct.io.linked import check_not_mirrored
     from fourdct.io.movable import PointTable, StructureSet, read_movable
@@ -86,7 +113,11 @@ def _read(given: Any, kinds: tuple[type, ...], motion: object) -> Any:
     if kinds == (Moments,):
         return read_moments(Path(given))
     if kinds == (Structure,):
-        return read_structures(given)
+        grid = arguments.get("grid")
+        study = study_if_dicom(grid) if isinstance(grid, str | Path) else None
+        return read_structures(given, (), study)
+    if kinds == (Points,):
+        return read_points(Path(given), strict=True)
     if Structure not in kinds:
         stored: Any = [kind for kind in kinds if kind in KINDS]
         thing = read_as(given, *stored)
@@ -97,6 +128,5 @@ def _read(given: Any, kinds: tuple[type, ...], motion: object) -> Any:
     if isinstance(found, PointTable):
         return read_points(found.content, name=found.name, strict=True)
     if isinstance(found, StructureSet):
-        study = Patient(motion).study if isinstance(motion, Motion) else None
-        return read_structures(given, [None], study)[0]
+        return read_structures(given, [None], _study_for(arguments))[0]
     return found[0]

@@ -1,12 +1,14 @@
-"""`write`, also for the files that only planning knows."""
+"""`write`, also for the files that only planning knows, and `summarise`, also of a path."""
 
 from pathlib import Path
 from typing import Any
 
+from fourdct import summary
 from fourdct.api.arguments import KindError
 from fourdct.data import Image
 from fourdct.data.structures import DOSE_UNITS
-from fourdct.io import check_target
+from fourdct.errors import DataError
+from fourdct.io import check_target, read
 from fourdct.io import write as write_stored
 from fourdct.io.npz.archive import KINDS
 from fourdct.io.volumes.itk_images import from_sitk, is_sitk
@@ -28,3 +30,12 @@ def write(thing: Any, target: str | Path | None) -> None:
         check_target(target, kind=Path if is_folder(target) else str)
         return write_dose(thing, target)
     return write_stored(thing, target)
+
+
+def summarise(thing: Any) -> dict[str, Any]:
+    """The facts that `info` prints."""
+    if isinstance(thing, str | Path):
+        if not Path(thing).exists():
+            raise DataError(f"{thing}: no such file or folder, and there is no summary of str")
+        thing = read(thing)
+    return summary.summarise(from_sitk(thing) if is_sitk(thing) else thing)

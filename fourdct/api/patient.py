@@ -12,6 +12,7 @@ from fourdct.data.structures import REFERENCE
 from fourdct.errors import DataError, OptionError
 from fourdct.io.dicom.structure_set import read_structures
 from fourdct.io.dicom.study import Study, read_study
+from fourdct.io.inputs import format_of, opened
 from fourdct.io.linked import read_linked_reference, read_linked_scan
 from fourdct.motion.stack import is_linked
 from fourdct.progress import log
@@ -117,6 +118,14 @@ class Patient:
 
     def _owner(self, state: str) -> Scan:
         return (state == REFERENCE and self.reference) or self.scan
+
+
+def study_if_dicom(images: Place, options: ImageOptions | None = None) -> Study | None:
+    if not Path(images).exists():
+        return None
+    with opened(images) as (content, source):
+        is_series = format_of(content, source.name) == "DICOM"
+    return read_study(images, series=options) if is_series else None
 
 
 def _tag(thing: Scan, keyword: str) -> str:

@@ -16,7 +16,7 @@ from fourdct.motion import methods
 from fourdct.planning.lungs import ventilation_map
 from fourdct.planning.paths import in_reference
 from fourdct.planning.signed_distance import as_mask
-from fourdct.planning.targets import as_points
+from fourdct.planning.targets import as_points, own_state
 
 
 def _scan_of(motion: Motion, scan: Scan | str | Path | None) -> Scan:
@@ -69,7 +69,10 @@ def check(
         raise OptionError("--drawn-on needs a target")
     start: Any = None
     if target is not None:
-        start = as_points(target) if drawn_on is None else in_reference(motion, target, drawn_on)
+        start = as_points(target)
+        # A set-up shift lies between a registration's reference and the states of its slices.
+        if drawn_on is not None or (motion.registration and own_state(start)):
+            start = in_reference(motion, start, drawn_on)
     if isinstance(start, Points):
         if len(start.places) > 1:
             raise OptionError(f"{start.name}: has {len(start.places)} points; give one")

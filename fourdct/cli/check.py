@@ -47,7 +47,7 @@ def command(
     from fourdct.api.results import check as checked
     from fourdct.data import Motion
     from fourdct.io import check_target, read_as, write_text
-    from fourdct.io.dicom.structure_set import holds_structure_set
+    from fourdct.io.dicom.structure_set import holds_structure_set, read_structure
     from fourdct.io.tables.scores import check_json
 
     if point is not None and structure is not None:
@@ -60,7 +60,7 @@ def command(
     patient = Patient(motion, (), scan, reference, options_for)
     target: Any = point
     if structure is not None and structure != "-" and holds_structure_set(structure):
-        (target,) = patient.structures(structure, [roi])
+        target = read_structure(structure, roi, patient.study)
     elif structure is not None:
         target = drawn_mask(structure, roi, motion.reference_grid)
     check = checked(motion, patient.scan, target, drawn_on=drawn_on, reference=patient.reference)

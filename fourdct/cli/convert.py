@@ -164,11 +164,11 @@ def _to_mask(
     size: tuple[int, int, int] | None,
     spacing: tuple[float, float, float] | None,
 ) -> None:
+    from fourdct.api.patient import study_if_dicom
     from fourdct.data import Image
     from fourdct.io import check_target, read_grid
     from fourdct.io.dicom.structure_set import read_structures
     from fourdct.io.dicom.study import read_study
-    from fourdct.io.inputs import format_of, opened
     from fourdct.io.writing import is_folder
     from fourdct.planning.rasterise import to_mask
 
@@ -178,11 +178,8 @@ def _to_mask(
     if is_folder(output):
         raise OptionError(f"{output}: a mask is no CT; end the name in .mha, .nii.gz or .nrrd")
     check_target(output, [source, ct, like], Image)
-    options, is_series = options_for("ct" if ct else "like"), bool(ct)
-    if not ct and Path(images).exists():
-        with opened(images) as (content, origin):
-            is_series = format_of(content, origin.name) == "DICOM"
-    study = read_study(images, series=options) if is_series else None
+    options = options_for("ct" if ct else "like")
+    study = read_study(images, series=options) if ct else study_if_dicom(images, options)
     usual = read_grid(images, options)
     grid = chosen_grid(usual, like, size, spacing) if ct or size or spacing else usual
     save(to_mask(read_structures(source, rois, study), grid or usual), output)

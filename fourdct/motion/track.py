@@ -57,7 +57,7 @@ def follow(
     if isinstance(what, Image):
         places, name = mask_places(what), what.source.name
         samples = places[spread_evenly(len(places), MOST_SAMPLES)]
-        _check_inside(motion, places, name, drawn_on)
+        check_inside(motion, places, name, drawn_on)
         home = _in_reference(motion, samples, drawn_on)
         paths, lost = _followed(motion, home, states)
         paths = (places.mean(axis=0) + (paths - samples[:, None]).mean(axis=0))[None]
@@ -73,7 +73,7 @@ def follow(
                 f"{points.name}: {len(points.places)} points at {len(states.values)} moments are "
                 f"more than {MOST_ROWS:,} rows; track fewer at a time"
             )
-        _check_inside(motion, points.places, points.name, drawn_on)
+        check_inside(motion, points.places, points.name, drawn_on)
         points = replace(points, places=_in_reference(motion, points.places, drawn_on))
         paths, lost = _followed(motion, points.places, states)
     doubts = lost | doubtful(motion, states) | _beyond_region(motion, points, paths)
@@ -131,7 +131,7 @@ def _gated(motion: Motion, states: States, window: Window) -> States:
     return States(states.values[kept], None, labels, times, states.moments[kept])
 
 
-def _check_inside(motion: Motion, places: np.ndarray, name: str, drawn_on: str | None) -> None:
+def check_inside(motion: Motion, places: np.ndarray, name: str, drawn_on: str | None) -> None:
     grid = motion.reference_grid if drawn_on in (None, REFERENCE) else motion.image_grid
     if len(outside := places[~in_box(places.T, grid.box)]):
         where = ", ".join(f"{value:g}" for value in outside[0])

@@ -14,7 +14,7 @@ from fourdct.errors import DataError, OptionError
 from fourdct.memory import check_grid_fits
 from fourdct.motion.gating import whole_breath
 from fourdct.motion.state_names import PHASE, Window
-from fourdct.motion.states import State, checked_breaths, state_named, states_named
+from fourdct.motion.states import State, checked_breaths, states_named
 from fourdct.motion.verdict import warn_of_findings
 from fourdct.planning.contours import traced
 from fourdct.planning.margins import checked_margin, fine_grid, grown, margin_name
@@ -28,7 +28,7 @@ def propagate(
     drawn: Drawn,
     *,
     drawn_on: str | None = None,
-    states: Sequence[str] | None = None,
+    states: str | Sequence[str] | None = None,
     grid: Grid | None = None,
 ) -> Target:
     """A structure, a mask or a point in ten phases of the representative breath, or in `states`.
@@ -38,7 +38,7 @@ def propagate(
     """
     propagator = propagator_of(motion, drawn, drawn_on, grid)
     names = [states] if isinstance(states, str) else states or ()
-    return in_states(propagator, [state_named(motion, name) for name in names])
+    return in_states(propagator, [one for name in names for one in states_named(motion, name)])
 
 
 def itv(

@@ -76,14 +76,15 @@ def _joined(
 
 
 def gating_table(
-    motion: Motion, what: Targets, *, drawn_on: str | None = None, windows: Sequence[str] = ()
+    motion: Motion, what: Targets, *, drawn_on: str | None = None, windows: str | Sequence[str] = ()
 ) -> list[Row]:
     """A row for each target and gating window, with its duty cycle and its residual motion in mm.
 
     The usual `windows` are all that open and close at a tenth of the breath. The residual motion
     is that of the representative breath, and the last column that of all the scan's breaths.
     """
-    gates = [Window.parse(text) for text in windows] or USUAL_WINDOWS
+    texts = [windows] if isinstance(windows, str) else windows
+    gates = [Window.parse(text) for text in texts] or USUAL_WINDOWS
     space, steps = StateSpace.of(motion), np.arange(100.0)
     whole_breath(motion)
     steps = np.unique([*steps, *(phase for gate in gates for phase in gate.phases(100))])
@@ -138,6 +139,7 @@ def in_reference(motion: Motion, drawn: Drawn, drawn_on: str | None) -> Points |
     if (name := state_or_reference(motion, one, drawn_on)) is None:
         return as_mask(one, motion.grid) if isinstance(one, Structure) else one
     if isinstance(one, Points):
+        tracking.check_inside(motion, one.places, one.name, name)
         return replace(one, places=to_reference(motion, state_named(motion, name), one.places))
     step = max(min(motion.grid.spacing) / 2, np.ptp(drawn_box(one), axis=1).max() / 100)
     propagator = Propagator(motion, one, name, replace(motion.grid, spacing=(step, step, step)))

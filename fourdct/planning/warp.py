@@ -222,9 +222,11 @@ def _moved(
     return np.stack(moved, axis=1), (beyond | lost).T
 
 
-def displacement_at(motion: Motion, points: np.ndarray, fixed: str, moving: str) -> np.ndarray:
+def displacement_at(
+    motion: Motion, points: Points | Sequence[Sequence[float]] | np.ndarray, fixed: str, moving: str
+) -> np.ndarray:
     """(point, xyz) in mm: from points of the `fixed` state to their tissue in the `moving` one."""
-    given = Points.numbered(points)
+    given = points if isinstance(points, Points) else Points.numbered(points)
     start, end = state_named(motion, fixed), state_named(motion, moving)
     return warp_points(motion, given, start, [end]).places[:, 0] - given.places
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import pickle
 from dataclasses import replace
 
@@ -15,11 +16,13 @@ from planning_cases import (
     SHIFTS,
     SLOPES,
     affine_motion,
+    as_registration,
     ball_contours,
     from_reference,
     linked,
     places_of,
     run,
+    save_dose,
     save_structure_set,
     scan_in,
     state_at,
@@ -30,6 +33,7 @@ from planning_cases import (
 import fourdct as api
 from fourdct import DataError, Grid, Image, OptionError, Structure, itv, read, track, write
 from fourdct.data import Timeline
+from fourdct.metrics.masks import mask_places
 from fourdct.motion.gating import moment_phases
 from fourdct.motion.spline import control_grid_over
 from fourdct.planning.lungs import breath_figures, ventilation_map
@@ -261,6 +265,10 @@ def test_the_python_api(home):
         (lambda: api.fit_motion_model(np.zeros((2, 2))), "not ndarray"),
         (lambda: api.itv(MOTION, BALL, drawn_on=50), "`drawn_on` takes a str"),
         (lambda: api.track(MOTION, 3), "`what` takes"),
+        (lambda: api.track(MOTION, {"x": 3}), "`what` takes"),
+        (lambda: api.mc_recon(MOTION, bins="20"), "`bins` takes int"),
+        (lambda: api.write_structures([BALL], "rs.dcm", "ct"), "`study` takes Study"),
+        (lambda: api.sum_dose(MOTION, [], "50%"), "`doses` takes"),
     ):
         with pytest.raises(TypeError, match=wanted):
             call()
@@ -272,3 +280,56 @@ def test_the_python_api(home):
     back = api.from_sitk(turned)
     assert back.grid.matches(GRID) and np.array_equal(back.voxels, values.voxels)
     assert api.to_sitk(SCAN).GetSize() == (*GRID.size, 2)
+
+
+def test_paths_and_lists_serve_wherever_objects_do(home, tmp_path):
+    write(MASK, mask := tmp_path / "mask.mha")
+    assert len(track(MOTION, [mask, api.to_sitk(MASK)], drawn_on="50%").points) == 2
+    assert api.summarise(mask)["kind"] == "image"
+    (table := tmp_path / "points.csv").write_text("x,y,z\n{},{},{}\n".format(*MIDDLE))
+    shift = api.displacement_at(MOTION, table, "0%", "mid-position")
+    assert shift[0] == pytest.approx(SHIFTS[0], abs=1e-4)
+    assert api.propagate(MOTION, BALL, states="0%,50%").mask.phases == (0, 50)
+    assert api.gating_table(MOTION, CENTRE, windows="40%:60%")[0]["window"] == "40%:60%"
+
+
+def test_functions_refuse_files_in_another_frame_of_reference(tmp_path):
+    motion = linked(MOTION, scan := scan_in(tmp_path / "ct"))
+    other = save_structure_set(tmp_path / "rs.dcm", {"a": BALL.contours}, frame="1.2.3.7")
+    dose = save_dose(tmp_path / "rd.dcm", np.ones(GRID.shape), GRID, frame="1.2.3.7")
+    for call in (
+        lambda: api.report(motion, tmp_path / "x.png", target=other, drawn_on="50%"),
+        lambda: api.report(scan, tmp_path / "x.png", target=other),
+        lambda: api.to_mask(other, tmp_path / "ct"),
+        lambda: api.dose_statistics(motion, dose, "50%", BALL),
+    ):
+        with pytest.raises(DataError, match="another frame of reference"):
+            call()
+
+
+def test_check_starts_from_the_state_that_the_target_shows(home, tmp_path, monkeypatch):
+    starts = []
+
+    def with_target(check, motion, scan, result_on, start):
+        starts.append(start)
+        return check
+
+    monkeypatch.setattr("fourdct.motion.methods.with_target", with_target)
+    write(
+        linked(affine_motion(state_at([0, 50, 0, 50]), MOTION.timeline), SCAN), tmp_path / "m.npz"
+    )
+    start = "check", tmp_path / "m.npz", "--drawn-on", "50%", "-o", tmp_path / "c.json"
+    run(*start, "--point=" + ",".join(map(str, CENTRE)))
+    run(*start, "--structure", home / "rs.dcm", "--roi", "GTV1")
+    assert "verdict" in json.loads((tmp_path / "c.json").read_text())
+    true = to_reference(CENTRE, state_at(50))
+    assert starts[0] == pytest.approx(true, abs=0.01)
+    assert mask_places(starts[1]).mean(axis=0) == pytest.approx(true, abs=0.15)
+    assert "names 2" in run(*start, "--structure", home / "rs.dcm", "--roi", "GTV*", code=2)
+    assert "(500, 0, 0) lies outside" in run(*start, "--point=500,0,0", code=1)
+
+    # A structure on a phase of a registration's slices lies a set-up shift from the reference.
+    registered = as_registration(MOTION, SCAN.volume(0), GRID.box)
+    monkeypatch.setattr("fourdct.motion.methods.check_motion", lambda *given, **_: given[2])
+    found = mask_places(api.check(registered, SCAN, BALL, reference=SCAN.volume(0)))
+    assert found.mean(axis=0) == pytest.approx(to_reference(CENTRE, np.array([-1, 1])), abs=0.15)
