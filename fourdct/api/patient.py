@@ -46,7 +46,7 @@ class Patient:
         if not motion.scan.has_views and (
             isinstance(found, ProjectionScan) or not is_linked(motion.scan, found, motion.grid)
         ):
-            raise self._is_another(found, "--scan")
+            raise self._is_another(found, "scan")
         return found
 
     @cached_property
@@ -55,13 +55,13 @@ class Patient:
             return None
         found = read_linked_reference(self.motion, self.moved_reference, self.options("reference"))
         if not is_linked(own.reference, found, own.grid):
-            raise self._is_another(found, "--reference")
+            raise self._is_another(found, "reference")
         return found
 
-    def _is_another(self, found: Scan, flag: str) -> DataError:
+    def _is_another(self, found: Scan, role: str) -> DataError:
         return DataError(
-            f"{found.source.name}: is not what {self.motion.source.name} was made from, or has "
-            f"changed since; point {flag} at that"
+            f"{found.source.name}: is not the {role} that {self.motion.source.name} was fitted to, "
+            f"or has changed since; point --{role} at that"
         )
 
     @cached_property

@@ -171,6 +171,14 @@ def _limit_threads(threads: int | None) -> None:
         os.environ[name] = str(threads or os.environ.get(name) or allowed_cores())
 
 
+class _StateName(click.types.StringParamType):
+    """Any text, which the shell completes to the states that have a name."""
+
+    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> Any:
+        names = click.Choice(["mid-position", "deepest", "shallowest", "reference"])
+        return names.shell_complete(ctx, param, incomplete)
+
+
 def _complete_file_names(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
     """Makes the shell complete file names. It is the callback of an option of every command.
 
@@ -182,7 +190,7 @@ def _complete_file_names(ctx: click.Context, param: click.Parameter, value: Any)
         if (is_text and other.metavar not in NOT_PATHS) or "image" in other.type.name:
             other.type = click.Path()
         elif other.metavar == "STATE":
-            other.type = click.Choice(["mid-position", "deepest", "shallowest", "reference"])
+            other.type = _StateName()
     return value
 
 

@@ -1,5 +1,7 @@
 """fourdct track"""
 
+from functools import cache
+
 import click
 
 from fourdct.cli.common import bytes_or_path, options_for, output_option, refuse_given, standard
@@ -72,9 +74,16 @@ def command(
         refuse_given(["ct", "scan", "reference"], "is for an RTSTRUCT")
     check_target(output, [source, at, scan, reference, *ct, *target.files], str)
     moments = None if at is None else read_moments(bytes_or_path(at))
-    motion = read_motion(source)
-    check_target(output, motion.linked_paths, str)
-    what = target.read(Patient(motion, ct, scan, reference, options_for).structures)
+
+    # Read when first needed, so that a bad table is refused before a fit in a pipe has ended.
+    @cache
+    def patient() -> Patient:
+        motion = read_motion(source)
+        check_target(output, motion.linked_paths, str)
+        return Patient(motion, ct, scan, reference, options_for)
+
+    what = target.read(lambda place, rois: patient().structures(place, rois))
+    motion = patient().motion
     if gating:
         rows = gating_table(motion, what, drawn_on=target.drawn_on, windows=window)
         return write_text(records_csv(rows), output)

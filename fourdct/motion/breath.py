@@ -49,12 +49,13 @@ def representative_breath(
     values, design = np.column_stack([amplitude, surrogates]), fourier_basis(phases, harmonics)
     # The slight penalty decides what the phases leave open, such as the shape within a gap.
     penalty = 1e-6 * weights.sum() * np.diag(np.abs(np.arange(-harmonics, harmonics + 1)) ** 4.0)
-    robust, judged = weights, [0, 1 + SECOND][: surrogates.shape[1]]
+    # In a helical scan, the second surrogate tells inhaling from exhaling.
+    robust, judged = weights, [0, 1 + SECOND][: surrogates.shape[1] if timeline.helical else 1]
     for _ in range(10):
         weighted = design.T * robust
         series = np.linalg.solve(weighted @ design + penalty, weighted @ values)
         # Cauchy weights, so that a sigh does not deepen the usual breath, nor a badly sorted
-        # breath bend it. The second surrogate tells inhaling from exhaling.
+        # breath bend it.
         misses = np.abs(values - design @ series)[:, judged]
         scales = settings.outlier_scale * np.median(misses, axis=0)
         scales += 1e-3 * values[:, judged].std(axis=0) + 1e-9

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from fourdct import __version__
 from fourdct.breathing.pattern import breathing_pattern
-from fourdct.data import Motion
+from fourdct.data import ConeBeamViews, Motion
 from fourdct.data.check import Finding
 from fourdct.data.scores import VolumeScore
 from fourdct.metrics.score import ARTIFACT_COUNT, ENTROPY, POSITIVITY, SLAB_BOUNDARY
@@ -273,9 +273,8 @@ def _doubts(motion: Motion | None) -> list[str]:
     if motion.explained < POOR_FIT:
         doubts.append(f"The motion explains only {motion.explained:.0%} of what changes.")
     if count := len(unexplained_parts(motion)):
-        doubts.append(
-            f"The motion does not explain {count} of the scan's parts; see the fit, below."
-        )
+        parts = "runs of views" if isinstance(motion.acquisition, ConeBeamViews) else "slabs"
+        doubts.append(f"The motion does not explain {count} of the {parts}; see the fit, below.")
     return doubts
 
 

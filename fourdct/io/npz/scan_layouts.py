@@ -85,7 +85,8 @@ def _decode_slices(fields: Fields, source: Source) -> SliceScan:
 def _encode_projections(scan: ProjectionScan, folder: Path | None) -> Fields:
     by_view = _named(scan.geometry, "sources", "origins", "u_axes", "v_axes", "corners")
     detector = _named(scan.geometry, "size", "pitch", "radius")
-    kept = _named(scan, "times", "started", "water") | _named(scan.source, "position")
+    kept = _named(scan, "times", "started", "water")
+    kept |= _named(scan.source, "position") if scan.source.position else {}
     return {"units": "line integrals", **by_view, **detector, **kept, VIEWS: scan}
 
 

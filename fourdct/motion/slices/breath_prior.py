@@ -221,7 +221,7 @@ class BreathPrior:
             terms.add(slope, unit[k], 0, settings.drift, np.median(steadiness))
             levelled = level @ surrogates[:, k]
             # A breath in which little moves is held harder to the usual one.
-            weight = per_breath / (visibility if k == MAIN else 1)
+            weight = per_breath / (np.sqrt(visibility) if k == MAIN else 1)
             for over, spread, expected in (
                 (exhales, variation.exhale, 1),
                 (inhales, variation.inhale, groups.breathing),

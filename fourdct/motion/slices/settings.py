@@ -270,7 +270,7 @@ class BreathPriorSettings:
     weight_mm3: float = 1e4
     """Residuals are far from independent: this much of a frame weighs as a term of the prior."""
     slabs: tuple[BreathVariation, BreathVariation] = (
-        BreathVariation(StudentT(0.1), StudentT(0.3), StudentT(0.6)),
+        BreathVariation(StudentT(0.1), StudentT(0.5), StudentT(0.6)),
         BreathVariation(StudentT(0.7), StudentT(1.5), StudentT(2.0)),
     )
     """People come back to nearly one exhale, but inhale to varying depths."""
@@ -282,7 +282,7 @@ class BreathPriorSettings:
     surrogate would grow to stand in for detail that the main field lacks."""
     helical_drift: float = 0.05
     """The spread between one phase's slices that are 1 mm apart."""
-    drift: StudentT = StudentT(0.7, None)
+    drift: StudentT = StudentT(0.35, None)
     """Of the exhale level, from one end of the scan to the other."""
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
