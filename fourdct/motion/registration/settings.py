@@ -1,6 +1,6 @@
 """Every tuned value of a registration. docs/methods.md has the symbols."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fourdct.data.grid import Triple
 from fourdct.motion.optimise.priors import StudentT
@@ -190,7 +190,15 @@ class RegistrationSettings:
         regulariser=WITHOUT_SEAMS,
         # A fixed reference says more about each breath. But it cannot absorb what no spline fits,
         # and with heavy tails the leftover surrogate would swell to do so.
-        prior=BreathPriorSettings(regularity=0.55, leftover=StudentT(0.5, None)),
+        prior=BreathPriorSettings(
+            slabs=(
+                replace(BreathPriorSettings.slabs[0], inhale=StudentT(0.3)),
+                BreathPriorSettings.slabs[1],
+            ),
+            drift=None,
+            regularity=0.55,
+            leftover=StudentT(0.5, None),
+        ),
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (

@@ -218,7 +218,8 @@ class BreathPrior:
         heights, slope = self._drift(exhales, visibility)
         level = every - sparse.csr_array(heights[:, None]) @ slope
         for k, variation in enumerate(variations[: len(unit)]):
-            terms.add(slope, unit[k], 0, settings.drift, np.median(steadiness))
+            if settings.drift:
+                terms.add(slope, unit[k], 0, settings.drift, np.median(steadiness))
             levelled = level @ surrogates[:, k]
             # A breath in which little moves is held harder to the usual one.
             weight = per_breath / (np.sqrt(visibility) if k == MAIN else 1)
@@ -250,7 +251,8 @@ class BreathPrior:
         groups = self._groups
         weights = (groups.whole * visibility) ** 2 + 1e-9
         heights = groups.heights - np.average(groups.heights, weights=weights)
-        if self._timeline.helical or np.count_nonzero(groups.whole) < self._settings.least_breaths:
+        few = np.count_nonzero(groups.whole) < self._settings.least_breaths
+        if few or self._timeline.helical or not self._settings.drift:
             heights = 0 * heights
         row = weights * heights / (weights @ heights**2 + 1e-9)
         return np.repeat(heights, groups.sizes), sparse.csr_array(row[None]) @ exhales

@@ -282,8 +282,8 @@ class BreathPriorSettings:
     surrogate would grow to stand in for detail that the main field lacks."""
     helical_drift: float = 0.05
     """The spread between one phase's slices that are 1 mm apart."""
-    drift: StudentT = StudentT(0.35, None)
-    """Of the exhale level, from one end of the scan to the other."""
+    drift: StudentT | None = StudentT(0.35, None)
+    """Of the exhale level, from one end of the scan to the other. With None, none is taken off."""
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
     steady_change: float = 0.11
