@@ -18,7 +18,7 @@ from dicom_files import tool
 
 from fourdct import DataError, Grid, fit_motion_model, mc_recon, read, simulate_scan, write
 from fourdct.motion.spline import displacement
-from scripts.experiments.real_scan_figures import cleaned, kept_figures, planted_error_left
+from scripts.experiments.real_scan_figures import kept_figures, planted_error_left
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -171,9 +171,9 @@ def test_a_real_scan_keeps_its_breathing_and_its_ct_numbers(popi):
     assert figures["worst_muscle_shift_hu"] <= 10
 
 
-def test_an_artifact_planted_in_a_real_scan_is_undone(real_data, quick_defaults):
-    scan = read(real_data / "popi-4dct")
-    assert planted_error_left(scan, cleaned(scan), phase=1) <= 0.4
+def test_an_artifact_planted_in_a_real_scan_is_undone(popi):
+    """At mid-breath, where the opposite phase differs least, the most of it is left."""
+    assert planted_error_left(*map(read, popi), phase=3) <= 0.4
 
 
 def test_a_real_scan_comes_out_as_valid_dicom_on_its_own_grid(popi, tmp_path):
