@@ -192,14 +192,17 @@ def test_breaths_are_taken_for_one_only_if_all_are_alike():
 
 def test_a_patient_may_settle_but_not_jump():
     timeline = sorted_slabs(12)
-    prior, levels = BreathPrior(timeline, 3, None, quick.SLICES.prior), np.linspace(-0.3, 0.3, 12)
+    levels = np.linspace(-0.3, 0.3, 12)
 
-    def pull(levels):
+    def pull(levels, **changes):
+        prior = BreathPrior(timeline, 3, None, replace(quick.SLICES.prior, **changes))
         moving = without_motion(GRID, (levels[:, None] + heights(2.8)).reshape(-1, 1))
         terms = prior.about(replace(moving, fields=moving.fields + 1), 1)
         return np.linalg.norm(terms.target - terms.matrix @ moving.surrogates.ravel())
 
-    assert pull(levels) < 0.1 * pull(np.random.default_rng(0).permutation(levels))
+    jumping = np.random.default_rng(0).permutation(levels)
+    assert pull(levels) < 0.3 * pull(levels, drift=None)
+    assert pull(jumping) == pytest.approx(pull(jumping, drift=None), rel=0.2)
 
 
 def test_the_motion_is_carried_across_a_pause():
@@ -374,6 +377,7 @@ def test_a_phantom_in_cine_slices_keeps_its_travel():
     path = track(motion, [(-70, 10, 0)], breath=True).places[0, :, 2]
     assert np.ptp(path) == pytest.approx(20, abs=1.5)
     assert np.sign(np.diff(path, append=path[0])).tolist() == [1] * 5 + [-1] * 5
+    assert "no breathing" not in [finding.kind for finding in motion.check.findings]
 
 
 def test_a_phantom_in_a_helical_scan_keeps_its_travel():

@@ -23,7 +23,10 @@ def no_motion(motion: Motion) -> list[Finding]:
 
 def pauses(held: HeldOut) -> list[Finding]:
     shallow = (held.depths < SHALLOWEST * np.median(held.depths)) & ~held.brief
-    labels, _ = ndimage.label(paused_slices(held.stack, held.mean_z_slopes, shallow))
+    # A plain stretch of a phantom's rod looks like lung that is still.
+    phantom = held.motion.settings.get("sized_by_change")
+    still = shallow if phantom else paused_slices(held.stack, held.mean_z_slopes, shallow)
+    labels, _ = ndimage.label(still)
     found = []
     for (run,) in ndimage.find_objects(labels):
         if (run.stop - run.start) * held.grid.spacing[2] >= LEAST_MM:

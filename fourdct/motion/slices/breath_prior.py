@@ -252,7 +252,8 @@ class BreathPrior:
         weights = (groups.whole * visibility) ** 2 + 1e-9
         heights = groups.heights - np.average(groups.heights, weights=weights)
         few = np.count_nonzero(groups.whole) < self._settings.least_breaths
-        if few or self._timeline.helical or not self._settings.drift:
+        # Unsorted frames did better without, and single slices would make a drift up.
+        if few or groups.phases is None or self._timeline.helical or not self._settings.drift:
             heights = 0 * heights
         row = weights * heights / (weights @ heights**2 + 1e-9)
         return np.repeat(heights, groups.sizes), sparse.csr_array(row[None]) @ exhales

@@ -283,7 +283,7 @@ class BreathPriorSettings:
     helical_drift: float = 0.05
     """The spread between one phase's slices that are 1 mm apart."""
     drift: StudentT | None = StudentT(0.35, None)
-    """Of the exhale level, from one end of the scan to the other. With None, none is taken off."""
+    """Of a sorted scan's exhale level, from end to end. With None, none is taken off."""
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
     steady_change: float = 0.11
@@ -337,7 +337,7 @@ class SliceSettings:
     least_frames: tuple[int, ...] = (2, 4, 6, 8)
     """At a couch position, for each further surrogate to be fitted."""
     sized_by_change: bool = False
-    """Whether the representative breath is that of the slices which change most."""
+    """Set for a phantom, whose representative breath is that of the slices which change most."""
     groupwise_bins: int = 10
 
     regularisation: float = 10.0
