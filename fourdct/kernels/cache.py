@@ -15,6 +15,7 @@ import hashlib
 import logging
 import os
 import pickle
+import re
 import secrets
 import stat
 import sys
@@ -28,28 +29,38 @@ import numba
 
 KERNELS = Path(__file__).parent
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_IMPORT = re.compile(r"^from fourdct\.kernels([\w.]*) import (.*)", re.MULTILINE)
 _FALLING_BACK = "using numba's own cache of kernels, after %r"
 log = logging.getLogger("fourdct")
 
 
+def _imported_files(path: Path) -> Iterator[Path]:
+    """Gives the kernels' files that this one imports."""
+    for module, names in _IMPORT.findall(path.read_text("utf-8")):
+        package = KERNELS.joinpath(*module.split("."))
+        named = (package, *(package / name for name in names.split(", ")))
+        yield from (file for each in named if (file := Path(f"{each}.py")).is_file())
+
+
 @functools.cache
-def _edition() -> bytes:
-    """Gives a digest of all the kernels' files, since each kernel inlines parts of others."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(KERNELS.rglob("[!.]*.py")):
-        digest.update(path.relative_to(KERNELS).as_posix().encode() + b"\0" + path.read_bytes())
-    return digest.digest()
+def _edition(path: Path) -> bytes:
+    """Gives a digest of a kernel's file and of those that it imports, whose parts it inlines."""
+    inlined = b"".join(map(_edition, _imported_files(path)))
+    return hashlib.sha256(numba.__version__.encode() + inlined + path.read_bytes()).digest()
 
 
-def _digest(content: bytes) -> bytes:
-    return hashlib.sha256(_edition() + content).digest()
+def _edition_of(function: Callable[..., Any]) -> bytes:
+    return _edition(Path(function.__code__.co_filename))
 
 
 class KernelFiles:
     """Stands in for numba's IndexDataCacheFile. A damaged or outdated file is compiled again."""
 
-    def __init__(self, stem: Path) -> None:
-        self.stem = stem
+    def __init__(self, stem: Path, edition: bytes) -> None:
+        self.stem, self.edition = stem, edition
+
+    def _digest(self, content: bytes) -> bytes:
+        return hashlib.sha256(self.edition + content).digest()
 
     def _path(self, key: tuple[Any, ...]) -> Path:
         types_and_processor = hashlib.sha256(repr(key[:2]).encode()).hexdigest()[:16]
@@ -59,7 +70,7 @@ class KernelFiles:
         with suppress(OSError):
             whole = self._path(key).read_bytes()
             digest, content = whole[:_DIGEST_BYTES], whole[_DIGEST_BYTES:]
-            if digest == _digest(content):
+            if digest == self._digest(content):
                 saved_key, code = pickle.loads(content)
                 return code if saved_key == key else None
         return None
@@ -71,7 +82,7 @@ class KernelFiles:
         temporary = Path(f"{self.stem}.{secrets.token_hex(6)}.tmp")
         with suppress(OSError):
             try:
-                temporary.write_bytes(_digest(content) + content)
+                temporary.write_bytes(self._digest(content) + content)
                 temporary.replace(self._path(key))
             finally:
                 temporary.unlink(missing_ok=True)
@@ -84,7 +95,7 @@ class KernelCache:
         name = f"{function.__module__}.{function.__name__}-{function.__code__.co_firstlineno}"
         stem = Path(numbas.cache_path, f"{name}.{sys.implementation.cache_tag}")
         self._numbas, self._checked, self._failed = numbas, copy.copy(numbas), False
-        self._checked._cache_file = KernelFiles(stem)
+        self._checked._cache_file = KernelFiles(stem, _edition_of(function))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._numbas, name)
@@ -145,8 +156,8 @@ def cached_kernel(function: Callable[..., Any], **options: Any) -> Callable[...,
     # numba watches only the kernel's own file. It names its files after the function, so with the
     # edition in that name they are outdated by a change to an inlined file too.
     name = function.__qualname__
-    function.__qualname__ = f"{name}_{_edition().hex()[:12]}"
     try:
+        function.__qualname__ = f"{name}_{_edition_of(function).hex()[:12]}"
         kernel = _with_numbas_cache(function, options)
     except (AttributeError, OSError, RuntimeError):
         kernel = numba.njit(**options)(function)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -67,7 +68,7 @@ def test_a_damaged_or_outdated_file_is_compiled_again(job, tmp_path, monkeypatch
     (path,) = tmp_path.rglob("*.nbc")
     path.write_bytes(path.read_bytes()[:500])
     assert not was_loaded(job()) and was_loaded(job())
-    monkeypatch.setattr(cache, "_edition", lambda: bytes(32))
+    monkeypatch.setattr(cache, "_edition", lambda path: bytes(32))
     assert not was_loaded(job())
 
 
@@ -93,16 +94,31 @@ def test_a_file_with_any_block_zeroed_is_not_loaded(job, tmp_path):
     assert was_loaded(job())
 
 
-def test_the_edition_follows_files_in_subfolders_and_their_names(tmp_path, monkeypatch):
+def test_the_edition_follows_the_files_that_a_kernel_imports_and_no_others(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "KERNELS", tmp_path)
-    edition, path = cache._edition.__wrapped__, tmp_path / "warping/rows.py"
-    path.parent.mkdir()
-    path.write_text("STEP = 1")
-    first = edition()
-    path.write_text("STEP = 2")
-    second = edition()
-    path.rename(tmp_path / "rows.py")
-    assert len({first, second, edition()}) == 3
+    (tmp_path / "warping").mkdir()
+    files = {
+        "top.py": "from fourdct.kernels.warping.rows import (\n    STEP,\n)\n",
+        "warping/rows.py": "from fourdct.kernels import lanes, other\n",
+        "lanes.py": "",
+        "other.py": "",
+        "unused.py": "",
+    }
+
+    def edition(changed=None):
+        for name, text in files.items():
+            (tmp_path / name).write_text(text + "STEP = 2" * (name == changed))
+        cache._edition.cache_clear()
+        return cache._edition(tmp_path / "top.py")
+
+    assert [name for name in files if edition(name) == edition()] == ["unused.py"]
+
+
+def test_kernels_import_each_other_in_the_one_form_that_the_edition_follows():
+    for path in cache.KERNELS.rglob("*.py"):
+        for line in path.read_text().splitlines():
+            if re.match(r"\s*(from|import) (fourdct|\.)", line):
+                assert re.fullmatch(r"from fourdct\.kernels(\.\S+ import .*| import [\w, ]+)", line)
 
 
 def test_modules_of_one_name_in_two_folders_keep_their_own_kernels(tmp_path, monkeypatch):
@@ -136,7 +152,7 @@ def test_after_a_failure_numbas_own_cache_serves_until_the_edition_changes(
     monkeypatch.setattr(cache.KernelFiles, name, fail)
     assert not was_loaded(job()) and was_loaded(job())
     assert list(tmp_path.rglob("*.nbi"))
-    monkeypatch.setattr(cache, "_edition", lambda: bytes(32))
+    monkeypatch.setattr(cache, "_edition", lambda path: bytes(32))
     assert not was_loaded(job())
 
 
