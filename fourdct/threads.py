@@ -1,41 +1,71 @@
-"""Threads for work that mixes reading with kernels, which numba's own loops cannot."""
+"""The threads that share out work: kernels, which release the GIL, and most of numpy and scipy."""
 
+import functools
+import os
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import numba
 
 T = TypeVar("T")
+R = TypeVar("R")
+_SHORTEST_PART = 150_000
+"""In numbers. Waking a thread takes as long as a simple loop over so many."""
 
 
 def thread_count() -> int:
     return numba.get_num_threads()
 
 
-def in_threads(work: Callable[[T], object], items: Iterable[T]) -> None:
-    """Calls `work` on each item in parallel. An item that fails, or a signal, stops the rest.
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each `process`, as threads do not survive a fork."""
+    return ThreadPoolExecutor(max(numba.config.NUMBA_NUM_THREADS - 1, 1))
 
-    Each item must write to its own place.
+
+def in_threads(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Gives `work` of each item, done in parallel. An item that fails, or a signal, stops the rest.
+
+    Each item must write to its own place. Its work may call this again, and gets any idle threads.
     """
-    waiting = deque(items)
+    waiting, threads = deque(enumerate(items)), thread_count()
+    results: list[Any] = [None] * len(waiting)
 
     # A future for each item would cost as much as the smaller items do.
     def take_turns() -> None:
+        numba.set_num_threads(threads)
         try:
             while True:
                 try:
-                    item = waiting.popleft()
+                    index, item = waiting.popleft()
                 except IndexError:
                     return
-                work(item)
+                results[index] = work(item)
         finally:
             waiting.clear()
 
-    count = min(thread_count(), len(waiting))
-    with ThreadPoolExecutor(max(count - 1, 1)) as pool:
-        others = [pool.submit(take_turns) for _ in range(count - 1)]
+    others = [_pool(os.getpid()).submit(take_turns) for _ in range(min(threads, len(waiting)) - 1)]
+    try:
         take_turns()
-        for other in others:
-            other.result()
+    finally:
+        started = [other for other in others if not other.cancel()]
+        wait(started)
+    for other in started:
+        other.result()
+    return results
+
+
+def together(*jobs: Callable[[], Any]) -> list[Any]:
+    """Gives the results of independent jobs, done in parallel."""
+    return in_threads(lambda job: job(), jobs)
+
+
+def in_parts(work: Callable[[int, int], object], count: int, size: int) -> None:
+    """Calls `work(start, stop)` on parts of range(count), if its `size` in numbers is worth it."""
+    parts = min(count, 2 * thread_count(), size // _SHORTEST_PART)
+    if parts < 2:
+        work(0, count)
+    else:
+        in_threads(lambda n: work(count * n // parts, count * (n + 1) // parts), range(parts))

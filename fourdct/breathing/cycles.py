@@ -1,8 +1,8 @@
 """The breaths in a trace. Every threshold is relative to the trace's own period and depth."""
 
 import numpy as np
+import scipy
 from scipy import ndimage
-from scipy.signal import find_peaks, welch
 
 from fourdct.data import Signal
 from fourdct.errors import DataError
@@ -27,7 +27,9 @@ def end_inhales(signal: Signal) -> np.ndarray:
     window = int(WHOLE_BREATH * period) | 1
     ranges = ndimage.maximum_filter1d(smooth, window) - ndimage.minimum_filter1d(smooth, window)
     ripple = OVERALL_PROMINENCE * np.percentile(ranges, 75)
-    peaks, found = find_peaks(smooth, prominence=ripple, distance=max(CLOSEST_PEAKS * period, 1))
+    peaks, found = scipy.signal.find_peaks(
+        smooth, prominence=ripple, distance=max(CLOSEST_PEAKS * period, 1)
+    )
     depths = found["prominences"]
     # A median, so that one sigh does not hide the breaths beside it.
     peaks = peaks[depths >= LOCAL_PROMINENCE * ndimage.median_filter(depths, 5, mode="mirror")]
@@ -91,7 +93,9 @@ def step_means(signal: Signal, clock: np.ndarray) -> np.ndarray:
 def _usual_period(values: np.ndarray) -> float:
     """Gives the period of the octave with the most power; drift spreads its own over many."""
     length = min(len(values), int(3 * SLOWEST_BREATH_S / STEP_S))
-    frequency, power = welch(values, 1 / STEP_S, nperseg=length, nfft=2**13, detrend="linear")
+    frequency, power = scipy.signal.welch(
+        values, 1 / STEP_S, nperseg=length, nfft=2**13, detrend="linear"
+    )
     centres = np.geomspace(1 / SLOWEST_BREATH_S, 1 / FASTEST_BREATH_S, 100)
     octaves = np.log2(frequency[1:] / centres[:, None])
     # Weighting by frequency holds down the steep rise of drift towards the slow end.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage, stats
-from scipy.signal import savgol_filter
+import scipy
+from scipy import ndimage
 
 from fourdct.breathing.cycles import STEP_S, end_inhales, step_means
 from fourdct.data import Signal
@@ -35,7 +35,7 @@ class Pattern:
         if len(self.starts) < 3:
             return None
         some = slice(None, None, len(self.starts) // 1000 + 1)
-        return float(60 * stats.theilslopes(self.baselines[some], self.starts[some]).slope)
+        return float(60 * scipy.stats.theilslopes(self.baselines[some], self.starts[some]).slope)
 
 
 def breathing_pattern(signal: Signal) -> Pattern | None:
@@ -45,7 +45,9 @@ def breathing_pattern(signal: Signal) -> Pattern | None:
     period = np.median(np.diff(peaks))
     clock = np.arange(signal.times[0], signal.times[-1], STEP_S)
     # A parabola takes the noise off a peak without lowering it.
-    values = savgol_filter(step_means(signal, clock), max(int(period / 6 / STEP_S) | 1, 3), 2)
+    values = scipy.signal.savgol_filter(
+        step_means(signal, clock), max(int(period / 6 / STEP_S) | 1, 3), 2
+    )
     steps = np.diff(signal.times)
     lost = steps[np.searchsorted(signal.times, clock, "right").clip(1, len(steps)) - 1]
     lost = lost > LOST_SHARE * period

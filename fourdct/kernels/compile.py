@@ -62,7 +62,9 @@ def _with_private_copies(module: Any, make_machine_code: Callable[[], None]) -> 
 _kernel = partial(cached_kernel, pipeline_class=_SelfContained, **_SHARED)
 serial: Decorator = _kernel
 parallel: Decorator = partial(_kernel, parallel=True)
+called: Decorator = numba.njit(no_cpython_wrapper=True, **_without_reference_counts(), **_SHARED)
+"""For the pieces of hot loops: they allocate nothing, and count no references to arrays."""
 inline: Decorator = numba.njit(
     forceinline=True, no_cpython_wrapper=True, **_without_reference_counts(), **_SHARED
 )
-"""For the pieces of hot loops: they allocate nothing, and count no references to arrays."""
+"""The same, for those that are too short to be worth a call."""

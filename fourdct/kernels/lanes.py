@@ -94,6 +94,11 @@ class Emitter:
         bits = self.scalar(index, types.uint16)
         return self.builder.bitcast(bits, ir.VectorType(ir.IntType(1), WIDTH))
 
+    def is_full(self, index: int) -> Any:
+        return self.builder.icmp_unsigned(
+            "==", self.scalar(index, types.uint16), _ELEMENTS["i16"](ALL)
+        )
+
     def address(self) -> tuple[Any, str]:
         """Points to array[index], the first two arguments. A lone index is into the flat array."""
         kind, builder = self.types[0], self.builder
@@ -119,8 +124,9 @@ def emit(signature: Any, body: Callable[[Emitter], Any]) -> tuple[Any, Any]:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Loads 16 neighbours from a float32 array."""
-    return emit(FLOATS(array, index), lambda e: e.builder.load(e.address()[0], align=4))
+    """Loads 16 neighbours from a float32 or int32 array."""
+    kind = INTEGERS if array.dtype == types.int32 else FLOATS
+    return emit(kind(array, index), lambda e: e.builder.load(e.address()[0], align=4))
 
 
 @intrinsic
@@ -138,9 +144,19 @@ def load_where(_: Any, array: Any, index: Any, mask: Any, others: Any) -> Any:
     def body(e: Emitter) -> Any:
         pointer, code = e.address()
         fill = e.lanes(3) if code == "f32" else e.builder.fptosi(e.lanes(3), _vector(code))
-        name = f"masked.load.v{WIDTH}{code}.p0"
-        value = e.call(name, _vector(code), pointer, _I32(2), e.mask(2), fill)
-        return value if code == "f32" else e.builder.sitofp(value, _vector("f32"))
+        masked = f"masked.load.v{WIDTH}{code}.p0", _vector(code), pointer, _I32(2), e.mask(2), fill
+        if code == "f32":
+            return e.call(*masked)
+        # Without AVX-512, a mask on 16-bit numbers costs a branch for each lane.
+        with e.builder.if_else(e.is_full(2), likely=True) as (whole, partly):
+            with whole:
+                first = e.builder.load(pointer, align=2), e.builder.block
+            with partly:
+                second = e.call(*masked), e.builder.block
+        value = e.builder.phi(_vector(code))
+        value.add_incoming(*first)
+        value.add_incoming(*second)
+        return e.builder.sitofp(value, _vector("f32"))
 
     return emit(FLOATS(array, index, mask, others), body)
 
@@ -152,9 +168,12 @@ def store_where(_: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
     def body(e: Emitter) -> None:
         pointer, code = e.address()
         stored = e.lanes(3) if code == "f32" else e.builder.fptosi(e.lanes(3), _vector(code))
-        e.call(
-            f"masked.store.v{WIDTH}{code}.p0", ir.VoidType(), stored, pointer, _I32(2), e.mask(2)
-        )
+        name = f"masked.store.v{WIDTH}{code}.p0"
+        with e.builder.if_else(e.is_full(2), likely=True) as (whole, partly):
+            with whole:
+                e.builder.store(stored, pointer, align=2)
+            with partly:
+                e.call(name, ir.VoidType(), stored, pointer, _I32(2), e.mask(2))
 
     return emit(types.void(array, index, mask, value), body)
 

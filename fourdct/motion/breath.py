@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
 
 from fourdct.data import Timeline
 from fourdct.motion.surrogates import SECOND, derivative_matrix
@@ -118,4 +117,5 @@ def phases_from_amplitude(amplitude: np.ndarray, timeline: Timeline) -> np.ndarr
         own, slope = amplitude[moments], rate[moments]
         height = own - np.median(own) / 2 - own.max() / 2
         angles[moments] = np.arctan2(-slope / (slope.std() or 1), height / (height.std() or 1))
-    return rankdata(angles) / len(angles)
+    _, places, counts = np.unique(angles, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[places] / len(angles)

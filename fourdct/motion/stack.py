@@ -10,12 +10,13 @@ from scipy import sparse
 from fourdct.data import Grid, Image, Motion, ScanLink, SliceScan, Timeline
 from fourdct.errors import DataError
 from fourdct.kernels.separable import separable
+from fourdct.threads import in_threads
 
 DARKEST_HU, PADDING_HU, TISSUE_HU = -1024, -1200, -500
 """Values below the second are padding and become the first. Above the third is not air or lung."""
 LUNG_HU = -900
 _HALVING_TAPS = np.array([1, 5, 10, 10, 5, 1]) / 32
-_BATCH = 16
+_BATCH = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,9 @@ class Stack:
     @cached_property
     def mean(self) -> np.ndarray:
         """(z, y, x): of the frames."""
-        return np.array([self.frames_at(z).mean(axis=0) for z in range(len(self.table))])
+        return np.array(
+            in_threads(lambda z: self.frames_at(z).mean(axis=0), range(len(self.table)))
+        )
 
     def differs_by_noise_alone(self, low: int, high: int, most_power: float = 1.5) -> bool:
         """Whether these slices' frames have principal components that are about equally strong."""
@@ -77,9 +80,12 @@ class Stack:
     def filtered(self, matrices: list[sparse.csr_array], grid: Grid) -> "Stack":
         """The slices on `grid`, through one matrix along y and one along x."""
         pixels = np.empty((len(self.pixels), *grid.shape[1:]), np.int16)
-        for start in range(0, len(pixels), _BATCH):
+
+        def fill(start: int) -> None:
             batch = slice(start, start + _BATCH)
             np.rint(separable(matrices, self.pixels[batch]), out=pixels[batch], casting="unsafe")
+
+        in_threads(fill, range(0, len(pixels), _BATCH))
         return replace(self, pixels=pixels, grid=grid)
 
     def near(self, pixel_mm: float) -> "Stack":

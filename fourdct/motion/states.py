@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+import scipy
 
 from fourdct.data import Breaths, Grid, Moments, Motion, Timeline
 from fourdct.data.structures import REFERENCE, SCANNED
@@ -200,11 +200,11 @@ class StateSpace:
         if len(times) == 1:
             values = np.repeat(states, len(wanted), axis=0)
         elif continuous:
-            smooth = CubicSpline(times, states, bc_type="natural")
+            smooth = scipy.interpolate.CubicSpline(times, states, bc_type="natural")
             values = smooth(within) + smooth(within, 1) * (wanted - within)[:, None]
         else:
             _warn_of_gaps(times, wanted, name)
-            values = PchipInterpolator(times, states)(within)
+            values = scipy.interpolate.PchipInterpolator(times, states)(within)
         return _timed(values, wanted, np.array([np.abs(clock - t).argmin() for t in wanted]))
 
     def _at_slices(self, at: Moments) -> States:

@@ -6,8 +6,8 @@ moves from frame to frame, which is mostly the heart.
 """
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.interpolate import CubicSpline
 
 from fourdct.data import Deformation, Signal, Timeline
 
@@ -75,5 +75,5 @@ def _split_at_pauses(times: np.ndarray) -> list[np.ndarray]:
 def _spline_slopes(times: np.ndarray) -> sparse.csr_array:
     if len(times) < 2:
         return sparse.csr_array((1, 1))
-    slopes = CubicSpline(times, np.eye(len(times)), bc_type="natural")(times, 1)
+    slopes = scipy.interpolate.CubicSpline(times, np.eye(len(times)), bc_type="natural")(times, 1)
     return sparse.csr_array(np.where(np.abs(slopes) > 1e-5 * np.abs(slopes).max(), slopes, 0))

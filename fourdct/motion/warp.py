@@ -1,6 +1,7 @@
 """A reference image, and how it looks in any state of a deformation (Huang 2024, eq. 2)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fourdct.kernels.motion import warp
 from fourdct.kernels.separable import along
 from fourdct.motion.spline import basis, taps
 from fourdct.motion.surrogates import MAIN
+from fourdct.threads import in_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,11 @@ def sampling_grid(deformation: Deformation, grid: Grid, reference: Grid) -> warp
     in_voxels = deformation.fields / np.array(reference.spacing, np.float32)[:, None, None, None]
     channels = in_voxels.reshape(-1, *points.shape).transpose(1, 2, 0, 3)
     along_z = basis(points, 2, grid.centres(2))
-    fields = along(along_z, along(basis(points, 0, grid.centres(0)), channels, 3), 0)
+    along_x = basis(points, 0, grid.centres(0))
+    if grid.size[2] < points.size[2]:
+        fields = along(along_x, along(along_z, channels, 0), 3)
+    else:
+        fields = along(along_z, along(along_x, channels, 3), 0)
     x, y, z = (
         ((grid.centres(axis) - reference.origin[axis]) / reference.spacing[axis]).astype(np.float32)
         for axis in range(3)
@@ -59,12 +65,17 @@ def render(
     voxels = np.empty((len(states), *grid.shape), np.int16)
     sampling, trend = sampling_grid(deformation, grid, reference.grid), reference.trend
     states = np.ascontiguousarray(states, np.float32)
+
+    def fill(values: np.ndarray, which: slice) -> None:
+        work = partial(warp.render, values, sampling, states[which])
+        in_threads(lambda z: work(z, warp.RowRoom.of(sampling), voxels[which]), range(grid.size[2]))
+
     if trend is None:
-        warp.render(reference.values, sampling, states, voxels)
+        fill(reference.values, slice(None))
         return voxels
     values = np.empty_like(reference.values)
-    for factor, state, volume in zip(trend.factors(states), states, voxels, strict=True):
+    for index, factor in enumerate(trend.factors(states)):
         np.multiply(trend.values, factor, out=values)
         values += reference.values
-        warp.render(values, sampling, state[None], volume[None])
+        fill(values, slice(index, index + 1))
     return voxels

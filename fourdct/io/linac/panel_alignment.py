@@ -6,7 +6,8 @@ displaced to either side alike over a turn, and so adds noise but no bias.
 """
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy
+from scipy import ndimage
 
 from fourdct.data import Geometry, ProjectionScan
 from fourdct.errors import DataError
@@ -111,7 +112,7 @@ def find_panel_alignment(scan: ProjectionScan) -> tuple[float, float]:
     trials = np.arange(-reach, reach, BLURS[0] * step)
     found = np.array([max(trials, key=lambda at: _correlation(rays.slopes(at, 0, BLURS[0]))), 0.0])
     for blur in BLURS:
-        best = optimize.minimize(
+        best = scipy.optimize.minimize(
             lambda x, blur=blur: -_correlation(rays.slopes(x[0] * step, x[1], blur)),
             found / (step, 1),
             method="Nelder-Mead",

@@ -1,7 +1,8 @@
 """How much a column of a table looks like breathing, whatever its unit."""
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy
+from scipy import ndimage
 
 # Gaussian widths that part breathing from noise and heartbeat, and from drift.
 NOISE_S, DRIFT_S = 0.2, 4.0
@@ -33,7 +34,7 @@ def _likeness(values: np.ndarray, step: float) -> tuple[float, float]:
     band = breathing_band(values, step)
     smooth = band.var() / ((values - _smoothed(values, DRIFT_S, step)).var() or 1)
     band -= band.mean()
-    echoes = signal.correlate(band, band, method="fft")[len(band) - 1 :] / (band @ band or 1)
+    echoes = scipy.signal.correlate(band, band, method="fft")[len(band) - 1 :] / (band @ band or 1)
     shortest, longest = (int(min(period / step, len(echoes))) for period in PERIODS_S)
     # A drift also resembles itself a little later, but only a rhythm does so after a dip.
     rebound = (echoes - np.minimum.accumulate(echoes))[shortest:longest].max(initial=0)

@@ -38,7 +38,7 @@ class CellSums:
     @staticmethod
     def total(part: np.ndarray) -> np.ndarray:
         """(entry): a part that has no components, summed over all the cells."""
-        return part.sum(axis=(0, 1)).sum(axis=1, dtype=float)
+        return np.einsum("rsec->e", part).astype(float)
 
     def scale(self, factors: np.ndarray) -> None:
         """Multiplies every part by `factors` (row, strip, entry, cell)."""

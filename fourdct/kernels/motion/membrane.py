@@ -1,37 +1,41 @@
 """The membrane regulariser of spline coefficients, within each plane of control points."""
 
+from functools import partial
+
 import numpy as np
-from numba import prange
 
-from fourdct.kernels.compile import parallel, serial
+from fourdct.kernels.compile import inline, serial
+from fourdct.threads import in_parts
 
 
-@serial
+@inline
 def _add_differences(a: np.ndarray, b: np.ndarray, link: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(link)):
         out[i] += link[i] * (a[i] - b[i])
 
 
-@parallel
-def membrane_gradient(
-    coefficients: np.ndarray, along_x: np.ndarray, along_y: np.ndarray
-) -> np.ndarray:
+@serial
+def _add_planes(
+    planes: np.ndarray, links: np.ndarray, width: int, out: np.ndarray, start: int, stop: int
+) -> None:
+    for z in range(start, stop):
+        for channel in range(planes.shape[1]):
+            plane, gradient = planes[z, channel], out[z, channel]
+            for axis in range(2):
+                step = width if axis else 1
+                link = links[axis, z, : len(plane) - step]
+                _add_differences(plane, plane[step:], link, gradient)
+                _add_differences(plane[step:], plane, link, gradient[step:])
+
+
+def membrane_gradient(coefficients: np.ndarray, links: np.ndarray) -> np.ndarray:
     """Gives half the gradient of the weighted squared differences of neighbouring control points.
 
-    `coefficients` is (z, channel, y, x). The weights `along_x` are (z, y, x - 1), and `along_y` (z,
-    y - 1, x).
+    `coefficients` is (z, channel, y, x). `links` (2, z, y, x) weigh each point's difference from
+    the next along x and along y. Those of a row's last point along x must be zero.
     """
-    nz, channels, ny, nx = coefficients.shape
-    out = np.empty_like(coefficients)
-    for job in prange(nz * channels):
-        z, channel = np.int64(job) // channels, np.int64(job) % channels
-        plane, gradient = coefficients[z, channel].reshape(-1), out[z, channel].reshape(-1)
-        gradient[:] = 0
-        links = along_y[z].reshape(-1)
-        _add_differences(plane, plane[nx:], links, gradient)
-        _add_differences(plane[nx:], plane, links, gradient[nx:])
-        for y in range(ny):
-            here = y * nx
-            _add_differences(plane[here:], plane[here + 1 :], along_x[z, y], gradient[here:])
-            _add_differences(plane[here + 1 :], plane[here:], along_x[z, y], gradient[here + 1 :])
+    nz, channels, _, width = coefficients.shape
+    out = np.zeros(coefficients.shape, np.float32)
+    planes, gradients = coefficients.reshape(nz, channels, -1), out.reshape(nz, channels, -1)
+    in_parts(partial(_add_planes, planes, links.reshape(2, nz, -1), width, gradients), nz, out.size)
     return out

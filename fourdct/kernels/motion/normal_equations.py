@@ -10,10 +10,9 @@ frame is taken to show the nearest reference cell along z, and the inverse is re
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from fourdct.kernels import lanes
-from fourdct.kernels.compile import inline, parallel, serial
+from fourdct.kernels.compile import inline, serial
 from fourdct.kernels.lanes import WIDTH, Lanes, aligned_zeros, load, store
 from fourdct.kernels.motion.cell_sums import DESCENT, DIAGONAL, OFF_DIAGONAL, VECTORS
 
@@ -34,7 +33,11 @@ class Cells(NamedTuple):
     occupied: np.ndarray
     """(row, strip, layer): whether it holds any pixels."""
     fields: np.ndarray
-    """(layer, surrogate and axis, row, column): the present fields in mm."""
+    """(row, strip, plane, surrogate and axis, 16): the present fields in mm, on the planes of
+    control points."""
+    first_planes: np.ndarray
+    plane_weights: np.ndarray
+    """(layer, 4): the spline along z."""
     surrogates: np.ndarray
     heights: np.ndarray
     """(layer): in mm above the lowest cell of the reference."""
@@ -85,9 +88,22 @@ def _dot(a: Vector, b: Vector) -> Lanes:
 
 
 @inline
-def _fetch(fields: np.ndarray, layer: int, row: int, strip: int, out: np.ndarray) -> None:
-    for channel in range(fields.shape[1]):
-        store(out, channel * WIDTH, load(fields, (layer, channel, row, strip * WIDTH)))
+def _fetch(cells: Cells, planes: np.ndarray, layer: int, out: np.ndarray) -> None:
+    """Evaluates a strip's `planes` (plane, channel, 16) in a layer."""
+    first, step = cells.first_planes[layer], planes.shape[1] * WIDTH
+    for at in range(0, step, WIDTH):
+        value = lanes.filled(0)
+        for tap in range(4):
+            value += cells.plane_weights[layer, tap] * load(planes, (first + tap) * step + at)
+        store(out, at, value)
+
+
+@inline
+def _deposit(cells: Cells, vector: Vector, layer: int, index: int, planes: np.ndarray) -> None:
+    """The adjoint of `_fetch`, for the channels of one vector."""
+    for tap in range(4):
+        at = (cells.first_planes[layer] + tap) * (planes.shape[1] // 3) + index
+        _put(planes, at, _plus(_get(planes, at), cells.plane_weights[layer, tap], vector))
 
 
 @inline
@@ -146,130 +162,158 @@ def _invert(matrices: np.ndarray, index: int) -> None:
 
 
 @serial
-def _prepare_row(cells: Cells, row: int, blocks: np.ndarray) -> None:
-    count = cells.surrogates.shape[1]
-    fields = aligned_zeros((count, 3, WIDTH))
+def prepare(
+    cells: Cells, row: int, fields: np.ndarray, blocks: np.ndarray, diagonal: np.ndarray
+) -> None:
+    """Fills a row of `reference_cells` and their ranges, `inverse_hessian` and the outputs.
+
+    `blocks` (entry, surrogate, surrogate) are those of J'J for each frame's surrogate values, with
+    the reference held fixed. `diagonal`, which is like one field, sums that of the hessian.
+    All start as zeros. `fields` (surrogate, 3, 16) is work space.
+    """
+    count, zero = cells.surrogates.shape[1], lanes.filled(0)
     for strip in range(cells.occupied.shape[1]):
         hessian, inverse_hessian = cells.hessian[row, strip], cells.inverse_hessian[row, strip]
         shown, ranges = cells.reference_cells[row, strip], cells.reference_ranges[row, strip]
-        for layer in np.flatnonzero(cells.occupied[row, strip]):
-            _fetch(cells.fields, layer, row, strip, fields)
+        for layer in range(len(cells.frame_counts)):
+            if not cells.occupied[row, strip, layer]:
+                continue
+            _fetch(cells, cells.fields[row, strip], layer, fields)
+            total = zero, zero, zero
             for frame in range(cells.frame_counts[layer]):
                 entry = cells.first_entries[layer] + frame
                 moment = cells.first_moments[layer] + frame
                 store(shown, entry * WIDTH, _reference_cells(cells, fields, layer, moment))
-                ranges[entry, 0], ranges[entry, 1] = shown[entry].min(), shown[entry].max() + 1
+                low = high = shown[entry, 0]
+                for lane in range(WIDTH):
+                    low, high = min(low, shown[entry, lane]), max(high, shown[entry, lane])
+                ranges[entry, 0], ranges[entry, 1] = low, high + 1
+                total = _plus(total, 1.0, _get(hessian, VECTORS * entry + DIAGONAL))
                 for half in range(VECTORS):
                     part = _get(hessian, VECTORS * entry + half)
                     _add_to_reference(shown, ranges, entry, part, inverse_hessian, VECTORS, half)
                 for k in range(count):
                     descent = _times(hessian, entry, _get(fields, k))
-                    for j in range(count):
+                    for j in range(k + 1):
                         blocks[entry, k, j] += lanes.total(_dot(_get(fields, j), descent))
+                        blocks[entry, j, k] = blocks[entry, k, j]
+            _deposit(cells, total, layer, 0, diagonal[row, strip])
         for cell in range(len(inverse_hessian)):
             _invert(inverse_hessian, cell)
 
 
-@parallel
-def prepare(cells: Cells, blocks: np.ndarray) -> None:
-    """Fills `reference_cells` and their ranges, `inverse_hessian` and `blocks`, from zeros.
+class ProductRoom(NamedTuple):
+    """A thread's work space, in vectors of 16 cells."""
 
-    `blocks` (row, entry, surrogate, surrogate) are those of J'J for each frame's surrogate values,
-    with the reference held fixed.
-    """
-    for row in prange(len(blocks)):
-        _prepare_row(cells, np.int64(row), blocks[row])
+    fields: np.ndarray
+    changes: np.ndarray
+    """(surrogate, axis)"""
+    descents: np.ndarray
+    """(entry, axis)"""
+    shifts: np.ndarray
+    """(cell of the reference, axis)"""
+    on_surrogates: np.ndarray
+    """(moment, surrogate)"""
+
+    @classmethod
+    def of(cls, cells: Cells) -> "ProductRoom":
+        count = cells.surrogates.shape[1]
+        sizes = count, count, cells.hessian.shape[2], cells.inverse_hessian.shape[2]
+        a, b, c, d = (aligned_zeros((size, 3, WIDTH)) for size in sizes)
+        return cls(a, b, c, d, aligned_zeros((*cells.surrogates.shape, WIDTH)))
+
+
+@inline
+def _layer_descents(
+    cells: Cells, d_surrogates: np.ndarray, layer: int, hessian: np.ndarray, room: ProductRoom
+) -> None:
+    surrogates, zero = cells.surrogates, lanes.filled(0)
+    first_entry, first_moment = cells.first_entries[layer], cells.first_moments[layer]
+    for frame in range(cells.frame_counts[layer]):
+        by_fields = by_surrogates = zero, zero, zero
+        for k in range(surrogates.shape[1]):
+            at = (first_moment + frame) * surrogates.shape[1] + k
+            by_fields = _plus(by_fields, surrogates.flat[np.uint64(at)], _get(room.changes, k))
+            by_surrogates = _plus(
+                by_surrogates, d_surrogates.flat[np.uint64(at)], _get(room.fields, k)
+            )
+        shift = _plus(by_fields, 1.0, by_surrogates)
+        _put(room.descents, first_entry + frame, _times(hessian, first_entry + frame, shift))
+
+
+@inline
+def _absorb(cells: Cells, row: int, strip: int, absorbed: float, room: ProductRoom) -> None:
+    """Takes from a strip's descents what a shift of the reference would."""
+    hessian, inverse_hessian = cells.hessian[row, strip], cells.inverse_hessian[row, strip]
+    shown, ranges = cells.reference_cells[row, strip], cells.reference_ranges[row, strip]
+    zero = lanes.filled(0)
+    for cell in range(len(room.shifts)):
+        _put(room.shifts, cell, (zero, zero, zero))
+    # An entry that is not occupied has an empty range.
+    for entry in range(len(ranges)):
+        _add_to_reference(shown, ranges, entry, _get(room.descents, entry), room.shifts, 1, 0)
+    for cell in range(len(room.shifts)):
+        _put(room.shifts, cell, _times(inverse_hessian, cell, _get(room.shifts, cell)))
+    for entry in range(len(ranges)):
+        if ranges[entry, 1]:
+            taken = _times(hessian, entry, _from_reference(shown, ranges, entry, room.shifts))
+            _put(room.descents, entry, _plus(_get(room.descents, entry), -absorbed, taken))
+
+
+@inline
+def _gather_layer(cells: Cells, layer: int, room: ProductRoom, on_fields: np.ndarray) -> None:
+    count, zero = cells.surrogates.shape[1], lanes.filled(0)
+    first_entry, first_moment = cells.first_entries[layer], cells.first_moments[layer]
+    for k in range(count):
+        field, total = _get(room.fields, k), (zero, zero, zero)
+        for frame in range(cells.frame_counts[layer]):
+            descent, at = (
+                _get(room.descents, first_entry + frame),
+                (first_moment + frame) * count + k,
+            )
+            total = _plus(total, cells.surrogates.flat[np.uint64(at)], descent)
+            at *= WIDTH
+            store(room.on_surrogates, at, load(room.on_surrogates, at) + _dot(field, descent))
+        _deposit(cells, total, layer, k, on_fields)
 
 
 @serial
-def _product_row(
-    cells: Cells,
-    d_fields: np.ndarray,
-    d_surrogates: np.ndarray,
-    residual: bool,
-    absorbed: float,
-    row: int,
-    on_fields: np.ndarray,
-    on_surrogates: np.ndarray,
-) -> None:
-    surrogates, zero = cells.surrogates, lanes.filled(0)
-    count, entries = surrogates.shape[1], cells.hessian.shape[2]
-    fields, other = aligned_zeros((count, 3, WIDTH)), aligned_zeros((count, 3, WIDTH))
-    descents, by_lane = aligned_zeros((entries, 3, WIDTH)), aligned_zeros((surrogates.size, WIDTH))
-    for strip in range(cells.occupied.shape[1]):
-        hessian, first_order = cells.hessian[row, strip], cells.first_order[row, strip]
-        inverse_hessian = cells.inverse_hessian[row, strip]
-        layers = np.flatnonzero(cells.occupied[row, strip])
-        shown, ranges = cells.reference_cells[row, strip], cells.reference_ranges[row, strip]
-        net = aligned_zeros((len(inverse_hessian), 3, WIDTH))
-        for layer in layers:
-            _fetch(cells.fields, layer, row, strip, fields)
-            _fetch(d_fields, layer, row, strip, other)
-            for frame in range(cells.frame_counts[layer]):
-                entry = cells.first_entries[layer] + frame
-                moment = cells.first_moments[layer] + frame
-                shift = zero, zero, zero
-                for k in range(count):
-                    shift = _plus(shift, surrogates[moment, k], _get(other, k))
-                    shift = _plus(shift, d_surrogates[moment, k], _get(fields, k))
-                descent = (
-                    _get(first_order, VECTORS * entry + DESCENT)
-                    if residual
-                    else _times(hessian, entry, shift)
-                )
-                _put(descents, entry, descent)
-                if absorbed:
-                    _add_to_reference(shown, ranges, entry, descent, net, 1, 0)
-        for index in range(len(net)):
-            _put(net, index, _times(inverse_hessian, index, _get(net, index)))
-        for layer in layers:
-            _fetch(cells.fields, layer, row, strip, fields)
-            for k in range(count):
-                _put(other, k, (zero, zero, zero))
-            for frame in range(cells.frame_counts[layer]):
-                entry = cells.first_entries[layer] + frame
-                moment = cells.first_moments[layer] + frame
-                descent = _get(descents, entry)
-                if absorbed:
-                    absorbed_part = _times(
-                        hessian, entry, _from_reference(shown, ranges, entry, net)
-                    )
-                    descent = _plus(descent, -absorbed, absorbed_part)
-                for k in range(count):
-                    _put(other, k, _plus(_get(other, k), surrogates[moment, k], descent))
-                    at = (moment * count + k) * WIDTH
-                    store(by_lane, at, load(by_lane, at) + _dot(_get(fields, k), descent))
-            for channel in range(3 * count):
-                store(on_fields, (layer, channel, row, strip * WIDTH), load(other, channel * WIDTH))
-    for moment in range(len(surrogates)):
-        for k in range(count):
-            on_surrogates[moment, k] += lanes.total(load(by_lane, (moment * count + k) * WIDTH))
-
-
-@parallel
 def product(
     cells: Cells,
     d_fields: np.ndarray,
     d_surrogates: np.ndarray,
     residual: bool,
     absorbed: float,
+    start: int,
+    stop: int,
+    room: ProductRoom,
     on_fields: np.ndarray,
-    on_surrogates: np.ndarray,
 ) -> None:
-    """Computes J'J (d_fields, d_surrogates), or J'r if `residual`.
+    """Computes J'J (d_fields, d_surrogates), or J'r if `residual`, over a range of rows.
 
-    The fields' part is stored in `on_fields`, where cells are occupied, and the surrogates' part is
-    added to `on_surrogates[row]`. `absorbed` scales the Schur complement's correction: at 0, the
-    reference is held fixed.
+    The fields' part is stored in `on_fields`, and the surrogates' part is
+    added to the `room`'s. `absorbed` scales the Schur complement's correction: at 0, the reference
+    is held fixed.
     """
-    for row in prange(len(on_surrogates)):
-        _product_row(
-            cells,
-            d_fields,
-            d_surrogates,
-            residual,
-            absorbed,
-            np.int64(row),
-            on_fields,
-            on_surrogates[row],
-        )
+    for row in range(start, stop):
+        for strip in range(cells.occupied.shape[1]):
+            occupied = cells.occupied[row, strip]
+            for layer in range(len(occupied)):
+                if occupied[layer] and residual:
+                    for frame in range(cells.frame_counts[layer]):
+                        entry = cells.first_entries[layer] + frame
+                        descent = _get(cells.first_order[row, strip], VECTORS * entry + DESCENT)
+                        _put(room.descents, entry, descent)
+                elif occupied[layer]:
+                    _fetch(cells, cells.fields[row, strip], layer, room.fields)
+                    _fetch(cells, d_fields[row, strip], layer, room.changes)
+                    _layer_descents(cells, d_surrogates, layer, cells.hessian[row, strip], room)
+            planes = on_fields[row, strip]
+            for at in range(0, planes.size, WIDTH):
+                store(planes, at, 0.0)
+            if absorbed:
+                _absorb(cells, row, strip, absorbed, room)
+            for layer in range(len(occupied)):
+                if occupied[layer]:
+                    _fetch(cells, cells.fields[row, strip], layer, room.fields)
+                    _gather_layer(cells, layer, room, planes)

@@ -1,17 +1,16 @@
 """Slices seen through a motion model (Huang 2024, eq. 1-3), and the derivatives of that.
 
 A reference holds HU + 1000, so that air is zero. Each loop evaluates the spline fields once for
-all the frames that share an image row, then takes 16 pixels at a time. Motion is smooth, so those
-16 fall into one or two runs of neighbouring voxels, which plain masked loads fetch.
+all the frames that share an image row, then takes 16 pixels at a time. Placing a row, sampling it
+and using the result are separate short loops, whose turns a processor can overlap.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from fourdct.kernels import lanes
-from fourdct.kernels.compile import inline, parallel, serial
+from fourdct.kernels.compile import called, inline, serial
 from fourdct.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -25,6 +24,8 @@ from fourdct.kernels.lanes import (
 
 F32 = np.float32
 AIR = 1000.0
+_PLACES, _VALUES, _SLOPES = np.arange(3)
+"""How much is wanted of a row. They are not literals, for each of which numba would compile anew."""
 
 
 class SamplingGrid(NamedTuple):
@@ -58,7 +59,7 @@ class Slices(NamedTuple):
     shares: np.ndarray
     """(z, repeat): that moment's share of its slice. It is below one in a blend of moments."""
     period: int
-    """The repeats that blend into one slice are so far apart."""
+    """The repeats that blend into one slice are so far apart. Without blends, it is their count."""
 
 
 @inline
@@ -115,8 +116,7 @@ def locate(
 ) -> tuple[Lanes, ...]:
     """Finds where 16 pixels sample the reference, for `sample` and `splat`.
 
-    Gives where each one's run starts in the flat reference and in its row, then the fractions along
-    x, y and z.
+    Gives each one's voxel in the flat reference and in its row, then the fractions along x, y and z.
     """
     px, py, pz = load(sampling.x, x), lanes.filled(sampling.y[y]), lanes.filled(sampling.z[z])
     for k in range(states.shape[1]):
@@ -125,25 +125,18 @@ def locate(
         py += state * load(fields, (3 * k + 1, x))
         pz += state * load(fields, (3 * k + 2, x))
     (ix, u), (iy, v), (iz, w) = _split(px, shape[2]), _split(py, shape[1]), _split(pz, shape[0])
-    columns = ix - lanes.lane_numbers()
-    return (iz * shape[1] + iy) * shape[2] + columns, columns, u, v, w
+    return (iz * shape[1] + iy) * shape[2] + ix, ix, u, v, w
 
 
 @inline
-def sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int) -> tuple[Lanes, ...]:
-    """Gives trilinear values, and their slopes along x, y and z, in the lanes of mask `todo`."""
-    runs, _, u, v, w = place
+def sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int = 0) -> tuple[Lanes, ...]:
+    """Gives trilinear values, and their slopes along x, y and z."""
+    voxels, _, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
-    a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = lanes.filled(0)
-    while todo:
-        at = lanes.first_where(runs, todo)
-        run = lanes.equal(runs, at) & todo
-        todo ^= run
-        a0, a1 = load_where(volume, at, run, a0), load_where(volume, at + 1, run, a1)
-        b0, b1 = load_where(volume, at + row, run, b0), load_where(volume, at + row + 1, run, b1)
-        at += plane
-        c0, c1 = load_where(volume, at, run, c0), load_where(volume, at + 1, run, c1)
-        d0, d1 = load_where(volume, at + row, run, d0), load_where(volume, at + row + 1, run, d1)
+    a0, a1 = lanes.gather_pairs(volume, 0, voxels)
+    b0, b1 = lanes.gather_pairs(volume, row, voxels)
+    c0, c1 = lanes.gather_pairs(volume, plane, voxels)
+    d0, d1 = lanes.gather_pairs(volume, plane + row, voxels)
     da, db, dc, dd = a1 - a0, b1 - b0, c1 - c0, d1 - d0
     a, b, c, d = a0 + u * da, b0 + u * db, c0 + u * dc, d0 + u * dd
     low, high, slope = a + v * (b - a), c + v * (d - c), da + v * (db - da)
@@ -165,8 +158,12 @@ def _add(volume: np.ndarray, at: int, run: int, in_row: bool, left: Lanes, right
 
 @inline
 def splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes) -> None:
-    """Spreads values over their neighbouring voxels: the adjoint of `sample`'s values."""
-    runs, columns, u, v, w = place
+    """Spreads values over their neighbouring voxels: the adjoint of `sample`'s values.
+
+    Motion is smooth, so the lanes of mask `todo` fall into a few runs of neighbouring voxels.
+    """
+    voxels, columns, u, v, w = place
+    runs, columns = voxels - lanes.lane_numbers(), columns - lanes.lane_numbers()
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
     high = value * w
     b, d = (value - high) * v, high * v
@@ -183,219 +180,258 @@ def splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes)
         _add(volume, at + plane + row, run, in_row, d * left, d * right)
 
 
+class RowRoom(NamedTuple):
+    """A thread's work space for one image row, with a part for each moment of a blend."""
+
+    fields: np.ndarray
+    voxels: np.ndarray
+    fractions: np.ndarray
+    """(part, 2, x) and (part, 3, x): as `locate` gives them."""
+    seen: np.ndarray
+    """(part, 4, x): as `sample` gives them."""
+    residuals: np.ndarray
+    """(x)"""
+
+    @classmethod
+    def of(cls, sampling: SamplingGrid, slices: Slices | None = None) -> "RowRoom":
+        width = len(sampling.x)
+        parts = 1 if slices is None else -(-slices.table.shape[1] // slices.period)
+        return cls(
+            aligned_zeros((sampling.fields.shape[2], width)),
+            aligned_zeros((parts, 2, width)).view(np.int32),
+            aligned_zeros((parts, 3, width)),
+            aligned_zeros((parts, 4, width)),
+            aligned_zeros((width,)),
+        )
+
+
 @inline
-def _render_slice(
+def _place(room: RowRoom, part: int, x: int) -> tuple[Lanes, ...]:
+    voxels, fractions, width = room.voxels, room.fractions, len(room.residuals)
+    first, at = 2 * part * width + x, 3 * part * width + x
+    return (
+        load(voxels, first), load(voxels, first + width),
+        load(fractions, at), load(fractions, at + width), load(fractions, at + 2 * width),
+    )  # fmt: skip
+
+
+@called
+def _trace(
+    reference: np.ndarray,
+    sampling: SamplingGrid,
+    states: np.ndarray,
+    moment: int,
+    row: tuple[int, int, int, int],
+    wanted: int,
+    room: RowRoom,
+    part: int,
+) -> None:
+    """Places a `row` (z, y, x, x) in the reference, and samples what is `wanted` there."""
+    z, y, start, stop = row
+    width = len(room.residuals)
+    for x in range(start & -WIDTH, stop, WIDTH):
+        place = locate(sampling, room.fields, states, moment, z, y, x, reference.shape)
+        first, at = 2 * part * width + x, 3 * part * width + x
+        store(room.voxels, first, place[0])
+        store(room.voxels, first + width, place[1])
+        store(room.fractions, at, place[2])
+        store(room.fractions, at + width, place[3])
+        store(room.fractions, at + 2 * width, place[4])
+    if wanted == _PLACES:
+        return
+    for x in range(start & -WIDTH, stop, WIDTH):
+        found, at = sample(reference, _place(room, part, x)), 4 * part * width + x
+        store(room.seen, at, found[0])
+        if wanted == _SLOPES:
+            store(room.seen, at + width, found[1])
+            store(room.seen, at + 2 * width, found[2])
+            store(room.seen, at + 3 * width, found[3])
+
+
+@inline
+def _repeats(slices: Slices, z: int, slot: int) -> int:
+    """Counts the repeats that are in one slice."""
+    count = 0
+    for repeat in range(slot, slices.table.shape[1], slices.period):
+        count += slices.table[z, repeat] >= 0
+    return count
+
+
+@called
+def _compare(
+    reference: np.ndarray,
+    sampling: SamplingGrid,
+    slices: Slices,
+    row: tuple[int, int, int, int],
+    slot: int,
+    wanted: int,
+    room: RowRoom,
+) -> None:
+    """Traces a row of one slice at each of its moments, and gives `room` its residuals.
+
+    If only places are `wanted`, those are of an empty reference.
+    """
+    z, y, start, stop = row
+    for x in range(start & -WIDTH, stop, WIDTH):
+        store(room.residuals, x, 0.0)
+    for part in range(_repeats(slices, z, slot)):
+        repeat = slot + part * slices.period
+        share, moment = slices.shares[z, repeat], slices.first_moment[z] + repeat
+        if share == 0:
+            continue
+        _trace(reference, sampling, slices.surrogates, moment, row, wanted, room, part)
+        denser = _density_change(sampling, z, slices.surrogates, moment)
+        for x in range(start & -WIDTH, stop, WIDTH):
+            inside = _first(slices.pixels.shape[2] - x)
+            seen = load_where(slices.pixels, (slices.table[z, slot], y, x), inside, 0.0) + AIR
+            if wanted == _PLACES:
+                left = seen - denser * _lung_share(seen)
+            else:
+                value = load(room.seen, (part, 0, x))
+                left = seen - value - denser * _lung_share(value)
+            store(room.residuals, x, load(room.residuals, x) + share * left)
+
+
+@inline
+def _store_hu(out: np.ndarray, index: tuple[int, ...], hu: Lanes) -> None:
+    whole = least(greatest(lanes.rounded(hu), -32768), 32767)
+    lanes.store_where(out, index, _first(out.shape[-1] - index[-1]), whole)
+
+
+@serial
+def render(
     reference: np.ndarray,
     sampling: SamplingGrid,
     states: np.ndarray,
     z: int,
-    fields: np.ndarray,
+    room: RowRoom,
     out: np.ndarray,
 ) -> None:
-    width = out.shape[3]
+    """Warps the reference to each state, as int16 HU in a slice of `out` (state, z, y, x)."""
+    width, zero = out.shape[3], np.int64(0)
     for y in range(len(sampling.y)):
-        row_fields(sampling, z, y, 0, width, fields)
+        row_fields(sampling, z, y, zero, width, room.fields)
         for moment in range(len(states)):
+            _trace(reference, sampling, states, moment, (z, y, zero, width), _VALUES, room, zero)
             denser = _density_change(sampling, z, states, moment)
             for x in range(0, width, WIDTH):
-                live = _first(width - x)
-                place = locate(sampling, fields, states, moment, z, y, x, reference.shape)
-                value = sample(reference, place, live)[0]
-                hu = lanes.rounded(value + denser * _lung_share(value) - AIR)
-                lanes.store_where(out, (moment, z, y, x), live, least(greatest(hu, -32768), 32767))
+                value = load(room.seen, x)
+                _store_hu(out, (moment, z, y, x), value + denser * _lung_share(value) - AIR)
 
 
-@parallel
-def render(
-    reference: np.ndarray, sampling: SamplingGrid, states: np.ndarray, out: np.ndarray
-) -> None:
-    """Warps the reference to each state, as int16 HU in `out` (state, z, y, x)."""
-    for z in prange(len(sampling.z)):
-        fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
-        _render_slice(reference, sampling, states, np.int64(z), fields, out)
-
-
-@inline
-def _blend_residuals(
+@serial
+def subtract(
     reference: np.ndarray,
     sampling: SamplingGrid,
     slices: Slices,
     z: int,
-    y: int,
-    fields: np.ndarray,
+    room: RowRoom,
     out: np.ndarray,
 ) -> None:
-    """Gives a row's residual in each slice that is a blend, as `out` (repeat % period, x)."""
-    start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
-    for repeat in range(slices.table.shape[1]):
-        index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
-        share, slot = slices.shares[z, repeat], repeat % slices.period
-        if index < 0 or share == 1:
-            continue
-        denser = _density_change(sampling, z, slices.surrogates, moment)
-        for x in range(start & -WIDTH, stop, WIDTH):
-            live = _first(stop - x) ^ _first(start - x)
-            place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
-            value = sample(reference, place, live)[0]
-            if repeat == slot:
-                left = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
-            else:
-                left = load(out, (slot, x))
-            store(out, (slot, x), left - share * (value + denser * _lung_share(value)))
+    """Stores the residuals of the slices at `z` in `out`, which is like their pixels."""
+    for y in range(len(sampling.y)):
+        start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
+        row_fields(sampling, z, y, start, stop, room.fields)
+        for slot in range(slices.period):
+            if slices.table[z, slot] >= 0:
+                _compare(reference, sampling, slices, (z, y, start, stop), slot, _VALUES, room)
+                for x in range(start & -WIDTH, stop, WIDTH):
+                    _store_hu(out, (slices.table[z, slot], y, x), load(room.residuals, x))
 
 
-@inline
-def _backproject_row(
-    reference: np.ndarray,
-    sampling: SamplingGrid,
-    slices: Slices,
-    z: int,
-    y: int,
-    first: bool,
-    fields: np.ndarray,
-    blends: np.ndarray,
-    out: np.ndarray,
+@called
+def _spread(
+    room: RowRoom, part: int, start: int, stop: int, weight: float, plain: float, out: np.ndarray
 ) -> None:
-    start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
-    row_fields(sampling, z, y, start, stop, fields)
-    if not first:
-        _blend_residuals(reference, sampling, slices, z, y, fields, blends)
-    for repeat in range(slices.table.shape[1]):
-        index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
-        if index < 0:
-            break
-        denser = _density_change(sampling, z, slices.surrogates, moment)
-        share, slot = slices.shares[z, repeat], repeat % slices.period
-        weight = slices.weights[moment] * share
-        for x in range(start & -WIDTH, stop, WIDTH):
-            live = _first(stop - x) ^ _first(start - x)
-            place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
-            seen = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR
-            if first:
-                splat(reference, place, live, lanes.filled(weight))
-                residual = seen - denser * _lung_share(seen)
-            elif share < 1:
-                residual = load(blends, (slot, x))
-            else:
-                value = sample(reference, place, live)[0]
-                residual = seen - value - denser * _lung_share(value)
-            splat(out, place, live, weight * residual)
+    """Splats a row's residuals times `weight`, plus `plain`."""
+    for x in range(start & -WIDTH, stop, WIDTH):
+        live = _first(stop - x) ^ _first(start - x)
+        splat(out, _place(room, part, x), live, weight * load(room.residuals, x) + plain)
 
 
-@parallel
+@serial
 def backproject(
     reference: np.ndarray,
     sampling: SamplingGrid,
     slices: Slices,
-    tiles: np.ndarray,
-    first: bool,
+    tile: tuple[int, int, int, int],
+    room: RowRoom,
     out: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Adds to `out` the slices' weighted residuals, by the adjoint of the warp.
+    """Adds to `out` the weighted residuals in a `tile` (z, z, y, y), by the adjoint of the warp.
 
-    If `first`, there is no reference yet: the slices themselves are added to `out`, and their
-    weights to `reference`. No two tiles (z, z, y, y) may reach the same voxel.
+    Their weights are added to `weights`, unless that is empty. With an empty `reference`, the
+    residuals are the slices themselves.
     """
-    for tile in prange(len(tiles)):
-        fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
-        blends = aligned_zeros((slices.period, len(sampling.x)))
-        for z in range(tiles[tile, 0], tiles[tile, 1]):
-            for y in range(tiles[tile, 2], tiles[tile, 3]):
-                _backproject_row(reference, sampling, slices, z, y, first, fields, blends, out)
+    wanted, sampled = (_VALUES, reference) if reference.size else (_PLACES, out)
+    for z in range(tile[0], tile[1]):
+        for y in range(tile[2], tile[3]):
+            start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
+            row_fields(sampling, z, y, start, stop, room.fields)
+            for slot in range(slices.period if stop > start else 0):
+                _compare(sampled, sampling, slices, (z, y, start, stop), slot, wanted, room)
+                for part in range(_repeats(slices, z, slot)):
+                    repeat = slot + part * slices.period
+                    weight = slices.weights[slices.first_moment[z] + repeat]
+                    weight *= slices.shares[z, repeat]
+                    if weight:
+                        _spread(room, part, start, stop, weight, F32(0), out)
+                        if weights.size:
+                            _spread(room, part, start, stop, F32(0), weight, weights)
 
 
 @inline
-def _linearise_row(
-    reference: np.ndarray,
-    sampling: SamplingGrid,
-    slices: Slices,
-    z: int,
-    y: int,
+def _add_products(
+    room: RowRoom,
+    part: int,
+    start: int,
+    stop: int,
+    share: float,
     per_mm: np.ndarray,
     huber_threshold: float,
-    fields: np.ndarray,
-    blends: np.ndarray,
-    first_moment: int,
+    frame: int,
     sums: np.ndarray,
 ) -> None:
-    start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
-    row_fields(sampling, z, y, start, stop, fields)
-    _blend_residuals(reference, sampling, slices, z, y, fields, blends)
-    for repeat in range(slices.table.shape[1]):
-        index, moment = slices.table[z, repeat], slices.first_moment[z] + repeat
-        if index < 0:
-            break
-        denser = _density_change(sampling, z, slices.surrogates, moment)
-        share, blend, frame = (
-            slices.shares[z, repeat],
-            repeat % slices.period,
-            moment - first_moment,
-        )
-        for x in range(start & -WIDTH, stop, WIDTH):
-            live = _first(stop - x) ^ _first(start - x)
-            place = locate(sampling, fields, slices.surrogates, moment, z, y, x, reference.shape)
-            value, gx, gy, gz = sample(reference, place, live)
-            gx, gy, gz, q = gx * per_mm[0], gy * per_mm[1], gz * per_mm[2], _lung_share(value)
-            if share < 1:
-                r = load(blends, (blend, x))
-            else:
-                r = load_where(slices.pixels, (index, y, x), live, 0.0) + AIR - value - denser * q
-            huber = huber_threshold / lanes.sqrt(huber_threshold * huber_threshold + r * r)
-            weight = lanes.where(live, huber * share, 0.0)
-            wx, wy, wz, wq = weight * gx, weight * gy, weight * gz, weight * q
-            products = (
-                wx * gx, wy * gy, wz * gz, wx * gy, wx * gz, wy * gz,
-                wx * r, wy * r, wz * r, wq * q, wq * r, weight * r * r,
-            )  # fmt: skip
-            for slot in range(12):
-                store(sums, (frame, slot, x), load(sums, (frame, slot, x)) + products[slot])
+    width, step = len(room.residuals), sums.shape[2]
+    for x in range(start & -WIDTH, stop, WIDTH):
+        at, r = 4 * part * width + x, load(room.residuals, x)
+        gx = load(room.seen, at + width) * per_mm[0]
+        gy = load(room.seen, at + 2 * width) * per_mm[1]
+        gz = load(room.seen, at + 3 * width) * per_mm[2]
+        q = _lung_share(load(room.seen, at))
+        huber = huber_threshold / lanes.sqrt(huber_threshold * huber_threshold + r * r)
+        weight = lanes.where(_first(stop - x) ^ _first(start - x), huber * share, 0.0)
+        wx, wy, wz, wq = weight * gx, weight * gy, weight * gz, weight * q
+        products = (
+            wx * gx, wy * gy, wz * gz, wx * gy, wx * gz, wy * gz,
+            wx * r, wy * r, wz * r, wq * q, wq * r, weight * r * r,
+        )  # fmt: skip
+        for slot in range(12):
+            at = (12 * frame + slot) * step + x
+            store(sums, at, load(sums, at) + products[slot])
 
 
 @inline
-def _sum_cells(sums: np.ndarray, repeat: int, slot: int, cell: int, width: int) -> None:
-    while cell > 1:
-        cell //= 2
+def _empty_into_cells(
+    sums: np.ndarray, frame: int, cell: int, row: int, entry: int, out: np.ndarray
+) -> None:
+    width = out.shape[2] * WIDTH
+    for slot in range(12):
+        line, size = (12 * frame + slot) * sums.shape[2], cell
+        while size > 1:
+            size //= 2
+            for x in range(0, width * size, WIDTH):
+                left, right = load(sums, line + 2 * x), load(sums, line + 2 * x + WIDTH)
+                store(sums, line + x, lanes.pair_sums(left, right))
+        for strip in range(out.shape[2]):
+            cells = load(sums, line + strip * WIDTH)
+            store(out, (slot // 6, row, strip, entry, slot % 6, 0), cells)
         for x in range(0, width * cell, WIDTH):
-            left = load(sums, (repeat, slot, 2 * x))
-            right = load(sums, (repeat, slot, 2 * x + WIDTH))
-            store(sums, (repeat, slot, x), lanes.pair_sums(left, right))
+            store(sums, line + x, 0.0)
 
 
 @serial
-def _linearise_cells(
-    reference: np.ndarray,
-    sampling: SamplingGrid,
-    slices: Slices,
-    layers: np.ndarray,
-    cell: int,
-    per_mm: np.ndarray,
-    huber_threshold: float,
-    row: int,
-    out: np.ndarray,
-) -> None:
-    fields = aligned_zeros((sampling.fields.shape[2], len(sampling.x)))
-    width = out.shape[2] * WIDTH
-    blends = aligned_zeros((slices.period, len(sampling.x)))
-    sums = aligned_zeros(((layers[:, 3] - layers[:, 2]).max(), 12, width * cell + WIDTH))
-    entry = 0
-    for low, high, first, last in layers:
-        sums.reshape(-1)[:] = 0
-        for z in range(low, high):
-            for y in range(row * cell, min((row + 1) * cell, len(sampling.y))):
-                _linearise_row(
-                    reference, sampling, slices, z, y, per_mm, huber_threshold,
-                    fields, blends, first, sums,
-                )  # fmt: skip
-        for repeat in range(last - first):
-            for slot in range(12):
-                _sum_cells(sums, repeat, slot, cell, width)
-                for strip in range(out.shape[2]):
-                    cells = load(sums, (repeat, slot, strip * WIDTH))
-                    store(out, (slot // 6, row, strip, entry, slot % 6, 0), cells)
-            entry += 1
-
-
-@parallel
 def linearise(
     reference: np.ndarray,
     sampling: SamplingGrid,
@@ -404,16 +440,36 @@ def linearise(
     cell: int,
     per_mm: np.ndarray,
     huber_threshold: float,
+    row: int,
+    room: RowRoom,
+    sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Sums the Gauss-Newton model of the data term, for each frame in each small cell.
+    """Sums the Gauss-Newton model of the data term, for each frame in one `row` of small cells.
 
     A cell is `cell` pixels square, a power of two, and as thick as its layer (z, z, moment,
-    moment). `out` is the buffer of a `CellSums`. Residuals beyond `huber_threshold` count
-    linearly. Each moment of a blend gets the blend's residual, weighted by its share: the gradient
-    is then exact, and the curvature errs on the safe side.
+    moment). `out` is the buffer of a `CellSums`, and `sums` (frame, 12, x) are zeros to work in.
+    Residuals beyond `huber_threshold` count linearly. Each moment of a blend gets the blend's
+    residual, weighted by its share: the gradient is then exact, and the curvature errs on the safe
+    side.
     """
-    for row in prange(out.shape[1]):
-        _linearise_cells(
-            reference, sampling, slices, layers, cell, per_mm, huber_threshold, np.int64(row), out
-        )
+    entry = 0
+    for layer in range(len(layers)):
+        first, last = layers[layer, 2], layers[layer, 3]
+        for z in range(layers[layer, 0], layers[layer, 1]):
+            for y in range(row * cell, min((row + 1) * cell, len(sampling.y))):
+                start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
+                row_fields(sampling, z, y, start, stop, room.fields)
+                for slot in range(slices.period if stop > start else 0):
+                    _compare(reference, sampling, slices, (z, y, start, stop), slot, _SLOPES, room)
+                    for part in range(_repeats(slices, z, slot)):
+                        repeat = slot + part * slices.period
+                        frame = slices.first_moment[z] + repeat - first
+                        share = slices.shares[z, repeat]
+                        if share:
+                            _add_products(
+                                room, part, start, stop, share, per_mm, huber_threshold, frame, sums
+                            )
+        for frame in range(last - first):
+            _empty_into_cells(sums, frame, cell, row, entry, out)
+            entry += 1

@@ -21,6 +21,7 @@ from fourdct.motion.optimise.preconditioners import (
 from fourdct.motion.optimise.priors import SurrogatePrior
 from fourdct.motion.optimise.regulariser import Regulariser, by_plane
 from fourdct.motion.spline import basis
+from fourdct.threads import together
 
 F32 = np.float32
 Pair = tuple[np.ndarray, np.ndarray]
@@ -77,19 +78,29 @@ class GaussNewton:
         damping: float,
     ) -> None:
         self._data, self._regulariser, surrogates = data, regulariser, deformation.surrogates
-        (fields, values), (field_costs, value_costs) = data.descent(), regulariser.gradient()
-        on_surrogates = values - value_costs
-        self._for_fields = ForFields(data.hessian_diagonal(), regulariser)
-        self._for_surrogates: ForSurrogates | None = None
         self._matrix = sparse.csr_array((surrogates.size,) * 2)
-        if prior is not None:
-            on_surrogates.flat += prior.target - prior.matrix @ surrogates.ravel()
+
+        def for_surrogates() -> ForSurrogates | None:
+            if prior is None:
+                return None
             blocks = data.sightings.by_moment(len(surrogates))
             self._matrix = prior.matrix + damping * block_diagonal(blocks)
-            self._for_surrogates = ForSurrogates(
+            return ForSurrogates(
                 *(data.sightings, surrogates, by_plane(deformation.fields), regulariser),
                 replace(prior, matrix=self._matrix),
             )
+
+        self._for_surrogates, (fields, values), self._for_fields, (field_costs, value_costs) = (
+            together(
+                for_surrogates,
+                data.descent,
+                lambda: ForFields(data.hessian_diagonal(), regulariser),
+                regulariser.gradient,
+            )
+        )
+        on_surrogates = values - value_costs
+        if prior is not None:
+            on_surrogates.flat += prior.target - prior.matrix @ surrogates.ravel()
         self.descent: Pair = fields - field_costs, on_surrogates
         """Half the negative gradient of the whole objective."""
 
@@ -98,7 +109,9 @@ class GaussNewton:
         return _conjugate_gradients(self._product, self._precondition, right_side, iterations)
 
     def _product(self, change: Pair) -> Pair:
-        (a, b), (c, d) = self._data.product(*change), self._regulariser.product(*change)
+        (a, b), (c, d) = together(
+            lambda: self._data.product(*change), lambda: self._regulariser.product(*change)
+        )
         return np.add(a, c, out=a), b + d + (self._matrix @ change[1].ravel()).reshape(b.shape)
 
     def _precondition(self, residual: Pair) -> Pair:

@@ -96,7 +96,8 @@ class Regulariser:
         if settings.free_strain:
             local = local / (1 + shear / settings.free_strain**2)
         local = local.astype(F32)
-        self._in_plane = local[..., :-1] / F32(hx**2), local[:, :-1] / F32(hy**2)
+        self._links = np.array([local / F32(hx**2), local / F32(hy**2)])
+        self._links[0, ..., -1] = 0
 
         # Each difference along z is filed under one plane, whose weights and covariance it takes.
         eye, by_axis = np.eye(points.size[2]), np.array(settings.z_slope_by_axis)
@@ -184,7 +185,7 @@ class Regulariser:
     def _stresses(self, strains: list[np.ndarray]) -> list[np.ndarray]:
         in_plane, *along_z = strains
         along_z = list(map(np.multiply, along_z, self._along_z))
-        return [membrane_gradient(in_plane, *self._in_plane), *along_z]
+        return [membrane_gradient(in_plane, self._links), *along_z]
 
     def _gathered(self, stresses: list[np.ndarray]) -> np.ndarray:
         """The adjoint of `_strains`."""

@@ -4,13 +4,16 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Deformation, Timeline
-from fourdct.kernels.lanes import WIDTH
+from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.motion import warp
 from fourdct.kernels.motion.cell_sums import CellSums
 from fourdct.motion.slices.reference import rebuild_reference, slices_of
 from fourdct.motion.slices.settings import DataTermSettings, SliceSettings, Stage
 from fourdct.motion.stack import Stack
 from fourdct.motion.warp import Reference, sampling_grid
+from fourdct.threads import in_threads
+
+F32 = np.float32
 
 
 class SliceDataTerm:
@@ -24,6 +27,9 @@ class SliceDataTerm:
     default leave out the air.
     """
 
+    reference: Reference
+    """That of the last evaluation."""
+
     def __init__(
         self,
         stack: Stack,
@@ -36,14 +42,14 @@ class SliceDataTerm:
         grid = stack.grid
         self.stack, self.timeline, self.fixed = stack, timeline, fixed
         self.settings, self._rebuilding = settings.data_term, settings.reference
-        self._smooth_mm = stage.smooth_mm
+        self._smooth_mm, self._warm = stage.smooth_mm, stage.warm
         stiffness = (stage.smooth_mm / self.settings.rigid_reference_mm) ** 4
         self.absorbed = 0.0 if fixed else min(self.settings.absorbed, 1 - stiffness)
         """The share of a shift of all frames that the reference takes up."""
         self._fine, self._discount = stage.fine, stage.discount
         self.cell = cell = 2 ** max(round(np.log2(stage.cell_mm / grid.spacing[0])), 1)
         """A cell's width in pixels."""
-        self.spans = _solid_spans(stack, self.settings) if spans is None else spans
+        self.spans = solid_spans(stack, self.settings) if spans is None else spans
         slabs = _slab_layers(timeline, max(int(stage.layer_mm / grid.spacing[2]), 1))
         self.layers = slabs if fixed else np.concatenate([slabs, _seam_layers(timeline)])
         """(layer, 4): its range of slice indices, then its range of moments."""
@@ -85,29 +91,40 @@ class SliceDataTerm:
         first = self.first_entries[layer]
         return slice(first, first + self.frame_counts[layer])
 
-    def evaluate(self, deformation: Deformation, weights: np.ndarray, huber_hu: float) -> None:
-        """Rebuilds the reference with these frame `weights`, then renews `sums` and `residuals`."""
+    def evaluate(
+        self, deformation: Deformation, weights: np.ndarray, huber_hu: float, warm: bool = False
+    ) -> None:
+        """Rebuilds the reference with these frame `weights`, then renews `sums` and `residuals`.
+
+        If `warm`, the motion is near the last that was evaluated, whose reference is then a start.
+        """
         grid, timeline = self.stack.grid, self.timeline
         slices = slices_of(self.stack, timeline, deformation.surrogates, weights, self.spans)
-        self.reference = reference = self.fixed or rebuild_reference(
-            slices,
-            grid,
-            timeline,
-            deformation,
-            self._rebuilding,
-            self._fine,
+        self.reference = self.fixed or rebuild_reference(
+            *(slices, grid, timeline, deformation, self._rebuilding, self._fine),
             smooth_mm=self._smooth_mm,
+            start=self.reference if warm and self._warm else None,
         )
-        sampling = sampling_grid(deformation, grid, reference.grid)
-        per_mm = 1 / np.array(reference.grid.spacing, np.float32)
-        warp.linearise(
-            *(reference.values, sampling, slices, self.layers),
-            *(self.cell, per_mm, huber_hu, self.sums.buffer),
-        )
-        squares = self.sums.total(self.sums.squares)
+        self._seen = sampling_grid(deformation, grid, self.reference.grid), slices
+        self.linearise(huber_hu)
+
+    def linearise(self, huber_hu: float) -> None:
+        """Renews `sums` and `residuals` for another threshold."""
+        reference, (sampling, slices) = self.reference, self._seen
+        per_mm, (rows, strips, _) = 1 / np.array(reference.grid.spacing, F32), self.occupied.shape
+        given = reference.values, sampling, slices, self.layers, self.cell, per_mm, F32(huber_hu)
+        # The spare vector keeps the lines out of each other's places in the cache.
+        shape = self.frame_counts.max(), 12, (strips * self.cell + 1) * WIDTH
+
+        def sum_row(row: int) -> np.ndarray:
+            room = warp.RowRoom.of(sampling, slices)
+            warp.linearise(*given, row, room, aligned_zeros(shape), self.sums.buffer)
+            return self.sums.total(self.sums.squares[row : row + 1])
+
+        squares = np.sum(in_threads(sum_row, range(rows)), axis=0)
         self._mean_squares = np.bincount(self.moment_of, squares) / self._pixel_counts
-        for layer in range(self.slab_layers, len(self.layers), 2):
-            self._evaluate_seam(reference, layer)
+        seams = range(self.slab_layers, len(self.layers), 2)
+        in_threads(lambda layer: self._evaluate_seam(reference, layer), seams)
         if self._discount:
             self._discount_bad_cells()
 
@@ -154,13 +171,19 @@ class SliceDataTerm:
         return np.stack(by_layer, axis=-1)
 
 
-def _solid_spans(stack: Stack, settings: DataTermSettings) -> np.ndarray:
+def solid_spans(stack: Stack, settings: DataTermSettings) -> np.ndarray:
     """(z, y, 2): the range of each row that is ever near anything but air."""
-    densest = np.array([stack.frames_at(z).max(axis=0) for z in range(len(stack.table))])
-    margin = 2 * int(np.ceil(settings.margin_mm / stack.grid.spacing[0])) + 1
-    solid = ndimage.maximum_filter(densest > settings.air_hu, (1, margin, margin))
-    spans = np.stack([solid.argmax(axis=2), solid.shape[2] - solid[..., ::-1].argmax(axis=2)], -1)
-    return spans * solid.any(axis=2)[..., None]
+    margin = int(np.ceil(settings.margin_mm / stack.grid.spacing[0]))
+    width = stack.grid.size[0]
+
+    def ends(z: int) -> np.ndarray:
+        solid = stack.frames_at(z).max(axis=0) > settings.air_hu
+        gaps = solid.argmax(axis=1), solid[:, ::-1].argmax(axis=1)
+        return np.where(solid.any(axis=1), gaps, width + margin).T
+
+    gaps = ndimage.minimum_filter1d(in_threads(ends, range(len(stack.table))), 2 * margin + 1, 1)
+    spans = (gaps - margin).clip(0) * (1, -1) + (0, width)
+    return np.ascontiguousarray(spans * (spans[..., :1] < spans[..., 1:]))
 
 
 def _slab_layers(timeline: Timeline, most_slices: int) -> np.ndarray:

@@ -5,16 +5,21 @@ import numpy as np
 from fourdct.data import Deformation
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.motion import normal_equations
+from fourdct.kernels.motion.normal_equations import ProductRoom
+from fourdct.kernels.separable import along
 from fourdct.motion.optimise.gauss_newton import Linearisation, Pair
 from fourdct.motion.optimise.preconditioners import Sightings
 from fourdct.motion.optimise.regulariser import by_plane
 from fourdct.motion.slices.data_term import SliceDataTerm
 from fourdct.motion.slices.settings import DensitySettings
-from fourdct.motion.spline import basis
+from fourdct.motion.spline import basis, taps
+from fourdct.threads import in_threads
 
 F32 = np.float32
 SPARE_LAYERS = 5
 """Of the reference, beyond either end of the scan."""
+CELLS_A_BAND, MOST_BANDS = 30_000, 16
+"""Threads share out a product in bands of rows."""
 
 
 class SliceLinearisation(Linearisation):
@@ -36,6 +41,7 @@ class SliceLinearisation(Linearisation):
             term.frame_counts,
             term.occupied,
             self._at_cells(by_plane(deformation.fields)),
+            *taps(deformation.control_grid, 2, z),
             deformation.surrogates,
             heights.astype(F32),
             term.thickness,
@@ -43,8 +49,20 @@ class SliceLinearisation(Linearisation):
             aligned_zeros((rows, strips, entries, WIDTH)),
             np.zeros((rows, strips, entries, 2), np.int32),
         )
+        self._diagonal = np.zeros((*self._cells.fields.shape[:3], 3, WIDTH), F32)
         blocks = np.zeros((rows, entries, count, count), F32)
-        normal_equations.prepare(self._cells, blocks)
+
+        def prepare(row: int) -> None:
+            room = aligned_zeros((count, 3, WIDTH))
+            normal_equations.prepare(self._cells, row, room, blocks[row], self._diagonal)
+
+        in_threads(prepare, range(rows))
+        # The bands depend on the size alone, so that their sums do not depend on the threads.
+        bands = min(max(term.sums.squares.size // CELLS_A_BAND, 1), MOST_BANDS, rows)
+        self._bands = [
+            (rows * n // bands, rows * (n + 1) // bands, ProductRoom.of(self._cells))
+            for n in range(bands)
+        ]
         # The two sides of a seam share their part of the reference.
         groups = np.minimum(term.layer_of, (term.layer_of + term.slab_layers) // 2)
         self.sightings = Sightings(
@@ -60,17 +78,29 @@ class SliceLinearisation(Linearisation):
         return self._apply(self._at_cells(d_fields), d_surrogates.astype(F32), residual=False)
 
     def hessian_diagonal(self) -> np.ndarray:
-        term, (rows, _, count) = self._term, self._term.occupied.shape
-        diagonal = term.sums.hessian_diagonal
-        layers = np.array([diagonal[:, :, term.entries_of(n)].sum(axis=2) for n in range(count)])
-        return self._at_control_points(layers.transpose(0, 3, 1, 2, 4).reshape(count, 3, rows, -1))
+        return self._at_control_points(self._diagonal)
+
+    def _at_cells(self, coefficients: np.ndarray) -> np.ndarray:
+        """In strips, and only within the planes: the kernels evaluate the splines along z."""
+        x, y, _ = self._bases
+        strips = along(x, coefficients, 3).reshape(*coefficients.shape[:3], -1, WIDTH)
+        return along(y, strips.transpose(2, 3, 0, 1, 4), 0)
+
+    def _at_control_points(self, values: np.ndarray) -> np.ndarray:
+        x, y, _ = self._adjoints
+        strips = along(y, values, 0).transpose(2, 3, 0, 1, 4)
+        return along(x, strips.reshape(*strips.shape[:3], -1), 3)
 
     def _apply(self, d_cells: np.ndarray, d_surrogates: np.ndarray, residual: bool) -> Pair:
-        by_row = np.zeros((len(self._cells.occupied), *d_surrogates.shape), F32)
-        normal_equations.product(
-            self._cells, d_cells, d_surrogates, residual, self._absorbed, self._on_cells, by_row
-        )
-        return self._at_control_points(self._on_cells), by_row.sum(axis=0, dtype=float)
+        given = self._cells, d_cells, d_surrogates, residual, F32(self._absorbed)
+
+        def on_surrogates(band: tuple[int, int, ProductRoom]) -> np.ndarray:
+            band[2].on_surrogates.fill(0)
+            normal_equations.product(*given, *band, self._on_cells)
+            return band[2].on_surrogates
+
+        by_lane = sum(in_threads(on_surrogates, self._bands))
+        return self._at_control_points(self._on_cells), np.sum(by_lane, axis=2, dtype=float)
 
 
 def fitted_density(

@@ -6,6 +6,8 @@ sampled more finely along z than the scan is. Where nothing moves, a penalty on 
 between the slices.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
@@ -15,7 +17,11 @@ from fourdct.kernels.motion.columns import smoothed_step
 from fourdct.motion.slices.settings import ReferenceSettings
 from fourdct.motion.spline import taps
 from fourdct.motion.stack import TISSUE_HU, Stack
-from fourdct.motion.warp import Reference, Trend, render, sampling_grid
+from fourdct.motion.warp import Reference, Trend, sampling_grid
+from fourdct.threads import in_threads
+
+Tile = tuple[int, int, int, int]
+_NOTHING = np.zeros((0, 0, 0), np.float32)
 
 
 def slices_of(
@@ -31,7 +37,7 @@ def slices_of(
     if spans is None:
         spans = np.tile(np.array([0, nx]), (nz, ny, 1))
     moments, weights = np.repeat(first, high - low), weights.astype(np.float32)
-    shares, period = np.ones(stack.table.shape, np.float32), 1
+    shares, period = np.ones(stack.table.shape, np.float32), stack.table.shape[1]
     if stack.shares is not None:
         shares, period = stack.shares, len(stack.pixels) // nz
     return warp.Slices(
@@ -48,8 +54,12 @@ def rebuild_reference(
     fine: bool = True,
     with_trend: bool = False,
     smooth_mm: float = 0.0,
+    start: Reference | None = None,
 ) -> Reference:
-    """The least-squares reference for this motion; if `fine`, with planes between the slices."""
+    """The least-squares reference for this motion; if `fine`, with planes between the slices.
+
+    From a `start`, which is that of nearly this motion, it takes a single step.
+    """
     planes = 2 if fine and scanned.spacing[2] >= 2 * settings.finest_plane_mm else 1
     reach_y, reach_z = (_reach(deformation, timeline, scanned, axis) for axis in (1, 2))
     grid = _reference_grid(scanned, timeline, reach_z, planes)
@@ -58,35 +68,48 @@ def rebuild_reference(
     usual_weight = len(slices.pixels) / scanned.size[2] / planes
     curvature = max(settings.curvature_weight, (smooth_mm / grid.spacing[2]) ** 4)
     bands = _penalty_bands(grid.size[2], curvature) * usual_weight
-    values, weights, descent = (np.zeros(grid.shape, np.float32) for _ in range(3))
+    weights, descent = (np.zeros(grid.shape, np.float32) for _ in range(2))
+    values = np.zeros_like(weights) if start is None else _planes_of(start, grid)
 
-    def backproject(first: bool, factors: np.ndarray | float = 1.0, add: bool = False) -> None:
-        if not add:
-            descent[:] = 0
+    def backproject(
+        sampled: np.ndarray, factors: np.ndarray | float = 1, weigh: bool = False
+    ) -> None:
         weighted = slices._replace(weights=slices.weights * factors)
-        for tiles in tile_sets:
-            volume = weights if first else values
-            warp.backproject(volume, sampling, weighted, tiles, first, descent)
+        outputs = descent, weights if weigh else _NOTHING
 
-    for done, step in enumerate(settings.steps):
-        backproject(not done)
+        def add(tile: Tile) -> None:
+            room = warp.RowRoom.of(sampling, slices)
+            warp.backproject(sampled, sampling, weighted, tile, room, *outputs)
+
+        for tiles in tile_sets:
+            in_threads(add, tiles)
+
+    for done, step in enumerate([settings.warm_step] if start else settings.steps):
+        backproject(values if done or start else _NOTHING, weigh=not done)
         smoothed_step(weights, descent, bands, step, values)
     if not with_trend:
         return Reference(values, grid)
     trend = Trend(change := np.zeros_like(values), settings.trend_limit)
     factors = trend.factors(slices.surrogates)
     weights[:] = settings.trend_damping * usual_weight
-    backproject(True, factors**2)
-    backproject(False, factors)
+    backproject(_NOTHING, factors**2, weigh=True)
+    descent[:] = 0
+    backproject(values, factors)
     smoothed_step(weights, descent, bands, settings.steps[0], change)
     # The residual of values + factors * change, from two residuals that the kernel can make.
-    backproject(False, factors - factors**2)
+    backproject(values, factors - factors**2)
     values += change
-    backproject(False, factors**2, add=True)
+    backproject(values, factors**2)
     values -= change
     smoothed_step(weights, descent, bands, settings.steps[1], change)
     _suppress_noise(change, values > TISSUE_HU + warp.AIR, weights, descent)
     return Reference(values, grid, trend)
+
+
+def _planes_of(reference: Reference, grid: Grid) -> np.ndarray:
+    """Its values on a grid that has more or fewer of the same planes."""
+    planes = np.rint((grid.centres(2) - reference.grid.origin[2]) / grid.spacing[2]).astype(int)
+    return reference.values.take(planes, axis=0, mode="clip")
 
 
 def slice_residuals(
@@ -94,15 +117,12 @@ def slice_residuals(
 ) -> np.ndarray:
     """(slice, y, x) int16: each slice, less the model's image of it."""
     residuals = np.zeros_like(stack.pixels)
-    for low, high, first, last in timeline.slabs:
-        slab = stack.grid.part(np.s_[low:high, :, :])
-        seen = render(reference, deformation, deformation.surrogates[first:last], slab)
-        for frame, images in enumerate(seen):
-            indices = stack.table[low:high, frame]
-            left = np.subtract(stack.pixels[indices], images, dtype=np.float32)
-            if stack.shares is not None:
-                left *= stack.shares[low:high, frame, None, None]
-            residuals[indices] = (residuals[indices] + left).clip(-32768, 32767)
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count))
+    sampling = sampling_grid(deformation, stack.grid, reference.grid)
+    work = partial(warp.subtract, reference.values, sampling, slices)
+    in_threads(
+        lambda z: work(z, warp.RowRoom.of(sampling, slices), residuals), range(len(stack.table))
+    )
     return residuals
 
 
@@ -147,7 +167,7 @@ def _reference_grid(scanned: Grid, timeline: Timeline, reach_z: np.ndarray, plan
 
 def _tiles(
     grid: Grid, reference: Grid, reach_y: np.ndarray, reach_z: np.ndarray
-) -> list[np.ndarray]:
+) -> list[list[Tile]]:
     """Four sets of tiles, such that no two in a set can write to the same reference voxel."""
     nz, ny, _ = grid.shape
     dz, dy = (
@@ -167,7 +187,7 @@ def _tiles(
         for z0 in (0, dz)
         for y0 in (0, dy)
     ]
-    return [np.array(tiles) for tiles in sets if tiles]
+    return sets
 
 
 def _penalty_bands(count: int, weight: float) -> np.ndarray:

@@ -7,9 +7,8 @@ blend leaves steps in the images instead.
 """
 
 import numpy as np
+import scipy
 from scipy import ndimage
-from scipy.optimize import least_squares
-from scipy.spatial.distance import pdist, squareform
 
 from fourdct.data import SortedHelical, Timeline
 from fourdct.motion.slices.initial import body_and_solid
@@ -17,6 +16,7 @@ from fourdct.motion.slices.runs import beam_weights
 from fourdct.motion.slices.settings import RunSettings
 from fourdct.motion.stack import TISSUE_HU, Stack
 from fourdct.progress import log
+from fourdct.threads import in_threads
 
 
 def find_runs(
@@ -25,13 +25,17 @@ def find_runs(
     """None if the slices show no seams that move steadily with the phase."""
     assert timeline.phases is not None
     (count, period), slice_mm = stack.table.shape, stack.grid.spacing[2]
-    noise = _relative_noise(stack, round(settings.noise_window_mm / slice_mm) | 1)
-    dips = (1 - noise).clip(0)
-    clues = {"noise": dips[1:] + dips[:-1], "images": _steps(stack.near(settings.step_pixel_mm))}
+    clue, path = "times", None
     if timeline.times is not None:
-        clues = {"times": np.abs(np.diff(timeline.times.reshape(count, period), axis=0))} | clues
-    paths = ((clue, _steady_path(values, slice_mm, settings)) for clue, values in clues.items())
-    clue, path = next((pair for pair in paths if pair[1]), ("", None))
+        jumps = np.abs(np.diff(timeline.times.reshape(count, period), axis=0))
+        path = _steady_path(jumps, slice_mm, settings)
+    if path is None:
+        noise = _relative_noise(stack, round(settings.noise_window_mm / slice_mm) | 1)
+        dips = (1 - noise).clip(0)
+        clue, path = "noise", _steady_path(dips[1:] + dips[:-1], slice_mm, settings)
+    if path is None:
+        steps = _steps(stack.near(settings.step_pixel_mm))
+        clue, path = "images", _steady_path(steps, slice_mm, settings)
     if path is None:
         return None
     first, upward = path
@@ -146,7 +150,7 @@ class _Beam:
             # Breaths of like length, for those that no dip shows.
             return np.append(self._misses(unknowns), np.diff(unknowns[2:], 2) / unknowns[1])
 
-        fit = least_squares(misses, guess, loss="soft_l1", ftol=3e-3, max_nfev=12)
+        fit = scipy.optimize.least_squares(misses, guess, loss="soft_l1", ftol=3e-3, max_nfev=12)
         return 2 * fit.cost, np.append(fit.x[:2], np.sort(fit.x[2:]))
 
     def _recounted(self, unknowns: np.ndarray) -> list[np.ndarray]:
@@ -167,16 +171,21 @@ def _relative_noise(stack: Stack, window: int) -> np.ndarray:
     """(z, phase): each slice's noise, as a share of that of the unblended slices around it."""
     noise = np.ones(stack.table.shape)
     ny, nx = (count - count % 2 for count in stack.grid.shape[1:])
-    for z, row in enumerate(noise):
+
+    def measure(z: int) -> None:
         frames = stack.frames_at(z)
-        a, b, c, d = (frames[:, y:ny:2, x:nx:2].astype(np.float32) for y in (0, 1) for x in (0, 1))
+        a, b, c, d = (frames[:, y:ny:2, x:nx:2] for y in (0, 1) for x in (0, 1))
         # Soft tissue is plainest. Without any, whatever is not padding must do.
         plain = np.minimum(a, d).min(axis=0) > TISSUE_HU
         plain = plain if plain.mean() > 0.05 else np.ptp(a, axis=0) > 0
         if plain.any():
             # The diagonal Haar detail, as in Donoho and Johnstone's estimate of noise.
-            detail = np.abs(a - b - c + d)[:, plain]
-            row[:] = np.minimum(detail, 3 * np.median(detail)).mean(axis=1) + 1e-3
+            detail = np.abs(a.astype(np.int32) - b - c + d).reshape(len(a), -1)
+            detail = detail.compress(plain.ravel(), axis=1)
+            median = np.searchsorted(np.bincount(detail.ravel()).cumsum(), detail.size / 2)
+            noise[z] = np.minimum(detail, 3 * median).mean(axis=1) + 1e-3
+
+    in_threads(measure, range(len(noise)))
     # Noise changes slowly with the anatomy and the tube current, and most slices are no blends.
     envelope = ndimage.percentile_filter(noise, 70, (window, 1), mode="mirror")
     return noise / np.median(envelope, axis=1, keepdims=True)
@@ -191,7 +200,11 @@ def _steps(stack: Stack) -> np.ndarray:
     distances, areas = [], []
     for z in range(len(stack.table)):
         frames = stack.frames_at(z).astype(np.float32)
-        distances.append(squareform(pdist(frames.reshape(len(frames), -1), "sqeuclidean")))
+        distances.append(
+            scipy.spatial.distance.squareform(
+                scipy.spatial.distance.pdist(frames.reshape(len(frames), -1), "sqeuclidean")
+            )
+        )
         areas.append(body_and_solid(frames)[0].sum(axis=(1, 2), dtype=float))
     apart = np.median(np.abs(np.diff(np.log(np.add(distances, 1e3)), axis=0)), axis=2)
     swelling = np.diff(areas, axis=0)

@@ -36,6 +36,7 @@ class Stage:
     smooth_mm: float = 0.0
     """The reference is smoothed along z over this length, so that it cannot take a sorting
     artifact for anatomy."""
+    warm: bool = True
     discount: float = 0.0
     """The power by which a cell's weight falls if it fits badly in all its frames."""
 
@@ -179,6 +180,8 @@ class ReferenceSettings:
     steps: tuple[float, ...] = (1.0, 1.15, 2.6)
     """Step sizes. The summed weights majorise the normal matrix, so its scaled spectrum lies in
     (0, 1]. The first gives the weighted mean; the others are Chebyshev's for the top 3/4 of it."""
+    warm_step: float = 1.3
+    """In place of those, from the reference of the fit's last step."""
     finest_plane_mm: float = 1.0
     """Slices at least twice as far apart as this get a plane between them."""
     curvature_weight: float = 0.015

@@ -93,7 +93,7 @@ class Solver:
 
     def evaluate_or_reject(self, term: SliceDataTerm) -> None:
         """Evaluates the data term, and takes the last step back if it did harm."""
-        self._evaluate(term)
+        self._evaluate(term, warm=self._before_step is not None)
         if self._before_step:
             (deformation, variance), settings = self._before_step, self._settings
             if not term.variance < settings.reject_ratio * variance:
@@ -108,18 +108,18 @@ class Solver:
 
         If one small thing moves, the Huber threshold hides it, so a wide one is tried as well.
         """
-        shares = []
-        for huber_hu in (self._huber_hu, self._settings.data_term.first_huber_hu):
-            term.evaluate(self.deformation, self._weights, huber_hu)
-            left = term.variance
-            term.evaluate(motionless, np.ones(self.timeline.count), huber_hu)
-            shares.append(1 - left / term.variance)
-        return max(shares)
+        variances = []
+        for deformation, weights in ((self.deformation, self._weights), (motionless, 1)):
+            term.evaluate(deformation, np.ones(self.timeline.count) * weights, self._huber_hu)
+            narrow = term.variance
+            term.linearise(self._settings.data_term.first_huber_hu)
+            variances.append((narrow, term.variance))
+        return float(1 - np.divide(*variances).min())
 
-    def _evaluate(self, term: SliceDataTerm) -> None:
+    def _evaluate(self, term: SliceDataTerm, warm: bool = False) -> None:
         if self._prior and not self._tied:
             self.deformation = self._normalised(self._prior)
-        term.evaluate(self.deformation, self._weights, self._huber_hu)
+        term.evaluate(self.deformation, self._weights, self._huber_hu, warm)
         self._weights = frame_weights(term.residuals, self._settings.outliers, self.timeline)
         self._huber_hu = self._settings.data_term.huber_threshold * term.variance**0.5
 

@@ -6,6 +6,7 @@ object's size.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -20,6 +21,7 @@ from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, tissue_in
 from fourdct.motion.surrogates import MAIN, reparametrised
 from fourdct.progress import log
+from fourdct.threads import in_threads
 
 LEVELS = 7
 """So many frames of each slab stand for an unsorted scan."""
@@ -31,13 +33,13 @@ def usual_motion(stack: Stack, settings: SliceSettings) -> tuple[Deformation, bo
     start, rigid = without_motion(plan[0][0].grid, _first_component(plan[0][0])), settings.rigid
     testing = replace(rigid, z_slope_weight=rigid.testing_z_slope_weight)
     sliding = as_rigid(replace(settings, rigid=testing))
-    stiff, term = _fitted(start, plan, sliding)
-    left_by_stiff = term.variance
     # The free field may slide as sharply, so that only stretching tells the two apart.
     regulariser = replace(sliding.regulariser, z_slope_weight=settings.regulariser.z_slope_weight)
     stretching = replace(sliding, regulariser=regulariser, field_weights=settings.field_weights)
-    free, term = _fitted(start, plan, stretching)
-    left = term.variance
+    (stiff, stiff_term), (free, term) = in_threads(
+        partial(_fitted, start, plan), (sliding, stretching)
+    )
+    left_by_stiff, left = stiff_term.variance, term.variance
     none, by_stiff, by_free = (_left(term, each, settings) for each in (start, stiff, free))
     lost = by_stiff - by_free > rigid.most_lost * (none - by_free)
     is_rigid = left_by_stiff <= rigid.most_excess * left and not lost
