@@ -64,8 +64,8 @@ def together(*jobs: Callable[[], Any]) -> list[Any]:
 
 def in_parts(work: Callable[[int, int], object], count: int, size: int) -> None:
     """Calls `work(start, stop)` on parts of range(count), if its `size` in numbers is worth it."""
-    parts = min(count, 2 * thread_count(), size // _SHORTEST_PART)
-    if parts < 2:
+    parts = min(count, 4 * thread_count(), size // _SHORTEST_PART)
+    if parts < 2 or thread_count() == 1:
         work(0, count)
     else:
         in_threads(lambda n: work(count * n // parts, count * (n + 1) // parts), range(parts))

@@ -95,5 +95,7 @@ def main() -> None:
     # numba loads a few hundred thousand objects, none of them garbage. Searching them again and
     # again, and once more on exit, takes a third of a second.
     gc.set_threshold(50_000)
+    # A thread that returns from a short kernel must not wait 5 ms for another's Python.
+    sys.setswitchinterval(3e-4)
     atexit.register(gc.freeze)
     fourdct(prog_name="fourdct")

@@ -4,7 +4,7 @@ import numpy as np
 
 from fourdct.io.dicom.decoding import decoded_frames
 from fourdct.io.dicom.header import cut_short, surplus_pixels
-from fourdct.io.dicom.slices import Slice, grouped
+from fourdct.io.dicom.slices import Slice, Storage, grouped
 from fourdct.io.linac.stored import check_size
 from fourdct.io.volumes.orientation import Orientation
 from fourdct.io.volumes.voxels import INT16, check_count, fits_int16
@@ -27,16 +27,26 @@ def _read_plain(one: Slice) -> np.ndarray:
 
 def _rescaled(stored: np.ndarray, one: Slice) -> np.ndarray:
     storage = one.storage
-    values = stored.astype(np.float32)
-    if storage.slope != 1:
+    if _stays_whole(stored, storage):
+        values = stored.astype(np.int16)
+        values += int(storage.intercept)
+    else:
+        values = stored.astype(np.float32)
         values *= storage.slope
-    values += storage.intercept
+        values += storage.intercept
     if storage.padding:
-        outside = (stored >= storage.padding[0]) & (stored <= storage.padding[1])
+        (low, high), corners = storage.padding, stored[[0, 0, -1, -1], [0, -1, 0, -1]]
         # A padding value that no corner has is a stale tag, and may well be that of a tissue.
-        if outside[[0, 0, -1, -1], [0, -1, 0, -1]].any():
-            values[outside] = INT16.min
+        if ((corners >= low) & (corners <= high)).any():
+            values[(stored >= low) & (stored <= high)] = INT16.min
     return values
+
+
+def _stays_whole(stored: np.ndarray, storage: Storage) -> bool:
+    """Whether it can be rescaled in 16 bits, which is much faster."""
+    ends, shift = np.array([stored.min(), stored.max(), 0], float), storage.intercept
+    whole = storage.slope == 1 and not shift % 1 and stored.dtype.kind in "iu"
+    return whole and fits_int16(ends + shift)
 
 
 def read_pixels(slices: list[Slice], orientation: Orientation) -> np.ndarray:
@@ -61,7 +71,7 @@ def read_pixels(slices: list[Slice], orientation: Orientation) -> np.ndarray:
             if frames is not None and one.frame >= len(frames):
                 raise cut_short(one.path)
             values = _rescaled(_read_plain(one) if frames is None else frames[one.frame], one)
-            if pixels.dtype == np.int16 and not fits_int16(values):
+            if pixels.dtype == np.int16 and values.dtype != np.int16 and not fits_int16(values):
                 pixels = pixels.astype(np.float32)
             pixels[index] = orientation.to_lps(values[None, None])[0, 0]
     return pixels

@@ -25,7 +25,7 @@ from fourdct.kernels.lanes import (
 F32 = np.float32
 AIR = 1000.0
 _PLACES, _VALUES, _SLOPES = np.arange(3)
-"""How much is wanted of a row. They are not literals, for each of which numba would compile anew."""
+"""How much is wanted of a row. As literals, they would each be compiled anew."""
 
 
 class SamplingGrid(NamedTuple):
@@ -116,7 +116,7 @@ def locate(
 ) -> tuple[Lanes, ...]:
     """Finds where 16 pixels sample the reference, for `sample` and `splat`.
 
-    Gives each one's voxel in the flat reference and in its row, then the fractions along x, y and z.
+    Gives each one's voxel in the flat reference and in its row, then its three fractions.
     """
     px, py, pz = load(sampling.x, x), lanes.filled(sampling.y[y]), lanes.filled(sampling.z[z])
     for k in range(states.shape[1]):
@@ -157,27 +157,52 @@ def _add(volume: np.ndarray, at: int, run: int, in_row: bool, left: Lanes, right
 
 
 @inline
-def splat(volume: np.ndarray, place: tuple[Lanes, ...], todo: int, value: Lanes) -> None:
+def _add_cube(
+    volume: np.ndarray,
+    at: int,
+    run: int,
+    in_row: bool,
+    left: Lanes,
+    right: Lanes,
+    v: Lanes,
+    w: Lanes,
+) -> None:
+    row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
+    d = v * w
+    b, c = v - d, w - d
+    a = (1.0 - v) * (1.0 - w)
+    _add(volume, at, run, in_row, a * left, a * right)
+    _add(volume, at + row, run, in_row, b * left, b * right)
+    _add(volume, at + plane, run, in_row, c * left, c * right)
+    _add(volume, at + plane + row, run, in_row, d * left, d * right)
+
+
+@inline
+def splat(
+    volume: np.ndarray,
+    place: tuple[Lanes, ...],
+    todo: int,
+    value: Lanes,
+    weights: np.ndarray | None = None,
+    weight: float = 0.0,
+) -> None:
     """Spreads values over their neighbouring voxels: the adjoint of `sample`'s values.
 
-    Motion is smooth, so the lanes of mask `todo` fall into a few runs of neighbouring voxels.
+    Motion is smooth, so the lanes of mask `todo` fall into a few runs of neighbouring voxels. A
+    `weight` is spread over `weights` likewise, unless that is empty.
     """
     voxels, columns, u, v, w = place
     runs, columns = voxels - lanes.lane_numbers(), columns - lanes.lane_numbers()
-    row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
-    high = value * w
-    b, d = (value - high) * v, high * v
-    a, c = value - high - b, high - d
     while todo:
         at, column = lanes.first_where(runs, todo), lanes.first_where(columns, todo)
         run = lanes.equal(runs, at) & todo
         todo ^= run
-        in_row = 0 <= column < row - WIDTH
+        in_row = 0 <= column < volume.shape[2] - WIDTH
         left, right = lanes.where(run, 1.0 - u, 0.0), lanes.where(run, u, 0.0)
-        _add(volume, at, run, in_row, a * left, a * right)
-        _add(volume, at + row, run, in_row, b * left, b * right)
-        _add(volume, at + plane, run, in_row, c * left, c * right)
-        _add(volume, at + plane + row, run, in_row, d * left, d * right)
+        _add_cube(volume, at, run, in_row, value * left, value * right, v, w)
+        if weights is not None:  # noqa: SIM102 - numba drops only such a plain test.
+            if weights.size:
+                _add_cube(weights, at, run, in_row, weight * left, weight * right, v, w)
 
 
 class RowRoom(NamedTuple):
@@ -255,6 +280,15 @@ def _repeats(slices: Slices, z: int, slot: int) -> int:
     for repeat in range(slot, slices.table.shape[1], slices.period):
         count += slices.table[z, repeat] >= 0
     return count
+
+
+@inline
+def _counts(slices: Slices, z: int, slot: int) -> bool:
+    """Whether a slice has any weight."""
+    weight = F32(0)
+    for part in range(_repeats(slices, z, slot)):
+        weight += abs(slices.weights[slices.first_moment[z] + slot + part * slices.period])
+    return weight > 0
 
 
 @called
@@ -339,16 +373,6 @@ def subtract(
                     _store_hu(out, (slices.table[z, slot], y, x), load(room.residuals, x))
 
 
-@called
-def _spread(
-    room: RowRoom, part: int, start: int, stop: int, weight: float, plain: float, out: np.ndarray
-) -> None:
-    """Splats a row's residuals times `weight`, plus `plain`."""
-    for x in range(start & -WIDTH, stop, WIDTH):
-        live = _first(stop - x) ^ _first(start - x)
-        splat(out, _place(room, part, x), live, weight * load(room.residuals, x) + plain)
-
-
 @serial
 def backproject(
     reference: np.ndarray,
@@ -358,11 +382,12 @@ def backproject(
     room: RowRoom,
     out: np.ndarray,
     weights: np.ndarray,
+    weighing: np.ndarray,
 ) -> None:
     """Adds to `out` the weighted residuals in a `tile` (z, z, y, y), by the adjoint of the warp.
 
-    Their weights are added to `weights`, unless that is empty. With an empty `reference`, the
-    residuals are the slices themselves.
+    Unless `weights` is empty, each moment's `weighing` is added to it likewise. With an empty
+    `reference`, the residuals are the slices themselves.
     """
     wanted, sampled = (_VALUES, reference) if reference.size else (_PLACES, out)
     for z in range(tile[0], tile[1]):
@@ -370,15 +395,16 @@ def backproject(
             start, stop = slices.spans[z, y, 0], slices.spans[z, y, 1]
             row_fields(sampling, z, y, start, stop, room.fields)
             for slot in range(slices.period if stop > start else 0):
+                if not _counts(slices, z, slot):
+                    continue
                 _compare(sampled, sampling, slices, (z, y, start, stop), slot, wanted, room)
                 for part in range(_repeats(slices, z, slot)):
                     repeat = slot + part * slices.period
-                    weight = slices.weights[slices.first_moment[z] + repeat]
-                    weight *= slices.shares[z, repeat]
-                    if weight:
-                        _spread(room, part, start, stop, weight, F32(0), out)
-                        if weights.size:
-                            _spread(room, part, start, stop, F32(0), weight, weights)
+                    moment, share = slices.first_moment[z] + repeat, slices.shares[z, repeat]
+                    weight, plain = share * slices.weights[moment], share * weighing[moment]
+                    for x in range(start & -WIDTH, stop if weight else 0, WIDTH):
+                        live, place = _first(stop - x) ^ _first(start - x), _place(room, part, x)
+                        splat(out, place, live, weight * load(room.residuals, x), weights, plain)
 
 
 @inline

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import Grid, Motion
 from fourdct.data.check import Accuracy
@@ -16,6 +15,7 @@ from fourdct.motion.outliers import fitted_weights
 from fourdct.motion.slices.reconstruct import modelled
 from fourdct.motion.stack import Stack, moments_of
 from fourdct.motion.warp import render
+from fourdct.smoothing import box_mean
 
 PIXEL_MM = 4.0
 """Noise has mostly averaged out on such pixels, and a nodule still shows."""
@@ -131,7 +131,7 @@ def averaged(
 ) -> np.ndarray:
     """Over a box of about that width round each voxel."""
     widths = 2 * (mm / 2 // np.array(grid.spacing[::-1])).astype(int) + 1
-    return ndimage.uniform_filter(values, widths.clip(3, 99)[list(axes)], axes=axes)
+    return box_mean(values, widths.clip(3, 99)[list(axes)])
 
 
 def less_neighbours(frames: np.ndarray) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Where the slices differ from the model: by a shift, or by something that comes and goes."""
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import Motion
 from fourdct.data.check import Finding
 from fourdct.metrics.masks import SOLID_HU
 from fourdct.motion.checks.held_out import HeldOut
 from fourdct.motion.checks.places import peaks
+from fourdct.smoothing import gaussian_mean
 
 SMOOTHING_VOXELS, WINDOW_MM, SPOT_MM = 0.6, 15.0, 9.0
 FAINTEST_SLOPE = 12.0
@@ -42,12 +42,12 @@ class Mismatch:
             left, seen = (
                 _smoothed(values[slices], held) for values in (held.residuals, stack.pixels)
             )
-            steps = np.take(held.grid.spacing[::-1], held.axes)
+            steps = np.take(held.grid.spacing[::-1], held.axes).tolist()
             slopes = [*np.gradient(seen - left / 2, *steps, axis=held.axes)]
             if held.z_slopes is not None:
                 slopes.append(_smoothed(held.z_slopes[slices], held))
             left *= held.body & taken
-            power = held.averaged(np.square(slopes).sum(axis=0), WINDOW_MM).clip(0)
+            power = held.averaged(sum(slope * slope for slope in slopes), WINDOW_MM).clip(0)
             weight = power + FAINTEST_SLOPE**2
             gain = sum(held.averaged(left * slope, WINDOW_MM) ** 2 for slope in slopes) / weight
             gains += gain * taken
@@ -100,7 +100,7 @@ def poor_fit(motion: Motion, explained: float, severity: str) -> Finding:
 
 
 def _smoothed(values: np.ndarray, held: HeldOut) -> np.ndarray:
-    return ndimage.gaussian_filter(values, SMOOTHING_VOXELS, output=np.float32, axes=held.axes)
+    return gaussian_mean(values, [SMOOTHING_VOXELS] * len(held.axes))
 
 
 def _recesses(held: HeldOut) -> np.ndarray:

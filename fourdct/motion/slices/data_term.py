@@ -8,10 +8,11 @@ from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.kernels.motion import warp
 from fourdct.kernels.motion.cell_sums import CellSums
 from fourdct.motion.slices.reference import rebuild_reference, slices_of
-from fourdct.motion.slices.settings import DataTermSettings, SliceSettings, Stage
+from fourdct.motion.slices.settings import SliceSettings, Stage
+from fourdct.motion.slices.spans import solid_spans
 from fourdct.motion.stack import Stack
 from fourdct.motion.warp import Reference, sampling_grid
-from fourdct.threads import in_threads
+from fourdct.threads import in_parts, in_threads
 
 F32 = np.float32
 
@@ -42,14 +43,16 @@ class SliceDataTerm:
         grid = stack.grid
         self.stack, self.timeline, self.fixed = stack, timeline, fixed
         self.settings, self._rebuilding = settings.data_term, settings.reference
-        self._smooth_mm, self._warm = stage.smooth_mm, stage.warm
+        self._smooth_mm = stage.smooth_mm
         stiffness = (stage.smooth_mm / self.settings.rigid_reference_mm) ** 4
         self.absorbed = 0.0 if fixed else min(self.settings.absorbed, 1 - stiffness)
         """The share of a shift of all frames that the reference takes up."""
         self._fine, self._discount = stage.fine, stage.discount
         self.cell = cell = 2 ** max(round(np.log2(stage.cell_mm / grid.spacing[0])), 1)
         """A cell's width in pixels."""
-        self.spans = solid_spans(stack, self.settings) if spans is None else spans
+        if spans is None:
+            spans = solid_spans(stack, self.settings.air_hu, self.settings.margin_mm)
+        self.spans = spans
         slabs = _slab_layers(timeline, max(int(stage.layer_mm / grid.spacing[2]), 1))
         self.layers = slabs if fixed else np.concatenate([slabs, _seam_layers(timeline)])
         """(layer, 4): its range of slice indices, then its range of moments."""
@@ -103,7 +106,7 @@ class SliceDataTerm:
         self.reference = self.fixed or rebuild_reference(
             *(slices, grid, timeline, deformation, self._rebuilding, self._fine),
             smooth_mm=self._smooth_mm,
-            start=self.reference if warm and self._warm else None,
+            start=self.reference if warm else None,
         )
         self._seen = sampling_grid(deformation, grid, self.reference.grid), slices
         self.linearise(huber_hu)
@@ -116,13 +119,16 @@ class SliceDataTerm:
         # The spare vector keeps the lines out of each other's places in the cache.
         shape = self.frame_counts.max(), 12, (strips * self.cell + 1) * WIDTH
 
-        def sum_row(row: int) -> np.ndarray:
-            room = warp.RowRoom.of(sampling, slices)
-            warp.linearise(*given, row, room, aligned_zeros(shape), self.sums.buffer)
-            return self.sums.total(self.sums.squares[row : row + 1])
+        squares = np.empty((rows, len(self.layer_of)))
 
-        squares = np.sum(in_threads(sum_row, range(rows)), axis=0)
-        self._mean_squares = np.bincount(self.moment_of, squares) / self._pixel_counts
+        def sum_rows(first: int, last: int) -> None:
+            room, lines = warp.RowRoom.of(sampling, slices), aligned_zeros(shape)
+            for row in range(first, last):
+                warp.linearise(*given, row, room, lines, self.sums.buffer)
+                squares[row] = self.sums.total(self.sums.squares[row : row + 1])
+
+        in_parts(sum_rows, rows, 4 * slices.pixels.size)
+        self._mean_squares = np.bincount(self.moment_of, squares.sum(axis=0)) / self._pixel_counts
         seams = range(self.slab_layers, len(self.layers), 2)
         in_threads(lambda layer: self._evaluate_seam(reference, layer), seams)
         if self._discount:
@@ -169,21 +175,6 @@ class SliceDataTerm:
         used = np.logical_or.reduceat(used, np.arange(0, used.shape[1], self.cell), axis=1)
         by_layer = [used[low : max(high, low + 1)].any(axis=0) for low, high, _, _ in self.layers]
         return np.stack(by_layer, axis=-1)
-
-
-def solid_spans(stack: Stack, settings: DataTermSettings) -> np.ndarray:
-    """(z, y, 2): the range of each row that is ever near anything but air."""
-    margin = int(np.ceil(settings.margin_mm / stack.grid.spacing[0]))
-    width = stack.grid.size[0]
-
-    def ends(z: int) -> np.ndarray:
-        solid = stack.frames_at(z).max(axis=0) > settings.air_hu
-        gaps = solid.argmax(axis=1), solid[:, ::-1].argmax(axis=1)
-        return np.where(solid.any(axis=1), gaps, width + margin).T
-
-    gaps = ndimage.minimum_filter1d(in_threads(ends, range(len(stack.table))), 2 * margin + 1, 1)
-    spans = (gaps - margin).clip(0) * (1, -1) + (0, width)
-    return np.ascontiguousarray(spans * (spans[..., :1] < spans[..., 1:]))
 
 
 def _slab_layers(timeline: Timeline, most_slices: int) -> np.ndarray:

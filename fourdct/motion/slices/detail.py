@@ -6,14 +6,16 @@ Where it was not, the slices that were taken there in like states lend theirs, b
 """
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import Deformation, Grid, Image
+from fourdct.kernels.motion.detail import mix_frames
 from fourdct.motion.slices.settings import UnexplainedSettings
 from fourdct.motion.spline import displacement
 from fourdct.motion.stack import LUNG_HU, Stack
 from fourdct.motion.surrogates import LEFTOVER
 from fourdct.resampling import resample
+from fourdct.smoothing import box_mean
+from fourdct.threads import in_threads
 
 _STEP = 4
 """Shifts are smooth, so one pixel in so many tells them."""
@@ -36,13 +38,19 @@ class Detail:
         if not np.ptp(self._seen_in[..., :LEFTOVER], axis=0).any():
             # Where every breath was alike, it is the model that fails a slice which fits badly.
             weights = np.ones_like(weights)
-        for index, weight in zip(stack.table.ravel(), weights[moments.ravel()], strict=True):
+
+        def filter_slice(entry: tuple[int, float]) -> None:
+            index, weight = entry
             left = residuals[index].astype(np.float32)
-            power = ndimage.uniform_filter(left * left, settings.detail_pixels)
+            power = box_mean(left * left, [settings.detail_pixels] * 2)
             body = power[::_STEP, ::_STEP][stack.pixels[index, ::_STEP, ::_STEP] > LUNG_HU]
             # A local Wiener filter. Most of a slice is explained, so its median power is noise.
             noise = settings.least_power * np.median(body if body.size else power)
-            residuals[index] = np.rint(weight * left * (1 - noise / (np.abs(power) + 1)).clip(0))
+            residuals[index] = np.rint(left * (weight - weight * noise / (power + 1)).clip(0))
+
+        in_threads(
+            filter_slice, zip(stack.table.flat, weights[moments].ravel().tolist(), strict=True)
+        )
         sparse = stack.grid.part(np.s_[:, ::_STEP, ::_STEP])
         voxel = np.array(stack.grid.spacing, np.float32)[:, None, None, None]
         units = np.eye(len(deformation.fields))
@@ -68,19 +76,21 @@ class Detail:
     def add(self, volume: np.ndarray, grid: Grid, state: np.ndarray, phase: int) -> None:
         """Adds the detail to a volume in `state`, which is most like that phase of the scan."""
         stack, changes = self._stack, (self._seen_in[:, phase] - state).astype(np.float32)
-        shifts = np.square(np.einsum("zk,kazyx->azyx", changes, self._fields)).sum(axis=0)
-        shares = np.exp(-shifts / (2 * self._settings.detail_voxels**2))
         lent = (self._likeness(state[None, None]) @ self._inverses)[:, 0]
         own = np.eye(lent.shape[1])[phase] - self._own_weights[:, phase]
-        weights, detail = (
-            np.stack([lent, own], 1, dtype=np.float32),
-            np.empty(stack.grid.shape, np.float32),
-        )
+        weights = np.stack([lent, own], 1, dtype=np.float32)
+        detail = np.empty(stack.grid.shape, np.float32)
         _, ny, nx = detail.shape
-        for z, indices in enumerate(stack.table):
-            shared, rest = np.einsum(
-                "wp,pyx->wyx", weights[z], self._details[indices].astype(np.float32)
-            )
-            detail[z] = shared + rest * shares[z].repeat(_STEP, 0).repeat(_STEP, 1)[:ny, :nx]
-        detail = resample(Image(detail[None], stack.grid, units="HU added"), grid).voxels[0]
-        volume[:] = np.rint(volume + detail).clip(-32768, 32767)
+
+        def mix(z: int) -> None:
+            shifts = np.square(np.tensordot(changes[z], self._fields[:, :, z], 1)).sum(axis=0)
+            share = np.exp(-shifts / (2 * self._settings.detail_voxels**2))
+            share = share.repeat(_STEP, 1)[:, :nx].repeat(_STEP, 0)[:ny]
+            mix_frames(self._details, stack.table[z], weights[z], share, detail[z])
+
+        def add_slice(z: int) -> None:
+            volume[z] = np.rint(volume[z] + added[z]).clip(-32768, 32767)
+
+        in_threads(mix, range(len(detail)))
+        added = resample(Image(detail[None], stack.grid, units="HU added"), grid).voxels[0]
+        in_threads(add_slice, range(len(volume)))

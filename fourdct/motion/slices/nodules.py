@@ -16,10 +16,12 @@ from fourdct.kernels.motion.warp import AIR
 from fourdct.motion.slices.data_term import SliceDataTerm
 from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, slices_of
 from fourdct.motion.slices.settings import NoduleSettings, SliceSettings
+from fourdct.motion.slices.spans import spans_near
 from fourdct.motion.spline import displacement_at, taps, without_motion
 from fourdct.motion.stack import LUNG_HU, TISSUE_HU, Stack
 from fourdct.motion.warp import Reference
 from fourdct.progress import log
+from fourdct.smoothing import box_mean
 
 _NO_HUBER_HU = 1e4
 _SYMMETRIC = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
@@ -50,17 +52,17 @@ def _worst_places(
 ) -> np.ndarray:
     """(place, xyz): where, amid lung, the slices most often hold tissue that the model lacks."""
     grid, own = stack.grid, settings.nodules
-    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count))
-    reference = rebuild_reference(slices, grid, timeline, deformation, settings.reference, False)
-    left = slice_residuals(stack, timeline, deformation, reference)
-    rows = [np.unique(row[row >= 0]) for row in stack.table]
-    excess = np.array([np.square(left[row].clip(0), dtype=np.float32).mean(axis=0) for row in rows])
-    means = np.array([stack.pixels[row].mean(axis=0, dtype=np.float32) for row in rows])
     radius = own.radius_mm / np.array(grid.spacing[::-1])
-    excess = ndimage.gaussian_filter(excess, radius / 2, truncate=2)
     widths = 2 * np.rint(1.5 * radius).astype(int) + 1
-    lung = (means < TISSUE_HU) & (means > LUNG_HU - 50)
-    amid_lung = ndimage.uniform_filter(lung.astype(np.float32), widths) > own.least_lung
+    rows = [np.unique(row[row >= 0]) for row in stack.table]
+    means = np.array([stack.pixels[row].mean(axis=0, dtype=np.float32) for row in rows])
+    amid_lung = box_mean((means < TISSUE_HU) & (means > LUNG_HU - 50), widths) > own.least_lung
+    spans = np.tile(spans_near(amid_lung.any(axis=0), widths[2]), (len(rows), 1, 1))
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count), spans)
+    reference = rebuild_reference(slices, grid, timeline, deformation, settings.reference, False)
+    left = slice_residuals(stack, timeline, deformation, reference, spans)
+    excess = np.array([np.square(left[row].clip(0), dtype=np.float32).mean(axis=0) for row in rows])
+    excess = ndimage.gaussian_filter(excess, radius / 2, truncate=2)
     peaks = (excess == ndimage.maximum_filter(excess, widths)) & (excess > own.least_hu**2)
     found = np.argwhere(peaks & amid_lung)
     worst = found[np.argsort(-excess[tuple(found.T)], kind="stable")[: own.most_places]]

@@ -14,13 +14,21 @@ from fourdct.motion.settings import recorded_settings
 from fourdct.motion.slices.detail import Detail
 from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, slices_of
 from fourdct.motion.slices.runs import by_runs
-from fourdct.motion.slices.settings import ReferenceSettings, RunSettings, UnexplainedSettings
+from fourdct.motion.slices.settings import (
+    ReferenceSettings,
+    RunSettings,
+    UnexplainedSettings,
+)
+from fourdct.motion.slices.spans import solid_spans
 from fourdct.motion.slices.unexplained import Unexplained
 from fourdct.motion.stack import Stack, moments_of, stack_of
 from fourdct.motion.states import States, choose_states
 from fourdct.motion.warp import Reference, render
 from fourdct.progress import log
 from fourdct.resampling import resample
+
+NEAR_SOLID = -850, 6.0
+"""In HU and mm. Air that is never so near to anything so dense is only averaged."""
 
 
 def reconstruct_slices(motion: Motion, scan: Image | SliceScan, request: ReconRequest) -> Image:
@@ -70,7 +78,12 @@ def _reference(motion: Motion, stack: Stack, timeline: Timeline, weights: np.nda
     deformation, with_trend = motion.deformation, not motion.field_per_phase
     slices = slices_of(stack, timeline, deformation.surrogates, weights)
     settings = recorded_settings(motion, "reference", ReferenceSettings())
-    return rebuild_reference(slices, stack.grid, timeline, deformation, settings, True, with_trend)
+    solid = solid_spans(stack, *NEAR_SOLID) if motion.settings else None
+    if "trend_steps" not in motion.settings.get("reference", {}):
+        settings = replace(settings, trend_steps=settings.steps[:2])  # As it was made then.
+    return rebuild_reference(
+        slices, stack.grid, timeline, deformation, settings, True, with_trend, solid=solid
+    )
 
 
 def _from_sorted(
@@ -107,6 +120,7 @@ def modelled(
 ) -> tuple[Reference, np.ndarray]:
     """A sorted scan's reference, and the residuals (slice, y, x) that it leaves."""
     deformation, scan, timeline = motion.deformation, motion.acquisition, motion.timeline
+    solid = solid_spans(stack, *NEAR_SOLID)
     if isinstance(scan, SortedHelical):
         _, moments = np.unique(scan.runs, return_index=True)
         stack, timeline = by_runs(stack, scan, recorded_settings(motion, "runs", RunSettings()))
@@ -114,8 +128,10 @@ def modelled(
         weights = weights[moments]
     slices = slices_of(stack, timeline, deformation.surrogates, weights)
     settings = recorded_settings(motion, "reference", ReferenceSettings())
-    reference = rebuild_reference(slices, stack.grid, timeline, deformation, settings, fine)
-    return reference, slice_residuals(stack, timeline, deformation, reference)
+    reference = rebuild_reference(
+        slices, stack.grid, timeline, deformation, settings, fine, solid=solid
+    )
+    return reference, slice_residuals(stack, timeline, deformation, reference, solid)
 
 
 def has_failed(motion: Motion, stack: Stack) -> bool:

@@ -9,7 +9,6 @@ between the slices.
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import Deformation, Grid, Timeline
 from fourdct.kernels.motion import warp
@@ -18,7 +17,8 @@ from fourdct.motion.slices.settings import ReferenceSettings
 from fourdct.motion.spline import taps
 from fourdct.motion.stack import TISSUE_HU, Stack
 from fourdct.motion.warp import Reference, Trend, sampling_grid
-from fourdct.threads import in_threads
+from fourdct.smoothing import box_mean
+from fourdct.threads import in_parts, in_threads
 
 Tile = tuple[int, int, int, int]
 _NOTHING = np.zeros((0, 0, 0), np.float32)
@@ -55,10 +55,12 @@ def rebuild_reference(
     with_trend: bool = False,
     smooth_mm: float = 0.0,
     start: Reference | None = None,
+    solid: np.ndarray | None = None,
 ) -> Reference:
     """The least-squares reference for this motion; if `fine`, with planes between the slices.
 
-    From a `start`, which is that of nearly this motion, it takes a single step.
+    From a `start`, which is that of nearly this motion, it takes a single step. Outside the
+    spans that are `solid`, it is only a weighted mean.
     """
     planes = 2 if fine and scanned.spacing[2] >= 2 * settings.finest_plane_mm else 1
     reach_y, reach_z = (_reach(deformation, timeline, scanned, axis) for axis in (1, 2))
@@ -72,37 +74,40 @@ def rebuild_reference(
     values = np.zeros_like(weights) if start is None else _planes_of(start, grid)
 
     def backproject(
-        sampled: np.ndarray, factors: np.ndarray | float = 1, weigh: bool = False
+        sampled: np.ndarray, factors: np.ndarray | float = 1, weighing: np.ndarray | None = None
     ) -> None:
-        weighted = slices._replace(weights=slices.weights * factors)
-        outputs = descent, weights if weigh else _NOTHING
+        seen = slices._replace(weights=slices.weights * factors)
+        sums = (_NOTHING, seen.weights) if weighing is None else (weights, weighing)
 
-        def add(tile: Tile) -> None:
-            room = warp.RowRoom.of(sampling, slices)
-            warp.backproject(sampled, sampling, weighted, tile, room, *outputs)
+        def add(tiles: list[Tile], first: int, last: int) -> None:
+            room = warp.RowRoom.of(sampling, seen)
+            for tile in tiles[first:last]:
+                warp.backproject(sampled, sampling, seen, tile, room, descent, *sums)
 
         for tiles in tile_sets:
-            in_threads(add, tiles)
+            in_parts(partial(add, tiles), len(tiles), 4 * seen.pixels.size)
 
-    for done, step in enumerate([settings.warm_step] if start else settings.steps):
-        backproject(values if done or start else _NOTHING, weigh=not done)
+    first, *later = [settings.warm_step] if start else settings.steps
+    backproject(values if start else _NOTHING, weighing=slices.weights)
+    smoothed_step(weights, descent, bands, first, values)
+    slices = slices if solid is None else slices._replace(spans=solid)
+    for step in later:
+        backproject(values)
         smoothed_step(weights, descent, bands, step, values)
     if not with_trend:
         return Reference(values, grid)
     trend = Trend(change := np.zeros_like(values), settings.trend_limit)
-    factors = trend.factors(slices.surrogates)
+    factors, (first, *later) = trend.factors(slices.surrogates), settings.trend_steps
     weights[:] = settings.trend_damping * usual_weight
-    backproject(_NOTHING, factors**2, weigh=True)
-    descent[:] = 0
-    backproject(values, factors)
-    smoothed_step(weights, descent, bands, settings.steps[0], change)
-    # The residual of values + factors * change, from two residuals that the kernel can make.
-    backproject(values, factors - factors**2)
-    values += change
-    backproject(values, factors**2)
-    values -= change
-    smoothed_step(weights, descent, bands, settings.steps[1], change)
-    _suppress_noise(change, values > TISSUE_HU + warp.AIR, weights, descent)
+    backproject(values, factors, slices.weights * factors**2)
+    smoothed_step(weights, descent, bands, first, change)
+    for step in later:
+        # The residual of values + factors * change, from two residuals that the kernel can make.
+        backproject(values, factors - factors**2)
+        backproject(values + change, factors**2)
+        smoothed_step(weights, descent, bands, step, change)
+    weights = descent = _NOTHING  # Frees them.
+    _suppress_noise(change, values > TISSUE_HU + warp.AIR)
     return Reference(values, grid, trend)
 
 
@@ -113,11 +118,15 @@ def _planes_of(reference: Reference, grid: Grid) -> np.ndarray:
 
 
 def slice_residuals(
-    stack: Stack, timeline: Timeline, deformation: Deformation, reference: Reference
+    stack: Stack,
+    timeline: Timeline,
+    deformation: Deformation,
+    reference: Reference,
+    spans: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(slice, y, x) int16: each slice, less the model's image of it."""
+    """(slice, y, x) int16: each slice, less the model's image of it; 0 outside `spans`."""
     residuals = np.zeros_like(stack.pixels)
-    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count))
+    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count), spans)
     sampling = sampling_grid(deformation, stack.grid, reference.grid)
     work = partial(warp.subtract, reference.values, sampling, slices)
     in_threads(
@@ -140,15 +149,12 @@ def _reach(deformation: Deformation, timeline: Timeline, grid: Grid, axis: int) 
     return bounds
 
 
-def _suppress_noise(
-    trend: np.ndarray, tissue: np.ndarray, squares: np.ndarray, power: np.ndarray
-) -> None:
-    """A local Wiener filter, in place. `squares` and `power` are overwritten as work space.
+def _suppress_noise(trend: np.ndarray, tissue: np.ndarray) -> None:
+    """A local Wiener filter, in place.
 
     Most tissue has no trend, so its median power is that of the noise.
     """
-    ndimage.uniform_filter(np.square(trend, out=squares), 3, power)
-    np.maximum(power, 0, out=power)
+    power = box_mean(np.square(trend), (3, 3, 3))
     noise = 2 * np.median(power[tissue]) if tissue.any() else 0
     trend *= power
     trend /= np.add(power, noise + 1e-9, out=power)

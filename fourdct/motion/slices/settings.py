@@ -36,7 +36,9 @@ class Stage:
     smooth_mm: float = 0.0
     """The reference is smoothed along z over this length, so that it cannot take a sorting
     artifact for anatomy."""
-    warm: bool = True
+    momentum: float = 0.0
+    """The share of each step that the next repeats. The reference resists a step more than it
+    would resist the change, so that slow changes would otherwise take many steps."""
     discount: float = 0.0
     """The power by which a cell's weight falls if it fits badly in all its frames."""
 
@@ -186,6 +188,7 @@ class ReferenceSettings:
     """Slices at least twice as far apart as this get a plane between them."""
     curvature_weight: float = 0.015
     """On second differences along z, relative to a usual voxel's data. It fills in gaps."""
+    trend_steps: tuple[float, ...] = (1.4,)
     trend_damping: float = 0.1
     """Holds the trend to zero, relative to a usual voxel's data."""
     trend_limit: float = 2.0
@@ -320,9 +323,9 @@ class SliceSettings:
     stages: tuple[Stage, ...] = (
         # In mm: pixels, cells, and control points within a slice and along z.
         Stage(8, 16, 32, 48, surrogates=2, steps=7, iterations=12, fine=False),
-        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15),
-        Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=20, settled=True),
-        Stage(2, 4, 8, 24, surrogates=4, steps=5, iterations=20, settled=True),
+        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15, momentum=0.5),
+        Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=20, settled=True, momentum=0.5),
+        Stage(2, 8, 8, 24, surrogates=4, steps=3, iterations=16, settled=True, momentum=0.5),
     )
     usual_stages: tuple[tuple[float, Stage], ...] = (
         (12, Stage(8, 16, 32, 48, 1, steps=5, iterations=20, moves_surrogates=False, fine=False)),

@@ -51,6 +51,14 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
     return Fit(solver.deformation, term.residuals, explained)
 
 
+def _carried_on(moved: Deformation, a: Deformation, b: Deformation, share: float) -> Deformation:
+    """Adds a share of the change from `a` to `b`, as Polyak's heavy ball does."""
+    surrogates = moved.surrogates + share * (b.surrogates - a.surrogates)
+    return replace(
+        moved, surrogates=surrogates, fields=moved.fields + share * (b.fields - a.fields)
+    )
+
+
 class Solver:
     """Holds a deformation, and improves it stage by stage.
 
@@ -86,10 +94,15 @@ class Solver:
             self._add_surrogates(term, self._prior, count)
             if stage.settled and self._breathing.fields[-1].any():
                 self._tie_breaths(self._prior)
+        before = None
         for _ in range(stage.steps):
             self.evaluate_or_reject(term)
             log.debug("%g mm pixels: residual %.2f HU", grid.spacing[0], term.variance**0.5)
+            start = self.deformation
             self._step(term, stage)
+            if before and stage.momentum:
+                self.deformation = _carried_on(self.deformation, before, start, stage.momentum)
+            before = start
 
     def evaluate_or_reject(self, term: SliceDataTerm) -> None:
         """Evaluates the data term, and takes the last step back if it did harm."""

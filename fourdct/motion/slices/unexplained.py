@@ -14,6 +14,8 @@ from fourdct.data.boxes import indices_in, places_of
 from fourdct.motion.slices.settings import UnexplainedSettings
 from fourdct.motion.spline import displacement_at
 from fourdct.motion.stack import Stack
+from fourdct.smoothing import box_mean
+from fourdct.threads import in_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +46,13 @@ class Unexplained:
     ) -> None:
         self._stack, self._deformation, self._moments = stack, deformation, moments
         departures = np.empty((stack.table.shape[1], *stack.grid.shape), np.int16)
-        for z, indices in enumerate(stack.table):
-            ordered = np.sort(own := residuals[indices].astype(np.int32), axis=0)
+
+        def depart(z: int) -> None:
+            own = residuals[stack.table[z]]
             # The median is what the reference has wrongly taken from the other phases.
-            median = (ordered[len(own) // 2] + ordered[(len(own) - 1) // 2]) // 2
-            departures[:, z] = (own - median).clip(-32768, 32767)
+            departures[:, z] = (own - _median(own)).clip(-32768, 32767)
+
+        in_threads(depart, range(len(stack.table)))
         self.patches = [
             _compact_blobs(*phase, stack.grid, settings)
             for phase in zip(departures, ~outliers[moments.T], strict=True)
@@ -87,13 +91,22 @@ class Unexplained:
             volume[where] = np.rint(volume[where] + share * (seen - volume[where]))
 
 
+def _median(frames: np.ndarray) -> np.ndarray:
+    """Of a few images, by a bubble sort of all their pixels at once, which numpy vectorises."""
+    rows = list(frames)
+    for end in range(len(rows) - 1, (len(rows) - 1) // 2 - 1, -1):
+        for n in range(end):
+            rows[n : n + 2] = np.minimum(*rows[n : n + 2]), np.maximum(*rows[n : n + 2])
+    return (rows[len(rows) // 2].astype(np.int32) + rows[(len(rows) - 1) // 2]) // 2
+
+
 def _compact_blobs(
     departures: np.ndarray, sound: np.ndarray, grid: Grid, settings: UnexplainedSettings
 ) -> list[Patch]:
     """The blobs in one phase's departures (z, y, x) that lie mostly in `sound` (z) slices."""
     spacing, patches = np.array(grid.spacing[::-1]), []
     widths = np.rint(settings.smallest_mm / spacing).astype(int).clip(1, 99)
-    strength = np.abs(ndimage.uniform_filter(departures, widths, np.float32))
+    strength = np.abs(box_mean(departures, widths))
     seeds = strength > settings.least_hu
     if not seeds.any():
         return []
