@@ -59,6 +59,8 @@ class Accuracy:
     interpolation_hu: float
     noise_hu: float
     pixel_mm: float
+    refitted_hu: float | None = None
+    """As `model_hu`, with fields that were made without those data too. A file does not keep it."""
 
     @classmethod
     def of_variances(cls, variances: Sequence[float], grid: Grid) -> "Accuracy":

@@ -94,6 +94,11 @@ class Timeline:
         return np.repeat(np.arange(len(self.positions)), self.frame_counts)
 
     @property
+    def frame_of(self) -> np.ndarray:
+        """(moment): its place among those of its couch position."""
+        return np.arange(self.count) - self.first_moments[self.position_of]
+
+    @property
     def slabs(self) -> np.ndarray:
         """(slab, 4): as `positions`, for each run of slices that were always taken together."""
         if self.seen is None:

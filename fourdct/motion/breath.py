@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fourdct.data import Timeline
 from fourdct.motion.surrogates import SECOND, derivative_matrix
@@ -81,6 +82,11 @@ def breath_at(breath: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """(phase, surrogate): a cycle (step, surrogate), interpolated at fractions of it."""
     steps = np.arange(len(breath)) / len(breath)
     return np.column_stack([np.interp(phases, steps, values, period=1) for values in breath.T])
+
+
+def phases_apart(these: ArrayLike, those: ArrayLike) -> np.ndarray:
+    """(this, that): the distance in percent, round the cycle."""
+    return np.abs((np.subtract.outer(these, those) + 50) % 100 - 50)
 
 
 def extreme_inhales(

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from fourdct.breathing.align import check_offset
 from fourdct.data import (
     Acquisition,
@@ -29,6 +27,7 @@ from fourdct.data import (
 from fourdct.data.grid import Triple
 from fourdct.data.structures import SCANNED
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.breath import phases_apart
 from fourdct.motion.checks.run import run_checks
 from fourdct.motion.checks.target import with_target
 from fourdct.motion.cone_beam.fit import fit_cone_beam, is_cone_beam
@@ -153,7 +152,7 @@ def check_motion(
     `reference` is as for `mc_recon`.
     """
     _check_linked(motion, scan, reference)
-    check = run_checks(motion, scan, reference)
+    check = run_checks(motion, scan, reference, refit=True)
     if target is not None:
         result_on = partial(mc_recon, replace(motion, check=check), scan, reference=reference)
         check = with_target(check, motion, scan, result_on, target)
@@ -232,8 +231,8 @@ def _as_scanned(motion: Motion, scan: Scan, name: str, grid: Grid) -> Image:
     state = state_named(motion, name)
     assert not isinstance(scan, ProjectionScan)
     phases = as_phases(motion, scan, grid)[0]
-    apart = np.subtract(phases.phases or (), phase_named(state.name.removeprefix(SCANNED)) or 0)
-    volume = phases.volume(int(np.abs((apart + 50) % 100 - 50).argmin()))
+    apart = phases_apart(phases.phases or (), phase_named(state.name.removeprefix(SCANNED)) or 0)
+    volume = phases.volume(int(apart.argmin()))
     log.warning("%s: %s is the scanner's own image, with its artifacts", scan.source.name, name)
     return resample(replace(volume, phases=None, labels=(state.name,)), grid)
 

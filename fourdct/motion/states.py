@@ -8,7 +8,7 @@ import scipy
 from fourdct.data import Breaths, Grid, Moments, Motion, Timeline
 from fourdct.data.structures import REFERENCE, SCANNED
 from fourdct.errors import DataError, OptionError
-from fourdct.motion.breath import breath_at
+from fourdct.motion.breath import breath_at, phases_apart
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.motion.state_names import EVERY_PHASE, SLICE, TIME, phase_named
 from fourdct.progress import log
@@ -228,7 +228,7 @@ class StateSpace:
             )
         _, stops = timeline.slice_ranges.T
         moments = timeline.moments_by_position[np.searchsorted(stops, index, side="right")]
-        misses = np.abs((timeline.phases[moments] - phase + 50) % 100 - 50)
+        misses = phases_apart(timeline.phases[moments], phase)
         if misses.min() > SAME_PHASE:
             known = ", ".join(f"{each:g}" for each in timeline.phases[moments])
             raise DataError(f"{name}: the scan has no phase {phase:g}; it has {known}")

@@ -8,6 +8,7 @@ import numpy as np
 from fourdct.data import Motion
 from fourdct.data.structures import SCANNED
 from fourdct.errors import DataError, OptionError
+from fourdct.motion.breath import phases_apart
 from fourdct.motion.gating import moment_phases, whole_breath
 from fourdct.motion.outliers import unexplained_moments
 from fourdct.motion.state_names import Window, phase_named
@@ -32,8 +33,8 @@ def breath_shares(phases: list[State], window: Window | None, name: str) -> list
     percents = percents_of(phases)
     gate = window or Window(0, 100)
     times = gate.start + gate.width * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    apart = _apart(times, percents)
-    spacing = _apart(percents, percents)[~np.eye(len(phases), dtype=bool)].min(initial=50)
+    apart = phases_apart(times, percents)
+    spacing = phases_apart(percents, percents)[~np.eye(len(phases), dtype=bool)].min(initial=50)
     if apart.min(axis=1).max() > spacing / 2 + 0.01:
         raise DataError(
             f"{name}: has doses for {', '.join(phase.name for phase in phases)}, and none near "
@@ -80,7 +81,3 @@ def percents_of(phases: list[State]) -> np.ndarray:
         other = phases[found.index(None)].name
         raise OptionError(f"a 4D dose is summed over phases, such as 0%,10%; {other} is none")
     return np.array(found)
-
-
-def _apart(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-    return np.abs((np.subtract.outer(these, those) + 50) % 100 - 50)

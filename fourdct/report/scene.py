@@ -11,6 +11,7 @@ from fourdct.data.scores import Scores, VolumeScore
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import SOLID_HU, lung_mask
 from fourdct.metrics.score import SLAB_BOUNDARY, artifact_score, in_hu, slab_boundaries
+from fourdct.motion.breath import phases_apart
 from fourdct.progress import quietly
 from fourdct.threads import in_threads
 
@@ -127,8 +128,7 @@ def _paired(images: Sequence[Image]) -> list[tuple[int, ...]]:
         if len(image.voxels) == 1:
             order = np.zeros(count, int)
         elif image is not lead and image.phases and lead.phases:
-            apart = np.subtract.outer(lead.phases, image.phases)
-            order = np.abs((apart + 50) % 100 - 50).argmin(axis=1)
+            order = phases_apart(lead.phases, image.phases).argmin(axis=1)
         elif len(image.voxels) == count:
             order = np.arange(count)
         else:

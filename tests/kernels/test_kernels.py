@@ -114,8 +114,9 @@ def test_backprojection_is_the_adjoint_of_rendering(seed):
     stack, timeline = scan_of(measured)
     slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES))
     weights, back = np.zeros((2, *GRID.shape), np.float32)
-    whole = np.array([[0, GRID.size[2], 0, GRID.size[1]]])
-    warp.backproject(weights, sampling_grid(deformation, GRID, GRID), slices, whole, True, back)
+    whole, sampling = (0, GRID.size[2], 0, GRID.size[1]), sampling_grid(deformation, GRID, GRID)
+    nothing, room = np.zeros((0, 0, 0), np.float32), warp.RowRoom.of(sampling, slices)
+    warp.backproject(nothing, sampling, slices, whole, room, back, weights, slices.weights)
     forward = render(Reference(values, GRID), deformation, deformation.surrogates, GRID) + 1000.0
     assert (back * values.astype(float)).sum() == pytest.approx(
         (forward * (measured + 1000.0)).sum(), rel=1e-5
@@ -130,7 +131,7 @@ def test_columns_are_solved_exactly():
     penalty = bends.T @ bends
     bands = np.array([np.pad(row, 2)[z : z + 5] for z, row in enumerate(penalty)])
     new = old.copy()
-    smoothed_step(weights, forces, bands, 0.5, new)
+    smoothed_step(weights, forces.copy(), bands, 0.5, new)
     w, f, x = (v[:, 1, 3] for v in (weights, forces, old))
     expected = x + 0.5 * np.linalg.solve(np.diag(w) + penalty, f - penalty @ x)
     assert new[:, 1, 3] == pytest.approx(expected, abs=1e-5)
@@ -174,11 +175,8 @@ def test_cell_sums_are_the_gradient_of_the_data_term(cell):
     )
     measured = render(reference, deformation, moved.surrogates, GRID)
     stack, timeline = scan_of(measured)
-    term = SliceDataTerm(stack, timeline, with_cells(cell * GRID.spacing[0]), SETTINGS)
-    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(FRAMES), term.spans)
-    per_mm = 1 / np.array(GRID.spacing, np.float32)
-    sampling = sampling_grid(deformation, GRID, GRID)
-    warp.linearise(values, sampling, slices, term.layers, cell, per_mm, 1e6, term.sums.buffer)
+    term = SliceDataTerm(stack, timeline, with_cells(cell * GRID.spacing[0]), SETTINGS, reference)
+    term.evaluate(deformation, np.ones(FRAMES), 1e6)
     inner = np.s_[:, 2:-2]  # Slopes are not derivatives where samples fall off the volume.
 
     def cost(dz):

@@ -19,7 +19,7 @@ def encode_check(check: Check | None) -> Fields:
         "findings": [asdict(finding) for finding in check.findings],
         "not_checked": check.not_checked,
         "fingerprint": check.fingerprint,
-        "accuracy": optional(asdict, check.accuracy),
+        "accuracy": optional(_stored_accuracy, check.accuracy),
         "grid": spread and asdict(spread.grid),
     }
     arrays = {f"check_{name}": np.float32(getattr(spread, name)) for name in ARRAYS if spread}
@@ -46,3 +46,7 @@ def _finding(record: Fields) -> Finding:
     values: Fields = {key: str(record[key]) for key in ("kind", "severity", "message")}
     values |= {key: as_numbers(record[key]) for key in ("centre", "size", "phases", "times")}
     return Finding(**values)
+
+
+def _stored_accuracy(accuracy: Accuracy) -> dict[str, float]:
+    return {name: value for name, value in asdict(accuracy).items() if name != "refitted_hu"}

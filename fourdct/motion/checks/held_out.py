@@ -1,6 +1,6 @@
 """Each slice, predicted from a reference that was built without it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,17 +34,17 @@ class HeldOut:
     """(slice, y, x): of the model's images in HU a mm, if the slices are too far apart to tell."""
 
     @classmethod
-    def of(cls, motion: Motion, stack: Stack) -> "HeldOut":
+    def of(cls, motion: Motion, stack: Stack, without: Sequence[Motion] = ()) -> "HeldOut":
+        """`without` may hold the motions that were fitted without the even and the odd frames."""
         timeline, deformation = motion.timeline, motion.deformation
-        moments = moments_of(motion, stack)
-        frames = np.arange(timeline.count) - timeline.first_moments[timeline.position_of]
+        moments, frames = moments_of(motion, stack), timeline.frame_of
         weights, residuals = fitted_weights(motion, timeline), np.zeros_like(stack.pixels)
         middle, still = np.zeros(stack.grid.shape), np.zeros((1, len(deformation.fields)))
-        for half in (0, 1):
-            reference, left = modelled(motion, stack, weights * (frames % 2 != half), fine=True)
+        for half, fitted in enumerate(without or (motion, motion)):
+            reference, left = modelled(fitted, stack, weights * (frames % 2 != half), fine=True)
             own = stack.table[(moments >= 0) & (frames[moments] % 2 == half)]
             residuals[own] = left[own]
-            middle += render(reference, deformation, still, stack.grid)[0] / 2
+            middle += render(reference, fitted.deformation, still, stack.grid)[0] / 2
         return cls(motion, stack, residuals, middle)
 
     @property

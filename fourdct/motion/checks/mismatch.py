@@ -12,7 +12,7 @@ from fourdct.smoothing import gaussian_mean
 SMOOTHING_VOXELS, WINDOW_MM, SPOT_MM = 0.6, 15.0, 9.0
 FAINTEST_SLOPE = 12.0
 """HU a mm. Fainter structure shows no shift reliably."""
-MISS_MM, MISS_PIXELS, EDGE = 1.0, 0.2, 0.8
+MISS_MM, MISS_PIXELS, EDGE = 1.2, 0.2, 0.8
 """A shift is a finding from the larger of the first two, which reaches as far as that share."""
 MOVING_HU, FAILING_SHARE = 50.0, 0.15
 """A fit fails if it misses that share of the voxels whose frames differ by so much RMS."""

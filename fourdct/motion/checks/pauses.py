@@ -8,6 +8,7 @@ from fourdct.data.check import Finding
 from fourdct.motion.checks.held_out import HeldOut
 from fourdct.motion.checks.places import slab_box
 from fourdct.motion.slices.pauses import SHALLOWEST, paused_slices
+from fourdct.motion.slices.settings import is_phantom
 
 LEAST_MM = 9.0
 MESSAGE = "no breathing was seen here, so the motion there is a guess"
@@ -23,9 +24,11 @@ def no_motion(motion: Motion) -> list[Finding]:
 
 def pauses(held: HeldOut) -> list[Finding]:
     shallow = (held.depths < SHALLOWEST * np.median(held.depths)) & ~held.brief
-    # A plain stretch of a phantom's rod looks like lung that is still.
-    phantom = held.motion.settings.get("sized_by_change")
-    still = shallow if phantom else paused_slices(held.stack, held.mean_z_slopes, shallow)
+    still = (
+        shallow
+        if is_phantom(held.motion)
+        else paused_slices(held.stack, held.mean_z_slopes, shallow)
+    )
     labels, _ = ndimage.label(still)
     found = []
     for (run,) in ndimage.find_objects(labels):

@@ -1,5 +1,7 @@
 """Runs the checks that suit a kind of motion."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fourdct.data import (
@@ -18,6 +20,7 @@ from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut
 from fourdct.motion.checks.mismatch import Mismatch, poor_fit
 from fourdct.motion.checks.pauses import no_motion, pauses
 from fourdct.motion.checks.phases import phase_findings
+from fourdct.motion.checks.refit import refitted_error
 from fourdct.motion.checks.registered import against_reference, failed_slices
 from fourdct.motion.checks.spread import smoothed, spread_of
 from fourdct.motion.checks.views import GatedViews, gated_views, wrong_states
@@ -31,8 +34,10 @@ COARSER = 1.3
 """Half turns are reconstructed anew, and on the fit's own pixels that would take too long."""
 
 
-def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Check:
-    """`reference` is a registration's."""
+def run_checks(
+    motion: Motion, scan: Scan, reference: Image | None = None, refit: bool = False
+) -> Check:
+    """`reference` is a registration's. To `refit` takes about half as long as the fit did."""
     pixel_mm = np.clip(COARSER * motion.grid.spacing[0], PIXEL_MM, COARSER * PIXEL_MM)
     scan = fitted_part(motion, scan, pixel_mm)
     if isinstance(scan, ProjectionScan):
@@ -46,7 +51,11 @@ def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Ch
         return _of_registration(
             against_reference(motion, scan, checked_reference(motion, reference))
         )
-    return _of_slices(HeldOut.of(motion, stack_of(scan).near(PIXEL_MM)))
+    check = _of_slices(HeldOut.of(motion, stack := stack_of(scan).near(PIXEL_MM)))
+    if not refit or check.accuracy is None or check.verdict == "fail":
+        return check
+    accuracy = replace(check.accuracy, refitted_hu=refitted_error(motion, stack))
+    return replace(check, accuracy=accuracy)
 
 
 def worst_first(findings: list[Finding]) -> tuple[Finding, ...]:

@@ -12,6 +12,7 @@ from fourdct.data.grid import Triple
 from fourdct.errors import DataError
 from fourdct.metrics.masks import mask_places
 from fourdct.metrics.target import Sighting, find_target
+from fourdct.motion.breath import phases_apart
 from fourdct.motion.checks.frames import fitted_part
 from fourdct.motion.checks.registered import make_a_volume, slice_thickness
 from fourdct.motion.checks.run import worst_first
@@ -113,7 +114,7 @@ def _compared(
     home = np.median([tissue(found.centre, state) for found, state in sure], axis=0)
     rows = []
     for phase, state, made in zip(states.phases, states.values, in_result, strict=True):
-        apart = np.abs((np.subtract(scanned.phases, phase) + 50) % 100 - 50)
+        apart = phases_apart(scanned.phases, phase)
         found, then = seen_in.get(int(apart.argmin()), (None, state))
         columns = *_measured(found, modelled(then)), *_measured(made, place := modelled(state))
         rows.append(TargetPhase(phase, *columns, _triple(place)))

@@ -1,6 +1,6 @@
 """Quadratic priors on the surrogates, and the constraints that fix their gauge."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,10 @@ class SurrogatePrior:
     """Its columns span the changes that are allowed."""
     constraints: np.ndarray
     """A change must also be orthogonal to each of its columns."""
+
+    def only_for(self, role: int, count: int) -> "SurrogatePrior":
+        """The same, with all but one of so many surrogates held."""
+        return replace(self, basis=sparse.eye_array(len(self.target), format="csr")[:, role::count])
 
 
 class PriorTerms:

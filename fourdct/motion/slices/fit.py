@@ -99,12 +99,10 @@ def fit_frames(
         solver = Solver(timeline, without_motion(coarsest.grid, given), None, settings)
         fit = solve(stack, solver, settings)
 
-    breathing = breathing | settings.sized_by_change
+    breathing = breathing | settings.phantom
     amplitude = body_amplitude(fit.deformation, coarsest.grid, tissue_in(coarsest))
     by_slice = timeline.helical and not isinstance(acquisition, SortedHelical)
-    weights = position_weights(
-        fit.deformation, timeline, survey, by_slice or settings.sized_by_change
-    )
+    weights = position_weights(fit.deformation, timeline, survey, by_slice or settings.phantom)
     motion = about_mid_position(
         *(fit, acquisition, amplitude, weights * breathing),
         method=method,
@@ -147,7 +145,7 @@ def _fit_free(
     if rigid:
         log.info("the slices show only sliding along z, as a phantom's do")
         stack, settings = moving_part(stack, settings.rigid), as_rigid(settings)
-        breathing = np.ones_like(breathing)  # A plain stretch of rod looks like a pause.
+        breathing = np.ones_like(breathing)
     runs, slice_mm = np.arange(timeline.count), stack.grid.spacing[2]
     if isinstance(acquisition, SortedHelical):
         runs, groups = acquisition.runs, BreathGroups.of_runs(acquisition, settings.prior)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fourdct.data import Grid, Image, Motion, SliceScan, SliceTags, SortedHelical, Timeline
 from fourdct.errors import DataError
-from fourdct.motion.breath import breath_at
+from fourdct.motion.breath import breath_at, phases_apart
 from fourdct.motion.diagnostics import POOR_FIT
 from fourdct.motion.outliers import fitted_weights, unexplained_moments
 from fourdct.motion.requests import ReconRequest
@@ -149,7 +149,7 @@ def _scan_phases(motion: Motion, states: States) -> np.ndarray:
     if states.moments is not None:
         return states.moments % len(phases)
     if states.phases is not None:
-        return np.abs((np.subtract.outer(states.phases, phases) + 50) % 100 - 50).argmin(axis=1)
+        return phases_apart(states.phases, phases).argmin(axis=1)
     assert breath is not None
     distances = states.values[:, None] - breath_at(breath, phases / 100)
     return np.linalg.norm(distances, axis=2).argmin(axis=1)

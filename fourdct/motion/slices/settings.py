@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fourdct.data import Motion
 from fourdct.data.grid import Triple
 from fourdct.motion.breath import BreathSettings
 from fourdct.motion.optimise.priors import StudentT
@@ -322,10 +323,10 @@ class BreathPriorSettings:
 class SliceSettings:
     stages: tuple[Stage, ...] = (
         # In mm: pixels, cells, and control points within a slice and along z.
-        Stage(8, 16, 32, 48, surrogates=2, steps=7, iterations=12, fine=False),
+        Stage(8, 16, 32, 48, surrogates=2, steps=9, iterations=12, fine=False),
         Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15, momentum=0.5),
         Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=20, settled=True, momentum=0.5),
-        Stage(2, 8, 8, 24, surrogates=4, steps=3, iterations=16, settled=True, momentum=0.5),
+        Stage(2, 8, 8, 24, surrogates=4, steps=4, iterations=16, settled=True, momentum=0.5),
     )
     usual_stages: tuple[tuple[float, Stage], ...] = (
         (12, Stage(8, 16, 32, 48, 1, steps=5, iterations=20, moves_surrogates=False, fine=False)),
@@ -342,8 +343,9 @@ class SliceSettings:
     """In pixels and in slices. A finer control grid would fit the noise."""
     least_frames: tuple[int, ...] = (2, 4, 6, 8)
     """At a couch position, for each further surrogate to be fitted."""
-    sized_by_change: bool = False
-    """Set for a phantom, whose representative breath is that of the slices which change most."""
+    phantom: bool = False
+    """Set by the fit. A phantom's representative breath is that of the slices which change most,
+    and none of its slices is taken for a pause, as a plain stretch of rod would be."""
     groupwise_bins: int = 10
 
     regularisation: float = 10.0
@@ -383,3 +385,8 @@ class SliceSettings:
     unexplained: UnexplainedSettings = UnexplainedSettings()
     outliers: OutlierSettings = OutlierSettings()
     breath: BreathSettings = BreathSettings()
+
+
+def is_phantom(motion: Motion) -> bool:
+    # Some files have the setting under the second name.
+    return any(motion.settings.get(name) for name in ("phantom", "sized_by_change"))

@@ -52,10 +52,15 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
 
 
 def _carried_on(moved: Deformation, a: Deformation, b: Deformation, share: float) -> Deformation:
-    """Adds a share of the change from `a` to `b`, as Polyak's heavy ball does."""
-    surrogates = moved.surrogates + share * (b.surrogates - a.surrogates)
+    """Adds a share of the change from `a` to `b`, as Polyak's heavy ball does.
+
+    The leftover surrogate is left out: it converges quickly, and would overshoot.
+    """
+    shares = np.float32(share) * (np.arange(len(moved.fields)) < LEFTOVER)
     return replace(
-        moved, surrogates=surrogates, fields=moved.fields + share * (b.fields - a.fields)
+        moved,
+        surrogates=moved.surrogates + shares * (b.surrogates - a.surrogates),
+        fields=moved.fields + shares.reshape(-1, 1, 1, 1, 1) * (b.fields - a.fields),
     )
 
 
@@ -164,8 +169,11 @@ class Solver:
         if self._prior:
             field_weights = np.array(settings.field_weights[:count])
             # A surrogate cannot be fitted until it has a field.
-            if stage.moves_surrogates and not self._tied and breathing.fields[-1].any():
+            if stage.moves_surrogates and breathing.fields[-1].any():
                 prior = self._prior.about(breathing, per_mm3, stage.settled)
+            if prior and self._tied:
+                # The heart still beats as it will.
+                prior = prior.only_for(LEFTOVER, count) if count > LEFTOVER else None
         self._damping = max(settings.damping_decay * self._damping, settings.least_damping)
         moved = self._stepped(self.deformation, term, stage, weight, field_weights, prior)
         if all(np.abs(part).max() < ABSURD for part in (moved.fields, moved.surrogates)):

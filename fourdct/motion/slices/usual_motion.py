@@ -82,7 +82,7 @@ def as_rigid(settings: SliceSettings) -> SliceSettings:
         settings,
         stages=rigid.stages,
         least_control_spacing=rigid.least_control_spacing,
-        sized_by_change=True,
+        phantom=True,
         regulariser=regulariser,
         prior=replace(settings.prior, drift=rigid.drift, helical_drift=rigid.helical_drift),
         field_weights=tuple((across, across, z) for _, _, z in settings.field_weights),
