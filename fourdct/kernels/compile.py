@@ -15,7 +15,12 @@ from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from fourdct.kernels.cache import cached_kernel
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-_SHARED: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "nogil": True}
+_SHARED: dict[str, Any] = {
+    "fastmath": True,
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def _without_reference_counts() -> dict[str, bool]:
