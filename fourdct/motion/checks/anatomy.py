@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from fourdct.data import Grid, Motion, Ungated
 from fourdct.data.check import Finding
+from fourdct.metrics.masks import SOLID_HU
 from fourdct.metrics.slab_boundary import artifactness, find_artifacts, slice_correlations
 from fourdct.motion.checks.held_out import HeldOut
 from fourdct.motion.checks.places import peaks, slab_box
@@ -16,6 +17,8 @@ LEAST_AREA_RATIO = 0.8
 """Where the body's area changes more, it ends, as a phantom does."""
 LEAST_STEP = 0.008
 """In slice artifactness. The top of a ball in a uniform phantom makes 0.003."""
+BESIDE_DOMES = 0.4
+"""So much of a step must lie elsewhere than on the diaphragm."""
 MOST_STATES = 10
 
 
@@ -27,7 +30,16 @@ def steps(held: HeldOut) -> list[Finding]:
         for z in find_artifacts(held.middle, correlations)
         if artifactness(correlations)[z] > LEAST_STEP
         and areas[z - 1 : z + 3].min() > LEAST_AREA_RATIO * areas[z - 1 : z + 3].max()
+        and _beside_domes(held, z) > BESIDE_DOMES * artifactness(correlations)[z]
     ]
+
+
+def _beside_domes(held: HeldOut, z: int) -> float:
+    """The artifactness above a slice, but for where the diaphragm's flat top gives way to lung."""
+    four = held.middle[z - 1 : z + 3]
+    domes = held.body[z + 2] & (four[0] > SOLID_HU) & (four[3] < SOLID_HU)
+    rest = four[:, ~ndimage.binary_dilation(ndimage.binary_opening(domes), iterations=2)]
+    return float(artifactness(slice_correlations(rest[:, None]))[1]) if rest.size else 0.0
 
 
 def folds(motion: Motion, grid: Grid, tissue: np.ndarray) -> list[Finding]:

@@ -183,13 +183,14 @@ class ReferenceSettings:
     steps: tuple[float, ...] = (1.0, 1.15, 2.6)
     """Step sizes. The summed weights majorise the normal matrix, so its scaled spectrum lies in
     (0, 1]. The first gives the weighted mean; the others are Chebyshev's for the top 3/4 of it."""
-    warm_step: float = 1.3
+    warm_step: float = 1.15
     """In place of those, from the reference of the fit's last step."""
     finest_plane_mm: float = 1.0
     """Slices at least twice as far apart as this get a plane between them."""
     curvature_weight: float = 0.015
     """On second differences along z, relative to a usual voxel's data. It fills in gaps."""
-    trend_steps: tuple[float, ...] = (1.4,)
+    trend_steps: tuple[float, ...] = (1.1,)
+    """One step, which allows for the damping, does as well as more."""
     trend_damping: float = 0.1
     """Holds the trend to zero, relative to a usual voxel's data."""
     trend_limit: float = 2.0
