@@ -30,7 +30,7 @@ help:
 	@echo 'make reproduce               every experiment, and a page beside the papers (JOBS=2)'
 	@echo 'make reproduce-NAME          one of them: motion-model, gated-cbct, spiral-binning,'
 	@echo '                             ungated, slice-registration or cbct-motion'
-	@echo 'make benchmark               FDK and FBP beside their peers, and a full-size 4D CT'
+	@echo 'make benchmark               FDK and FBP beside their peers, and each job beside 0.1.0'
 	@echo 'make benchmark-ct CT=FILE    the main job on simulated scans of your own CT (TRACE=FILE)'
 	@echo 'make clean                   remove $(BUILD)/'
 
