@@ -99,8 +99,8 @@ def along(matrix: sparse.csr_array, array: np.ndarray, axis: int) -> np.ndarray:
         arrays = (each.reshape(lines, -1, math.prod(after)) for each in (array, out))
         in_parts(partial(_mix_rows, _packed(matrix, _taps), *arrays), lines * rows, size)
     else:
-        arrays = (each.reshape(lines, -1) for each in (array, out))
-        in_parts(partial(_mix_last, _packed(matrix, _bands), *arrays), lines, size)
+        flat = array.reshape(lines, -1), out.reshape(lines, -1)
+        in_parts(partial(_mix_last, _packed(matrix, _bands), *flat), lines, size)
     return out
 
 

@@ -16,6 +16,7 @@ from fourdct.motion.slices.data_term import SliceDataTerm
 from fourdct.motion.slices.linearisation import SliceLinearisation
 from fourdct.motion.slices.reference import rebuild_reference, slices_of
 from fourdct.motion.slices.settings import SliceSettings, Stage
+from fourdct.motion.slices.spans import spans_near
 from fourdct.motion.spline import control_grid_over, displacement, on_control_grid
 from fourdct.motion.stack import Stack, timeline_over
 from fourdct.motion.warp import Reference, render, sampling_grid
@@ -147,6 +148,27 @@ def test_the_reference_of_warped_slices_is_what_was_warped():
     found = render(reference, deformation, np.zeros((1, 2)), GRID)[0] + 1000
     inner = np.s_[2:-2, 2:-2, 2:-2]
     assert rms((found - values)[inner]) < 0.1 * rms(measured + 1000 - values)
+
+
+def test_a_reference_that_starts_from_the_last_gets_nearer_with_each_step():
+    rng = np.random.default_rng(0)
+    deformation, values = random_deformation(rng), texture(rng)
+    measured = render(Reference(values, GRID), deformation, deformation.surrogates, GRID)
+    stack, timeline = scan_of(measured)
+    term, errors = SliceDataTerm(stack, timeline, with_cells(4), SETTINGS), []
+    term.evaluate(replace(deformation, fields=deformation.fields / 2), np.ones(FRAMES), 1e6)
+    for warm in (True, True, True, False):
+        term.evaluate(deformation, np.ones(FRAMES), 1e6, warm)
+        errors.append(term.variance**0.5)
+    assert errors[0] > errors[1] > errors[2] and errors[2] < 1.2 * errors[3]
+
+
+@seeds
+def test_spans_hold_all_that_is_near_a_mask_and_end_there(seed):
+    mask = np.random.default_rng(seed).random((3, 30, 20)) < 0.005
+    near = ndimage.maximum_filter(mask, (1, 5, 5)).reshape(-1, 20)
+    ends = [[own[0], own[-1] + 1] if len(own) else [0, 0] for own in map(np.flatnonzero, near)]
+    assert spans_near(mask, 2).reshape(-1, 2).tolist() == ends
 
 
 def test_a_change_that_no_motion_makes_is_kept_and_noise_is_not():

@@ -18,7 +18,8 @@ from fourdct.data import Registered, Source, SpiralFrames, Timeline
 from fourdct.data.boxes import places_of
 from fourdct.data.check import verdict_in
 from fourdct.metrics.masks import ball_mask
-from fourdct.motion.checks.anatomy import ends
+from fourdct.metrics.slab_boundary import find_artifacts, slice_correlations
+from fourdct.motion.checks.anatomy import ends, steps
 from fourdct.motion.checks.held_out import HeldOut
 from fourdct.motion.checks.mismatch import Mismatch
 from fourdct.motion.checks.run import run_checks
@@ -75,7 +76,7 @@ def true_motion(scan, amplitudes=None, scale=1.0):
 
 def checked(volumes, **how):
     scan = scanned(volumes)
-    return check_motion(true_motion(scan, **how), scan)
+    return run_checks(true_motion(scan, **how), scan)
 
 
 def only(check, kind):
@@ -103,6 +104,7 @@ def test_a_true_motion_passes_and_its_target_is_measured(work, fourdct):
     accuracy = said["accuracy"]
     assert accuracy["noise_hu"] == pytest.approx(8, abs=1.5)
     assert 8 < accuracy["model_hu"] < 12
+    assert accuracy["model_hu"] - 1 < accuracy["refitted_hu"] < accuracy["interpolation_hu"]
     for row, amplitude in zip(said["target"], breathing(PHASES), strict=True):
         for where in ("scan", "result", "model"):
             place = (*BALL[:2], -TRAVEL / 2 * amplitude)
@@ -168,11 +170,23 @@ def test_a_pause_is_found_whether_or_not_the_fit_shows_it(fitted):
     assert finding.box[2] == pytest.approx([-18, 0])
 
 
+def test_a_flat_dome_of_the_diaphragm_is_no_step():
+    def with_dome(amplitude):
+        liver = LUNGS & (X < 0)
+        share = (0.5 - (Z + TRAVEL / 2 * amplitude + 15) / 3).clip(0, 1) * liver
+        return chest(amplitude) * (1 - share) + 50 * share
+
+    scan = scanned(np.array([with_dome(amplitude) for amplitude in breathing(PHASES)]))
+    held = HeldOut.of(true_motion(scan), stack_of(scan))
+    assert find_artifacts(held.middle, slice_correlations(held.middle))
+    assert not steps(held)
+
+
 def test_a_step_that_stays_is_found():
     volumes = CLEAN.copy()
     volumes[:, :18] = np.roll(CLEAN[:, :18], 2, axis=3)
-    steps = [each.centre[2] for each in checked(volumes).findings if each.kind == "step"]
-    assert steps and np.abs(np.subtract(steps, 18)).max() <= TRAVEL / 2
+    found = [each.centre[2] for each in checked(volumes).findings if each.kind == "step"]
+    assert found and np.abs(np.subtract(found, 18)).max() <= TRAVEL / 2
 
 
 def test_a_result_that_breathes_less_than_its_scan_fails():

@@ -28,7 +28,7 @@ def _read_plain(one: Slice) -> np.ndarray:
 def _rescaled(stored: np.ndarray, one: Slice) -> np.ndarray:
     storage = one.storage
     if _stays_whole(stored, storage):
-        values = stored.astype(np.int16)
+        values: np.ndarray = stored.astype(np.int16)
         values += int(storage.intercept)
     else:
         values = stored.astype(np.float32)

@@ -288,7 +288,7 @@ def _counts(slices: Slices, z: int, slot: int) -> bool:
     weight = F32(0)
     for part in range(_repeats(slices, z, slot)):
         weight += abs(slices.weights[slices.first_moment[z] + slot + part * slices.period])
-    return weight > 0
+    return bool(weight)
 
 
 @called

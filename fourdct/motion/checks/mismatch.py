@@ -47,7 +47,7 @@ class Mismatch:
             if held.z_slopes is not None:
                 slopes.append(_smoothed(held.z_slopes[slices], held))
             left *= held.body & taken
-            power = held.averaged(sum(slope * slope for slope in slopes), WINDOW_MM).clip(0)
+            power = held.averaged(np.square(slopes).sum(axis=0), WINDOW_MM).clip(0)
             weight = power + FAINTEST_SLOPE**2
             gain = sum(held.averaged(left * slope, WINDOW_MM) ** 2 for slope in slopes) / weight
             gains += gain * taken

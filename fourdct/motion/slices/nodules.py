@@ -57,7 +57,7 @@ def _worst_places(
     rows = [np.unique(row[row >= 0]) for row in stack.table]
     means = np.array([stack.pixels[row].mean(axis=0, dtype=np.float32) for row in rows])
     amid_lung = box_mean((means < TISSUE_HU) & (means > LUNG_HU - 50), widths) > own.least_lung
-    spans = np.tile(spans_near(amid_lung.any(axis=0), widths[2]), (len(rows), 1, 1))
+    spans = np.tile(spans_near(amid_lung.max(axis=0), widths[2]), (len(rows), 1, 1))
     slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count), spans)
     reference = rebuild_reference(slices, grid, timeline, deformation, settings.reference, False)
     left = slice_residuals(stack, timeline, deformation, reference, spans)

@@ -132,7 +132,7 @@ class Solver:
             narrow = term.variance
             term.linearise(self._settings.data_term.first_huber_hu)
             variances.append((narrow, term.variance))
-        return float(1 - np.divide(*variances).min())
+        return float(1 - np.divide(variances[0], variances[1]).min())
 
     def _evaluate(self, term: SliceDataTerm, warm: bool = False) -> None:
         if self._prior and not self._tied:
