@@ -172,11 +172,16 @@ class BreathPrior:
         return np.abs(main[period:] - main[:-period])
 
     def about(
-        self, deformation: Deformation, variance_per_mm3: float, settled: bool = False
+        self,
+        deformation: Deformation,
+        variance_per_mm3: float,
+        settled: bool = False,
+        damping: float = 0.0,
     ) -> SurrogatePrior:
         """The prior as a quadratic about this deformation, weighted to suit the residual.
 
-        If `settled`, the breaths have had steps enough to show how much they differ.
+        If `settled`, the breaths have had steps enough to show how much they differ. While the
+        steps still have `damping`, the exhales are held closer together.
         """
         timeline, settings = self._timeline, self._settings
         terms = PriorTerms(surrogates := deformation.surrogates.astype(float))
@@ -184,7 +189,7 @@ class BreathPrior:
         every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
         weights = self._groups.weights
         visibility = _visibility(deformation, self._groups.heights)
-        self._expect_usual_breaths(terms, visibility, settled)
+        self._expect_usual_breaths(terms, visibility, settled, 1 + settings.early_hold * damping)
         for k in range(count):
             spread = settings.leftover if k == LEFTOVER else settings.value_prior
             terms.add(every, unit[k], 0, spread, weights)
@@ -203,7 +208,7 @@ class BreathPrior:
         return terms.prior(self.derivative, settings.weight_mm3 * variance_per_mm3)
 
     def _expect_usual_breaths(
-        self, terms: PriorTerms, visibility: np.ndarray, settled: bool
+        self, terms: PriorTerms, visibility: np.ndarray, settled: bool, hold: float
     ) -> None:
         """Each breath's exhale, inhale and phases lie near their medians over the scan."""
         groups, settings, surrogates = self._groups, self._settings, terms.surrogates
@@ -224,7 +229,7 @@ class BreathPrior:
             # A breath in which little moves is held harder to the usual one.
             weight = per_breath / (np.sqrt(visibility) if k == MAIN else 1)
             for over, spread, expected in (
-                (exhales, variation.exhale, 1),
+                (exhales, variation.exhale, hold),
                 (inhales, variation.inhale, groups.breathing),
             ):
                 usual = np.median((over @ levelled)[groups.breathing])

@@ -191,7 +191,6 @@ def _start(
     """The first deformation, the second surrogate's first values, and whether it is a phantom."""
     survey = stack.near(settings.survey_pixel_mm)
     main, second = initial_surrogates(survey, timeline, settings.initial).T
-    second = second if trace is None else trace
     if timeline.phases is not None:
         usual, rigid = usual_motion(stack, settings)
         main = np.resize(usual.surrogates, timeline.count)

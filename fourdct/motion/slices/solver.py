@@ -170,7 +170,7 @@ class Solver:
             field_weights = np.array(settings.field_weights[:count])
             # A surrogate cannot be fitted until it has a field.
             if stage.moves_surrogates and breathing.fields[-1].any():
-                prior = self._prior.about(breathing, per_mm3, stage.settled)
+                prior = self._prior.about(breathing, per_mm3, stage.settled, self._damping)
             if prior and self._tied:
                 # The heart still beats as it will.
                 prior = prior.only_for(LEFTOVER, count) if count > LEFTOVER else None
