@@ -228,6 +228,19 @@ def gather_pairs(_: Any, array: Any, start: Any, offsets: Any) -> Any:
 
 
 @intrinsic
+def listed_pairs(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any:
+    """`gather_pairs` at the int32 `offsets` from `first` on, which the scalar units load."""
+
+    def body(e: Emitter) -> Any:
+        builder, listed = e.builder, e.context.make_array(e.types[2])
+        at = builder.gep(listed(e.context, builder, e.values[2]).data, [e.scalar(3, types.intp)])
+        each = (builder.load(builder.gep(at, [_I32(lane)])) for lane in range(WIDTH))
+        return _pairs(e, [builder.zext(offset, _I64) for offset in each])
+
+    return emit(_PAIR(array, start, offsets, first), body)
+
+
+@intrinsic
 def stepped_pairs(_: Any, array: Any, start: Any, place: Any, step: Any) -> Any:
     """`gather_pairs` at (place + lane * step) >> 32, which the scalar units work out."""
 

@@ -101,9 +101,8 @@ def _sectors(views: ParallelViews, half_turn: int) -> dict[tuple[int, int], np.n
     sectors: dict[tuple[int, int], np.ndarray] = {}
     which = views.direction_of * half_turn // views.directions
     sizes = np.bincount(np.arange(views.directions) * half_turn // views.directions)
-    unbroken = (np.abs(lags.starts) + helix.margin / helix.views_per_turn) * lags.wraps <= 1
     for run in range(len(helix.runs)):
-        own = np.flatnonzero((views.run_of == run) & views.used & unbroken)
+        own = np.flatnonzero((views.run_of == run) & views.used & ~lags.broken)
         parts = np.split(own, np.flatnonzero(np.diff(which[own])) + 1)
         whole = [part for part in parts if len(part) and len(part) == sizes[which[part[0]]]]
         sectors |= {(run, index): part for index, part in enumerate(whole)}

@@ -1,6 +1,7 @@
 """Motion-compensated FBP of an ungated scan (Kim et al., Sci Rep 11:3695, 2021)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,8 @@ from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.parallel import ParallelViews
 from fourdct.recon.fan_beam.planes import PLANES, PlaneProjector, sweep
 
-_DIRECTIONS = 8
+_WIDEST_ARC = np.radians(7.5)
+"""Over such an arc, a straight line follows a voxel's row to about a fiftieth of one."""
 
 
 def whole_field(_: Motion, scan: ProjectionScan) -> Grid:
@@ -90,13 +92,14 @@ def backproject_moving(
     # The nearest view of a direction is never further than this, even at the rim.
     nearest = (helix.pitch / 2 if helix.feed else 1) / (1 - views.radius / helix.distance)
     table, sums = views.by_direction(held), aligned_zeros(padded.shape)
-    for first in range(0, len(table), _DIRECTIONS):
-        some, angles = table[first:][:_DIRECTIONS], views.angles[first:][:_DIRECTIONS]
+    turns = np.column_stack([np.cos(views.angles), np.sin(views.angles)]).astype(np.float32)
+    for arc in _arcs(views, table):
+        some = table[arc][:, table[arc.start] >= 0]
         add_moving_views(
             ring,
-            np.where(some < 0, -1, some % len(ring)),
-            per_view[some].astype(np.float32),
-            np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32),
+            (some.T % len(ring)).astype(np.int64, order="C") * ring[0].size,
+            per_view[some[[0, -1]]].astype(np.float32, order="C"),
+            turns[arc],
             views.beam,
             (lags.per_z, lags.per_fan),
             max(nearest + room_to_move, 1.05),
@@ -106,3 +109,18 @@ def backproject_moving(
             sums,
         )
     return sums[..., :nx]
+
+
+def _arcs(views: ParallelViews, table: np.ndarray) -> Iterator[slice]:
+    """Runs of directions in which each column of the table holds views that follow one another."""
+    helix, lags, present = views.helix, lags_of(views), table >= 0
+    follows = (np.diff(table, axis=0) == np.sign(helix.step) * present[1:]).all(axis=1)
+    follows &= (np.diff(views.run_of[table], axis=0) == 0).all(axis=1)
+    # Where an axial turn closes, a ray's lag jumps, and cannot be interpolated.
+    smooth = ~(lags.broken[table] & present).any(axis=1)
+    breaks = np.flatnonzero(~(follows & smooth[1:] & smooth[:-1])) + 1
+    longest = int(_WIDEST_ARC * views.directions / np.pi) + 1
+    for run in np.split(np.arange(len(table)), breaks):
+        for part in np.array_split(run, -(-len(run) // longest)):
+            if present[part[0]].any():
+                yield slice(part[0], part[-1] + 1)

@@ -18,6 +18,8 @@ class Lags(NamedTuple):
     per_fan: float
     wraps: np.ndarray
     """(view): 1 over the lag beyond which rays come from a turn earlier or later; or 0."""
+    broken: np.ndarray
+    """(view): whether some of its rays do."""
 
 
 def lags_of(views: ParallelViews) -> Lags:
@@ -26,8 +28,9 @@ def lags_of(views: ParallelViews) -> Lags:
     if helix.feed:
         per_z = -1 / (helix.feed * turn)
         starts = -per_z * (views.heights + helix.middle)
-        return Lags(starts, per_z, per_fan, np.zeros(len(starts)))
+        return Lags(starts, per_z, per_fan, np.zeros(len(starts)), np.zeros(len(starts), bool))
     firsts, lengths, _ = np.array(helix.runs)[views.run_of].T
     closes = np.array([helix.closes(run) for run in helix.runs])[views.run_of]
     starts = (views.places - firsts - (lengths - 1) / 2) / turn
-    return Lags(starts, 0.0, per_fan, closes * 2 * turn / lengths)
+    wraps = closes * 2 * turn / lengths
+    return Lags(starts, 0.0, per_fan, wraps, (np.abs(starts) + helix.margin / turn) * wraps > 1)
