@@ -229,15 +229,16 @@ def gather_pairs(_: Any, array: Any, start: Any, offsets: Any) -> Any:
 
 @intrinsic
 def listed_pairs(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any:
-    """`gather_pairs` at the int32 `offsets` from `first` on, which the scalar units load."""
+    """`gather_pairs` of integers, at the `offsets` from `first` on, which scalar units load."""
 
     def body(e: Emitter) -> Any:
         builder, listed = e.builder, e.context.make_array(e.types[2])
         at = builder.gep(listed(e.context, builder, e.values[2]).data, [e.scalar(3, types.intp)])
         each = (builder.load(builder.gep(at, [_I32(lane)])) for lane in range(WIDTH))
-        return _pairs(e, [builder.zext(offset, _I64) for offset in each])
+        pairs = cgutils.unpack_tuple(builder, _pairs(e, [builder.zext(n, _I64) for n in each]))
+        return cgutils.pack_array(builder, [builder.bitcast(n, _vector("i32")) for n in pairs])
 
-    return emit(_PAIR(array, start, offsets, first), body)
+    return emit(types.UniTuple(INTEGERS, 2)(array, start, offsets, first), body)
 
 
 @intrinsic

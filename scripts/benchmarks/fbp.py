@@ -16,7 +16,7 @@ import numpy as np
 
 from fourdct.data import Deformation, Grid, fan_geometry
 from fourdct.motion.spline import control_grid_over
-from fourdct.motion.ungated.reconstruct import backproject_moving
+from fourdct.motion.ungated.moving_views import backproject_moving
 from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.planes import PlaneProjector
 from fourdct.simulate.solids import scan_solids
