@@ -17,6 +17,7 @@ import numpy as np
 from fourdct.data import Deformation, Grid, fan_geometry
 from fourdct.motion.spline import control_grid_over
 from fourdct.motion.ungated.moving_views import backproject_moving
+from fourdct.motion.ungated.settings import ReconstructionSettings
 from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.planes import PlaneProjector
 from fourdct.simulate.solids import scan_solids
@@ -120,9 +121,8 @@ def compare(scanner: tuple[float, int, float, int], grid: Grid, repeats: int) ->
 
     runs = {"fourdct": lambda: projector.backproject(ring.items, held, zs)}
     if pitch > 0.5:
-        inside = np.ones(grid.shape[1:], bool)
         runs["fourdct, through motion"] = lambda: backproject_moving(
-            views, ring.items, held, grid, still, inside
+            views, ring.items, held, grid, still, ReconstructionSettings()
         )
     plain(ys[:1])
     base, reference = timed(plain, 1)

@@ -1,111 +1,159 @@
 """The difference between conjugate partial-angle images, after motion compensation."""
 
-from typing import Any
-
 import numpy as np
-from numba import prange
 
-from fourdct.kernels.compile import inline, parallel
+from fourdct.kernels.compile import inline, serial
+from fourdct.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    aligned_zeros,
+    filled,
+    floats,
+    floor,
+    gather_pairs,
+    greatest,
+    integers,
+    lane_numbers,
+    least,
+    load,
+    sqrt,
+    store,
+    total,
+)
 
 F32 = np.float32
 _FULL_WEIGHT_WITHIN = 0.7
 """Of the detector's half-height. Some views of an image lie a sixth further out than its middle."""
-VALUE, WEIGHT = range(2)
-"""The parts of a warped image."""
-XX, YY, ZZ, XY, XZ, YZ, XR, YR, ZR, SQUARES, WEIGHTS = SUMS = tuple(range(11))
-"""The sums of a cell, for residual r, mean gradient g and weight w: w g g'; w g r; and, without
-the Huber factor in w, w r r and w."""
+LAG, RISE, LENGTH = range(3)
+"""Of a voxel in an image: its lag; its rise above the source, in half-heights of the detector; and
+its distance from the source, over that of the axis. Each is linear in (1, k, j, i)."""
+XX, YY, ZZ, XY, XZ, YZ = range(6)
+HESSIANS, SUMS = 18, 24
+"""A cell's sums are w g g' as above, for two velocities, one of each, and two accelerations; and
+then w g r along x, y and z, for the velocity and the acceleration."""
+_RESIDUAL, _MEAN, _WEIGHT = range(3)
 
 
 @inline
-def _sample(pixels: np.ndarray, z: Any, y: Any, x: Any) -> F32:
+def _linear(terms: np.ndarray, image: int, kind: int, k: int, j: int, i: Lanes) -> Lanes:
+    at = terms[image, kind, 0] + terms[image, kind, 1] * F32(k) + terms[image, kind, 2] * F32(j)
+    return at + terms[image, kind, 3] * i
+
+
+@inline
+def _sample(pixels: np.ndarray, z: Lanes, y: Lanes, x: Lanes) -> Lanes:
     nz, ny, nx = pixels.shape
-    z, y = min(max(z, F32(0)), F32(nz - 1.001)), min(max(y, F32(0)), F32(ny - 1.001))
-    x = min(max(x, F32(0)), F32(nx - 1.001))
-    k, j, i = np.uint32(z), np.uint32(y), np.uint32(x)
-    w, v, u = z - F32(k), y - F32(j), x - F32(i)
-    one, value = np.uint32(1), F32(0)
-    for level, share in ((k, F32(1) - w), (np.uint32(k + one), w)):
-        a, b = pixels[level, j, i], pixels[level, j, i + one]
-        c, d = pixels[level, j + one, i], pixels[level, j + one, i + one]
-        near = a + u * (b - a)
-        value += share * (near + v * (c + u * (d - c) - near))
+    z, y = least(greatest(z, 0), nz - 1.001), least(greatest(y, 0), ny - 1.001)
+    x = least(greatest(x, 0), nx - 1.001)
+    k, j, i = floor(z), floor(y), floor(x)
+    at, value, share = integers(k * ny + j) * nx + integers(i), filled(0), 1 - (z - k)
+    for level in range(2):
+        a, b = gather_pairs(pixels, level * ny * nx, at)
+        c, d = gather_pairs(pixels, level * ny * nx + nx, at)
+        near = a + (x - i) * (b - a)
+        value += share * (near + (y - j) * (c + (x - i) * (d - c) - near))
+        share = 1 - share
     return value
 
 
-@parallel
-def warp_to_passing(
-    pixels: np.ndarray,
-    shift: int,
+@serial
+def warp_slice(
+    images: tuple[np.ndarray, np.ndarray],
+    shifts: tuple[int, int],
+    terms: np.ndarray,
     fields: np.ndarray,
-    first: int,
+    k: int,
     spans: np.ndarray,
-    lag: np.ndarray,
-    rise: np.ndarray,
-    length: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Warps a partial-angle image to the time at which the source passed each slice.
+    """Warps slice k of two images to the time at which the source passed it.
 
-    out[VALUE] is that image, and out[WEIGHT] a weight for how well the detector saw each voxel.
-
-    Slice k of `out` is slice `shift` + k of the image, and `first` + k of `fields`, which are
-    (power, axis, z, y, x) in voxels. The lag, the rise above the source in half-heights of the
-    detector, and the distance from the source over that of the axis, are each linear in
-    (1, k, j, i). `spans` (y, 2) says which voxels are wanted.
+    `out` (3, y, x) gets their difference, their mean, and a weight for how well the detector saw
+    each voxel in both. An image's own slice is k plus its shift. `terms` is (image, kind, 4), and
+    `fields` (power and axis, z, y, x) in voxels. `spans` (y, 2) says which vectors are wanted.
     """
-    _, nz, ny, _ = out.shape
-    for job in prange(nz * ny):
-        k, j = np.int64(job) // ny, np.int64(job) % ny
-        for i in range(spans[j, 0], spans[j, 1]):
-            t = lag[0] + lag[1] * F32(k) + lag[2] * F32(j) + lag[3] * F32(i)
-            dx = t * (fields[0, 0, first + k, j, i] + t * fields[1, 0, first + k, j, i])
-            dy = t * (fields[0, 1, first + k, j, i] + t * fields[1, 1, first + k, j, i])
-            dz = t * (fields[0, 2, first + k, j, i] + t * fields[1, 2, first + k, j, i])
-            out[VALUE, k, j, i] = _sample(pixels, F32(shift + k) + dz, F32(j) + dy, F32(i) + dx)
-            q = rise[0] + rise[1] * (F32(k) + dz) + rise[2] * F32(j) + rise[3] * F32(i)
-            q /= length[0] + length[2] * F32(j) + length[3] * F32(i)
-            seen = (F32(1) - abs(q)) / F32(1 - _FULL_WEIGHT_WITHIN)
-            out[WEIGHT, k, j, i] = min(max(seen, F32(0)), F32(1))
+    moves, lanes = aligned_zeros((2, 3, WIDTH)), floats(lane_numbers())
+    # A voxel's neighbours are needed for its gradient, even where they have no weight.
+    furthest = F32(1) + F32(2) * terms[0, RISE, 1]
+    for j in range(len(spans)):
+        for i in range(spans[j, 0], spans[j, 1], WIDTH):
+            x, weight, wanted = lanes + i, filled(1), filled(1)
+            for image in range(2):
+                t = _linear(terms, image, LAG, k, j, x)
+                for axis in range(3):
+                    v, a = load(fields, (axis, k, j, i)), load(fields, (axis + 3, k, j, i))
+                    store(moves, (image, axis, 0), t * (v + t * a))
+                q = _linear(terms, image, RISE, k, j, x)
+                q += terms[image, RISE, 1] * load(moves, (image, 2, 0))
+                q = greatest(q, 0 - q) / _linear(terms, image, LENGTH, k, j, x)
+                weight = weight * least(greatest((1 - q) * (1 / (1 - _FULL_WEIGHT_WITHIN)), 0), 1)
+                wanted = least(wanted, greatest(furthest - q, 0))
+            store(out, (_WEIGHT, j, i), weight)
+            if total(wanted) > 0:
+                first, second = filled(0), filled(0)
+                for image in range(2):
+                    z = load(moves, (image, 2, 0)) + (k + shifts[image])
+                    y, moved = load(moves, (image, 1, 0)) + j, load(moves, (image, 0, 0)) + x
+                    first, second = second, _sample(images[image], z, y, moved)
+                store(out, (_RESIDUAL, j, i), second - first)
+                store(out, (_MEAN, j, i), F32(0.5) * (first + second))
 
 
-@parallel
-def cell_sums(
-    a: np.ndarray,
-    b: np.ndarray,
-    spans: np.ndarray,
+@serial
+def add_slice_sums(
+    below: np.ndarray,
+    warped: np.ndarray,
+    above: np.ndarray,
+    terms: np.ndarray,
+    k: int,
+    counted: np.ndarray,
     cell: int,
     huber_threshold: float,
     sums: np.ndarray,
+    residuals: np.ndarray,
 ) -> None:
-    """Sums the Gauss-Newton terms of two results of `warp_to_passing`, in squares of `cell`.
+    """Adds the Gauss-Newton terms of a result of `warp_slice` to `sums` (row of cells, sum, x).
 
-    The last axis of `sums` holds the SUMS. The first and last slice only serve the gradient.
+    With residual r, mean gradient g, and a weight w that includes `counted` (y, x), `residuals`
+    (2, row, column) gets each cell's sums of w r r and of w. In `sums`, w has a Huber factor too.
+    The edges of a slice must not be counted.
     """
-    p, q = a[VALUE], b[VALUE]
-    nz, ny, _ = p.shape
-    for job in prange((nz - 2) * sums.shape[1]):
-        k, row = np.int64(job) // sums.shape[1] + 1, np.int64(job) % sums.shape[1]
-        for j in range(max(row * cell, 1), min((row + 1) * cell, ny - 1)):
-            start = max(spans[j - 1, 0], spans[j, 0] + 1, spans[j + 1, 0])
-            for i in range(start, min(spans[j - 1, 1], spans[j, 1] - 1, spans[j + 1, 1])):
-                w = a[WEIGHT, k, j, i] * b[WEIGHT, k, j, i]
-                if w == 0:
-                    continue
-                r, out = q[k, j, i] - p[k, j, i], sums[k - 1, row, i // cell]
-                x = p[k, j, i + 1] - p[k, j, i - 1] + q[k, j, i + 1] - q[k, j, i - 1]
-                y = p[k, j + 1, i] - p[k, j - 1, i] + q[k, j + 1, i] - q[k, j - 1, i]
-                z = p[k + 1, j, i] - p[k - 1, j, i] + q[k + 1, j, i] - q[k - 1, j, i]
-                x, y, z = x / F32(4), y / F32(4), z / F32(4)
-                out[SQUARES] += w * r * r
-                out[WEIGHTS] += w
-                w /= np.sqrt(F32(1) + (r / F32(huber_threshold)) ** 2)
-                out[XX] += w * x * x
-                out[YY] += w * y * y
-                out[ZZ] += w * z * z
-                out[XY] += w * x * y
-                out[XZ] += w * x * z
-                out[YZ] += w * y * z
-                out[XR] += w * x * r
-                out[YR] += w * y * r
-                out[ZR] += w * z * r
+    ny, nx = counted.shape
+    parts, lanes, scale = aligned_zeros((9, WIDTH)), floats(lane_numbers()), 1 / huber_threshold
+    plain = aligned_zeros((2, nx))
+    for row in range(len(sums)):
+        low, high = max(row * cell, 1), min((row + 1) * cell, ny - 1)
+        for i in range(0, nx, WIDTH):
+            squares, weights = filled(0), filled(0)
+            for j in range(low, high):
+                weights += load(warped, (_WEIGHT, j, i)) * load(counted, (j, i))
+            if total(weights) > 0:
+                for n in range(9):
+                    store(parts, n * WIDTH, 0)
+                for j in range(low, high):
+                    w = load(warped, (_WEIGHT, j, i)) * load(counted, (j, i))
+                    r, at = load(warped, (_RESIDUAL, j, i)), (_MEAN * ny + j) * nx + i
+                    x = F32(0.5) * (load(warped, at + 1) - load(warped, at - 1))
+                    y = F32(0.5) * (load(warped, at + nx) - load(warped, at - nx))
+                    z = F32(0.5) * (load(above, at) - load(below, at))
+                    squares += w * r * r
+                    w = w / sqrt(1 + (r * scale) * (r * scale))
+                    u, v, s, n = w * x, w * y, w * z, 0
+                    for term in (u * x, v * y, s * z, u * y, u * z, v * z, u * r, v * r, s * r):
+                        store(parts, n, load(parts, n) + term)
+                        n += WIDTH
+                a = _linear(terms, 0, LAG, k, (low + high - 1) // 2, lanes + i)
+                b = _linear(terms, 1, LAG, k, (low + high - 1) // 2, lanes + i)
+                # The images move apart by the velocity times one, and the acceleration times two.
+                one, two, n = b - a, b * b - a * a, 0
+                for factor in (one * one, one * two, two * two, one, two):
+                    for part in range(0, 6) if n < HESSIANS else range(6, 9):
+                        to = row, n, i
+                        store(sums, to, load(sums, to) + factor * load(parts, part * WIDTH))
+                        n += 1
+            store(plain, (0, i), squares)
+            store(plain, (1, i), weights)
+        for column in range(residuals.shape[2]):
+            for i in range(column * cell, min((column + 1) * cell, nx)):
+                residuals[0, row, column] += plain[0, i]
+                residuals[1, row, column] += plain[1, i]

@@ -20,6 +20,7 @@ F32 = np.float32
 def add_parallel_rays(
     fans: np.ndarray,
     places: np.ndarray,
+    offsets: np.ndarray,
     lags: np.ndarray,
     spot: int,
     spots: int,
@@ -31,27 +32,31 @@ def add_parallel_rays(
     """Adds one focal spot's share to a sheet of (channel, parallel view and row).
 
     `fans` is a ring of (view, column, row). A parallel view takes each column from the view at
-    its place less that column's lag, by Keys's cubic among the spot's own views. Channel
-    `before` + c is then the sum of taps[c] times the columns from firsts[c] on.
+    its place less that column's lag, by Keys's cubic among the spot's own views, summed over the
+    `offsets` from that place. Channel `before` + c is then the sum of taps[c] times the columns
+    from firsts[c] on.
     """
     capacity, columns, rows = fans.shape
     turned = aligned_zeros((columns, rows))
     for view in range(len(places)):
         for column in range(columns):
-            place = (places[view] - lags[column] - spot) / spots
-            whole = int(np.floor(place))
-            t = F32(place - whole)
-            u, bend = F32(1) - t, F32(-0.5) * t * (F32(1) - t)
-            w0, w3 = bend * u, bend * t
-            w1, w2 = u - F32(2) * w0 + w3, t - F32(2) * w3 + w0
-            a = ((whole - 1) * spots + spot) % capacity
-            b = a + spots - capacity * (a + spots >= capacity)
-            c = b + spots - capacity * (b + spots >= capacity)
-            d = c + spots - capacity * (c + spots >= capacity)
-            for row in range(0, rows, WIDTH):
-                value = w0 * load(fans, (a, column, row)) + w1 * load(fans, (b, column, row))
-                value += w2 * load(fans, (c, column, row)) + w3 * load(fans, (d, column, row))
-                store(turned, (column, row), value)
+            for n in range(len(offsets)):
+                place = (places[view] + offsets[n] - lags[column] - spot) / spots
+                whole = int(np.floor(place))
+                t = F32(place - whole)
+                u, bend = F32(1) - t, F32(-0.5) * t * (F32(1) - t)
+                w0, w3 = bend * u, bend * t
+                w1, w2 = u - F32(2) * w0 + w3, t - F32(2) * w3 + w0
+                a = ((whole - 1) * spots + spot) % capacity
+                b = a + spots - capacity * (a + spots >= capacity)
+                c = b + spots - capacity * (b + spots >= capacity)
+                d = c + spots - capacity * (c + spots >= capacity)
+                for row in range(0, rows, WIDTH):
+                    value = w0 * load(fans, (a, column, row)) + w1 * load(fans, (b, column, row))
+                    value += w2 * load(fans, (c, column, row)) + w3 * load(fans, (d, column, row))
+                    if n:
+                        value += load(turned, (column, row))
+                    store(turned, (column, row), value)
         for channel in range(len(firsts)):
             for row in range(0, rows, WIDTH):
                 value = filled(0)

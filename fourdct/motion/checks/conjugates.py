@@ -42,7 +42,8 @@ class Conjugates:
         helix, deformation = classify_helix(scan.geometry, scan.source.name), motion.deformation
         pixel, step = max(motion.grid.spacing[0], PIXEL_MM), min(SLICE_MM, helix.reach / 3)
         grid = motion.grid.resized(spacing=(pixel, pixel, max(motion.grid.spacing[2], step)))
-        views, _ = parallel_views(scan, grid, "hann", min(helix.pixel / pixel, 1), grid.spacing[2])
+        cutoff = min(helix.pixel / pixel, 1)
+        views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2], draft=True)
         pairs, patient = conjugate_pairs(views, grid, SETTINGS.images)
         body, lags = body_mask(patient + AIR_HU), lags_of(views)
         term = PairDataTerm(pairs, grid, body.max(axis=0), helix, lags, SETTINGS.data_term)

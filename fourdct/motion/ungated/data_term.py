@@ -1,37 +1,28 @@
 """How far conjugate partial-angle images disagree under a motion, with its derivatives."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import ndimage
 
 from fourdct.data import Deformation, Grid
 from fourdct.kernels.fan_beam import conjugate
-from fourdct.kernels.fan_beam.conjugate import XR, XX, XY, XZ, YY, YZ, ZR, ZZ
-from fourdct.motion.spline import displacement
+from fourdct.kernels.fan_beam.conjugate import HESSIANS, SUMS, XX, XY, XZ, YY, YZ, ZZ
+from fourdct.kernels.lanes import WIDTH, aligned_zeros
+from fourdct.kernels.separable import separable
+from fourdct.motion.spline import basis
 from fourdct.motion.ungated.partial_angles import Pair, PartialImage
 from fourdct.motion.ungated.settings import DataTermSettings
 from fourdct.recon.fan_beam.helix import Helix
 from fourdct.recon.fan_beam.lags import Lags
+from fourdct.threads import in_threads
 
 F32 = np.float32
 _COMPONENTS = np.tile([[XX, XY, XZ], [XY, YY, YZ], [XZ, YZ, ZZ]], (2, 2))
-_FIELD_PAIRS = np.kron([[0, 1], [1, 2]], np.ones((3, 3), int))
-"""For each entry of a cell's 6 x 6 Hessian: which component of `PairSums.hessian` it takes, and
-whether it couples two velocities, a velocity and an acceleration, or two accelerations."""
-
-
-class PairSums:
-    """The buffer that `cell_sums` fills, with a name for each of its parts.
-
-    They are weighted sums over the voxels of each cell of a slice, where r is the residual and g
-    the two images' mean gradient. Each part is ([component,] z, y, x).
-    """
-
-    def __init__(self, shape: tuple[int, int, int]) -> None:
-        self.buffer = np.zeros((*shape, len(conjugate.SUMS)), F32)
-        parts = np.moveaxis(self.buffer, -1, 0)
-        self.hessian, self.gradient = parts[XX : YZ + 1], parts[XR : ZR + 1]
-        """With Huber weights: g g' as xx, yy, zz, xy, xz, yz; and g r along x, y and z."""
-        self.squares, self.weights = parts[conjugate.SQUARES], parts[conjugate.WEIGHTS]
-        """Without them: r r, and 1."""
+_ENTRIES = _COMPONENTS + 6 * np.kron([[0, 1], [1, 2]], np.ones((3, 3), int))
+"""Which of a cell's sums is each entry of its 6 x 6 Hessian."""
+_LAYERS = 2
+"""Of cells, that a thread takes at a time. It also warps a slice to either side of them."""
 
 
 class PairDataTerm:
@@ -48,73 +39,86 @@ class PairDataTerm:
     ) -> None:
         self.grid, self.lags = grid, lags
         self._pairs, self._helix, self._settings = pairs, helix, settings
-        ends = counted.argmax(axis=1), counted.shape[1] - counted[:, ::-1].argmax(axis=1)
-        self._spans = np.column_stack(ends) * counted.any(axis=1, keepdims=True)
+        self._terms = [np.array([self._linear_terms(i) for i in pair], F32) for pair in pairs]
+        nx, ny, nz = grid.size
+        self._padded = replace(grid, size=(nx + -nx % WIDTH, ny, nz))
+        x = np.arange(self._padded.size[0])
+        first, end = counted.argmax(axis=1), nx - counted[:, ::-1].argmax(axis=1)
+        spans = np.column_stack([first, end]) * counted.any(axis=1, keepdims=True)
+        self._counted = ndimage.binary_erosion((spans[:, :1] <= x) & (x < spans[:, 1:])).astype(F32)
+        self._spans = np.column_stack([spans[:, 0] // WIDTH * WIDTH, spans[:, 1]])
         self._cell = np.maximum(np.rint(np.divide(settings.cell_mm, grid.spacing)), 1).astype(int)
         spacing = self._cell * grid.spacing
         origin = grid.origin + (spacing - grid.spacing) / 2
         self.cells = Grid(
             tuple(-(-np.array(grid.size) // self._cell)), tuple(spacing), tuple(origin)
         )
+        self._in_column = (x[:, None] // self._cell[0] == np.arange(self.cells.size[0])).astype(F32)
         self.variance, self.noise_variance = np.inf, 1e12
         """Of the residual at the last evaluation: over all the cells, and in the median cell."""
 
     def evaluate(self, deformation: Deformation) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss-Newton Hessian (6, 6, cell) and the gradient (6, cell), by field and axis."""
-        per_mm = (1 / np.array(self.grid.spacing)).astype(F32)
-        fields = np.array([displacement(deformation, unit, self.grid) for unit in np.eye(2)], F32)
-        fields *= per_mm[:, None, None, None]
-        hessian, gradient = (np.zeros((*n, *self.cells.shape), F32) for n in ((3, 6), (2, 3)))
-        residuals = [np.array([[0], [1e-9]])]
-        huber_hu = self._settings.huber_threshold * self.noise_variance**0.5
-        for pair in self._pairs:
-            low = max(image.low for image in pair)
-            count = min(image.low + len(image.pixels) for image in pair) - low
-            if count < 3:
-                continue
-            (a, lag_a), (b, lag_b) = (self._warped(image, fields, low, count) for image in pair)
-            sums = PairSums((count - 2, *self.cells.shape[1:]))
-            conjugate.cell_sums(a, b, self._spans, self._cell[0], huber_hu, sums.buffer)
-            seen = sums.weights > 0.5
-            residuals.append(np.array([sums.squares[seen], sums.weights[seen]]))
-            # The images move apart by the velocity times one, and the acceleration times two.
-            one, two = lag_b - lag_a, lag_b**2 - lag_a**2
-            hessians = np.array([one * one, one * two, two * two])[:, None] * sums.hessian
-            gradients = np.array([one, two])[:, None] * sums.gradient
-            for index in range(count - 2):
-                layer = (low + 1 + index) // self._cell[2]
-                hessian[:, :, layer] += hessians[:, :, index]
-                gradient[:, :, layer] += gradients[:, :, index]
-        squares, weights = np.hstack(residuals)
-        self.variance = float(squares.sum() / weights.sum())
+        scale = np.tile(1 / np.array(self.grid.spacing), 2).astype(F32)[:, None]
+        points = deformation.control_grid
+        bases = [basis(points, axis, self._padded.centres(axis)) for axis in (2, 1, 0)]
+        in_voxels = scale * deformation.fields.reshape(6, -1)
+        fields = separable(bases, in_voxels.reshape(6, *points.shape))
+        sums = np.empty((SUMS, *self.cells.shape), F32)
+        found: dict[int, np.ndarray] = {}
+
+        def sum_layers(first: int) -> None:
+            found[first] = self._sum_layers(fields, first, sums[:, first : first + _LAYERS])
+
+        in_threads(sum_layers, firsts := range(0, self.cells.size[2], _LAYERS))
+        squares, weights = np.hstack([np.array([[0], [1e-9]], F32), *(found[n] for n in firsts)])
+        self.variance = float(squares.sum(dtype=float) / weights.sum(dtype=float))
         noise_variance = float(np.median(squares / weights))
         self.noise_variance = max(noise_variance, self._settings.least_variance)
-        scale = np.tile(per_mm, 2)[:, None]
-        hessian = hessian[_FIELD_PAIRS, _COMPONENTS].reshape(6, 6, -1)
-        return hessian * (scale * scale.T)[..., None], gradient.reshape(6, -1) * scale
+        sums = sums.reshape(SUMS, -1)
+        return sums[_ENTRIES] * (scale * scale.T)[..., None], sums[HESSIANS:] * scale
 
-    def _warped(
-        self, image: PartialImage, fields: np.ndarray, low: int, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Warps `count` slices of an image back to the times at which the source passed them.
+    def _sum_layers(self, fields: np.ndarray, first: int, out: np.ndarray) -> np.ndarray:
+        """Fills `out` (sum, layer, y, x) with the cells from the `first` layer on.
 
-        Also gives its lag (z, y, x) at the cells of those slices, without the first and the last.
+        Gives (2, any): the squared residuals and the weights of each pair in each slice of a cell.
         """
+        (ny, nx), (cell, _, depth), layers = self._counted.shape, self._cell, out.shape[1]
+        sums, warped = (
+            aligned_zeros((layers, out.shape[2], SUMS, nx)),
+            aligned_zeros((3, 3, ny, nx)),
+        )
+        huber_hu = self._settings.huber_threshold * self.noise_variance**0.5
+        found = [np.zeros((2, 0), F32)]
+        for (a, b), terms in zip(self._pairs, self._terms, strict=True):
+            low = max(a.low, b.low, first * depth - 1)
+            end = min(a.low + len(a.pixels), b.low + len(b.pixels), (first + layers) * depth + 1)
+            if end - low < 3:
+                continue
+            images = (a.pixels, b.pixels), (-a.low, -b.low)
+            residuals = np.zeros((end - low - 2, 2, *out.shape[2:]), F32)
+            for k in range(low, end):
+                conjugate.warp_slice(*images, terms, fields, k, self._spans, warped[k % 3])
+                if k >= low + 2:
+                    slices = (warped[n % 3] for n in (k - 2, k - 1, k))
+                    to = sums[(k - 1) // depth - first], residuals[k - low - 2]
+                    conjugate.add_slice_sums(
+                        *slices, terms, k - 1, self._counted, cell, huber_hu, *to
+                    )
+            seen = residuals[:, 1] > 0.5
+            found.append(np.array([residuals[:, 0][seen], residuals[:, 1][seen]]))
+        in_cells = sums.reshape(-1, nx) @ self._in_column
+        out[:] = np.moveaxis(in_cells.reshape(*sums.shape[:3], -1), 2, 0)
+        return np.hstack(found)
+
+    def _linear_terms(self, image: PartialImage) -> list[np.ndarray]:
+        """A voxel's lag, rise and length in the image, each as coefficients of (1, k, j, i)."""
         helix, lags = self._helix, self.lags
         (dx, dy, dz), (x0, y0, z0) = self.grid.spacing, self.grid.origin
         cos, sin = np.cos(image.angle), np.sin(image.angle)
-        # Each of these is linear in a voxel's (1, k, j, i), and is given by its four coefficients.
-        one, z = np.array([1, 0, 0, 0]), np.array([z0 + low * dz, dz, 0, 0])
+        one, z = np.array([1, 0, 0, 0]), np.array([z0, dz, 0, 0])
         y, x = np.array([y0, 0, dy, 0]), np.array([x0, 0, 0, dx])
         fan = (x * cos + y * sin) / helix.distance
         lag = image.lag * one + lags.per_z * z + lags.per_fan * fan
         rise = (z - image.height * one - helix.feed / helix.step * fan) / helix.reach
-        length = one + (y * cos - x * sin) / helix.distance
-        out = np.empty((2, count, *self.grid.shape[1:]), F32)
-        linear = (terms.astype(F32) for terms in (lag, rise, length))
-        conjugate.warp_to_passing(
-            image.pixels, low - image.low, fields, low, self._spans, *linear, out
-        )
-        j, i = ((np.arange(self.cells.size[a]) + 0.5) * self._cell[a] - 0.5 for a in (1, 0))
-        k = np.arange(1, count - 1)[:, None, None]
-        return out, (lag[0] + lag[1] * k + lag[2] * j[:, None] + lag[3] * i).astype(F32)
+        return [lag, rise, one + (y * cos - x * sin) / helix.distance]

@@ -122,7 +122,7 @@ def _data_terms(
 ) -> tuple[PairDataTerm, PairDataTerm, np.ndarray]:
     """The fine and the coarse data term, and which voxels of the grid are not air."""
     cutoff, data_term = min(2 * helix.pixel / grid.spacing[0], 1), settings.data_term
-    views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2])
+    views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2], draft=True)
     (pairs, patient), lags = conjugate_pairs(views, grid, settings.images), lags_of(views)
     solid = ndimage.uniform_filter(patient, 3) > data_term.air_hu - AIR_HU
     if not pairs or grid.size[2] < 3 or not solid.any():

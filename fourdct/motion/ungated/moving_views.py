@@ -1,5 +1,6 @@
 """Backprojection of parallel views along voxels that move while the source passes them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -17,8 +18,6 @@ from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.parallel import ParallelViews
 from fourdct.threads import in_threads
 
-_WIDEST_ARC = np.radians(11.25)
-"""Over such an arc, a straight line follows a voxel's height in a 40 mm beam to 0.04 mm."""
 _TILE = 4 * WIDTH
 """Pixels along a side. One slice of a tile reads little enough of an arc to stay in the cache."""
 
@@ -37,23 +36,23 @@ def backproject_moving(
     held: np.ndarray,
     slab: Grid,
     deformation: Deformation,
-    inside: np.ndarray,
-    room_to_move: float = ReconstructionSettings.room_to_move,
+    settings: ReconstructionSettings,
 ) -> np.ndarray:
-    """Backprojects the `held` views along the moving voxels `inside` (y, x) a slab."""
+    """Backprojects the `held` views along the moving voxels of a slab; 0 outside the field."""
     helix, lags, (nx, ny, nz) = views.helix, lags_of(views), slab.size
     padded = replace(slab, size=(nx + -nx % WIDTH, ny, nz))
-    tiles = _tiles(deformation, padded, np.pad(inside, ((0, 0), (0, -nx % WIDTH))))
+    inside = np.hypot(padded.centres(0), padded.centres(1)[:, None]) <= helix.radius
+    tiles = _tiles(deformation, padded, inside)
     places = tuple(padded.centres(axis).astype(np.float32) for axis in range(3))
     facts = np.column_stack([views.sides, views.heights, lags.starts, lags.wraps]).astype("f4")
     turns = np.column_stack([np.cos(views.angles), np.sin(views.angles)]).astype("f4")
     # The nearest view of a direction is never further than this, even at the rim.
     nearest = (helix.pitch / 2 if helix.feed else 1) / (1 - views.radius / helix.distance)
-    scanner = views.beam, (lags.per_z, lags.per_fan), max(nearest + room_to_move, 1.05)
-    table = views.by_direction(held)
-    shape = table.shape[1] * _longest_arc(views), views.shape[0] - 1, views.shape[1]
+    scanner = views.beam, (lags.per_z, lags.per_fan), max(nearest + settings.room_to_move, 1.05)
+    table, longest = views.by_direction(held), _longest_arc(views, settings)
+    shape = table.shape[1] * longest, views.shape[0] - 1, views.shape[1]
     room = aligned_zeros(shape).view(np.int32)
-    for arc in _arcs(views, table):
+    for arc in _arcs(views, table, longest):
         some = table[arc][:, table[arc.start] >= 0]
         packed = _packed(ring, some.T % len(ring), room)
         ends = np.ascontiguousarray(facts[some[[0, -1]]])
@@ -61,7 +60,7 @@ def backproject_moving(
     sums = np.zeros((nz, ny, padded.size[0] // WIDTH, WIDTH), np.float32)
     for tile in tiles:
         sums[:, tile.lines[:, 1], tile.lines[:, 0] // WIDTH] = tile.sums
-    return sums.reshape(padded.shape)[..., :nx]
+    return (sums.reshape(padded.shape) * inside)[..., :nx]
 
 
 def _add_arc(arguments: tuple[Any, ...], tile: _Tile) -> None:
@@ -105,11 +104,18 @@ def _packed(ring: np.ndarray, at: np.ndarray, room: np.ndarray) -> tuple[np.ndar
     return room[: at.size].reshape(*at.shape, *room.shape[1:]), units
 
 
-def _longest_arc(views: ParallelViews) -> int:
-    return int(_WIDEST_ARC * views.directions / np.pi) + 1
+def arc_bytes(views: ParallelViews, height: float, settings: ReconstructionSettings) -> float:
+    """About the memory for one arc's packed views, for a slab of this height."""
+    middle = np.median(views.heights)
+    passes = len(views.seeing(middle - height / 2, middle + height / 2)) / views.directions + 2
+    return 4 * passes * _longest_arc(views, settings) * math.prod(views.shape)
 
 
-def _arcs(views: ParallelViews, table: np.ndarray) -> Iterator[slice]:
+def _longest_arc(views: ParallelViews, settings: ReconstructionSettings) -> int:
+    return int(min(settings.arc_degrees / 180, 1) * views.directions) + 1
+
+
+def _arcs(views: ParallelViews, table: np.ndarray, longest: int) -> Iterator[slice]:
     """Runs of directions in which each column of the table holds views that follow one another."""
     helix, lags, present = views.helix, lags_of(views), table >= 0
     follows = (np.diff(table, axis=0) == np.sign(helix.step) * present[1:]).all(axis=1)
@@ -118,6 +124,6 @@ def _arcs(views: ParallelViews, table: np.ndarray) -> Iterator[slice]:
     smooth = ~(lags.broken[table] & present).any(axis=1)
     breaks = np.flatnonzero(~(follows & smooth[1:] & smooth[:-1])) + 1
     for run in np.split(np.arange(len(table)), breaks):
-        for part in np.array_split(run, -(-len(run) // _longest_arc(views))):
+        for part in np.array_split(run, -(-len(run) // longest)):
             if present[part[0]].any():
                 yield slice(part[0], part[-1] + 1)

@@ -3,18 +3,17 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import Grid, Image, Motion, ProjectionScan, SliceTags
 from fourdct.errors import OptionError
 from fourdct.motion.requests import ReconRequest
 from fourdct.motion.settings import recorded_settings
-from fourdct.motion.ungated.moving_views import backproject_moving
+from fourdct.motion.ungated.moving_views import arc_bytes, backproject_moving
 from fourdct.motion.ungated.settings import ReconstructionSettings
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.helix import classify_helix
-from fourdct.recon.fan_beam.planes import PLANES, PlaneProjector, sweep
+from fourdct.recon.fan_beam.planes import PLANES, sweep
 
 
 def whole_field(_: Motion, scan: ProjectionScan) -> Grid:
@@ -31,34 +30,19 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
         )
     settings = recorded_settings(motion, "reconstruction", ReconstructionSettings())
     views, grid = parallel_views(scan, request.grid, **request.filtering)
-    zs, projector = grid.centres(2), PlaneProjector(views, grid)
-    needed = projector.working_bytes + 4 * math.prod(grid.size[:2]) * (len(zs) + 14 * PLANES)
+    zs, pixels = grid.centres(2), math.prod(grid.size[:2])
+    needed = arc_bytes(views, PLANES * grid.spacing[2], settings)
+    needed += 4 * pixels * (len(zs) + 14 * PLANES)
     steps = sweep(views, zs, needed, f"a volume of {grid}")
     voxels = np.zeros((1, *grid.shape), np.float32)
     for block, ring, held in steps:
         low, end = min(block), max(block) + 1
         slab = Grid((*grid.size[:2], end - low), grid.spacing, (*grid.origin[:2], zs[low]))
-        # The air round the patient is left as plain FBP gives it, which is ten times quicker.
-        plain = projector.backproject(ring, held, zs[block])
-        near = _near_patient(plain / views.water, grid, views.helix.radius, settings)
-        sums = backproject_moving(
-            views, ring, held, slab, motion.deformation, near, settings.room_to_move
-        )
-        voxels[0, block] = np.where(near, sums[np.subtract(block, low)], plain)
+        sums = backproject_moving(views, ring, held, slab, motion.deformation, settings)
+        voxels[0, block] = sums[np.subtract(block, low)]
     return Image(
         in_units(voxels, "HU", views.water, name),
         grid,
         tags=SliceTags(views.thickness),
         source=request.source,
     )
-
-
-def _near_patient(
-    densities: np.ndarray, grid: Grid, radius: float, settings: ReconstructionSettings
-) -> np.ndarray:
-    """(y, x): the pixels in or near the patient, lungs included, in any slice of `densities`."""
-    solid = densities.max(axis=0) > settings.least_density
-    margin = math.ceil(settings.margin_mm / min(grid.spacing[:2]))
-    near = ndimage.maximum_filter(solid, 2 * margin + 1)
-    inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= radius
-    return inside & ndimage.binary_fill_holes(near)

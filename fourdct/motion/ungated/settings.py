@@ -66,9 +66,9 @@ class SlopePenaltySettings:
 class ReconstructionSettings:
     """For the motion-compensated FBP."""
 
-    least_density: float = 0.1
-    margin_mm: float = 8.0
-    """Voxels move if they are this near to anything denser than that share of water."""
+    arc_degrees: float = 11.25
+    """Voxels are placed exactly this far apart, and between by straight lines. Those follow their
+    height in a 40 mm beam to 0.04 mm."""
     room_to_move: float = 0.25
     """In half-heights of the detector: how much further a moving voxel looks for its views."""
 

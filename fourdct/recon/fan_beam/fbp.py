@@ -72,6 +72,7 @@ def parallel_views(
     thickness: float | None = None,
     truncation_correction: bool = True,
     water: float | None = None,
+    draft: bool = False,
 ) -> tuple[ParallelViews, Grid]:
     """Gives the parallel views and the grid that these arguments of `recon_fbp` ask for."""
     name, water = scan.source.name, checked_water(water, scan)
@@ -84,7 +85,7 @@ def parallel_views(
     chosen = Filter(filter or "shepp-logan", cutoff, thickness)
     log.info("%s: %s; %s", name, helix, chosen)
     _check_overlap(helix, grid, name)
-    return ParallelViews(scan, helix, grid, chosen, water, truncation_correction), grid
+    return ParallelViews(scan, helix, grid, chosen, water, truncation_correction, draft), grid
 
 
 def default_grid(helix: Helix, binned: bool = False) -> Grid:

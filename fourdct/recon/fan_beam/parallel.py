@@ -21,6 +21,8 @@ from fourdct.threads import in_threads
 _BLOCK = 8
 """Views that one thread takes at a time."""
 _CHUNK = 32 * _BLOCK
+_FEWEST_DRAFT_VIEWS = 180
+"""A turn."""
 
 
 class Beam(NamedTuple):
@@ -87,25 +89,36 @@ class ParallelViews:
         filter: Filter,
         water: float,
         extend: bool,
+        draft: bool = False,
     ) -> None:
-        """With `extend`, truncated rows are continued as water, of this attenuation."""
+        """With `extend`, truncated rows are continued as water, of this attenuation.
+
+        A `draft` has only as many directions and rows as the grid's voxels can show. Each is the
+        mean of several, so there is no more noise.
+        """
         self.scan, self.helix, self.filter, self.water = scan, helix, filter, water
         self._extend = extend
-        self.directions = round(helix.views_per_turn / 2)
+        corner = math.hypot(*(np.abs(grid.centres(axis)).max() for axis in (0, 1)))
+        self.radius = min(helix.radius, corner)
+        """The views are kept only as wide as this radius about the axis needs."""
+        # Views that are averaged sweep over about a pixel and a half at the rim.
+        merged = round(1.5 * min(grid.spacing[:2]) / (self.radius * abs(helix.step) + 1e-9) - 0.25)
+        merged = (
+            max(min(merged, int(helix.views_per_turn / _FEWEST_DRAFT_VIEWS)), 1) if draft else 1
+        )
+        self._offsets = np.arange(merged) - (merged - 1) / 2
+        self.directions = round(helix.views_per_turn / 2 / merged)
         self.angles = np.pi * np.arange(self.directions) / self.directions
         self.thickness = max(filter.thickness, helix.row_height)
         self._list_views()
         spacing = max(helix.pixel, min(grid.spacing[:2])) / 2
-        corner = math.hypot(*(np.abs(grid.centres(axis)).max() for axis in (0, 1)))
-        self.radius = min(helix.radius, corner)
-        """The views are kept only as wide as this radius about the axis needs."""
         channels = math.ceil((2 * self.radius / spacing + 4) / WIDTH) * WIDTH
         low = math.ceil(max(spot.offsets.min() for spot in helix.spots) / spacing - 0.5)
         high = math.floor(min(spot.offsets.max() for spot in helix.spots) / spacing - 0.5)
         self._first = -channels // 2 - low
         offsets = (np.arange(low, high + 1) + 0.5) * spacing
         self._radial = [_radial_taps(spot, offsets, spacing) for spot in helix.spots]
-        heights, height = _stored_rows(helix, filter.thickness)
+        heights, height = _stored_rows(helix, filter.thickness / (1.5 if draft else 3))
         self._rows = [self._row_weights(spot, heights) for spot in helix.spots]
         self._cut = Filter(filter.window, min(filter.cutoff * spacing / helix.pixel, 1), 0)
         self.shape = len(heights) + 2, channels
@@ -161,7 +174,9 @@ class ParallelViews:
             near = np.clip(places + shift, 0, rows[-1])
             weights[:, : len(heights)] += tap * np.maximum(1 - np.abs(near - rows[:, None]), 0)
         cosines = helix.distance / np.hypot(helix.distance, spot.row_heights)
-        return (weights * cosines[:, None] / len(helix.spots)).astype(np.float32)
+        return (weights * cosines[:, None] / len(helix.spots) / len(self._offsets)).astype(
+            np.float32
+        )
 
     def seeing(self, low: float, high: float) -> np.ndarray:
         """The views that may see anything between these heights."""
@@ -186,8 +201,13 @@ class ParallelViews:
         return 4 * (count * math.prod(self.shape) + fans)
 
     @property
+    def _spare(self) -> float:
+        """How many fan-beam views a parallel one needs to either side."""
+        return self.helix.margin + 2 * len(self._rows) + len(self._offsets)
+
+    @property
     def _fan_capacity(self) -> int:
-        return math.ceil(1.1 * _CHUNK + 2 * self.helix.margin) + 6 * len(self.helix.spots)
+        return math.ceil(1.1 * _CHUNK * len(self._offsets) + 2 * self._spare) + 2 * len(self._rows)
 
     def stream(self, count: int) -> Ring:
         """Gives a ring that holds `count` views, and is quickest if asked for them in order."""
@@ -204,9 +224,8 @@ class ParallelViews:
                 firsts = [first for first in blocks if self.run_of[first] == index]
                 for at in range(0, len(firsts), _CHUNK // _BLOCK):
                     chunk = firsts[at : at + _CHUNK // _BLOCK]
-                    spare = self.helix.margin + 2 * len(self.helix.spots) + 1
                     low, high = self._places[[chunk[0], chunk[-1] + _BLOCK - 1]]
-                    fans.cover(math.floor(low - spare), math.ceil(high + spare))
+                    fans.cover(math.floor(low - self._spare), math.ceil(high + self._spare))
                     in_threads(lambda j: self._rebin(fans.items, j, views.block(j)), chunk)
 
         fans, views = Ring(self._fan_capacity, shape, read), Ring(count, self.shape, rebin)
@@ -230,7 +249,9 @@ class ParallelViews:
             places = self._places[first + at :][:count]
             for index, spot in enumerate(self.helix.spots):
                 lags, radial = spot.fans / self.helix.step, self._radial[index]
-                add_parallel_rays(fans, places, lags, index, len(self._rows), *radial, room, sheet)
+                add_parallel_rays(
+                    fans, places, self._offsets, lags, index, len(self._rows), *radial, room, sheet
+                )
             cut = self._extend * is_cut(sheet[room], sheet[room + channels - 1], self.water)
             before, after = (int(side) * room for side in cut)
             sheet = sheet[room - before : room + channels + after]
@@ -244,7 +265,7 @@ class ParallelViews:
                 unpack_view(filtered, k * rows, self.sides[first + at + k] < 0, out[at + k])
 
 
-def _stored_rows(helix: Helix, thickness: float) -> tuple[np.ndarray, float]:
+def _stored_rows(helix: Helix, widest_step: float) -> tuple[np.ndarray, float]:
     """Gives the heights of the stored rows, and their step.
 
     There are twice as many as the detector has if the focal spot flies along z, and fewer for thick
@@ -253,7 +274,7 @@ def _stored_rows(helix: Helix, thickness: float) -> tuple[np.ndarray, float]:
     centres = [spot.row_heights.mean() for spot in helix.spots]
     extent = np.ptp([spot.row_heights for spot in helix.spots])
     finest = helix.row_height / (2 if np.ptp(centres) > helix.row_height / 8 else 1)
-    count = round(extent / (finest * max(int(thickness / finest / 3), 1))) + 1
+    count = round(extent / (finest * max(int(widest_step / finest), 1))) + 1
     step = float(extent / (count - 1)) if count > 1 else 2 * helix.reach
     return helix.middle + (np.arange(count) - (count - 1) / 2) * step, step
 
