@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from fourdct.kernels.compile import inline, serial
+from fourdct.kernels.compile import serial
+from fourdct.kernels.fan_beam.passing import LAG, LENGTH, RISE, linear, move, sample
 from fourdct.kernels.lanes import (
     WIDTH,
-    Lanes,
     aligned_zeros,
     filled,
     floats,
-    floor,
-    gather_pairs,
     greatest,
-    integers,
     lane_numbers,
     least,
     load,
@@ -24,36 +21,11 @@ from fourdct.kernels.lanes import (
 F32 = np.float32
 _FULL_WEIGHT_WITHIN = 0.7
 """Of the detector's half-height. Some views of an image lie a sixth further out than its middle."""
-LAG, RISE, LENGTH = range(3)
-"""Of a voxel in an image: its lag; its rise above the source, in half-heights of the detector; and
-its distance from the source, over that of the axis. Each is linear in (1, k, j, i)."""
 XX, YY, ZZ, XY, XZ, YZ = range(6)
 HESSIANS, SUMS = 18, 24
 """A cell's sums are w g g' as above, for two velocities, one of each, and two accelerations; and
 then w g r along x, y and z, for the velocity and the acceleration."""
 _RESIDUAL, _MEAN, _WEIGHT = range(3)
-
-
-@inline
-def _linear(terms: np.ndarray, image: int, kind: int, k: int, j: int, i: Lanes) -> Lanes:
-    at = terms[image, kind, 0] + terms[image, kind, 1] * F32(k) + terms[image, kind, 2] * F32(j)
-    return at + terms[image, kind, 3] * i
-
-
-@inline
-def _sample(pixels: np.ndarray, z: Lanes, y: Lanes, x: Lanes) -> Lanes:
-    nz, ny, nx = pixels.shape
-    z, y = least(greatest(z, 0), nz - 1.001), least(greatest(y, 0), ny - 1.001)
-    x = least(greatest(x, 0), nx - 1.001)
-    k, j, i = floor(z), floor(y), floor(x)
-    at, value, share = integers(k * ny + j) * nx + integers(i), filled(0), 1 - (z - k)
-    for level in range(2):
-        a, b = gather_pairs(pixels, level * ny * nx, at)
-        c, d = gather_pairs(pixels, level * ny * nx + nx, at)
-        near = a + (x - i) * (b - a)
-        value += share * (near + (y - j) * (c + (x - i) * (d - c) - near))
-        share = 1 - share
-    return value
 
 
 @serial
@@ -79,13 +51,12 @@ def warp_slice(
         for i in range(spans[j, 0], spans[j, 1], WIDTH):
             x, weight, wanted = lanes + i, filled(1), filled(1)
             for image in range(2):
-                t = _linear(terms, image, LAG, k, j, x)
+                t = linear(terms, image, LAG, k, j, x)
                 for axis in range(3):
-                    v, a = load(fields, (axis, k, j, i)), load(fields, (axis + 3, k, j, i))
-                    store(moves, (image, axis, 0), t * (v + t * a))
-                q = _linear(terms, image, RISE, k, j, x)
+                    store(moves, (image, axis, 0), move(fields, axis, k, j, i, t))
+                q = linear(terms, image, RISE, k, j, x)
                 q += terms[image, RISE, 1] * load(moves, (image, 2, 0))
-                q = greatest(q, 0 - q) / _linear(terms, image, LENGTH, k, j, x)
+                q = greatest(q, 0 - q) / linear(terms, image, LENGTH, k, j, x)
                 weight = weight * least(greatest((1 - q) * (1 / (1 - _FULL_WEIGHT_WITHIN)), 0), 1)
                 wanted = least(wanted, greatest(furthest - q, 0))
             store(out, (_WEIGHT, j, i), weight)
@@ -94,7 +65,7 @@ def warp_slice(
                 for image in range(2):
                     z = load(moves, (image, 2, 0)) + (k + shifts[image])
                     y, moved = load(moves, (image, 1, 0)) + j, load(moves, (image, 0, 0)) + x
-                    first, second = second, _sample(images[image], z, y, moved)
+                    first, second = second, sample(images[image], z, y, moved)
                 store(out, (_RESIDUAL, j, i), second - first)
                 store(out, (_MEAN, j, i), F32(0.5) * (first + second))
 
@@ -142,8 +113,8 @@ def add_slice_sums(
                     for term in (u * x, v * y, s * z, u * y, u * z, v * z, u * r, v * r, s * r):
                         store(parts, n, load(parts, n) + term)
                         n += WIDTH
-                a = _linear(terms, 0, LAG, k, (low + high - 1) // 2, lanes + i)
-                b = _linear(terms, 1, LAG, k, (low + high - 1) // 2, lanes + i)
+                a = linear(terms, 0, LAG, k, (low + high - 1) // 2, lanes + i)
+                b = linear(terms, 1, LAG, k, (low + high - 1) // 2, lanes + i)
                 # The images move apart by the velocity times one, and the acceleration times two.
                 one, two, n = b - a, b * b - a * a, 0
                 for factor in (one * one, one * two, two * two, one, two):

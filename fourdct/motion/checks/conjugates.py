@@ -19,7 +19,6 @@ from fourdct.motion.ungated.partial_angles import conjugate_pairs
 from fourdct.motion.ungated.settings import UngatedSettings
 from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.helix import classify_helix
-from fourdct.recon.fan_beam.lags import lags_of
 
 SETTINGS = UngatedSettings()
 SLICE_MM, WINDOW_MM = 3.0, 20.0
@@ -45,8 +44,8 @@ class Conjugates:
         cutoff = min(helix.pixel / pixel, 1)
         views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2], draft=True)
         pairs, patient = conjugate_pairs(views, grid, SETTINGS.images)
-        body, lags = body_mask(patient + AIR_HU), lags_of(views)
-        term = PairDataTerm(pairs, grid, body.max(axis=0), helix, lags, SETTINGS.data_term)
+        body = body_mask(patient + AIR_HU)
+        term = PairDataTerm(pairs, grid, body.max(axis=0), views, SETTINGS.data_term)
         term.evaluate(replace(deformation, fields=0 * deformation.fields))
         still, cells = term.variance, term.cells
         hessian, gradient = term.evaluate(deformation)

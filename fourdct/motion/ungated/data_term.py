@@ -1,6 +1,5 @@
 """How far conjugate partial-angle images disagree under a motion, with its derivatives."""
 
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -9,12 +8,11 @@ from fourdct.data import Deformation, Grid
 from fourdct.kernels.fan_beam import conjugate
 from fourdct.kernels.fan_beam.conjugate import HESSIANS, SUMS, XX, XY, XZ, YY, YZ, ZZ
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
-from fourdct.kernels.separable import separable
-from fourdct.motion.spline import basis
-from fourdct.motion.ungated.partial_angles import Pair, PartialImage
+from fourdct.motion.ungated.in_voxels import fields_in_voxels, linear_terms, whole_vectors
+from fourdct.motion.ungated.partial_angles import Pair
 from fourdct.motion.ungated.settings import DataTermSettings
-from fourdct.recon.fan_beam.helix import Helix
-from fourdct.recon.fan_beam.lags import Lags
+from fourdct.recon.fan_beam.lags import lags_of
+from fourdct.recon.fan_beam.parallel import ParallelViews
 from fourdct.threads import in_threads
 
 F32 = np.float32
@@ -33,16 +31,13 @@ class PairDataTerm:
         pairs: list[Pair],
         grid: Grid,
         counted: np.ndarray,
-        helix: Helix,
-        lags: Lags,
+        views: ParallelViews,
         settings: DataTermSettings,
     ) -> None:
-        self.grid, self.lags = grid, lags
-        self._pairs, self._helix, self._settings = pairs, helix, settings
-        self._terms = [np.array([self._linear_terms(i) for i in pair], F32) for pair in pairs]
-        nx, ny, nz = grid.size
-        self._padded = replace(grid, size=(nx + -nx % WIDTH, ny, nz))
-        x = np.arange(self._padded.size[0])
+        self.grid, self.lags = grid, lags_of(views)
+        self._pairs, self._settings = pairs, settings
+        self._terms = [linear_terms(views, [image.view for image in pair], grid) for pair in pairs]
+        nx, x = grid.size[0], np.arange(whole_vectors(grid).size[0])
         first, end = counted.argmax(axis=1), nx - counted[:, ::-1].argmax(axis=1)
         spans = np.column_stack([first, end]) * counted.any(axis=1, keepdims=True)
         self._counted = ndimage.binary_erosion((spans[:, :1] <= x) & (x < spans[:, 1:])).astype(F32)
@@ -60,10 +55,7 @@ class PairDataTerm:
     def evaluate(self, deformation: Deformation) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss-Newton Hessian (6, 6, cell) and the gradient (6, cell), by field and axis."""
         scale = np.tile(1 / np.array(self.grid.spacing), 2).astype(F32)[:, None]
-        points = deformation.control_grid
-        bases = [basis(points, axis, self._padded.centres(axis)) for axis in (2, 1, 0)]
-        in_voxels = scale * deformation.fields.reshape(6, -1)
-        fields = separable(bases, in_voxels.reshape(6, *points.shape))
+        fields = fields_in_voxels(deformation, whole_vectors(self.grid))
         sums = np.empty((SUMS, *self.cells.shape), F32)
         found: dict[int, np.ndarray] = {}
 
@@ -84,10 +76,8 @@ class PairDataTerm:
         Gives (2, any): the squared residuals and the weights of each pair in each slice of a cell.
         """
         (ny, nx), (cell, _, depth), layers = self._counted.shape, self._cell, out.shape[1]
-        sums, warped = (
-            aligned_zeros((layers, out.shape[2], SUMS, nx)),
-            aligned_zeros((3, 3, ny, nx)),
-        )
+        sums = aligned_zeros((layers, out.shape[2], SUMS, nx))
+        warped = aligned_zeros((3, 3, ny, nx))
         huber_hu = self._settings.huber_threshold * self.noise_variance**0.5
         found = [np.zeros((2, 0), F32)]
         for (a, b), terms in zip(self._pairs, self._terms, strict=True):
@@ -110,15 +100,3 @@ class PairDataTerm:
         in_cells = sums.reshape(-1, nx) @ self._in_column
         out[:] = np.moveaxis(in_cells.reshape(*sums.shape[:3], -1), 2, 0)
         return np.hstack(found)
-
-    def _linear_terms(self, image: PartialImage) -> list[np.ndarray]:
-        """A voxel's lag, rise and length in the image, each as coefficients of (1, k, j, i)."""
-        helix, lags = self._helix, self.lags
-        (dx, dy, dz), (x0, y0, z0) = self.grid.spacing, self.grid.origin
-        cos, sin = np.cos(image.angle), np.sin(image.angle)
-        one, z = np.array([1, 0, 0, 0]), np.array([z0, dz, 0, 0])
-        y, x = np.array([y0, 0, dy, 0]), np.array([x0, 0, 0, dx])
-        fan = (x * cos + y * sin) / helix.distance
-        lag = image.lag * one + lags.per_z * z + lags.per_fan * fan
-        rise = (z - image.height * one - helix.feed / helix.step * fan) / helix.reach
-        return [lag, rise, one + (y * cos - x * sin) / helix.distance]

@@ -40,7 +40,6 @@ from fourdct.motion.ungated.settings import SlopePenaltySettings, Stage, Ungated
 from fourdct.progress import log, progress
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.helix import Helix, classify_helix
-from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.outline import cropped_to_patient
 
 LONGEST_TURNS = 3.0
@@ -123,7 +122,7 @@ def _data_terms(
     """The fine and the coarse data term, and which voxels of the grid are not air."""
     cutoff, data_term = min(2 * helix.pixel / grid.spacing[0], 1), settings.data_term
     views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2], draft=True)
-    (pairs, patient), lags = conjugate_pairs(views, grid, settings.images), lags_of(views)
+    pairs, patient = conjugate_pairs(views, grid, settings.images)
     solid = ndimage.uniform_filter(patient, 3) > data_term.air_hu - AIR_HU
     if not pairs or grid.size[2] < 3 or not solid.any():
         raise DataError(
@@ -133,8 +132,8 @@ def _data_terms(
     near = solid.any(axis=0)
     if margin := round(data_term.margin_mm / settings.images.pixel_mm):
         near = ndimage.binary_dilation(near, iterations=margin)
-    coarse = PairDataTerm(*coarser(pairs, grid), near[::2, ::2], helix, lags, data_term)
-    return PairDataTerm(pairs, grid, near, helix, lags, data_term), coarse, solid
+    coarse = PairDataTerm(*coarser(pairs, grid), near[::2, ::2], views, data_term)
+    return PairDataTerm(pairs, grid, near, views, data_term), coarse, solid
 
 
 def _stepped(

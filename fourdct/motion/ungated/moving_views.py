@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from fourdct.kernels.fan_beam.backproject_moving import add_moving_views
 from fourdct.kernels.fan_beam.packed import pack_rows
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.motion.spline import displacement
+from fourdct.motion.ungated.in_voxels import whole_vectors
 from fourdct.motion.ungated.settings import ReconstructionSettings
 from fourdct.recon.fan_beam.lags import lags_of
 from fourdct.recon.fan_beam.parallel import ParallelViews
@@ -40,7 +40,7 @@ def backproject_moving(
 ) -> np.ndarray:
     """Backprojects the `held` views along the moving voxels of a slab; 0 outside the field."""
     helix, lags, (nx, ny, nz) = views.helix, lags_of(views), slab.size
-    padded = replace(slab, size=(nx + -nx % WIDTH, ny, nz))
+    padded = whole_vectors(slab)
     inside = np.hypot(padded.centres(0), padded.centres(1)[:, None]) <= helix.radius
     tiles = _tiles(deformation, padded, inside)
     places = tuple(padded.centres(axis).astype(np.float32) for axis in range(3))

@@ -30,11 +30,8 @@ class PartialImage:
     """(z, y, x) in HU, without shading."""
     low: int
     """The slice index, in the grid, of its first slice."""
-    angle: float
-    """Of its middle view, in radians over the whole turn."""
-    height: float
-    lag: float
-    """That view's height, and its `Lags.starts`."""
+    view: int
+    """Its middle view."""
 
 
 Pair = tuple[PartialImage, PartialImage]
@@ -45,7 +42,7 @@ class _Images:
 
     def __init__(self, views: ParallelViews, grid: Grid, settings: PartialImageSettings) -> None:
         self.views, self.grid, self.settings = views, grid, settings
-        self.sectors, self._lags = _sectors(views, settings.sectors), lags_of(views)
+        self.sectors = _sectors(views, settings.sectors)
         helix, zs = views.helix, grid.centres(2)
         reach = helix.reach * 1.1 + abs(helix.feed) * helix.views_per_turn / settings.sectors
         self.depth = min(math.ceil(2 * reach / grid.spacing[2]), len(zs))
@@ -55,7 +52,7 @@ class _Images:
             if key[1] % 2 == 0 and all(member in self.sectors for member in self._members(key))
         }
         firsts = np.searchsorted(zs, views.heights + helix.middle - reach)
-        self._lows = firsts.clip(0, len(zs) - self.depth)
+        self._lows = firsts.clip(0, len(zs) - self.depth).tolist()
         self.projector = PlaneProjector(views, grid)
         self._shading = [_gaussian(count, settings.shading_pixels) for count in grid.shape[1:]]
         self._slabs: dict[Key, tuple[int, list[np.ndarray]]] = {}
@@ -85,7 +82,8 @@ class _Images:
         in_threads(lambda key: whole.update({key: self._make(key)}), ready)
         for key in ready:
             image = self.made[key]
-            near = np.abs(zs[image.low :][: self.depth] - image.height) < self.views.helix.reach
+            height = self.views.heights[image.view] + self.views.helix.middle
+            near = np.abs(zs[image.low :][: self.depth] - height) < self.views.helix.reach
             for index in np.flatnonzero(near):
                 self.patient[image.low + index] += whole[key][index]
             self.seen[image.low :][: self.depth] += near * 2 / self.settings.sectors
@@ -101,20 +99,12 @@ class _Images:
 
     def _make(self, key: Key) -> np.ndarray:
         """Notes the image in `made`, and gives it with its shading."""
-        views, middle = self.views, self._middles[key]
+        in_hu, middle = -AIR_HU / self.views.water, self._middles[key]
         low, pixels = self._lows[middle], np.zeros((self.depth, *self.grid.shape[1:]), np.float32)
         for share, member in zip(self.settings.window, self._members(key), strict=True):
             first, (planes,) = self._slabs[member]
-            pixels += (
-                np.float32(share * -AIR_HU / views.water) * planes[low - first :][: self.depth]
-            )
-        self.made[key] = PartialImage(
-            pixels - _in_slices(self._shading, pixels),
-            int(low),
-            float(views.angles[views.direction_of[middle]] + np.pi * (views.sides[middle] < 0)),
-            float(views.heights[middle] + views.helix.middle),
-            float(self._lags.starts[middle]),
-        )
+            pixels += np.float32(share * in_hu) * planes[low - first :][: self.depth]
+        self.made[key] = PartialImage(pixels - _in_slices(self._shading, pixels), low, middle)
         return pixels
 
 
@@ -139,9 +129,7 @@ def conjugate_pairs(
     needed += 4 * math.prod(grid.size[:2]) * slices
     check_memory(needed, views.scan.source.name, "its partial-angle images")
     ring = views.stream(most)
-    for keys, span in progress(
-        zip(batches, spans, strict=True), "partial-angle images", len(spans)
-    ):
+    for keys, span in progress(list(zip(batches, spans, strict=True)), "partial-angle images"):
         ring.cover(*span)
         images.add(keys, ring.items)
     pairs = [

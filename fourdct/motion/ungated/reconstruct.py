@@ -10,6 +10,7 @@ from fourdct.motion.requests import ReconRequest
 from fourdct.motion.settings import recorded_settings
 from fourdct.motion.ungated.moving_views import arc_bytes, backproject_moving
 from fourdct.motion.ungated.settings import ReconstructionSettings
+from fourdct.motion.ungated.shading import remove_shading
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.helix import classify_helix
@@ -40,6 +41,8 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
         slab = Grid((*grid.size[:2], end - low), grid.spacing, (*grid.origin[:2], zs[low]))
         sums = backproject_moving(views, ring, held, slab, motion.deformation, settings)
         voxels[0, block] = sums[np.subtract(block, low)]
+    if settings.shading_wedges:
+        remove_shading(voxels[0], grid, motion, views, settings)
     return Image(
         in_units(voxels, "HU", views.water, name),
         grid,

@@ -71,6 +71,11 @@ class ReconstructionSettings:
     height in a 40 mm beam to 0.04 mm."""
     room_to_move: float = 0.25
     """In half-heights of the detector: how much further a moving voxel looks for its views."""
+    shading_pixel_mm: float = 3.0
+    shading_slice_mm: float = 2.0
+    shading_wedges: int = 6
+    """The voxels in which the method's own shading is predicted, and the directions in half a
+    turn. With no wedges, the shading stays."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ centre, about which a flying focal spot moves.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -71,7 +72,7 @@ class Helix:
         """Half the collimation at the axis, in mm."""
         return len(self.spots[0].row_heights) * self.row_height / 2
 
-    @property
+    @cached_property
     def middle(self) -> float:
         """How far above the focal centre the beam's middle passes the axis, in mm."""
         return float(np.mean([spot.row_heights for spot in self.spots]))
@@ -90,7 +91,7 @@ class Helix:
         """The radius of the field of view, in mm."""
         return float(min(min(spot.offsets.max(), -spot.offsets.min()) for spot in self.spots))
 
-    @property
+    @cached_property
     def margin(self) -> float:
         """How many fan-beam views to either side a parallel view takes its rays from."""
         return float(max(np.abs(spot.fans).max() for spot in self.spots) / abs(self.step))

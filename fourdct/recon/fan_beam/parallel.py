@@ -101,11 +101,7 @@ class ParallelViews:
         corner = math.hypot(*(np.abs(grid.centres(axis)).max() for axis in (0, 1)))
         self.radius = min(helix.radius, corner)
         """The views are kept only as wide as this radius about the axis needs."""
-        # Views that are averaged sweep over about a pixel and a half at the rim.
-        merged = round(1.5 * min(grid.spacing[:2]) / (self.radius * abs(helix.step) + 1e-9) - 0.25)
-        merged = (
-            max(min(merged, int(helix.views_per_turn / _FEWEST_DRAFT_VIEWS)), 1) if draft else 1
-        )
+        merged = _merged_views(helix, self.radius, min(grid.spacing[:2])) if draft else 1
         self._offsets = np.arange(merged) - (merged - 1) / 2
         self.directions = round(helix.views_per_turn / 2 / merged)
         self.angles = np.pi * np.arange(self.directions) / self.directions
@@ -174,9 +170,8 @@ class ParallelViews:
             near = np.clip(places + shift, 0, rows[-1])
             weights[:, : len(heights)] += tap * np.maximum(1 - np.abs(near - rows[:, None]), 0)
         cosines = helix.distance / np.hypot(helix.distance, spot.row_heights)
-        return (weights * cosines[:, None] / len(helix.spots) / len(self._offsets)).astype(
-            np.float32
-        )
+        summed = len(helix.spots) * len(self._offsets)
+        return (weights * cosines[:, None] / summed).astype(np.float32)
 
     def seeing(self, low: float, high: float) -> np.ndarray:
         """The views that may see anything between these heights."""
@@ -263,6 +258,12 @@ class ParallelViews:
             convolve_rows(sheet, turns, gains, start, filtered)
             for k in range(count):
                 unpack_view(filtered, k * rows, self.sides[first + at + k] < 0, out[at + k])
+
+
+def _merged_views(helix: Helix, radius: float, pixel: float) -> int:
+    """How many views a draft averages: those that sweep over a pixel and a half at the radius."""
+    count = int(1.5 * pixel / (max(radius, pixel) * abs(helix.step)) + 0.25)
+    return max(min(count, int(helix.views_per_turn / _FEWEST_DRAFT_VIEWS)), 1)
 
 
 def _stored_rows(helix: Helix, widest_step: float) -> tuple[np.ndarray, float]:
