@@ -107,7 +107,7 @@ class HelicalSimulation(Simulation[Phantom]):
                 self._add_drawing(clock, moment, times[some], shares[some], views[some])
         if photons:
             in_threads(
-                lambda n: _add_noise(views[n], photons, (self.noise_seed, n)), range(len(views))
+                lambda n: add_noise(views[n], photons, (self.noise_seed, n)), range(len(views))
             )
         return ProjectionScan(
             geometry, lambda at: views.take(at, axis=0), times, water=USUAL_WATER, source=SIMULATED
@@ -194,7 +194,7 @@ def _add_line_integrals(
     )
 
 
-def _add_noise(view: np.ndarray, photons: float, seed: tuple[int, int]) -> None:
+def add_noise(view: np.ndarray, photons: float, seed: tuple[int, int]) -> None:
     """Adds normal noise of Poisson's variance: Poisson draws would differ between twin scans."""
     counts = np.float32(photons) * np.exp(-view)
     counts += np.sqrt(counts) * np.random.default_rng(seed).standard_normal(view.shape, np.float32)

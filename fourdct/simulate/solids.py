@@ -1,5 +1,6 @@
 """Phantoms made of ellipsoids and elliptic cylinders, whose line integrals are exact."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,8 +30,13 @@ class Solid:
     @property
     def frame(self) -> np.ndarray:
         """(3, 3): takes an offset from the centre to where the radii are 1."""
-        turned = Rotation.from_euler("xyz", self.turns, degrees=True).as_matrix()
-        return (turned / self.radii).T
+        return (_rotation(*self.turns) / self.radii).T
+
+
+@functools.lru_cache(maxsize=1024)
+def _rotation(*degrees: float) -> np.ndarray:
+    """Cached, since it takes longer than a small view's chords."""
+    return Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()
 
 
 def line_integrals(solids: Sequence[Solid], geometry: Geometry, view: int) -> np.ndarray:

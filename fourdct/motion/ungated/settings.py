@@ -57,7 +57,7 @@ class SlopePenaltySettings:
     z_factor: float = 4.0
     """The weight of slopes along z, relative to those within a slice. The motion at any one moment
     changes little along z."""
-    z_acceleration_factor: float = 0.03
+    z_acceleration_factor: float = 0.005
     """A factor on that for the acceleration, which does differ between slices passed at other
     times."""
 
