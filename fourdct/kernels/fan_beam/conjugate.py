@@ -21,10 +21,9 @@ from fourdct.kernels.lanes import (
 F32 = np.float32
 _FULL_WEIGHT_WITHIN = 0.7
 """Of the detector's half-height. Some views of an image lie a sixth further out than its middle."""
-XX, YY, ZZ, XY, XZ, YZ = range(6)
-HESSIANS, SUMS = 18, 24
-"""A cell's sums are w g g' as above, for two velocities, one of each, and two accelerations; and
-then w g r along x, y and z, for the velocity and the acceleration."""
+HESSIANS, SUMS = 21, 27
+"""With J the residual's derivatives by the velocity and the acceleration, a cell's sums are the
+lower triangle of w J J', row by row, and then w J r."""
 _RESIDUAL, _MEAN, _WEIGHT = range(3)
 
 
@@ -33,6 +32,7 @@ def warp_slice(
     images: tuple[np.ndarray, np.ndarray],
     shifts: tuple[int, int],
     terms: np.ndarray,
+    skew: np.ndarray,
     fields: np.ndarray,
     k: int,
     spans: np.ndarray,
@@ -43,6 +43,7 @@ def warp_slice(
     `out` (3, y, x) gets their difference, their mean, and a weight for how well the detector saw
     each voxel in both. An image's own slice is k plus its shift. `terms` is (image, kind, 4), and
     `fields` (power and axis, z, y, x) in voxels. `spans` (y, 2) says which vectors are wanted.
+    An image shows a voxel further on by `skew` (2, 2) times its speed in x and y.
     """
     moves, lanes = aligned_zeros((2, 3, WIDTH)), floats(lane_numbers())
     # A voxel's neighbours are needed for its gradient, even where they have no weight.
@@ -52,8 +53,12 @@ def warp_slice(
             x, weight, wanted = lanes + i, filled(1), filled(1)
             for image in range(2):
                 t = linear(terms, image, LAG, k, j, x)
-                for axis in range(3):
-                    store(moves, (image, axis, 0), move(fields, axis, k, j, i, t))
+                vx = load(fields, (0, k, j, i)) + 2 * t * load(fields, (3, k, j, i))
+                vy = load(fields, (1, k, j, i)) + 2 * t * load(fields, (4, k, j, i))
+                for axis in range(2):
+                    further = skew[axis, 0] * vx + skew[axis, 1] * vy
+                    store(moves, (image, axis, 0), move(fields, axis, k, j, i, t) + further)
+                store(moves, (image, 2, 0), move(fields, 2, k, j, i, t))
                 q = linear(terms, image, RISE, k, j, x)
                 q += terms[image, RISE, 1] * load(moves, (image, 2, 0))
                 q = greatest(q, 0 - q) / linear(terms, image, LENGTH, k, j, x)
@@ -76,6 +81,7 @@ def add_slice_sums(
     warped: np.ndarray,
     above: np.ndarray,
     terms: np.ndarray,
+    skew: np.ndarray,
     k: int,
     counted: np.ndarray,
     cell: int,
@@ -90,38 +96,35 @@ def add_slice_sums(
     The edges of a slice must not be counted.
     """
     ny, nx = counted.shape
-    parts, lanes, scale = aligned_zeros((9, WIDTH)), floats(lane_numbers()), 1 / huber_threshold
-    plain = aligned_zeros((2, nx))
+    lanes, scale, plain = floats(lane_numbers()), 1 / huber_threshold, aligned_zeros((2, nx))
     for row in range(len(sums)):
-        low, high = max(row * cell, 1), min((row + 1) * cell, ny - 1)
         for i in range(0, nx, WIDTH):
             squares, weights = filled(0), filled(0)
-            for j in range(low, high):
-                weights += load(warped, (_WEIGHT, j, i)) * load(counted, (j, i))
-            if total(weights) > 0:
-                for n in range(9):
-                    store(parts, n * WIDTH, 0)
-                for j in range(low, high):
-                    w = load(warped, (_WEIGHT, j, i)) * load(counted, (j, i))
-                    r, at = load(warped, (_RESIDUAL, j, i)), (_MEAN * ny + j) * nx + i
-                    x = F32(0.5) * (load(warped, at + 1) - load(warped, at - 1))
-                    y = F32(0.5) * (load(warped, at + nx) - load(warped, at - nx))
-                    z = F32(0.5) * (load(above, at) - load(below, at))
-                    squares += w * r * r
-                    w = w / sqrt(1 + (r * scale) * (r * scale))
-                    u, v, s, n = w * x, w * y, w * z, 0
-                    for term in (u * x, v * y, s * z, u * y, u * z, v * z, u * r, v * r, s * r):
-                        store(parts, n, load(parts, n) + term)
-                        n += WIDTH
-                a = linear(terms, 0, LAG, k, (low + high - 1) // 2, lanes + i)
-                b = linear(terms, 1, LAG, k, (low + high - 1) // 2, lanes + i)
+            for j in range(max(row * cell, 1), min((row + 1) * cell, ny - 1)):
+                w = load(warped, (_WEIGHT, j, i)) * load(counted, (j, i))
+                if total(w) == 0:
+                    continue
+                r, at = load(warped, (_RESIDUAL, j, i)), (_MEAN * ny + j) * nx + i
+                x = F32(0.5) * (load(warped, at + 1) - load(warped, at - 1))
+                y = F32(0.5) * (load(warped, at + nx) - load(warped, at - nx))
+                z = F32(0.5) * (load(above, at) - load(below, at))
+                squares, weights = squares + w * r * r, weights + w
+                w = w / sqrt(1 + (r * scale) * (r * scale))
+                a, b = (
+                    linear(terms, 0, LAG, k, j, lanes + i),
+                    linear(terms, 1, LAG, k, j, lanes + i),
+                )
                 # The images move apart by the velocity times one, and the acceleration times two.
-                one, two, n = b - a, b * b - a * a, 0
-                for factor in (one * one, one * two, two * two, one, two):
-                    for part in range(0, 6) if n < HESSIANS else range(6, 9):
-                        to = row, n, i
-                        store(sums, to, load(sums, to) + factor * load(parts, part * WIDTH))
-                        n += 1
+                one, two = b - a, b * b - a * a
+                ax = two * x + 2 * one * (skew[0, 0] * x + skew[1, 0] * y)
+                ay = two * y + 2 * one * (skew[0, 1] * x + skew[1, 1] * y)
+                slopes, to = (one * x, one * y, one * z, ax, ay, two * z), row * SUMS * nx + i
+                for first in range(6):
+                    weighted, last = w * slopes[first], (HESSIANS + first) * nx + to
+                    store(sums, last, load(sums, last) + weighted * r)
+                    for second in range(first + 1):
+                        n = (first * (first + 1) // 2 + second) * nx + to
+                        store(sums, n, load(sums, n) + weighted * slopes[second])
             store(plain, (0, i), squares)
             store(plain, (1, i), weights)
         for column in range(residuals.shape[2]):

@@ -1,12 +1,11 @@
 """How far conjugate partial-angle images disagree under a motion, with its derivatives."""
 
-
 import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Deformation, Grid
 from fourdct.kernels.fan_beam import conjugate
-from fourdct.kernels.fan_beam.conjugate import HESSIANS, SUMS, XX, XY, XZ, YY, YZ, ZZ
+from fourdct.kernels.fan_beam.conjugate import HESSIANS, SUMS
 from fourdct.kernels.lanes import WIDTH, aligned_zeros
 from fourdct.motion.ungated.in_voxels import fields_in_voxels, linear_terms, whole_vectors
 from fourdct.motion.ungated.partial_angles import Pair
@@ -16,8 +15,8 @@ from fourdct.recon.fan_beam.parallel import ParallelViews
 from fourdct.threads import in_threads
 
 F32 = np.float32
-_COMPONENTS = np.tile([[XX, XY, XZ], [XY, YY, YZ], [XZ, YZ, ZZ]], (2, 2))
-_ENTRIES = _COMPONENTS + 6 * np.kron([[0, 1], [1, 2]], np.ones((3, 3), int))
+_ENTRIES = np.zeros((6, 6), int)
+_ENTRIES[np.tril_indices(6)] = _ENTRIES.T[np.tril_indices(6)] = np.arange(HESSIANS)
 """Which of a cell's sums is each entry of its 6 x 6 Hessian."""
 _LAYERS = 2
 """Of cells, that a thread takes at a time. It also warps a slice to either side of them."""
@@ -37,6 +36,7 @@ class PairDataTerm:
         self.grid, self.lags = grid, lags_of(views)
         self._pairs, self._settings = pairs, settings
         self._terms = [linear_terms(views, [image.view for image in pair], grid) for pair in pairs]
+        self._skews = [_skew(views, a.view) for a, _ in pairs]
         nx, x = grid.size[0], np.arange(whole_vectors(grid).size[0])
         first, end = counted.argmax(axis=1), nx - counted[:, ::-1].argmax(axis=1)
         spans = np.column_stack([first, end]) * counted.any(axis=1, keepdims=True)
@@ -80,7 +80,7 @@ class PairDataTerm:
         warped = aligned_zeros((3, 3, ny, nx))
         huber_hu = self._settings.huber_threshold * self.noise_variance**0.5
         found = [np.zeros((2, 0), F32)]
-        for (a, b), terms in zip(self._pairs, self._terms, strict=True):
+        for (a, b), *terms in zip(self._pairs, self._terms, self._skews, strict=True):
             low = max(a.low, b.low, first * depth - 1)
             end = min(a.low + len(a.pixels), b.low + len(b.pixels), (first + layers) * depth + 1)
             if end - low < 3:
@@ -88,15 +88,27 @@ class PairDataTerm:
             images = (a.pixels, b.pixels), (-a.low, -b.low)
             residuals = np.zeros((end - low - 2, 2, *out.shape[2:]), F32)
             for k in range(low, end):
-                conjugate.warp_slice(*images, terms, fields, k, self._spans, warped[k % 3])
+                conjugate.warp_slice(*images, *terms, fields, k, self._spans, warped[k % 3])
                 if k >= low + 2:
                     slices = (warped[n % 3] for n in (k - 2, k - 1, k))
                     to = sums[(k - 1) // depth - first], residuals[k - low - 2]
                     conjugate.add_slice_sums(
-                        *slices, terms, k - 1, self._counted, cell, huber_hu, *to
+                        *slices, *terms, k - 1, self._counted, cell, huber_hu, *to
                     )
             seen = residuals[:, 1] > 0.5
             found.append(np.array([residuals[:, 0][seen], residuals[:, 1][seen]]))
         in_cells = sums.reshape(-1, nx) @ self._in_column
         out[:] = np.moveaxis(in_cells.reshape(*sums.shape[:3], -1), 2, 0)
         return np.hstack(found)
+
+
+def _skew(views: ParallelViews, middle: int) -> np.ndarray:
+    """(2, 2): from a voxel's speed, to how far off the middle view's place an image shows it.
+
+    An edge is seen when the rays run along it, so one that is turned from the middle view's is seen
+    earlier or later. To first order, that moves every shape along the rays. Left out, this looks
+    like an acceleration.
+    """
+    angle = views.angles[views.direction_of[middle]]
+    across, along = (np.cos(angle), np.sin(angle)), (-np.sin(angle), np.cos(angle))
+    return (lags_of(views).per_fan * np.outer(along, across)).astype(F32)
