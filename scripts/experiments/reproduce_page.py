@@ -80,13 +80,33 @@ def spiral_binning(result: Any) -> Iterator[Claim]:
 
 
 def ungated(result: Any) -> Iterator[Claim]:
+    def departures(side: str, image: str, measure: str) -> list[float]:
+        return [case[image][f"{measure}_error_percent"] / 100 for case in result[side].values()]
+
+    paper, ours = (departures(side, "scan-fbp", "positivity") for side in ("paper_foam", "foam"))
+    yield Claim(
+        "Foam phantom: FBP's positivity rises with the speed",
+        *(f"{rises[0]:.0%} to {rises[-1]:.0%}" for rises in (paper, ours)),
+        ours == sorted(ours) and ours[0] > 0,
+    )
     for measure in ("positivity", "entropy"):
-        paper, ours = (
-            max(abs(case["scan-corrected"][f"{measure}_error_percent"]) for case in cases.values())
-            for cases in (result["paper"], result["phantom"])
+        worst = (
+            max(map(abs, departures(side, "scan-corrected", measure)))
+            for side in ("paper_foam", "foam")
         )
-        title = f"Corrected {measure}: its largest departure from a still scan's"
-        yield at_most(title, paper / 100, ours / 100, ".1%")
+        title = f"Foam phantom: corrected {measure}'s largest departure from a still scan's"
+        yield at_most(title, *worst, ".1%")
+
+    def falls(regions: str) -> Iterator[float]:
+        for side in ("paper_heart", "heart"):
+            images = result[side][regions]
+            before, after = (images[f"scan-{n}"]["positivity"] for n in ("fbp", "corrected"))
+            yield 1 - after / before
+
+    title = "Breath-hold: fall of positivity in the 12 regions with the worst artifacts"
+    yield at_least(title, *falls("12 worst regions"), ".1%")
+    title = "Breath-hold: change of positivity in still regions"
+    yield at_most(title, *map(abs, falls("still regions")), ".1%")
 
 
 def slice_registration(result: Any) -> Iterator[Claim]:

@@ -1,11 +1,10 @@
-# The comparison of Kim et al. 2021 (Table 2), on fourdct's phantom. Part of the top Makefile.
+# The two experiments of Kim et al. 2021, and free breathing. Part of the top Makefile.
 
 KIM := $(BUILD)/ungated
-# Seed and depth of breathing. The seed also decides where in a breath the scan falls.
-KIM_CASES := 1-1 2-1 3-1 1-2
-
-KIM_PATIENTS := $(KIM_CASES:%=$(KIM)/%/phantom)
-kim_images = $(foreach case,$(KIM_CASES),$(patsubst %,$(KIM)/$(case)/%-$1.mha,scan still))
+# In mm a turn. The still one is the twin of the others.
+KIM_FOAMS := $(patsubst %,$(KIM)/foam-%,0 3.6 7.1 10.7)
+KIM_SCANS := $(KIM_FOAMS:%=%/scan) \
+	$(foreach case,heart breathing,$(KIM)/$(case)/scan $(KIM)/$(case)/still)
 
 .PHONY: reproduce-ungated
 .SECONDEXPANSION:
@@ -13,16 +12,25 @@ kim_images = $(foreach case,$(KIM_CASES),$(patsubst %,$(KIM)/$(case)/%-$1.mha,sc
 reproduce-ungated: $(KIM)/result.json
 	@cat $(KIM)/result.md
 
-$(KIM_PATIENTS): $(KIM)/%/phantom: $(SIMULATOR) | $(INSTALLED)
+$(KIM_FOAMS:%=%/phantom): $(KIM)/foam-%/phantom: scripts/experiments/ungated_foam.py \
+		$(SIMULATOR) | $(INSTALLED)
 	mkdir -p $(@D)
-	$(FOURDCT) simulate ungated --seed $(subst -, --depth ,$*) -q -o $@/
+	$(SCRIPT) $* $@
 
-$(call kim_images,fbp): %-fbp.mha: $$(@D)/phantom $(SOURCES)
+$(KIM)/heart/phantom: scripts/experiments/ungated_heart.py $(SIMULATOR) | $(INSTALLED)
+	mkdir -p $(@D)
+	$(SCRIPT) $@
+
+$(KIM)/breathing/phantom: $(SIMULATOR) | $(INSTALLED)
+	mkdir -p $(@D)
+	$(FOURDCT) simulate ungated --seed 1 -q -o $@/
+
+$(KIM_SCANS:%=%-fbp.mha): %-fbp.mha: $$(@D)/phantom $(SOURCES)
 	$(FOURDCT) recon-fbp $</$(*F)/ --like $</truth.mha -q -o $@
 
-$(call kim_images,corrected): %-corrected.mha: $$(@D)/phantom $(SOURCES)
+$(KIM_SCANS:%=%-corrected.mha): %-corrected.mha: $$(@D)/phantom $(SOURCES)
 	$(FOURDCT) fit-motion-model $</$(*F)/ -q | $(FOURDCT) mc-recon - --like $</truth.mha -q -o $@
 
 $(KIM)/result.json: scripts/experiments/ungated_table.py \
-		$(call kim_images,fbp) $(call kim_images,corrected)
-	$(SCRIPT) $(KIM_CASES:%=$(KIM)/%)
+		$(KIM_SCANS:%=%-fbp.mha) $(KIM_SCANS:%=%-corrected.mha)
+	$(SCRIPT) $(KIM)

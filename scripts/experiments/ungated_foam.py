@@ -1,4 +1,4 @@
-"""Writes FOLDER/scan/ and grid.mha: the phantom experiment of Kim et al. 2021, at TRAVEL mm a turn.
+"""Writes FOLDER/scan/ and truth.mha: the phantom experiment of Kim et al. 2021, at TRAVEL mm a turn.
 
 A rigid ring holds lung foam, with air columns and airway tubes, after the COPDGene phantom. It
 swings in the plane of one axial turn, which has 64 rows of 0.625 mm. The line integrals are exact,
@@ -12,15 +12,17 @@ import click
 import numpy as np
 
 from fourdct import write
-from fourdct.data import Grid, Image, fan_geometry
-from fourdct.data.image import USUAL_WATER
+from fourdct.data import Grid, Image, ProjectionScan, fan_geometry
+from fourdct.data.image import AIR_HU, USUAL_WATER
 from fourdct.simulate.helical import SOURCE_TO_AXIS_MM, SOURCE_TO_DETECTOR_MM, add_noise
-from fourdct.simulate.solids import Solid, scan_solids
+from fourdct.simulate.solids import Solid, draw_solids, line_integrals
+from fourdct.simulate.views import SIMULATED
 
 TURN_S, VIEWS, DETECTOR, PIXEL_MM = 0.5, 900, (560, 64), (0.7, 0.625)
 """The pixel is at the axis."""
 PHOTONS = 1.2e5
-"""Gives the still phantom about the paper's positivity of 170."""
+RAYS = 2
+"""Across a column, so that its width blurs the thin walls as a real one does."""
 GRID = Grid((512, 400, 17), (360 / 512, 360 / 512, 0.625), (-179.6, -140.3, -5))
 STROKE_MM = np.array([15.0, 40.0, 0])
 """The actuator's, from end to end."""
@@ -73,18 +75,24 @@ def main(travel: float, folder: Path) -> None:
     turns = (np.arange(VIEWS) - (VIEWS - 1) / 2) / VIEWS
     width, height = np.multiply(PIXEL_MM, SOURCE_TO_DETECTOR_MM / SOURCE_TO_AXIS_MM)
     geometry = fan_geometry(360 * turns, 0 * turns, DETECTOR, (width, height), offset=width / 4)
-    shifts = shift(turns, travel)
-
-    def solids(view: int) -> list[Solid]:
-        return [replace(solid, centre=solid.centre + shifts[view]) for solid in PHANTOM]
-
-    scan = scan_solids(solids, geometry, TURN_S * (turns - turns[0]), USUAL_WATER)
-    views = scan.views(np.arange(VIEWS))
-    for index, view in enumerate(views):
-        add_noise(view, PHOTONS, (0, index))
+    fine = replace(
+        geometry,
+        size=(RAYS * DETECTOR[0], DETECTOR[1]),
+        pitch=(width / RAYS, height),
+        corners=geometry.corners - (width * (1 - 1 / RAYS) / 2, 0),
+    )
+    views = np.empty((VIEWS, *DETECTOR[::-1]), np.float32)
+    for index, moved in enumerate(shift(turns, travel)):
+        solids = [replace(solid, centre=solid.centre + moved) for solid in PHANTOM]
+        rays = line_integrals(solids, fine, index)
+        views[index] = sum(rays[:, ray::RAYS] for ray in range(RAYS)) / RAYS
+        add_noise(views[index], PHOTONS, (0, index))
+    times = TURN_S * (turns - turns[0])
+    scan = ProjectionScan(geometry, views.__getitem__, times, water=USUAL_WATER, source=SIMULATED)
+    truth = AIR_HU * (1 - draw_solids(PHANTOM, GRID) / USUAL_WATER)
     folder.mkdir(exist_ok=True)
-    write(replace(scan, views=lambda at: views.take(at, axis=0)), f"{folder}/scan/")
-    write(Image(np.zeros((1, *GRID.shape), np.int16), GRID), folder / "grid.mha")
+    write(scan, f"{folder}/scan/")
+    write(Image(np.rint(truth[None]).astype(np.int16), GRID), folder / "truth.mha")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from fourdct.data.grid import Triple
 from fourdct.simulate.motion import Points, located
 from fourdct.simulate.outline import HEART_CENTRE
 
-GRID = Grid((340, 230, 48), (1, 1, 1), (-169.5, -116.5, -44))
+GRID = Grid((272, 184, 40), (1.25, 1.25, 1.25), (-169.5, -116.5, -45))
 HEART_MM = 62.0, 44.0, 50.0
 WALL_MM, FADING = 4.0, 0.55
 """How far the heart's wall moves, and the share of its radius over which that falls by 1/e."""
@@ -58,16 +58,16 @@ def travel(grid: Grid) -> np.ndarray:
 
 @click.command(help=__doc__)
 @click.argument("folder", type=click.Path(path_type=Path))
-@click.option("--seed", default=1, show_default=True, help="Of the lung's vessels and the noise.")
-def main(folder: Path, seed: int) -> None:
+def main(folder: Path) -> None:
     simulation = simulate_scan(
         "ungated",
         grid=GRID,
-        detector=(512, 128),
+        detector=(384, 128),
         collimation=80,
         pitch=0.9,
         turn_time=0.25,
-        seed=seed,
+        turn_views=600,
+        seed=1,
     )
     passed = simulation.scanner.passes(np.array(HEART_CENTRE[2]))
     simulation.phantom.motion = Heartbeat(float(passed))

@@ -1,9 +1,10 @@
-"""Scores the images in each of CASES, beside Kim et al. 2021.
+"""Scores the images in FOLDER, beside Kim et al. 2021.
 
-Each moving scan is set against the FBP of its still twin. Entropy and positivity are taken over
-that image's lungs, and the RMSE over its body.
+Each moving scan is set against the FBP of its still twin, which has the same noise. Entropy and
+positivity are means over regions of single slices, as in the paper. The RMSE is over them all.
 """
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ import numpy as np
 from fourdct.data import Image
 from fourdct.io import read_as
 from fourdct.metrics.histogram import entropy_and_positivity
-from fourdct.metrics.masks import body_mask, lung_mask
+from fourdct.metrics.masks import lung_mask
+from scripts.experiments import ungated_foam, ungated_heart
 from scripts.tables import markdown_table, write_result
 
 IMAGES = {
@@ -22,57 +24,131 @@ IMAGES = {
     "scan-fbp": "Moving, FBP",
     "scan-corrected": "Moving, corrected",
 }
-PAPER = {
-    "5 rpm": {"scan-fbp": (200.1, 6.019), "scan-corrected": (172.9, 5.878)},
-    "10 rpm": {"scan-fbp": (281.6, 6.117), "scan-corrected": (167.3, 5.859)},
-    "15 rpm": {"scan-fbp": (366.4, 6.437), "scan-corrected": (169.9, 5.863)},
+PAPER_FOAM = {
+    "3.6": {"scan-fbp": (6.019, 200.1), "scan-corrected": (5.878, 172.9)},
+    "7.1": {"scan-fbp": (6.117, 281.6), "scan-corrected": (5.859, 167.3)},
+    "10.7": {"scan-fbp": (6.437, 366.4), "scan-corrected": (5.863, 169.9)},
 }
-PAPER_STILL = {"still-fbp": (170.2, 5.866), "still-corrected": (169.2, 5.866)}
-"""Normalised positivity and entropy of its phantom, from its results and table 2."""
+PAPER_STILL = {"still-fbp": (5.866, 170.2), "still-corrected": (5.866, 169.2)}
+PAPER_HEART = {
+    "12 worst regions": {"scan-fbp": (6.0885, 738.3), "scan-corrected": (5.9580, 476.1)},
+    "still regions": {"scan-fbp": (5.6808, 418.0), "scan-corrected": (5.6748, 409.8)},
+}
+"""Entropy and normalised positivity, from its results and table 2."""
+SQUARE_MM, SLICE_STEP = 25.0, 3
+MOVING_MM, STILL_MM = 1.0, 0.3
+PARENCHYMA_HU = -750
+
+Region = tuple[Any, ...]
+"""Indexes a volume."""
+Rows = dict[str, dict[str, float]]
 
 
-def compared(measures: dict[str, tuple[float, float]]) -> dict[str, dict[str, float]]:
-    still = measures["still-fbp"]
-    return {
-        image: {
-            "normalised_positivity": positivity,
-            "positivity_error_percent": 100 * (positivity / still[0] - 1),
-            "entropy": entropy,
-            "entropy_error_percent": 100 * (entropy / still[1] - 1),
-        }
-        for image, (positivity, entropy) in measures.items()
+def compared(measures: dict[str, tuple[float, float]]) -> Rows:
+    rows = {
+        image: {"positivity": positivity, "entropy": entropy}
+        for image, (entropy, positivity) in measures.items()
     }
-
-
-def scored(folder: Path) -> dict[str, dict[str, float]]:
-    images = {name: read_as(folder / f"{name}.mha", Image) for name in IMAGES}
-    volumes = {name: image.voxels[0] for name, image in images.items()}
-    still = volumes["still-fbp"]
-    body, lungs = body_mask(still), lung_mask(still, images["still-fbp"].grid)
-    rows = compared({name: entropy_and_positivity(v[lungs])[::-1] for name, v in volumes.items()})
-    for name, volume in volumes.items():
-        rows[name]["rmse_hu"] = float(np.sqrt(np.mean((volume - still)[body] ** 2)))
+    if still := dict(rows.get("still-fbp", {})):
+        for row, name in itertools.product(rows.values(), still):
+            row[f"{name}_error_percent"] = 100 * (row[name] / still[name] - 1)
     return rows
 
 
+def scored(volumes: dict[str, np.ndarray], regions: list[Region]) -> Rows:
+    means = {
+        image: tuple(np.mean([entropy_and_positivity(volume[at]) for at in regions], axis=0))
+        for image, volume in volumes.items()
+    }
+    rows = compared(means)
+    for image, volume in volumes.items():
+        errors = np.concatenate([volume[at] - volumes["still-fbp"][at] for at in regions])
+        rows[image]["rmse_hu"] = float(np.sqrt(np.mean(errors**2)))
+    return rows
+
+
+def volumes_in(folder: Path, still: Path | None = None) -> dict[str, np.ndarray]:
+    """The twin's images are those of the scan in the folder `still`, if that is given."""
+    paths = {image: folder / f"{image}.mha" for image in IMAGES}
+    if still:
+        paths |= {f"still-{n}": still / f"scan-{n}.mha" for n in ("fbp", "corrected")}
+    return {name: read_as(path, Image).voxels[0].astype(float) for name, path in paths.items()}
+
+
+def foam(folder: Path, travel: str) -> Rows:
+    grid, half = ungated_foam.GRID, ungated_foam.REGION_MM / 2
+    x, y = grid.centres(0), grid.centres(1)[:, None]
+    squares = [(abs(x - a) < half) & (abs(y - b) < half) for a, b in ungated_foam.REGIONS]
+    regions = [(k, np.any(squares, axis=0)) for k in range(grid.size[2])]
+    return scored(volumes_in(folder / f"foam-{travel}", folder / "foam-0"), regions)
+
+
+def heart(folder: Path) -> dict[str, Rows]:
+    """The paper's authors chose regions with plain artifacts in FBP. Here, the darkest shading does.
+
+    The corrected images have no part in that choice.
+    """
+    volumes, grid = volumes_in(folder), ungated_heart.GRID
+    still, travel = volumes["still-fbp"], ungated_heart.travel(grid)
+    lungs, side = lung_mask(still, grid), round(SQUARE_MM / grid.spacing[0])
+    parenchyma = lungs & (still < PARENCHYMA_HU)
+    squares = []
+    for k, j, i in itertools.product(*map(range, (0, 0, 0), grid.shape, (SLICE_STEP, side, side))):
+        rows, columns = np.nonzero(lungs[k, j : j + side, i : i + side])
+        if parenchyma[at := (k, rows + j, columns + i)].sum() > side**2 / 2:
+            squares.append(at)
+    moving = [at for at in squares if travel[at].mean() > MOVING_MM]
+    shading = np.minimum(volumes["scan-fbp"] - still, 0) ** 2 * parenchyma
+    chosen = {
+        "12 worst regions": sorted(moving, key=lambda at: -shading[at].mean())[:12],
+        "all moving regions": moving,
+        "still regions": [at for at in squares if travel[at].mean() < STILL_MM],
+    }
+    return {name: scored(volumes, regions) for name, regions in chosen.items()}
+
+
+def breathing(folder: Path) -> Rows:
+    volumes, grid = volumes_in(folder), read_as(folder / "still-fbp.mha", Image).grid
+    return scored(volumes, [(lung_mask(volumes["still-fbp"], grid),)])
+
+
 def markdown(result: dict[str, Any]) -> str:
-    forms, lines = ("{:.1f}", "{:+.1f}%", "{:.3f}", "{:+.1f}%", "{:.1f}"), []
-    for case, rows in {**result["phantom"], **result["paper"]}.items():
-        for image, row in rows.items():
-            cells = [form.format(value) for form, value in zip(forms, row.values(), strict=False)]
-            lines.append([case, IMAGES[image], *cells, *[""] * (len(forms) - len(cells))])
+    titles = {
+        "foam": "Foam, {} mm a turn",
+        "paper_foam": "Paper's foam, {} mm a turn",
+        "heart": "Breath-hold, {}",
+        "paper_heart": "Paper's patients, {}",
+        "breathing": "Free breathing, {}",
+    }
+    forms = {
+        "positivity": "{:.1f}",
+        "positivity_error_percent": "{:+.1f}%",
+        "entropy": "{:.3f}",
+        "entropy_error_percent": "{:+.1f}%",
+        "rmse_hu": "{:.1f}",
+    }
+    lines = [
+        [title.format(case), IMAGES[image]]
+        + [form.format(row[name]) if name in row else "" for name, form in forms.items()]
+        for part, title in titles.items()
+        for case, rows in result[part].items()
+        for image, row in rows.items()
+    ]
     headings = "Positivity", "From still", "Entropy", "From still", "RMSE from still, HU"
     return markdown_table(["Case", "Image", *headings], lines)
 
 
 @click.command(help=__doc__)
-@click.argument("cases", nargs=-1, type=click.Path(exists=True, path_type=Path))
-def main(cases: tuple[Path, ...]) -> None:
+@click.argument("folder", type=click.Path(exists=True, path_type=Path))
+def main(folder: Path) -> None:
     result = {
-        "phantom": {"seed {}, depth {}".format(*c.name.split("-")): scored(c) for c in cases},
-        "paper": {f"paper, {name}": compared(PAPER_STILL | rows) for name, rows in PAPER.items()},
+        "foam": {travel: foam(folder, travel) for travel in PAPER_FOAM},
+        "paper_foam": {travel: compared(PAPER_STILL | rows) for travel, rows in PAPER_FOAM.items()},
+        "heart": heart(folder / "heart"),
+        "paper_heart": {regions: compared(rows) for regions, rows in PAPER_HEART.items()},
+        "breathing": {"the lungs": breathing(folder / "breathing")},
     }
-    write_result(result, markdown, cases[0].parent)
+    write_result(result, markdown, folder)
 
 
 if __name__ == "__main__":
