@@ -1,4 +1,4 @@
-"""Writes FOLDER/scan/ and truth.mha: the phantom experiment of Kim et al. 2021, at TRAVEL mm a turn.
+"""Writes FOLDER/scan/ and truth.mha: the phantom of Kim et al. 2021, at TRAVEL mm a turn.
 
 A rigid ring holds lung foam, with air columns and airway tubes, after the COPDGene phantom. It
 swings in the plane of one axial turn, which has 64 rows of 0.625 mm. The line integrals are exact,

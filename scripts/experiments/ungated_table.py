@@ -84,9 +84,9 @@ def foam(folder: Path, travel: str) -> Rows:
 
 
 def heart(folder: Path) -> dict[str, Rows]:
-    """The paper's authors chose regions with plain artifacts in FBP. Here, the darkest shading does.
+    """The paper's regions were chosen by eye, for their artifacts in FBP.
 
-    The corrected images have no part in that choice.
+    Here they are those that FBP shades darkest. The corrected images have no part in the choice.
     """
     volumes, grid = volumes_in(folder), ungated_heart.GRID
     still, travel = volumes["still-fbp"], ungated_heart.travel(grid)

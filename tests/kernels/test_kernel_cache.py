@@ -180,13 +180,14 @@ def test_the_run_that_compiles_a_kernel_gets_the_same_numbers_as_later_ones(tmp_
     """Left to numba, this kernel's parallel loop rounds differently in the two."""
     script = """
 import numpy as np
-from fourdct.kernels.fan_beam.conjugate import warp_to_passing
+from rounding_kernel import warp
 shapes = (7, 9, 40), (2, 3, 7, 9, 40), (3, 4), (2, 5, 9, 40)
 pixels, fields, linear, out = (np.random.default_rng(0).random(s, np.float32) for s in shapes)
-warp_to_passing(pixels, 1, fields, 1, np.tile([0, 40], (9, 1)), *linear / 9, out)
-print(warp_to_passing.stats.cache_hits.total(), out.tobytes().hex())
+warp(pixels, 1, fields, 1, np.tile([0, 40], (9, 1)), *linear / 9, out)
+print(warp.stats.cache_hits.total(), out.tobytes().hex())
 """
-    command, empty = [sys.executable, "-c", script], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", script]
+    empty = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
     first, later = (subprocess.check_output(command, env=empty).split() for _ in range(2))
     assert (first[0], later[0]) == (b"0", b"1")
     assert first[1] == later[1]

@@ -10,6 +10,7 @@ import pytest
 import quick
 from cone_beam import BODY, WATER, rms, scan_of
 from helical import TURN_S, helical_scan, helix_of
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from fourdct import (
@@ -27,43 +28,27 @@ from fourdct import (
     sort_projections,
     write,
 )
+from fourdct.motion.requests import ReconRequest
 from fourdct.motion.settings import as_recorded
 from fourdct.motion.spline import displacement
+from fourdct.motion.ungated.fit import fit_ungated
+from fourdct.motion.ungated.reconstruct import reconstruct_ungated
 from fourdct.motion.ungated.settings import ReconstructionSettings, Stage, UngatedSettings
 from fourdct.recon.fan_beam.helix import classify_helix
 from fourdct.simulate.solids import Solid, draw_solids
-
-
-@cache
-def frame_of(radii, turns):
-    return Solid((0, 0, 0), radii, 0, turns=turns).frame
-
-
-class Nodule(Solid):
-    """A solid whose frame is worked out once, rather than for every view."""
-
-    @property
-    def frame(self):
-        return frame_of(tuple(self.radii), tuple(self.turns))
-
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 GRID = Grid((96, 80, 12), (2, 2, 2), (-90, -84, -11))
 LUNG = Solid((6, -4, 0), (76, 58, 400), -0.8 * WATER, cylinder=True)
 _PLACES = np.random.default_rng(0).uniform((-42, -38, -32), (54, 30, 32), (36, 3))
-NODULES = [Nodule(tuple(place), (5, 4, 5), 0.8 * WATER) for place in _PLACES]
+NODULES = [Solid(tuple(place), (5, 4, 5), 0.8 * WATER) for place in _PLACES]
 VELOCITY = np.array([6.0, -4.0, 8.0])
 """In mm a second."""
 
 
 def chest(shifts):
     """One shift for all the nodules, or one for each."""
-    centres = _PLACES + shifts
-    return [
-        BODY,
-        LUNG,
-        *(replace(n, centre=tuple(c)) for n, c in zip(NODULES, centres, strict=True)),
-    ]
+    return [BODY, LUNG, *(Solid(place, (5, 4, 5), 0.8 * WATER) for place in _PLACES + shifts)]
 
 
 def traced(scan):
@@ -102,12 +87,22 @@ def ungated():
     return moving, still, fit_motion_model(moving)
 
 
+@cache
+def plain(scan):
+    return recon_fbp(scan, grid=GRID).voxels
+
+
 def improvement(moving, still, motion):
     """In and about the nodules. Between them are only the streaks of so coarse a scanner."""
-    wanted = recon_fbp(still, grid=GRID).voxels[0]
+    wanted = plain(still)[0]
     near = draw_solids([replace(n, radii=(7, 7, 7)) for n in NODULES], GRID) > 0
-    before = rms((recon_fbp(moving, grid=GRID).voxels[0] - wanted)[near])
+    before = rms((plain(moving)[0] - wanted)[near])
     return rms((mc_recon(motion, moving, grid=GRID).voxels[0] - wanted)[near]) / before
+
+
+def in_the_middle(motion, field):
+    middle = Grid((5, 5, 1), (10, 10, 1), (-14, -24, 0))
+    return displacement(motion.deformation, np.array(field), middle).mean(axis=(1, 2, 3))
 
 
 def test_correction_halves_the_error(ungated):
@@ -122,19 +117,44 @@ def test_correction_halves_the_error(ungated):
 )
 def test_other_scanners(scanner):
     moving, still = twins(helix_of(views_a_turn=180, **scanner))
-    assert improvement(moving, still, fit_motion_model(moving)) < 0.5
+    motion = fit_motion_model(moving)
+    assert improvement(moving, still, motion) < 0.5
+    # The sway is at its fastest, and must not be taken for an acceleration.
+    assert np.abs(in_the_middle(motion, [0, 1])).max() < 0.6
 
 
 def test_the_velocity_is_found(ungated):
-    middle = Grid((5, 5, 1), (10, 10, 1), (-14, -24, 0))
-    found = displacement(ungated[2].deformation, np.array([1, 0]), middle)
-    assert found.mean(axis=(1, 2, 3)) == pytest.approx(VELOCITY * TURN_S, abs=0.6)
+    assert in_the_middle(ungated[2], [1, 0]) == pytest.approx(VELOCITY * TURN_S, abs=0.6)
+
+
+def test_the_same_image_whatever_the_threads(ungated, on_all_threads):
+    moving, _, motion = ungated
+    image = on_all_threads(lambda: mc_recon(fit_motion_model(moving), moving, grid=GRID))
+    assert np.array_equal(image.voxels, mc_recon(motion, moving, grid=GRID).voxels)
+
+
+def test_sliding_past_ribs_leaves_little_shading(ungated):
+    """The core is alike all along z, so it may slide without changing the scan."""
+    ribs = [Solid((x, y, 0), (9, 9, 7), WATER) for x, y in ((76, -4), (-64, -4), (6, 52))]
+    scan, motion = traced(helical_scan(ungated[0].geometry, [BODY, *ribs])), ungated[2]
+    points, fields = motion.deformation.control_grid, 0 * motion.deformation.fields
+    fields[0, 2] = 12 * (np.hypot(points.centres(0) - 6, points.centres(1)[:, None] + 4) < 35)
+    motion = replace(motion, deformation=replace(motion.deformation, fields=fields))
+    core = np.hypot(GRID.centres(0) - 6, GRID.centres(1)[:, None] + 4) < 30
+
+    def shading(**settings):
+        record = as_recorded(UngatedSettings(reconstruction=ReconstructionSettings(**settings)))
+        request = ReconRequest(None, None, GRID, None, {}, scan.source)
+        image = reconstruct_ungated(replace(motion, settings=record), scan, request)
+        return rms(ndimage.gaussian_filter((image.voxels - plain(scan))[0], (0, 2, 2))[:, core])
+
+    assert shading() < 0.5 * shading(shading_wedges=0)
 
 
 def test_a_still_scan_is_left_alone(ungated):
     still = ungated[1]
     corrected = mc_recon(fit_motion_model(still), still, grid=GRID)
-    assert rms(corrected.voxels - recon_fbp(still, grid=GRID).voxels) < 5
+    assert rms(corrected.voxels - plain(still)) < 5
 
 
 def test_without_motion_both_backprojectors_agree(ungated):
@@ -174,24 +194,27 @@ def test_ungated_from_files(ungated, fourdct, tmp_path):
 
 def test_ungated_settings_take_effect_and_come_back_from_a_file(ungated, tmp_path):
     moving = ungated[0]
-    # Nothing is a hundred times as dense as water, so the reconstruction moves no voxel.
+    # No straight line follows a voxel through a quarter of a turn.
     settings = UngatedSettings(
         (Stage(coarse=True, control_mm=40, control_z_mm=20, steps=1),),
-        reconstruction=ReconstructionSettings(least_density=100.0),
+        reconstruction=ReconstructionSettings(arc_degrees=90.0),
     )
     write(fit_motion_model(moving, settings=settings), tmp_path / "motion.npz")
     motion = read(tmp_path / "motion.npz")
     assert motion.settings == as_recorded(settings)
     assert motion.deformation.control_grid.spacing == (40, 40, 20)
-    plain = recon_fbp(moving, grid=GRID).voxels
-    assert rms(mc_recon(motion, moving, grid=GRID).voxels - plain) < 0.5
-    assert rms(mc_recon(motion, moving, grid=GRID, settings=UngatedSettings()).voxels - plain) > 2
+    recorded, given, usual = (
+        mc_recon(motion, moving, grid=GRID, settings=each).voxels
+        for each in (None, settings, UngatedSettings())
+    )
+    assert np.array_equal(recorded, given)
+    assert rms(recorded - usual) > 2
 
 
 def test_an_ungated_fit_reports_the_residual_of_its_last_step(ungated):
     def fit(coarse, steps):
         stage = Stage(coarse=coarse, control_mm=40, control_z_mm=20, steps=steps)
-        return fit_motion_model(ungated[0], settings=UngatedSettings((stage,)))
+        return fit_ungated(ungated[0], None, UngatedSettings((stage,)))
 
     (unmoved,) = fit(coarse=True, steps=0).residuals
     for coarse in (True, False):
@@ -229,7 +252,7 @@ def test_a_spiral_scan_at_any_moment(spiral, signal, settings, tmp_path):
     volumes = mc_recon(motion, spiral, at=Moments(times=times), grid=GRID).voxels
     inside = draw_solids([replace(LUNG, radii=(70, 52, 400))], GRID) < 0
     truths = [1000 * (draw_solids(breathing(time), GRID) / WATER - 1) for time in times]
-    blurred = recon_fbp(spiral, grid=GRID).voxels[0]
+    blurred = plain(spiral)[0]
     for volume, truth in zip(volumes, truths, strict=True):
         assert rms((volume - truth)[inside]) < 0.6 * rms((blurred - truth)[inside])
     # End-inhale comes first, and is when the nodules are lowest.

@@ -14,6 +14,7 @@ from scipy import ndimage
 from fourdct import DataError, Grid, read, recon_fbp, write
 from fourdct.data import fan_geometry
 from fourdct.recon.fan_beam import planes
+from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.helix import classify_helix
 from fourdct.recon.fan_beam.outline import cropped_to_patient
 from fourdct.simulate.solids import Solid, draw_solids, scan_solids
@@ -133,6 +134,16 @@ def test_slice_thickness(thickness):
     profile = volume_of(geometry, [coin], grid, thickness=thickness, units="mu").ravel()
     assert profile.sum() * 0.5 == pytest.approx(WATER, rel=0.05)
     assert (profile > profile.max() / 2).sum() * 0.5 == pytest.approx(thickness, abs=0.8)
+
+
+@pytest.mark.parametrize("spots", [None, XY_SPOTS])
+def test_a_draft_has_fewer_views_and_the_same_phantom(spots):
+    scan = helical_scan(helix_of(z_range=(-26, 26), views_a_turn=366, spots=spots))
+    views, _ = parallel_views(scan, SLAB, draft=True)
+    assert views.directions == 92
+    check_phantom(
+        1000 * (planes.reconstruct_planes(views, SLAB, SLAB.centres(2)) / WATER - 1), SLAB
+    )
 
 
 def test_softer_filters_give_less_noise():

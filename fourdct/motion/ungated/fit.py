@@ -195,7 +195,7 @@ def _regulariser(
             weights = (1 + shear / settings.sliding_strain**2) ** -0.5
             rows = sparse.block_diag([slopes, settings.acceleration_factor**0.5 * slopes])
         else:
-            weights = np.full(slopes.shape[0], settings.z_factor)
+            weights = np.full(slopes.shape[0], float(settings.z_factor))
             time_steps = along(axis, np.abs(steps) * lag_per_z)
             rows = sparse.block_array(
                 [[slopes, time_steps], [None, settings.z_acceleration_factor**0.5 * slopes]]

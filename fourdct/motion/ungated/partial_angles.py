@@ -44,10 +44,11 @@ class _Images:
         self.views, self.grid, self.settings = views, grid, settings
         self.sectors = _sectors(views, settings.sectors)
         helix, zs = views.helix, grid.centres(2)
+        self._window = settings.window if helix.feed else settings.axial_window
         reach = helix.reach * 1.1 + abs(helix.feed) * helix.views_per_turn / settings.sectors
         self.depth = min(math.ceil(2 * reach / grid.spacing[2]), len(zs))
         self._middles = {
-            key: self.sectors[self._members(key)[len(settings.window) // 2]][0]
+            key: self.sectors[self._members(key)[len(self._window) // 2]][0]
             for key in self.sectors
             if key[1] % 2 == 0 and all(member in self.sectors for member in self._members(key))
         }
@@ -62,7 +63,7 @@ class _Images:
         self.seen = np.zeros(len(zs), np.float32)
 
     def _members(self, key: Key, step: int = 1) -> list[Key]:
-        return [(key[0], key[1] + step * k) for k in range(len(self.settings.window))]
+        return [(key[0], key[1] + step * k) for k in range(len(self._window))]
 
     def _waiting(self, sector: Key) -> list[Key]:
         return [k for k in self._members(sector, -1) if k in self._middles and k not in self.made]
@@ -101,7 +102,7 @@ class _Images:
         """Notes the image in `made`, and gives it with its shading."""
         in_hu, middle = -AIR_HU / self.views.water, self._middles[key]
         low, pixels = self._lows[middle], np.zeros((self.depth, *self.grid.shape[1:]), np.float32)
-        for share, member in zip(self.settings.window, self._members(key), strict=True):
+        for share, member in zip(self._window, self._members(key), strict=True):
             first, (planes,) = self._slabs[member]
             pixels += np.float32(share * in_hu) * planes[low - first :][: self.depth]
         self.made[key] = PartialImage(pixels - _in_slices(self._shading, pixels), low, middle)

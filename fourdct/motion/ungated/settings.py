@@ -27,6 +27,9 @@ class PartialImageSettings:
     """In half a turn. An image starts at every second one, so the number must be even."""
     window: tuple[float, ...] = (0.25, 0.75, 0.75, 0.25)
     """The weights of an image's sectors. Every second one sums to 1, so all views count alike."""
+    axial_window: tuple[float, ...] = (1.0, 1.0)
+    """Shorter, since an axial scan shows acceleration only in how the pairs differ, and most in
+    those nearest to the ends of its turn."""
     shading_pixels: float = 3.0
     """The Gaussian width of the shading that is removed, as conjugate images do not share it."""
 
@@ -48,13 +51,13 @@ class DataTermSettings:
 class SlopePenaltySettings:
     """For the penalty on the slopes of the velocity, in mm a turn, and of the acceleration."""
 
-    weight: float = 30.0
+    weight: float = 50.0
     """The regularisation weight, per mm³, in units of the residual's variance."""
     acceleration_factor: float = 0.6
     """The weight of the acceleration's slopes within a slice, relative to the velocity's."""
-    sliding_strain: float = 0.05
+    sliding_strain: float = 0.02
     """Shear in a turn beyond this costs only linearly, so the lungs can slide along the ribs."""
-    z_factor: float = 4.0
+    z_factor: float = 2.5
     """The weight of slopes along z, relative to those within a slice. The motion at any one moment
     changes little along z."""
     z_acceleration_factor: float = 0.005
@@ -81,9 +84,9 @@ class ReconstructionSettings:
 @dataclass(frozen=True)
 class UngatedSettings:
     stages: tuple[Stage, ...] = (
-        Stage(coarse=True, control_mm=32, control_z_mm=24, steps=4),
+        Stage(coarse=True, control_mm=32, control_z_mm=24, steps=3),
         Stage(coarse=True, control_mm=16, control_z_mm=18, steps=2),
-        Stage(coarse=False, control_mm=12, control_z_mm=18, steps=3),
+        Stage(coarse=False, control_mm=10, control_z_mm=18, steps=3),
     )
     images: PartialImageSettings = PartialImageSettings()
     data_term: DataTermSettings = DataTermSettings()

@@ -22,7 +22,7 @@ from fourdct.motion.ungated.settings import ReconstructionSettings
 from fourdct.progress import quietly
 from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.parallel import ParallelViews
-from fourdct.recon.fan_beam.planes import reconstruct_planes
+from fourdct.recon.fan_beam.planes import PLANES, reconstruct_planes
 from fourdct.threads import in_threads
 
 _MARGIN_MM = 8.0
@@ -55,9 +55,11 @@ def remove_shading(
         draft = reconstruct_planes(drafts, coarse, coarse.centres(2))
     shading = predicted_shading(draft, coarse, motion, drafts, settings.shading_wedges)
     inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= helix.radius
-    bases = [basis(coarse, axis, grid.centres(axis)) for axis in (2, 1, 0)]
-    shading = separable(bases, ndimage.spline_filter(shading, output=np.float32, mode="nearest"))
-    voxels -= shading * inside * helix.covers(zs)[:, None, None]
+    shading = ndimage.spline_filter(shading, output=np.float32, mode="nearest")
+    in_slices = [basis(coarse, axis, grid.centres(axis)) for axis in (1, 0)]
+    covered = np.flatnonzero(helix.covers(zs))
+    for block in np.array_split(covered, -(-len(covered) // PLANES)):
+        voxels[block] -= inside * separable([basis(coarse, 2, zs[block]), *in_slices], shading)
 
 
 def predicted_shading(
