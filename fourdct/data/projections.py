@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,7 +57,7 @@ class Geometry:
     def __len__(self) -> int:
         return len(self.sources)
 
-    @property
+    @cached_property
     def normals(self) -> np.ndarray:
         """(view, 3): the detector's unit normal, on the side of the source."""
         normals = np.cross(self.u_axes, self.v_axes)

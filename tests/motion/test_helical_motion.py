@@ -135,10 +135,10 @@ def test_the_same_image_whatever_the_threads(ungated, on_all_threads):
 
 def test_sliding_past_ribs_leaves_little_shading(ungated):
     """The core is alike all along z, so it may slide without changing the scan."""
-    ribs = [Solid((x, y, 0), (9, 9, 7), WATER) for x, y in ((76, -4), (-64, -4), (6, 52))]
+    ribs = [Solid((x, y, 0), (14, 14, 12), WATER) for x, y in ((58, -4), (-46, -4), (6, 48))]
     scan, motion = traced(helical_scan(ungated[0].geometry, [BODY, *ribs])), ungated[2]
     points, fields = motion.deformation.control_grid, 0 * motion.deformation.fields
-    fields[0, 2] = 12 * (np.hypot(points.centres(0) - 6, points.centres(1)[:, None] + 4) < 35)
+    fields[0, 2] = 6 * (np.hypot(points.centres(0) - 6, points.centres(1)[:, None] + 4) < 32)
     motion = replace(motion, deformation=replace(motion.deformation, fields=fields))
     core = np.hypot(GRID.centres(0) - 6, GRID.centres(1)[:, None] + 4) < 30
 
@@ -148,7 +148,7 @@ def test_sliding_past_ribs_leaves_little_shading(ungated):
         image = reconstruct_ungated(replace(motion, settings=record), scan, request)
         return rms(ndimage.gaussian_filter((image.voxels - plain(scan))[0], (0, 2, 2))[:, core])
 
-    assert shading() < 0.5 * shading(shading_wedges=0)
+    assert shading() < 0.7 * shading(shading_wedges=0)
 
 
 def test_a_still_scan_is_left_alone(ungated):

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fourdct.kernels.compile import inline, serial
-from fourdct.kernels.fan_beam.backproject import row_weight
 from fourdct.kernels.fan_beam.packed import packed_samples
+from fourdct.kernels.fan_beam.passing import moved_weight
 from fourdct.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -138,9 +138,10 @@ def add_moving_views(
                     lag = facts[end, near[n], 2] + per_z * z + per_fan * side * fan
                     if wrap != 0:
                         lag = lag - floats(integers(lag * wrap))
-                    row = z - facts[end, near[n], 1] - side * climb * fan
-                    row = (row + lag * (vz + lag * az)) * scale / (cosine + side * s) + zero
-                    w = row_weight(row, middle, half)
+                    per_height = scale / (cosine + side * s)
+                    unmoved = (z - facts[end, near[n], 1] - side * climb * fan) * per_height + zero
+                    row = unmoved + lag * (vz + lag * az) * per_height
+                    w = moved_weight(row - middle, unmoved - middle, half)
                     # The edge rows are stored twice, so rounding cannot lead outside.
                     store(ends, (n, end, _ROW, 0), least(greatest(row, 0), rows - 2) + 1)
                     store(ends, (n, end, _SHIFT, 0), lag * (vp + lag * ap) * per_channel + centre)

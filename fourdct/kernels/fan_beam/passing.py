@@ -54,6 +54,15 @@ def move(fields: np.ndarray, axis: int, k: int, j: int, i: int, lag: Lanes) -> L
     return lag * (load(fields, (axis, k, j, i)) + lag * load(fields, (axis + 3, k, j, i)))
 
 
+@inline
+def moved_weight(moved: Lanes, unmoved: Lanes, half: Lanes | float) -> Lanes:
+    """The lesser row weight of two places, each counted from the detector's middle.
+
+    Tissue that goes with the source stays in the beam for longer than its motion is known.
+    """
+    return row_weight(greatest(greatest(moved, 0 - moved), greatest(unmoved, 0 - unmoved)), 0, half)
+
+
 @serial
 def warp_slab(
     slab: np.ndarray,
@@ -77,6 +86,6 @@ def warp_slab(
                 dx, dy = sign * move(fields, 0, k, j, i, t), sign * move(fields, 1, k, j, i, t)
                 dz = move(fields, 2, k, j, i, t)
                 store(out, (k - low, j, i), sample(slab, sign * dz + (k - low), dy + j, dx + x))
-                q = linear(terms, 0, RISE, k, j, x) + terms[0, RISE, 1] * dz
-                q = q / linear(terms, 0, LENGTH, k, j, x)
-                store(weights, (k - low, j, i), row_weight(q, F32(0), F32(1)))
+                q, length = linear(terms, 0, RISE, k, j, x), linear(terms, 0, LENGTH, k, j, x)
+                weight = moved_weight(q + terms[0, RISE, 1] * dz, q, length)
+                store(weights, (k - low, j, i), weight)
