@@ -53,7 +53,7 @@ class SlopePenaltySettings:
 
     weight: float = 50.0
     """The regularisation weight, per mm³, in units of the residual's variance."""
-    acceleration_factor: float = 0.6
+    acceleration_factor: float = 1.0
     """The weight of the acceleration's slopes within a slice, relative to the velocity's."""
     sliding_strain: float = 0.02
     """Shear in a turn beyond this costs only linearly, so the lungs can slide along the ribs."""
@@ -76,7 +76,7 @@ class ReconstructionSettings:
     """In half-heights of the detector: how much further a moving voxel looks for its views."""
     shading_pixel_mm: float = 3.0
     shading_slice_mm: float = 2.0
-    shading_wedges: int = 6
+    shading_wedges: int = 9
     """The voxels in which the method's own shading is predicted, and the directions in half a
     turn. With no wedges, the shading stays."""
 
