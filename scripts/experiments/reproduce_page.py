@@ -105,6 +105,11 @@ def ungated(result: Any) -> Iterator[Claim]:
 
     title = "Breath-hold: fall of positivity in the 12 regions with the worst artifacts"
     yield at_least(title, *falls("12 worst regions"), ".1%")
+    # Each is taken over its own still twin's, since half a turn also has more noise.
+    rows = {n: row["positivity"] for n, row in result["heart"]["12 worst in half a turn"].items()}
+    left = rows["scan-corrected"] / rows["still-fbp"] / (rows["scan-half"] / rows["still-half"])
+    title = "Breath-hold: the same, from an FBP of half a turn"
+    yield at_least(title, next(falls("12 worst regions")), 1 - left, ".1%")
     title = "Breath-hold: change of positivity in still regions"
     yield at_most(title, *map(abs, falls("still regions")), ".1%")
 

@@ -11,10 +11,13 @@ from typing import Any
 import click
 import numpy as np
 
-from fourdct.data import Image
+from fourdct.data import Grid, Image, ProjectionScan
+from fourdct.data.image import AIR_HU
 from fourdct.io import read_as
 from fourdct.metrics.histogram import entropy_and_positivity
 from fourdct.metrics.masks import lung_mask
+from fourdct.recon.fan_beam.fbp import parallel_views
+from fourdct.recon.fan_beam.planes import reconstruct_planes
 from scripts.experiments import ungated_foam, ungated_heart
 from scripts.tables import markdown_table, write_result
 
@@ -23,6 +26,10 @@ IMAGES = {
     "still-corrected": "Still, corrected",
     "scan-fbp": "Moving, FBP",
     "scan-corrected": "Moving, corrected",
+}
+HALF_TURNS = {
+    "still-half": "Still, half-turn FBP",
+    "scan-half": "Moving, half-turn FBP",
 }
 PAPER_FOAM = {
     "3.6": {"scan-fbp": (6.019, 200.1), "scan-corrected": (5.878, 172.9)},
@@ -83,6 +90,14 @@ def foam(folder: Path, travel: str) -> Rows:
     return scored(volumes_in(folder / f"foam-{travel}", folder / "foam-0"), regions)
 
 
+def half_turn_fbp(folder: Path, grid: Grid) -> np.ndarray:
+    """The paper's kind of FBP, in HU. It has more noise, and shades where a whole turn blurs."""
+    views, _ = parallel_views(read_as(folder, ProjectionScan), grid)
+    helix, zs = views.helix, grid.centres(2)
+    gates = 1.0 * (abs(helix.heights - zs[:, None]) <= abs(helix.feed) * helix.views_per_turn / 4)
+    return AIR_HU * (1 - reconstruct_planes(views, grid, zs, gates) / views.water)
+
+
 def heart(folder: Path) -> dict[str, Rows]:
     """The paper's regions were chosen by eye, for their artifacts in FBP.
 
@@ -98,9 +113,16 @@ def heart(folder: Path) -> dict[str, Rows]:
         if parenchyma[at := (k, rows + j, columns + i)].sum() > side**2 / 2:
             squares.append(at)
     moving = [at for at in squares if travel[at].mean() > MOVING_MM]
-    shading = np.minimum(volumes["scan-fbp"] - still, 0) ** 2 * parenchyma
+    for scan in ("still", "scan"):
+        volumes[f"{scan}-half"] = half_turn_fbp(folder / "phantom" / scan, grid)
+
+    def worst(fbp: str) -> list[Region]:
+        shading = np.minimum(volumes[f"scan-{fbp}"] - volumes[f"still-{fbp}"], 0) ** 2 * parenchyma
+        return sorted(moving, key=lambda at: -shading[at].mean())[:12]
+
     chosen = {
-        "12 worst regions": sorted(moving, key=lambda at: -shading[at].mean())[:12],
+        "12 worst regions": worst("fbp"),
+        "12 worst in half a turn": worst("half"),
         "all moving regions": moving,
         "still regions": [at for at in squares if travel[at].mean() < STILL_MM],
     }
@@ -128,7 +150,7 @@ def markdown(result: dict[str, Any]) -> str:
         "rmse_hu": "{:.1f}",
     }
     lines = [
-        [title.format(case), IMAGES[image]]
+        [title.format(case), (IMAGES | HALF_TURNS)[image]]
         + [form.format(row[name]) if name in row else "" for name, form in forms.items()]
         for part, title in titles.items()
         for case, rows in result[part].items()
