@@ -80,38 +80,35 @@ def spiral_binning(result: Any) -> Iterator[Claim]:
 
 
 def ungated(result: Any) -> Iterator[Claim]:
-    def departures(side: str, image: str, measure: str) -> list[float]:
-        return [case[image][f"{measure}_error_percent"] / 100 for case in result[side].values()]
+    def departures(image: str, measure: str) -> Iterator[list[float]]:
+        for cases in (result["paper_foam"], result["foam"]):
+            yield [case[image][f"{measure}_error_percent"] / 100 for case in cases.values()]
 
-    paper, ours = (departures(side, "scan-fbp", "positivity") for side in ("paper_foam", "foam"))
+    theirs, rises = departures("scan-fbp", "positivity")
     yield Claim(
         "Foam phantom: FBP's positivity rises with the speed",
-        *(f"{rises[0]:.0%} to {rises[-1]:.0%}" for rises in (paper, ours)),
-        ours == sorted(ours) and ours[0] > 0,
+        f"{theirs[0]:.0%} to {theirs[-1]:.0%}",
+        f"{rises[0]:.0%} to {rises[-1]:.0%}",
+        rises == sorted(rises) and rises[0] > 0,
     )
     for measure in ("positivity", "entropy"):
-        worst = (
-            max(map(abs, departures(side, "scan-corrected", measure)))
-            for side in ("paper_foam", "foam")
-        )
+        paper, ours = (max(map(abs, each)) for each in departures("scan-corrected", measure))
         title = f"Foam phantom: corrected {measure}'s largest departure from a still scan's"
-        yield at_most(title, *worst, ".1%")
+        yield at_most(title, paper, ours, ".1%")
 
     def falls(regions: str) -> Iterator[float]:
-        for side in ("paper_heart", "heart"):
-            images = result[side][regions]
-            before, after = (images[f"scan-{n}"]["positivity"] for n in ("fbp", "corrected"))
-            yield 1 - after / before
+        for images in (result["paper_heart"][regions], result["heart"][regions]):
+            yield 1 - images["scan-corrected"]["positivity"] / images["scan-fbp"]["positivity"]
 
+    paper, ours = falls("12 worst regions")
     title = "Breath-hold: fall of positivity in the 12 regions with the worst artifacts"
-    yield at_least(title, *falls("12 worst regions"), ".1%")
+    yield at_least(title, paper, ours, ".1%")
     # Each is taken over its own still twin's, since half a turn also has more noise.
     rows = {n: row["positivity"] for n, row in result["heart"]["12 worst in half a turn"].items()}
     left = rows["scan-corrected"] / rows["still-fbp"] / (rows["scan-half"] / rows["still-half"])
-    title = "Breath-hold: the same, from an FBP of half a turn"
-    yield at_least(title, next(falls("12 worst regions")), 1 - left, ".1%")
-    title = "Breath-hold: change of positivity in still regions"
-    yield at_most(title, *map(abs, falls("still regions")), ".1%")
+    yield at_least("Breath-hold: the same, from an FBP of half a turn", paper, 1 - left, ".1%")
+    paper, ours = map(abs, falls("still regions"))
+    yield at_most("Breath-hold: change of positivity in still regions", paper, ours, ".1%")
 
 
 def slice_registration(result: Any) -> Iterator[Claim]:

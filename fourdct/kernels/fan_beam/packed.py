@@ -26,7 +26,7 @@ _LARGEST = 16000
 
 
 @serial
-def pack_rows(view: np.ndarray, words: np.ndarray) -> float:
+def pack_rows(view: np.ndarray, words: np.ndarray) -> F32:
     """Packs all of a view's rows but the last, and gives the unit of `packed_samples`."""
     peaks, lanes, channels = filled(F32(1e-20)), np.empty(WIDTH, F32), view.shape[1]
     for at in range(0, view.size, WIDTH):

@@ -67,8 +67,8 @@ class PairDataTerm:
         self.variance = float(squares.sum(dtype=float) / weights.sum(dtype=float))
         noise_variance = float(np.median(squares / weights))
         self.noise_variance = max(noise_variance, self._settings.least_variance)
-        sums = sums.reshape(SUMS, -1)
-        return sums[_ENTRIES] * (scale * scale.T)[..., None], sums[HESSIANS:] * scale
+        flat = sums.reshape(SUMS, -1)
+        return flat[_ENTRIES] * (scale * scale.T)[..., None], flat[HESSIANS:] * scale
 
     def _sum_layers(self, fields: np.ndarray, first: int, out: np.ndarray) -> np.ndarray:
         """Fills `out` (sum, layer, y, x) with the cells from the `first` layer on.

@@ -126,8 +126,8 @@ def conjugate_pairs(
     spans = [(sectors[keys[0]][0], sectors[keys[-1]][-1] + 1) for keys in batches]
     most = max((end - first for first, end in spans), default=0)
     slices = images.depth * (0.7 * len(sectors) + 4 * _BATCH) + 12 * grid.size[2]
-    needed = views.working_bytes(most) + images.projector.working_bytes
-    needed += 4 * math.prod(grid.size[:2]) * slices
+    pixels = math.prod(grid.size[:2]) * slices
+    needed = views.working_bytes(most) + images.projector.working_bytes + 4 * pixels
     check_memory(needed, views.scan.source.name, "its partial-angle images")
     ring = views.stream(most)
     for keys, span in progress(list(zip(batches, spans, strict=True)), "partial-angle images"):
