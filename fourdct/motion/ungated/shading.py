@@ -44,7 +44,7 @@ def remove_shading(
     step = max(settings.shading_slice_mm, helix.row_height)
     coarse = whole_vectors(motion.grid.resized(spacing=(pixel, pixel, step)))
     first, end = np.searchsorted(coarse.centres(2), zs[[0, -1]] + (-_MARGIN_MM, _MARGIN_MM))
-    if end - first < 4:
+    if helix.covers(coarse.centres(2)[first:end]).sum() < 4:
         return
     origin = (*coarse.origin[:2], coarse.centres(2)[first])
     coarse = replace(coarse, size=(*coarse.size[:2], end - first), origin=origin)
@@ -53,6 +53,9 @@ def remove_shading(
             views.scan, coarse, "hann", helix.pixel / pixel, step, water=views.water, draft=True
         )
         draft = reconstruct_planes(drafts, coarse, coarse.centres(2))
+    # A gap between axial positions is no edge of the patient.
+    gaps = ~helix.covers(coarse.centres(2))
+    draft = draft[ndimage.distance_transform_edt(gaps, None, False, True)[0]]
     shading = predicted_shading(draft, coarse, motion, drafts, settings.shading_wedges)
     inside = np.hypot(grid.centres(0), grid.centres(1)[:, None]) <= helix.radius
     shading = ndimage.spline_filter(shading, output=np.float32, mode="nearest")
