@@ -247,6 +247,20 @@ def gather_pairs(_: Any, array: Any, start: Any, offsets: Any) -> Any:
 
 
 @intrinsic
+def listed_pairs(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any:
+    """`gather_pairs` of integers, at the `offsets` from `first` on, which scalar units load."""
+
+    def body(e: Emitter) -> Any:
+        builder, listed = e.builder, e.context.make_array(e.types[2])
+        at = builder.gep(listed(e.context, builder, e.values[2]).data, [e.scalar(3, types.intp)])
+        each = (builder.load(builder.gep(at, [_I32(lane)])) for lane in range(WIDTH))
+        pairs = cgutils.unpack_tuple(builder, _pairs(e, [builder.zext(n, _I64) for n in each]))
+        return cgutils.pack_array(builder, [builder.bitcast(n, _vector("i32")) for n in pairs])
+
+    return emit(types.UniTuple(INTEGERS, 2)(array, start, offsets, first), body)
+
+
+@intrinsic
 def stepped_pairs(_: Any, array: Any, start: Any, place: Any, step: Any) -> Any:
     """`gather_pairs` at (place + lane * step) >> 32, which the scalar units work out."""
 

@@ -19,7 +19,6 @@ from fourdct.motion.ungated.partial_angles import conjugate_pairs
 from fourdct.motion.ungated.settings import UngatedSettings
 from fourdct.recon.fan_beam.fbp import parallel_views
 from fourdct.recon.fan_beam.helix import classify_helix
-from fourdct.recon.fan_beam.lags import lags_of
 
 SETTINGS = UngatedSettings()
 SLICE_MM, WINDOW_MM = 3.0, 20.0
@@ -42,10 +41,11 @@ class Conjugates:
         helix, deformation = classify_helix(scan.geometry, scan.source.name), motion.deformation
         pixel, step = max(motion.grid.spacing[0], PIXEL_MM), min(SLICE_MM, helix.reach / 3)
         grid = motion.grid.resized(spacing=(pixel, pixel, max(motion.grid.spacing[2], step)))
-        views, _ = parallel_views(scan, grid, "hann", min(helix.pixel / pixel, 1), grid.spacing[2])
+        cutoff = min(helix.pixel / pixel, 1)
+        views, _ = parallel_views(scan, grid, "hann", cutoff, grid.spacing[2], draft=True)
         pairs, patient = conjugate_pairs(views, grid, SETTINGS.images)
-        body, lags = body_mask(patient + AIR_HU), lags_of(views)
-        term = PairDataTerm(pairs, grid, body.max(axis=0), helix, lags, SETTINGS.data_term)
+        body = body_mask(patient + AIR_HU)
+        term = PairDataTerm(pairs, grid, body.max(axis=0), views, SETTINGS.data_term)
         term.evaluate(replace(deformation, fields=0 * deformation.fields))
         still, cells = term.variance, term.cells
         hessian, gradient = term.evaluate(deformation)
