@@ -19,7 +19,6 @@ SOLID_HU = -400
 """The threshold between lung and soft tissue."""
 COARSE_MM = 3.0
 SMALLEST_LUNG_ML = 20.0
-IN_PLANE = ndimage.generate_binary_structure(2, 1)[None]
 
 
 def body_mask(volume: np.ndarray) -> np.ndarray:
@@ -34,6 +33,24 @@ def body_mask(volume: np.ndarray) -> np.ndarray:
     return body
 
 
+def grown(
+    mask: np.ndarray, steps: int = 1, axes: tuple[int, ...] = (-2, -1), border: bool = False
+) -> np.ndarray:
+    """Adds the neighbours along these axes, `steps` times. `border` is what lies beyond the array.
+
+    It is SciPy's `binary_dilation` by a cross, but ten times as fast.
+    """
+    for _ in range(steps):
+        before, mask = mask, mask.copy()
+        for axis in axes:
+            old, new = before.swapaxes(0, axis), mask.swapaxes(0, axis)
+            new[1:] |= old[:-1]
+            new[:-1] |= old[1:]
+            if border:
+                new[0] = new[-1] = True
+    return mask
+
+
 def lung_mask(volume: np.ndarray, grid: Grid) -> np.ndarray:
     """The lungs with their small vessels, to about 3 mm, stopping short of the pleura.
 
@@ -44,11 +61,9 @@ def lung_mask(volume: np.ndarray, grid: Grid) -> np.ndarray:
     coarse = volume[
         tuple(slice(min(s // 2, n - 1), None, s) for s, n in zip(strides, grid.shape, strict=True))
     ]
-    air = ndimage.binary_opening(body_mask(coarse) & (coarse <= SOLID_HU), IN_PLANE)
+    air = grown(~grown(~body_mask(coarse) | (coarse > SOLID_HU), border=True))
     lungs = _lungs_among(air, coarse > SOLID_HU, float(np.prod(spacing * strides)) / 1000)
-    lungs = ndimage.binary_dilation(lungs, IN_PLANE, iterations=2)
-    lungs = ndimage.binary_erosion(lungs, IN_PLANE, iterations=2)
-    lungs = ndimage.binary_erosion(lungs, border_value=1)
+    lungs = ~grown(grown(~grown(lungs, 2), 2, border=True), axes=(0, 1, 2))
     for axis in (2, 1, 0):
         nearest = np.minimum(np.arange(grid.shape[axis]) // strides[axis], lungs.shape[axis] - 1)
         lungs = lungs.take(nearest, axis)
@@ -112,8 +127,8 @@ def _lungs_among(air: np.ndarray, solid: np.ndarray, voxel_ml: float) -> np.ndar
         if sizes[label] < least:
             break
         pocket = labels == label
-        near = ndimage.binary_dilation(pocket, IN_PLANE, iterations=2)
-        wall = ndimage.binary_dilation(near, IN_PLANE) & ~near
+        near = grown(pocket, 2)
+        wall = grown(near) & ~near
         if 3 * np.count_nonzero(solid & wall) >= 2 * np.count_nonzero(wall):
             lungs |= pocket
             least = max(least, sizes[label] / 4)

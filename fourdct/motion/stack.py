@@ -97,11 +97,16 @@ class Stack:
     @cached_property
     def halved(self) -> "Stack":
         """The same slices, smoothed, with pixels of twice the size."""
-        matrices = [_halving(count) for count in self.grid.shape[1:]]
-        ny, nx = (matrix.shape[0] for matrix in matrices)
-        half = np.multiply(self.grid.spacing, (0.5, 0.5, 0))
-        spacing, origin = tuple(self.grid.spacing + 2 * half), tuple(self.grid.origin + half)
-        return self.filtered(matrices, Grid((nx, ny, self.grid.size[2]), spacing, origin))
+        return self.filtered(*halving(self.grid))
+
+
+def halving(grid: Grid) -> tuple[list[sparse.csr_array], Grid]:
+    """The matrices along y and x that lead to the next level of an image pyramid, and its grid."""
+    matrices = [_halving(count) for count in grid.shape[1:]]
+    ny, nx = (matrix.shape[0] for matrix in matrices)
+    half = np.multiply(grid.spacing, (0.5, 0.5, 0))
+    spacing, origin = tuple(grid.spacing + 2 * half), tuple(grid.origin + half)
+    return matrices, Grid((nx, ny, grid.size[2]), spacing, origin)
 
 
 @lru_cache(32)

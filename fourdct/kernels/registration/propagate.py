@@ -64,6 +64,19 @@ def _disk(lung: Lung, index: int, step: int) -> Disk:
 
 
 @serial
+def measure_textures(lung: Lung) -> np.ndarray:
+    """Fills `lung.textures`, and gives the number of each disk's pixels."""
+    counts = np.empty(len(lung.centres))
+    for index in range(len(counts)):
+        values, total, squares = _disk(lung, index, np.int64(1)).points[2], 0.0, 0.0
+        for value in values:
+            total, squares = total + value, squares + value * value
+        counts[index] = len(values)
+        lung.textures[index] = squares / len(values) - (total / len(values)) ** 2
+    return counts
+
+
+@serial
 def _nodes(lung: Lung, index: int, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """Gives the row and column (node, 2) of the nodes that a disk reaches, and their places.
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import Grid, Image, Motion, SliceScan
 from fourdct.data.check import Finding
@@ -11,12 +10,12 @@ from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.metrics.masks import lung_mask
 from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut
 from fourdct.motion.checks.places import slab_box
-from fourdct.motion.registration.reference import ReferenceVolume
+from fourdct.motion.registration.reference import ReferenceVolume, bends_of, lacking_sharpness
 from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.settings import recorded_settings
 from fourdct.motion.slices.reference import slice_residuals
 from fourdct.motion.spline import displacement
-from fourdct.motion.stack import Stack, any_stack, moments_of
+from fourdct.motion.stack import Stack, moments_of
 from fourdct.motion.warp import Reference, render
 
 FEWEST_SLICES, WIDEST_STEP = 4, 1.5
@@ -36,18 +35,15 @@ def make_a_volume(grid: Grid, thickness: float) -> bool:
     return grid.size[2] >= FEWEST_SLICES and grid.spacing[2] <= WIDEST_STEP * thickness
 
 
-def against_reference(motion: Motion, scan: Image | SliceScan, reference: Image) -> HeldOut:
+def against_reference(motion: Motion, whole: Stack, reference: Stack, thickness: float) -> HeldOut:
+    """`whole` holds the slices that were registered, on their own pixels."""
     assert motion.breaths is not None
-    whole, deformation, thickness = (
-        any_stack(scan),
-        motion.deformation,
-        slice_thickness(motion, scan),
-    )
+    deformation = motion.deformation
     moments_of(motion, stack := whole.near(PIXEL_MM))
     mid_position, margin = motion.breaths.mid_position, RegistrationSettings.search.margin_mm
     offset = np.median(displacement(deformation, mid_position, stack.grid)[2])
     reach = offset + np.array([-1, 1]) * (RegistrationSettings.search.breath_mm[2] + thickness)
-    volume = ReferenceVolume.near(any_stack(reference), whole.grid, thickness, margin, reach)
+    volume = ReferenceVolume.near(reference, whole.grid, thickness, margin, reach)
     model = volume.like(stack).blurred
 
     def residuals(rise: float = 0.0) -> np.ndarray:
@@ -65,10 +61,8 @@ def against_reference(motion: Motion, scan: Image | SliceScan, reference: Image)
 
 def _without_blur(residuals: np.ndarray, stack: Stack) -> np.ndarray:
     """Two scans differ in sharpness, which leaves a multiple of the Laplacian and is no motion."""
-    model = np.subtract(stack.pixels, residuals, dtype=np.float32)
-    bends = sum(ndimage.correlate1d(model, [1, -2, 1], axis) for axis in (1, 2))
-    factor = np.sum(bends * residuals, dtype=float) / (np.sum(bends * bends, dtype=float) or 1)
-    return residuals - np.float32(factor) * bends
+    bends = bends_of(np.subtract(stack.pixels, residuals, dtype=np.float32))
+    return residuals - np.float32(lacking_sharpness(bends, residuals)) * bends
 
 
 def failed_slices(held: HeldOut) -> list[Finding]:

@@ -18,13 +18,13 @@ from fourdct.motion.checks.held_out import PIXEL_MM, HeldOut
 from fourdct.motion.checks.mismatch import Mismatch, poor_fit
 from fourdct.motion.checks.pauses import no_motion, pauses
 from fourdct.motion.checks.phases import phase_findings
-from fourdct.motion.checks.registered import against_reference, failed_slices
+from fourdct.motion.checks.registered import against_reference, failed_slices, slice_thickness
 from fourdct.motion.checks.spread import smoothed, spread_of
 from fourdct.motion.checks.views import GatedViews, gated_views, wrong_states
 from fourdct.motion.diagnostics import POOR_FIT
 from fourdct.motion.registration.reconstruct import checked_reference
 from fourdct.motion.slices.reconstruct import has_failed
-from fourdct.motion.stack import stack_of
+from fourdct.motion.stack import Stack, any_stack, stack_of
 from fourdct.progress import quietly
 
 COARSER = 1.3
@@ -43,9 +43,8 @@ def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Ch
                 return Check(tuple(still), (), motion.deformation.fingerprint)
             return _of_cone_beam(gated_views(motion, scan))
     if motion.registration:
-        return _of_registration(
-            against_reference(motion, scan, checked_reference(motion, reference))
-        )
+        volume = any_stack(checked_reference(motion, reference))
+        return check_registration(motion, any_stack(scan), volume, slice_thickness(motion, scan))
     return _of_slices(HeldOut.of(motion, stack_of(scan).near(PIXEL_MM)))
 
 
@@ -60,7 +59,8 @@ def _of_slices(held: HeldOut) -> Check:
     return _check(held, found, spread_of(held, mismatch.misses))
 
 
-def _of_registration(held: HeldOut) -> Check:
+def check_registration(motion: Motion, slices: Stack, reference: Stack, thickness: float) -> Check:
+    held = against_reference(motion, slices, reference, thickness)
     mismatch = Mismatch(held)
     found = [*_in_frames(held, mismatch, failed_slices(held)), *beyond_reference(held)]
     found += _explained(held.motion)

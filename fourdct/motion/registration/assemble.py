@@ -1,7 +1,7 @@
 """The slices' displacements, joined into one deformation that is smooth along z (Xu 2006)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -71,15 +71,28 @@ class RegisteredSlices:
     def deformation(
         self, surrogates: np.ndarray, smooth_mm: float, refit_surrogates: bool = False
     ) -> Deformation:
-        """Fits a field for each of the `surrogates`, whose last is 1 throughout."""
+        """Fits a field for each of the `surrogates`, whose last is 1 throughout.
+
+        The chest wall moves with the nearest lung.
+        """
         fields = self._robust_fields(surrogates, smooth_mm)
         if refit_surrogates:
             surrogates = self._refitted(fields, surrogates)
-        share = self._sliding_share()
-        fields[:, 2] *= share
-        fields[-1, 2] += self.set_up[2] * (1 - share)
         density = np.zeros((len(fields), self.control_grid.size[2]), np.float32)
         return Deformation(surrogates.astype(np.float32), fields, density, self.control_grid)
+
+    def sliding(self, deformation: Deformation) -> Deformation:
+        """The same, but the chest wall does not move along z."""
+        share, fields = self._sliding_share(), deformation.fields.copy()
+        fields[:, 2] *= share
+        fields[-1, 2] += self.set_up[2] * (1 - share)
+        return replace(deformation, fields=fields)
+
+    def z_range(self) -> np.ndarray:
+        """(2): where in the reference the lungs and the bones of these slices were found."""
+        shifts = self.coefficients[:, 2][self.coverage > 0]
+        ends = shifts.min(initial=self.set_up[2]), shifts.max(initial=self.set_up[2])
+        return np.add((self.z.min(), self.z.max()), ends)
 
     def _robust_fields(self, surrogates: np.ndarray, smooth_mm: float) -> np.ndarray:
         """Fits the fields twice: the second time, slices with large residuals count for less."""

@@ -20,7 +20,8 @@ from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Region
 from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.breath import STEPS, extreme_inhales, fourier_basis, representative_breath
-from fourdct.motion.checks.run import run_checks
+from fourdct.motion.checks.registered import slice_thickness
+from fourdct.motion.checks.run import check_registration
 from fourdct.motion.diagnostics import check_signal
 from fourdct.motion.registration.assemble import InPlaneSplines, RegisteredSlices
 from fourdct.motion.registration.diagnostics import announce, check_matched, failed_slices
@@ -85,6 +86,11 @@ def register_2d3d(
             )
     lungs, survey = stack_lungs(stack, settings.lungs), stack.near(settings.model.survey_pixel_mm)
     slices = _register_slices(inputs, lungs, not refined, settings)
+    if refined and len(timeline.positions) == 1:
+        # Resampling planes that no slice shows would take longer than registering a few slices.
+        reach = settings.search.beyond_disks_mm + stack.grid.spacing[2] * stack.grid.size[2] / 2
+        near = inputs.reference.between(slices.z_range() + np.array([-reach, reach]))
+        inputs = replace(inputs, reference=near)
     deformation, breath, displacements = _fit(inputs, slices, survey, signal, refined, settings)
     residuals = slice_residuals(inputs, lungs, deformation, refined, settings)
     registration = Registered(
@@ -115,7 +121,8 @@ def register_2d3d(
     announce(motion, inputs.names, settings.failure)
     if signal is not None and timeline.count >= settings.least_breath_frames:
         check_signal(signal, lung_mode(displacements).amplitude(displacements), timeline)
-    announce_check(check := run_checks(motion, scan, reference), scan.source.name)
+    check = check_registration(motion, stack, inputs.whole_reference, slice_thickness(motion, scan))
+    announce_check(check, scan.source.name)
     return replace(motion, check=check)
 
 
@@ -199,8 +206,10 @@ def _fit(
     else:
         surrogates, breath = _fourier_surrogates(timeline, displacements, signal, settings)
         deformation = slices.deformation(surrogates, assembly.smooth_mm, refit_surrogates=True)
-    if refined:
-        deformation = refine(stack, inputs.reference, timeline, deformation, prior, settings)
+    starts = [slices.sliding(deformation), deformation]
+    if not refined:
+        return starts[0], breath, displacements
+    deformation = refine(stack, inputs.reference, timeline, starts, prior, settings)
     return deformation, breath, displacements
 
 

@@ -11,7 +11,7 @@ from fourdct.data.scan import THICKEST_SLICE_MM
 from fourdct.errors import DataError, OptionError
 from fourdct.metrics.masks import Region
 from fourdct.motion.registration.lungs import slice_lungs
-from fourdct.motion.registration.reference import ReferenceVolume
+from fourdct.motion.registration.reference import LEAST_PLANES, ReferenceVolume
 from fourdct.motion.registration.region import (
     LEAST_PIXELS,
     check_covered,
@@ -24,8 +24,8 @@ from fourdct.motion.registration.settings import LungSettings, RegistrationSetti
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.stack import Stack, any_stack, check_ct, link_to
 from fourdct.progress import log
+from fourdct.threads import together
 
-LEAST_PLANES = 4
 _WHOLE = slice(None)
 
 
@@ -36,6 +36,7 @@ class Inputs:
     scan_link: ScanLink
     reference_link: ScanLink
     whole_timeline: Timeline
+    whole_reference: Stack
     grid: Grid
     """The scan's, cropped along z only."""
     stack: Stack
@@ -90,7 +91,11 @@ def prepare_inputs(
     coarse = whole.near(search.pixel_mm).part((z_indices, _WHOLE, _WHOLE))
     z_shifts = both_ways * (reach[2] + thickness)
     searched = ReferenceVolume.near(volume, coarse.grid, thickness, search.margin_mm, z_shifts)
-    set_up = set_up_shift(coarse, searched, search)
+    set_up, scan_link, reference_link = together(
+        lambda: set_up_shift(coarse, searched, search),
+        lambda: link_to(scan, whole),
+        lambda: link_to(reference, volume),
+    )
     log.info("%s: its skin and bones lie (%.0f, %.0f, %.0f) mm from the slices'", names[1], *set_up)
 
     covered = reference.grid.box - set_up[:, None]
@@ -107,9 +112,10 @@ def prepare_inputs(
     timeline = find_timeline(scan, survey, settings.model.slabs, settings.region.series_mm)
     return Inputs(
         names,
-        link_to(scan, whole),
-        link_to(reference, volume),
+        scan_link,
+        reference_link,
         timeline,
+        volume,
         scan.grid.part((where[0], _WHOLE, _WHOLE)),
         stack,
         cropped_timeline(timeline, where[0]),

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Grid
-from fourdct.metrics.masks import COARSE_MM, SMALLEST_LUNG_ML, SOLID_HU, lung_mask
+from fourdct.metrics.masks import COARSE_MM, SMALLEST_LUNG_ML, SOLID_HU, grown, lung_mask
 from fourdct.motion.registration.settings import LungSettings
 from fourdct.motion.stack import Stack
 from fourdct.threads import in_threads
@@ -58,8 +58,9 @@ def _with_border(coarse: np.ndarray, air_hu: int) -> np.ndarray:
     """Adds a border of air, which is tissue where a small field of view cuts the patient."""
     pockets, patient = ndimage.label(coarse <= SOLID_HU)[0], np.ones(coarse.shape, bool)
     for label in np.unique(np.concatenate([*pockets[[0, -1]], *pockets.T[[0, -1]]])):
-        if label and np.median(coarse[pockets == label]) < air_hu:
-            patient[pockets == label] = False
+        pocket = pockets == label
+        if label and 2 * np.count_nonzero(pocket & (coarse < air_hu)) > np.count_nonzero(pocket):
+            patient &= ~pocket
     bordered = np.where(np.pad(patient, _BORDER, "edge"), 0, -1000).astype(np.int16)
     bordered[_BORDER:-_BORDER, _BORDER:-_BORDER] = coarse
     return bordered
@@ -78,5 +79,5 @@ def _sides(lungs: np.ndarray) -> np.ndarray:
     # Between the lungs lies the heart.
     after_one = np.maximum.accumulate(lungs & (columns < split), axis=1)
     before_other = np.maximum.accumulate((lungs & (columns >= split))[:, ::-1], axis=1)[:, ::-1]
-    beside_heart = ndimage.binary_dilation(after_one & before_other & ~lungs)
+    beside_heart = grown(after_one & before_other & ~lungs)
     return ((lungs & ~beside_heart) * (1 + (columns >= split))).astype(np.uint8)

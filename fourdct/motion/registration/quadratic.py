@@ -1,12 +1,11 @@
 """Each slice's displacement, from overlapping disks (Xu 2006, "Registration of 2D image")."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from fourdct.kernels.registration.propagate import WEIGHT, Lung, propagate
+from fourdct.kernels.registration.propagate import WEIGHT, Lung, measure_textures, propagate
 from fourdct.motion.registration.lungs import coarser_labels
 from fourdct.motion.registration.reference import ReferenceVolume
 from fourdct.motion.registration.search import Search, best_shift, pixel_places
@@ -95,32 +94,14 @@ class DiskRegistration:
         pixel_mm = np.array(grid.spacing[:2])
         steps = np.maximum(np.rint(self._settings.spacing * self._radius / pixel_mm), 1).astype(int)
         y, x = np.nonzero(inside[:: steps[1], :: steps[0]])
-        centres, (dx, dy) = np.column_stack([x, y]) * steps, self._offsets
-        columns, rows = centres[:, :1] + dx, centres[:, 1:] + dy
-        at = rows.clip(0, grid.size[1] - 1), columns.clip(0, grid.size[0] - 1)
-        used = inside[at] & (at[0] == rows) & (at[1] == columns)
-        full = used.mean(axis=1) >= self._settings.least_fill
-        textures = np.var(pixels[at][full], axis=1, where=used[full])
-        order = np.argsort(-textures * used[full].mean(axis=1) ** 2, kind="stable")
+        centres = np.column_stack([x, y]) * steps
         first_pixel = np.add(grid.origin, (0, 0, z_index * grid.spacing[2]))
-        return Lung(
-            pixels,
-            inside,
-            first_pixel - self._reference.stack.grid.origin,
-            pixel_mm,
-            self._stride,
-            self._radius,
-            centres[full][order],
-            textures[order],
-        )
-
-    @cached_property
-    def _offsets(self) -> tuple[np.ndarray, np.ndarray]:
-        """The offsets of a disk's pixels from its centre, along x and y."""
-        steps = np.array(self._stack.grid.spacing[:2])
-        x, y = np.meshgrid(*(np.arange(-n, n + 1) for n in (self._radius / steps).astype(int)))
-        within = np.hypot(x * steps[0], y * steps[1]) <= self._radius
-        return x[within], y[within]
+        corner, textures = first_pixel - self._reference.grid.origin, np.empty(len(centres))
+        lung = Lung(pixels, inside, corner, pixel_mm, self._stride, self._radius, centres, textures)
+        fills = measure_textures(lung) * np.prod(pixel_mm) / (np.pi * self._radius**2)
+        order = np.argsort(-textures * fills**2, kind="stable")
+        order = order[fills[order] >= self._settings.least_fill]
+        return lung._replace(centres=centres[order], textures=textures[order])
 
     def _first_guess(self, lung: Lung, seed: int, z_index: int, index: int) -> np.ndarray:
         """Searches for the shift of the first disk. The paper does not say how that starts."""

@@ -6,47 +6,91 @@ import numpy as np
 from scipy import sparse
 
 from fourdct.data import Deformation, Timeline
+from fourdct.metrics.masks import spread_evenly
 from fourdct.motion.optimise.priors import SurrogatePrior
-from fourdct.motion.registration.reference import ReferenceVolume
+from fourdct.motion.registration.reference import (
+    ReferenceVolume,
+    bends_of,
+    lacking_sharpness,
+    sharpened,
+)
 from fourdct.motion.registration.settings import RegistrationSettings
 from fourdct.motion.slices.breath_prior import BreathPrior
 from fourdct.motion.slices.data_term import SliceDataTerm
-from fourdct.motion.slices.settings import Stage
+from fourdct.motion.slices.settings import SliceSettings, Stage
 from fourdct.motion.slices.solver import Solver
 from fourdct.motion.stack import Stack
 from fourdct.motion.surrogates import RATE
+from fourdct.motion.warp import Reference, render
 from fourdct.progress import progress
+
+_SHARPNESS_SLICES = 8
 
 
 def refine(
     stack: Stack,
     reference: ReferenceVolume,
     timeline: Timeline,
-    start: Deformation,
+    starts: list[Deformation],
     prior: BreathPrior | None,
     settings: RegistrationSettings,
 ) -> Deformation:
-    """Improves `start` coarse to fine, against the slices' own pixels.
+    """Improves the best of the `starts` coarse to fine, against the slices' own pixels.
 
     Its last surrogate is 1 and stays so. Without a `prior`, the others are held fixed too.
     """
-    stages = (settings.model.stages if prior else settings.field_stages) + settings.polish_stages
+    stages = settings.model.stages + settings.polish_stages if prior else settings.field_stages
     # Slices with gaps between them show less, so the regulariser and the prior count for more.
     sparsity = max(stack.grid.spacing[2] / reference.thickness, 1) ** settings.gap_power
     # Few slices cannot say how the motion changes along z, so it is carried on beside them. And
     # the regulariser acts all along the control grid, however few slices there are to resist it.
     length, thin = np.ptp(stack.grid.box[2]), settings.thin_mm
     stretch, thinness = max(thin / length, 1), min(length / thin, 1) ** settings.thin_power
+    start = _best_of(starts, stack, reference, timeline, settings.model)
     solver = _OffsetSolver(timeline, start, prior, settings, settings.prior_factor * sparsity)
-    for stage in progress(stages, "refining"):
+    for index, stage in enumerate(progress(stages, "refining"), 1):
         pixels, factor = stack.near(stage.pixel_mm), stage.regularisation * sparsity * thinness
         stage = replace(stage, control_z_mm=stage.control_z_mm * stretch, regularisation=factor)
         fixed = reference.like(pixels).blurred
-        solver.run(
-            term := SliceDataTerm(pixels, timeline, stage, settings.model, fixed=fixed), stage
-        )
+        if index == len(stages):
+            fixed = _as_sharp_as(pixels, fixed, timeline, solver.deformation)
+        term = SliceDataTerm(pixels, timeline, stage, settings.model, fixed=fixed)
+        solver.run(term, stage)
     solver.evaluate_or_reject(term)
     return solver.deformation
+
+
+def _best_of(
+    starts: list[Deformation],
+    stack: Stack,
+    reference: ReferenceVolume,
+    timeline: Timeline,
+    settings: SliceSettings,
+) -> Deformation:
+    stack = stack.near(settings.survey_pixel_mm)
+    term = SliceDataTerm(stack, timeline, settings.judging, settings, reference.like(stack).blurred)
+
+    def misfit(start: Deformation) -> float:
+        term.evaluate(start, np.ones(timeline.count), settings.data_term.first_huber_hu)
+        return term.variance
+
+    return min(starts, key=misfit)
+
+
+def _as_sharp_as(
+    stack: Stack, reference: Reference, timeline: Timeline, deformation: Deformation
+) -> Reference:
+    """Matches the reference's sharpness to the slices'. Else the fields would do so, by squeezing
+    or stretching every edge, and interpolation alone blurs enough for that."""
+    moments, models, seen = timeline.first_moments, [], []
+    for position in spread_evenly(len(moments), _SHARPNESS_SLICES):
+        z = int(timeline.slice_ranges[position].mean())
+        grid = stack.grid.part(np.s_[z : z + 1, :, :])
+        state = deformation.surrogates[moments[position], None]
+        models.append(render(reference, deformation, state, grid)[0, 0])
+        seen.append(stack.pixels[stack.table[z, 0]])
+    residuals = np.subtract(seen, models, dtype=np.float32)
+    return sharpened(reference, lacking_sharpness(bends_of(np.array(models)), residuals))
 
 
 def _about(deformation: Deformation, state: np.ndarray) -> Deformation:

@@ -3,9 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from fourdct.data import Deformation
+from fourdct.kernels.registration.residuals import (
+    count_mixed_differences,
+    detail_variances,
+    mean_difference,
+)
+from fourdct.metrics.masks import grown
 from fourdct.motion.registration.inputs import Inputs
 from fourdct.motion.registration.lungs import coarser_labels
 from fourdct.motion.registration.settings import FailureSettings, RegistrationSettings
@@ -14,6 +19,7 @@ from fourdct.motion.warp import render
 from fourdct.threads import in_threads
 
 _FRAMES_AT_ONCE = 32
+_MOST_NOISE_HU = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,50 +77,33 @@ def _compared(
     )
     sides, (dx, dy, _) = coarser_labels(lungs, slices.grid, data.grid), data.grid.spacing
     failure, found = settings.failure, np.zeros((4, len(moved)))
-    width = max(2 * round(failure.detail_mm / dx / 2) + 1, 5)
+    reach = max(round(failure.detail_mm / dx / 2), 2)
 
     def compare(index: int) -> None:
-        pixels = slices.pixels[index]
-        areas = np.bincount(sides[index].ravel(), minlength=3) * dx * dy
-        parts = [sides[index] == s for s in (1, 2) if areas[s] >= failure.smallest_lung_mm2]
+        pixels, parts = slices.pixels[index], [sides[index] == side for side in (1, 2)]
+        parts = [p for p in parts if np.count_nonzero(p) * dx * dy >= failure.smallest_lung_mm2]
         counted = lungs[index] > 0 if parts else (pixels > TISSUE_HU) | (moved[index] > TISSUE_HU)
         if not counted.any():
             return
-        values = pixels[counted].astype(np.float32)
         pair = unmoved[index % len(unmoved)], moved[index]
-        before, after = (np.abs(values - other[counted]).mean() for other in pair)
+        before, after = (mean_difference(pixels, other, counted) for other in pair)
         a, b = data.pixels[index], model.pixels[index]
-        body = ndimage.maximum_filter(np.maximum(a, b) > TISSUE_HU, 3)
-        noise, judged = _noise(a, b, failure), [*parts, body] if whole_body or not parts else parts
-        shares = [_unexplained(a, b, p, width, noise, failure.faint_hu) for p in judged if p.any()]
+        body = grown(grown(np.maximum(a, b) > TISSUE_HU, axes=(0,)), axes=(1,))
+        judged = [*parts, body] if whole_body or not parts else parts
+        noise = _noise_variance(a, failure) + _noise_variance(b, failure)
+        room = np.zeros((len(a) + 1, a.shape[1] + 1, 3), np.int64)
+        variances = [detail_variances(a, b, part, reach, room) for part in judged if part.any()]
+        shares = [(left - noise) / (detail + failure.faint_hu**2) for detail, left in variances]
         found[:, index] = before, after, bool(parts), max(shares, default=0)
 
     in_threads(compare, range(len(moved)))
     return found
 
 
-def _noise(data: np.ndarray, model: np.ndarray, settings: FailureSettings) -> float:
-    """The noise in HU of the two images' difference, from mixed differences in soft tissue."""
-    variance = 0.0
-    for pixels in (data, model):
-        corners = np.array([pixels[1:, 1:], pixels[1:, :-1], pixels[:-1, 1:], pixels[:-1, :-1]])
-        corners = corners[:, corners.min(axis=0) > settings.soft_tissue_hu]
-        differences = np.array([0.5, -0.5, -0.5, 0.5]) @ corners
-        if len(differences) >= settings.least_tissue_pixels:
-            variance += (1.48 * np.median(np.abs(differences))) ** 2
-    return variance**0.5
-
-
-def _unexplained(
-    data: np.ndarray, model: np.ndarray, part: np.ndarray, width: int, noise: float, faint: float
-) -> float:
-    """The share of the detail's variance in one `part` that neither model nor noise explains."""
-    (box,) = ndimage.find_objects(part.view(np.uint8))
-    part = part[box]
-    weights = ndimage.uniform_filter(part.astype(np.float32), width)[part]
-    a, b = (
-        v[box][part]
-        - ndimage.uniform_filter(v[box] * part.astype(np.float32), width)[part] / weights
-        for v in (data, model)
-    )
-    return float((np.mean((a - b) ** 2) - noise**2) / (np.mean(a**2) + faint**2))
+def _noise_variance(pixels: np.ndarray, settings: FailureSettings) -> float:
+    """From the median mixed difference in soft tissue, which has twice a pixel's noise."""
+    counts = np.zeros(2 * _MOST_NOISE_HU, np.int64)
+    count_mixed_differences(pixels, settings.soft_tissue_hu, counts)
+    if (total := counts.sum()) < settings.least_tissue_pixels:
+        return 0.0
+    return float(1.48 * np.searchsorted(counts.cumsum(), total / 2) / 2) ** 2

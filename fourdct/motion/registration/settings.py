@@ -35,6 +35,8 @@ class SearchSettings:
     """How far each search reaches, either way along x, y and z."""
     margin_mm: tuple[float, float] = (32.0, 40.0)
     """So much of the reference is kept beside the slices, for a set-up shift and a deep breath."""
+    beyond_disks_mm: float = 12.0
+    """At one couch position, the refined method keeps so much of it beyond what the disks found."""
     window_hu: tuple[int, int] = (-150, 400)
     """The set-up search sees only this range: skin and bones, which breathing hardly moves."""
     most_points: int = 2500
@@ -202,14 +204,14 @@ class RegistrationSettings:
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (
-        Stage(4, 16, 16, 24, surrogates=0, steps=3, iterations=15),
-        Stage(2, 8, 12, 24, surrogates=0, steps=2, iterations=15),
+        Stage(2, 4, 8, 24, surrogates=0, steps=3, iterations=8),
+        Stage(0.8, 4, 8, 24, surrogates=0, steps=3, iterations=8, regularisation=0.8),
     )
     """In place of its stages at a single couch position, where the disks give the surrogates."""
     polish_stages: tuple[Stage, ...] = (
-        Stage(1, 4, 4, 24, surrogates=4, steps=4, iterations=15, moves_surrogates=False),
+        Stage(0.8, 4, 4, 24, surrogates=4, steps=4, iterations=15, moves_surrogates=False),
     )
-    """After either, for the fields alone."""
+    """After the model's stages, for the fields alone."""
     thin_mm: float = 80.0
     """A shorter scan gets control points further apart along z, and a weaker regulariser."""
     thin_power: float = 1.5
