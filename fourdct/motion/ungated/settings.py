@@ -66,11 +66,16 @@ class SlopePenaltySettings:
 class ReconstructionSettings:
     """For the motion-compensated FBP."""
 
-    least_density: float = 0.1
-    margin_mm: float = 8.0
-    """Voxels move if they are this near to anything denser than that share of water."""
+    arc_degrees: float = 11.25
+    """Voxels are placed exactly this far apart, and between by straight lines. Those follow their
+    height in a 40 mm beam to 0.04 mm."""
     room_to_move: float = 0.25
     """In half-heights of the detector: how much further a moving voxel looks for its views."""
+    shading_pixel_mm: float = 3.0
+    shading_slice_mm: float = 2.0
+    shading_wedges: int = 6
+    """The voxels in which the method's own shading is predicted, and the directions in half a
+    turn. With no wedges, the shading stays."""
 
 
 @dataclass(frozen=True)
