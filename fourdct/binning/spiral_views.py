@@ -70,7 +70,7 @@ def _in_half_turns(scan: ProjectionScan, spiral: Spiral) -> tuple[np.ndarray, Ti
     grid = field.resized((across, across, count), (2 * helix.radius / across,) * 2 + (step,))
     settings = SpiralSettings()
     with quietly():
-        frames, timeline = spiral_frames(scan, spiral, grid, settings.frames)
+        frames, timeline = spiral_frames(scan, spiral, grid, settings.frames, draft=True)
     if frames.pixels.max() == frames.pixels.min():
         return None
     return initial_surrogates(stack_of(frames), timeline, settings.initial)[:, MAIN], timeline

@@ -136,7 +136,7 @@ def fit_motion_model(
         )
     assert estimator.fit is not None
     motion = estimator.fit(scan, request, checked_settings(settings, estimator.settings, name))
-    announce_check(check := run_checks(motion, scan), name)
+    announce_check(check := motion.check or run_checks(motion, scan), name)
     return replace(motion, check=check)
 
 

@@ -90,14 +90,17 @@ class Stack:
 
     def near(self, pixel_mm: float) -> "Stack":
         """The level of the image pyramid that is nearest a pixel size, but not much coarser."""
-        if 2 * self.grid.spacing[0] <= 1.5 * pixel_mm and min(self.grid.size[:2]) >= 16:
-            return self.halved.near(pixel_mm)
-        return self
+        return self.halved.near(pixel_mm) if is_too_fine(self.grid, pixel_mm) else self
 
     @cached_property
     def halved(self) -> "Stack":
         """The same slices, smoothed, with pixels of twice the size."""
         return self.filtered(*halving(self.grid))
+
+
+def is_too_fine(grid: Grid, pixel_mm: float) -> bool:
+    """Whether the next level of an image pyramid is nearer that pixel size, or little coarser."""
+    return 2 * grid.spacing[0] <= 1.5 * pixel_mm and min(grid.size[:2]) >= 16
 
 
 def halving(grid: Grid) -> tuple[list[sparse.csr_array], Grid]:

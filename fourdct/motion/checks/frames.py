@@ -3,23 +3,22 @@
 from fourdct.data import Image, Motion, ProjectionScan, Scan, SliceScan, SliceTags, SpiralFrames
 from fourdct.data.boxes import overlap
 from fourdct.motion.settings import recorded_settings
-from fourdct.motion.spiral.frames import spiral_frames
+from fourdct.motion.spiral.frames import fitted_frames, spiral_frames
 from fourdct.motion.spiral.settings import FrameSettings
 from fourdct.progress import quietly
 from fourdct.recon.fan_beam.spiral import Spiral
 
 
-def fitted_part(motion: Motion, scan: Scan, pixel_mm: float = 0.0) -> Scan:
-    """A spiral scan's half turns, on pixels of at least `pixel_mm`; what was registered of slices;
-    or else the scan itself."""
+def fitted_part(motion: Motion, scan: Scan, as_fitted: bool = False) -> Scan:
+    """A spiral scan's half turns, on the motion's pixels or `as_fitted`; what was registered of
+    slices; or else the scan itself."""
     if isinstance(scan, ProjectionScan):
         if not isinstance(motion.acquisition, SpiralFrames):
             return scan
-        pixel, step = max(pixel_mm, motion.grid.spacing[0]), motion.grid.spacing[2]
-        grid = motion.grid.resized(spacing=(pixel, pixel, step))
+        make, times = fitted_frames if as_fitted else spiral_frames, motion.timeline.times
         settings = recorded_settings(motion, "frames", FrameSettings())
         with quietly():
-            return spiral_frames(scan, Spiral.of(scan), grid, settings, motion.timeline.times)[0]
+            return make(scan, Spiral.of(scan), motion.grid, settings, times)[0]
     if motion.registration is None:
         return scan
     z, y, x = where = scan.grid.within(overlap(motion.known_box, motion.grid.box))

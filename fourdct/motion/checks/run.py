@@ -27,14 +27,10 @@ from fourdct.motion.slices.reconstruct import has_failed
 from fourdct.motion.stack import Stack, any_stack, stack_of
 from fourdct.progress import quietly
 
-COARSER = 1.3
-"""Half turns are reconstructed anew, and on the fit's own pixels that would take too long."""
-
 
 def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Check:
     """`reference` is a registration's."""
-    pixel_mm = np.clip(COARSER * motion.grid.spacing[0], PIXEL_MM, COARSER * PIXEL_MM)
-    scan = fitted_part(motion, scan, pixel_mm)
+    scan = fitted_part(motion, scan, as_fitted=True)
     if isinstance(scan, ProjectionScan):
         with quietly():
             if isinstance(motion.acquisition, Ungated):
@@ -45,15 +41,16 @@ def run_checks(motion: Motion, scan: Scan, reference: Image | None = None) -> Ch
     if motion.registration:
         volume = any_stack(checked_reference(motion, reference))
         return check_registration(motion, any_stack(scan), volume, slice_thickness(motion, scan))
-    return _of_slices(HeldOut.of(motion, stack_of(scan).near(PIXEL_MM)))
+    return check_slices(motion, stack_of(scan))
 
 
 def worst_first(findings: list[Finding]) -> tuple[Finding, ...]:
     return tuple(sorted(findings, key=lambda finding: -SEVERITIES.index(finding.severity)))
 
 
-def _of_slices(held: HeldOut) -> Check:
-    motion, mismatch = held.motion, Mismatch(held)
+def check_slices(motion: Motion, stack: Stack) -> Check:
+    held = HeldOut.of(motion, stack.near(PIXEL_MM))
+    mismatch = Mismatch(held)
     found = [*_in_frames(held, mismatch, steps(held)), *ends(held)]
     found += _explained(motion, has_failed(motion, held.stack))
     return _check(held, found, spread_of(held, mismatch.misses))

@@ -204,8 +204,9 @@ class RegistrationSettings:
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (
-        Stage(2, 4, 8, 24, surrogates=0, steps=3, iterations=8),
-        Stage(0.8, 4, 8, 24, surrogates=0, steps=3, iterations=8, regularisation=0.8),
+        Stage(4, 8, 8, 24, surrogates=0, steps=2, iterations=8, regularisation=0.5),
+        Stage(2, 4, 8, 24, surrogates=0, steps=2, iterations=8, regularisation=0.5),
+        Stage(0.8, 4, 8, 24, surrogates=0, steps=2, iterations=8, regularisation=0.8),
     )
     """In place of its stages at a single couch position, where the disks give the surrogates."""
     polish_stages: tuple[Stage, ...] = (

@@ -1,10 +1,13 @@
 """Fits the slice model to the half-turn frames of a low-pitch spiral scan."""
 
+from dataclasses import replace
+
 from fourdct.breathing.spiral import check_pitch, checked_trace
 from fourdct.data import Motion, ProjectionScan, Scan, ScanLink, SpiralFrames
+from fourdct.motion.checks.run import check_slices
 from fourdct.motion.requests import FitRequest
 from fourdct.motion.slices.fit import checked_stack, fit_frames
-from fourdct.motion.spiral.frames import frame_grid, spiral_frames
+from fourdct.motion.spiral.frames import fitted_frames, frame_grid
 from fourdct.motion.spiral.settings import SpiralSettings
 from fourdct.recon.fan_beam.spiral import Spiral
 
@@ -19,6 +22,10 @@ def fit_spiral(scan: ProjectionScan, request: FitRequest, settings: SpiralSettin
     if signal is not None:
         signal = checked_trace(scan, spiral, signal, request.signal_offset)
     grid = frame_grid(scan, spiral, settings.frames)
-    frames, timeline = spiral_frames(scan, spiral, grid, settings.frames)
+    frames, timeline = fitted_frames(scan, spiral, grid, settings.frames)
     stack, link = checked_stack(frames), ScanLink.to(scan)
-    return fit_frames(scan, stack, SpiralFrames(timeline), link, signal, request.method, settings)
+    acquisition = SpiralFrames(timeline)
+    motion = fit_frames(scan, stack, acquisition, link, signal, request.method, settings)
+    # It is checked here, as making the frames again would take longer than the checks.
+    motion = replace(motion, grid=grid)
+    return replace(motion, check=check_slices(motion, stack))

@@ -6,6 +6,7 @@ import numpy as np
 
 from fourdct.data import Grid, ProjectionScan, SliceScan, Timeline
 from fourdct.motion.spiral.settings import FrameSettings
+from fourdct.motion.stack import halving, is_too_fine
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.cone_beam.field_of_view import round_spacing
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
@@ -15,13 +16,32 @@ from fourdct.recon.fan_beam.spiral import Spiral
 
 
 def frame_grid(scan: ProjectionScan, spiral: Spiral, settings: FrameSettings) -> Grid:
-    """The grid of the frames that are fitted, cropped to the patient and the couch."""
+    """The grid of the frames, cropped to the patient and the couch."""
     helix = spiral.helix
     field, step = default_grid(helix), max(settings.rows * helix.row_height, settings.thinnest_mm)
     step = round_spacing(min(step, helix.reach))
     count = max(int(np.ptp(helix.z_range) / step), 1)
     grid = field.resized((*field.size[:2], count), (*field.spacing[:2], step))
     return cropped_to_patient(grid, scan, helix)
+
+
+def fitted_frames(
+    scan: ProjectionScan,
+    spiral: Spiral,
+    grid: Grid,
+    settings: FrameSettings,
+    times: np.ndarray | None = None,
+) -> tuple[SliceScan, Timeline]:
+    """`spiral_frames` as the fit and its checks see them: on a level of the grid's pyramid."""
+    coarse = grid
+    while is_too_fine(coarse, settings.fitted_pixel_mm):
+        coarse = halving(coarse)[1]
+    if coarse is grid:
+        return spiral_frames(scan, spiral, grid, settings, times)
+    # This window smooths about as much as halving does.
+    cutoff = min(spiral.helix.pixel / coarse.spacing[0], 1)
+    smooth: dict[str, Any] = {"filter": "cosine", "cutoff": cutoff, "thickness": grid.spacing[2]}
+    return spiral_frames(scan, spiral, coarse, settings, times, draft=True, **smooth)
 
 
 def spiral_frames(

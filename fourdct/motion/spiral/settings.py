@@ -13,6 +13,8 @@ class FrameSettings:
     rows: int = 2
     thinnest_mm: float = 2.0
     """A slice is so many detector rows thick, and at least this: one row is mostly noise."""
+    fitted_pixel_mm: float = 2.0
+    """The fit sees frames on about these pixels. Only the result needs finer ones."""
     pixel_ratio: float = 1.5
     """Frames take the pixels of the wanted image if those differ by less than this factor."""
 
