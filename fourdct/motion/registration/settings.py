@@ -1,6 +1,7 @@
 """Every tuned value of a registration. docs/methods.md has the symbols."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from fourdct.data.grid import Triple
 from fourdct.motion.optimise.priors import StudentT
@@ -163,30 +164,22 @@ class FailureSettings:
     """Noise is estimated from the pixels above that value, if there are so many."""
 
 
+# Only smoothness along z says how deep each position's breath was, and faintly. So the stages take
+# many steps, and discount the places where no spline fits, which would bend it.
+_breathing_stage = partial(Stage, regularisation=0.1, discount=1.5, layer_mm=12, momentum=0.5)
+_field_stage = partial(Stage, surrogates=0, steps=2, iterations=8)
+_OWN_PIXELS = 0.8
+"""In mm. Only pixels of up to 0.6 mm are halved for this."""
+
+
 @dataclass(frozen=True)
 class RegistrationSettings:
     model: SliceSettings = SliceSettings(
-        # Only smoothness along z says how deep each position's breath was, and faintly. So these
-        # take many steps, and discount the places where no spline fits, which would bend it.
         stages=(
             # In mm: pixels, cells, and control points within a slice and along z.
-            Stage(
-                4, 16, 24, 24, surrogates=2, steps=4, iterations=40, regularisation=0.1, discount=1
-            ),
-            Stage(
-                4,
-                16,
-                16,
-                24,
-                surrogates=4,
-                steps=10,
-                iterations=100,
-                regularisation=0.1,
-                discount=1.5,
-            ),
-            Stage(
-                1, 4, 8, 24, surrogates=4, steps=7, iterations=60, regularisation=0.1, discount=1.5
-            ),
+            _breathing_stage(4, 16, 24, 24, 2, steps=3, iterations=25, discount=1, momentum=0),
+            _breathing_stage(4, 16, 16, 24, 4, steps=8, iterations=45),
+            _breathing_stage(2, 8, 8, 24, 4, steps=4, iterations=25),
         ),
         regularisation=15.0,
         regulariser=WITHOUT_SEAMS,
@@ -204,13 +197,24 @@ class RegistrationSettings:
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (
-        Stage(4, 8, 8, 24, surrogates=0, steps=2, iterations=8, regularisation=0.5),
-        Stage(2, 4, 8, 24, surrogates=0, steps=2, iterations=8, regularisation=0.5),
-        Stage(0.8, 4, 8, 24, surrogates=0, steps=2, iterations=8, regularisation=0.8),
+        _field_stage(4, 8, 8, 24, regularisation=0.5),
+        _field_stage(2, 4, 8, 24, regularisation=0.5),
+        _field_stage(_OWN_PIXELS, 4, 8, 24, regularisation=0.8),
     )
     """In place of its stages at a single couch position, where the disks give the surrogates."""
     polish_stages: tuple[Stage, ...] = (
-        Stage(0.8, 4, 4, 24, surrogates=4, steps=4, iterations=15, moves_surrogates=False),
+        Stage(
+            _OWN_PIXELS,
+            4,
+            4,
+            24,
+            surrogates=4,
+            steps=4,
+            iterations=10,
+            moves_surrogates=False,
+            layer_mm=12,
+            momentum=0.5,
+        ),
     )
     """After the model's stages, for the fields alone."""
     thin_mm: float = 80.0

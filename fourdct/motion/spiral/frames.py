@@ -13,6 +13,7 @@ from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
 from fourdct.recon.fan_beam.outline import cropped_to_patient
 from fourdct.recon.fan_beam.planes import reconstruct_planes
 from fourdct.recon.fan_beam.spiral import Spiral
+from fourdct.threads import in_threads
 
 
 def frame_grid(scan: ProjectionScan, spiral: Spiral, settings: FrameSettings) -> Grid:
@@ -78,8 +79,12 @@ def spiral_frames(
     ]
     views, _ = parallel_views(scan, grid, **filtering)
     planes = reconstruct_planes(views, grid, grid.centres(2)[indices], [gates[m] for m in moments])
-    pixels = np.rint(in_units(planes, "HU", views.water, spiral.name), out=planes)
-    pixels = pixels.clip(-1100, 32767, out=pixels).astype(np.int16)
+    hu, pixels = in_units(planes, "HU", views.water, spiral.name), np.empty(planes.shape, np.int16)
+
+    def store(index: int) -> None:
+        pixels[index] = np.rint(hu[index]).clip(-1100, 32767)
+
+    in_threads(store, range(len(pixels)))
     firsts = sees.argmax(axis=1)
     seen = np.column_stack([firsts, firsts + sees.sum(axis=1)])
     timeline = Timeline.at_one_position(grid.size[2], len(times), times, seen)
