@@ -10,11 +10,12 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct import Grid, Image, Moments, Motion, SliceScan, track
-from fourdct.metrics.masks import SOLID_HU, body_mask, lung_mask
+from fourdct.metrics.masks import SOLID_HU, body_mask, grown, lung_mask
 
 FRAME_S = 0.4
 PLANES = 5
 """Across a slice."""
+_AXES = (0, 1, 2)
 
 
 class KnownBreath:
@@ -23,11 +24,13 @@ class KnownBreath:
     def __init__(self, volume: Image, amplitude_mm: float = 20.0, seed: int = 0) -> None:
         self.volume, self.amplitude = volume, amplitude_mm
         voxels, grid = volume.voxels[0], volume.grid
-        air = ndimage.binary_opening(body_mask(voxels) & (voxels < SOLID_HU), iterations=2)
-        labels = ndimage.label(air)[0]
+        air = grown(_shrunk(body_mask(voxels) & (voxels < SOLID_HU)), 2, _AXES)
+        labels, count = ndimage.label(air)
         # Up to the pleura, which `lung_mask` stops short of.
-        lungs = air & np.isin(labels, np.unique(labels[lung_mask(voxels, grid)]))
-        self.lungs = ndimage.binary_closing(lungs, iterations=2)
+        lungs = (
+            air & (np.bincount(labels[lung_mask(voxels, grid)], minlength=count + 1) > 0)[labels]
+        )
+        self.lungs = _shrunk(grown(lungs, 2, _AXES))
         places = grid.places(self.lungs)[::20]
         self.low, self.high = np.percentile(places, [1, 99], axis=0)
         self.ripples = np.random.default_rng(seed).uniform(0, 2 * np.pi, (3, 3))
@@ -92,6 +95,10 @@ def slice_grid(volume: Grid, z: float, pixel: float = 0.74, size: int = 512) -> 
     """The paper's pixels, about the volume's centre."""
     centred = volume.resized((size, size, 1), (pixel, pixel, 3.75))
     return Grid(centred.size, centred.spacing, (*centred.origin[:2], z))
+
+
+def _shrunk(mask: np.ndarray) -> np.ndarray:
+    return ~grown(~mask, 2, _AXES, border=True)
 
 
 def _places(grid: Grid) -> np.ndarray:

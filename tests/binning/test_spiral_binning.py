@@ -255,6 +255,14 @@ def test_least_artifacts_joins_breaths_that_the_trace_misplaces():
     np.testing.assert_allclose(chosen.mean(axis=1), [10, 0, -10, 0], atol=2)
 
 
+def test_least_artifacts_takes_the_phase_where_only_the_trace_is_deeper():
+    scan, trace = swaying_rod(), breathing({9: 1.8})
+    binning = bin_reference(scan, trace, bins=2)
+    chosen = with_least_artifacts(scan, binning, WATER)
+    before, after = (abs(moments(each.weights[0]) - 9).min() for each in (binning, chosen))
+    assert before > 0.6 and after < 0.1
+
+
 def test_without_a_trace_the_breathing_comes_from_the_views():
     # A body that swells and sinks shows which way is inhale, as a swaying rod cannot.
     def solids(view):

@@ -27,8 +27,9 @@ from fourdct import (
 )
 from fourdct.data import Timeline
 from fourdct.kernels.registration import disks
-from fourdct.metrics.masks import ball_mask, body_mask
+from fourdct.metrics.masks import ball_mask, body_mask, grown
 from fourdct.motion.registration.lungs import slice_lungs
+from fourdct.motion.registration.reference import bends_of, lacking_sharpness, sharpened
 from fourdct.motion.registration.settings import (
     LungSettings,
     RegistrationSettings,
@@ -38,6 +39,7 @@ from fourdct.motion.registration.synchronise import synchronised_phases
 from fourdct.motion.settings import as_recorded
 from fourdct.motion.slices.timeline import find_timeline
 from fourdct.motion.stack import any_stack
+from fourdct.motion.warp import Reference
 from scripts.experiments.known_deformation import KnownBreath, slice_grid
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -155,6 +157,21 @@ def test_lungs_are_told_apart_also_in_a_small_field_of_view(case, tumour):
     assert slice_lungs(pixels[zoomed[1:]], SCANNED.part(zoomed), LungSettings())[9, 12]
 
 
+@pytest.mark.parametrize("factor", [-0.1, 0.2])
+def test_a_difference_in_sharpness_is_measured(factor):
+    values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(4, 40, 50)), 2)
+    model = Reference(np.float32(1000 * values), Grid((50, 40, 4), (1, 1, 1), (0, 0, 0)))
+    residuals = sharpened(model, factor).values - model.values
+    assert lacking_sharpness(bends_of(model.values), residuals) == pytest.approx(factor, rel=0.1)
+
+
+@pytest.mark.parametrize("border", [False, True])
+def test_masks_grow_as_in_scipy(border):
+    mask = np.random.default_rng(0).random((9, 12, 15)) < 0.01
+    expected = ndimage.binary_dilation(mask, iterations=2, border_value=border)
+    assert np.array_equal(grown(mask, 2, (0, 1, 2), border), expected)
+
+
 def test_a_known_deformation_of_a_real_lung(real_data):
     volume = read(real_data / "anatomy" / "thorax.mha")
     known, phases = KnownBreath(volume), [0.2, 0.5]
@@ -162,6 +179,7 @@ def test_a_known_deformation_of_a_real_lung(real_data):
     motion = register_2d3d(scan, volume, method="quadratic")
     errors, moved = known.errors(motion, phases)
     assert moved.max() > 10 and errors.max() < 0.3
+    assert known.errors(register_2d3d(scan, volume), phases)[0].mean() <= errors.mean()
     with pytest.raises(DataError, match="one patient"):
         register_2d3d(replace(scan, pixels=scan.pixels[..., ::-1]), volume)
 
@@ -312,7 +330,7 @@ def test_a_turned_reference_is_refused_even_if_some_disks_match(case, reference)
     scan = slices_of(case.cine, slice(7, 13, 5), slice(2))
     turned = replace(reference, voxels=reference.voxels[..., ::-1, ::-1])
     with pytest.raises(DataError, match="one patient"):
-        register_2d3d(scan, turned)
+        register_2d3d(scan, turned, settings=quick.REGISTRATION)
 
 
 def test_too_few_pixels_are_named_as_the_cause(case, reference):

@@ -26,7 +26,8 @@ SLICES = SliceSettings(
 SPIRAL = SpiralSettings(_shortened(SpiralSettings.stages[:3]))
 UNGATED = UngatedSettings(_shortened(UngatedSettings.stages))
 REGISTRATION = RegistrationSettings(
-    replace(RegistrationSettings.model, stages=_shortened(RegistrationSettings.model.stages))
+    replace(RegistrationSettings.model, stages=_shortened(RegistrationSettings.model.stages)),
+    disks=replace(RegistrationSettings.disks, start_every_mm=25),
 )
 _COARSE = replace(cone_beam.ConeBeamSettings.stages[0], voxel_mm=(12, 10))
 CONE_BEAM = cone_beam.ConeBeamSettings(

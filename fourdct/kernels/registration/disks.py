@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fourdct.kernels.compile import inline, serial
+from fourdct.kernels.lanes import WIDTH, filled, load, store_where
 
 F32 = np.float32
 AFFINE, QUADRATIC = 4, 10
@@ -190,20 +191,17 @@ def residual_variances(
 ) -> None:
     """Fills `out` with the variance of values[corner + shift] - seen, for each whole shift.
 
-    `corners` is (point, xyz). The volume must be wide enough; along z, its end slices repeat.
+    `corners` is (point, xyz). The volume must be wide enough, with WIDTH columns to spare; along z,
+    its end slices repeat.
     """
     nz, ny, nx = out.shape
-    sums, squares = np.empty(nx, F32), np.empty(nx, F32)
     for k in range(nz):
         for j in range(ny):
-            for i in range(nx):
-                sums[i] = squares[i] = 0
-            for n in range(len(seen)):
-                z = min(max(corners[n, 2] + k, 0), len(values) - 1)
-                line = values[z, corners[n, 1] + j, corners[n, 0] :]
-                for i in range(nx):
-                    residual = line[i] - seen[n]
-                    sums[i] += residual
-                    squares[i] += residual * residual
-            for i in range(nx):
-                out[k, j, i] = squares[i] / len(seen) - (sums[i] / len(seen)) ** 2
+            for i in range(0, nx, WIDTH):
+                sums = squares = filled(0)
+                for n in range(len(seen)):
+                    z = min(max(corners[n, 2] + k, 0), len(values) - 1)
+                    residual = load(values, (z, corners[n, 1] + j, corners[n, 0] + i)) - seen[n]
+                    sums, squares = sums + residual, squares + residual * residual
+                mean, live = sums * F32(1 / len(seen)), (1 << min(nx - i, WIDTH)) - 1
+                store_where(out, (k, j, i), live, squares * F32(1 / len(seen)) - mean * mean)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from fourdct.data import Grid
+from fourdct.kernels.lanes import WIDTH
 from fourdct.kernels.motion.warp import AIR
 from fourdct.kernels.registration.disks import residual_variances
 from fourdct.metrics.masks import spread_evenly
@@ -28,7 +29,7 @@ class Search:
         x, y, _ = np.ceil(reach / self._grid.spacing).astype(int) + 2
         self._padding = np.array([x, y, 0])
         values = values.clip(*settings.window_hu) if windowed else values
-        self._values = np.pad(values, ((0, 0), (y, y), (x, x)), "edge")
+        self._values = np.pad(values, ((0, 0), (y, y), (x, x + WIDTH)), "edge")
 
     def variances(
         self, places: np.ndarray, values: np.ndarray, about: np.ndarray, reach_mm: tuple
@@ -42,7 +43,8 @@ class Search:
         exact = (places + about - self._grid.origin) / spacing
         nearest = np.rint(exact)
         corners = nearest.astype(np.int64) + self._padding - reach
-        corners[:, :2] = corners[:, :2].clip(0, self._values.shape[:0:-1] - 2 * reach[:2] - 1)
+        room = np.subtract(self._values.shape[:0:-1], (WIDTH, 0))
+        corners[:, :2] = corners[:, :2].clip(0, room - 2 * reach[:2] - 1)
         out = np.empty(2 * reach[::-1] + 1, np.float32)
         residual_variances(self._values, corners, values.astype(np.float32), out)
         middle = about + (nearest - exact).mean(axis=0) * spacing

@@ -197,9 +197,9 @@ class RegistrationSettings:
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (
-        _field_stage(4, 8, 8, 24, regularisation=0.5),
-        _field_stage(2, 4, 8, 24, regularisation=0.5),
-        _field_stage(_OWN_PIXELS, 4, 8, 24, regularisation=0.8),
+        _field_stage(4, 8, 8, 24),
+        _field_stage(2, 4, 8, 24),
+        _field_stage(_OWN_PIXELS, 4, 8, 24),
     )
     """In place of its stages at a single couch position, where the disks give the surrogates."""
     polish_stages: tuple[Stage, ...] = (
@@ -211,6 +211,7 @@ class RegistrationSettings:
             surrogates=4,
             steps=4,
             iterations=10,
+            regularisation=0.7,
             moves_surrogates=False,
             layer_mm=12,
             momentum=0.5,
