@@ -23,8 +23,9 @@ from fourdct.motion.stack import Stack
 from fourdct.motion.surrogates import RATE
 from fourdct.motion.warp import Reference, render
 from fourdct.progress import progress
+from fourdct.threads import in_threads
 
-_SHARPNESS_SLICES = 8
+_SHARPNESS_SLICES = 9
 
 
 def refine(
@@ -82,15 +83,19 @@ def _as_sharp_as(
 ) -> Reference:
     """Matches the reference's sharpness to the slices'. Else the fields would do so, by squeezing
     or stretching every edge, and interpolation alone blurs enough for that."""
-    moments, models, seen = timeline.first_moments, [], []
-    for position in spread_evenly(len(moments), _SHARPNESS_SLICES):
-        z = int(timeline.slice_ranges[position].mean())
-        grid = stack.grid.part(np.s_[z : z + 1, :, :])
-        state = deformation.surrogates[moments[position], None]
-        models.append(render(reference, deformation, state, grid)[0, 0])
-        seen.append(stack.pixels[stack.table[z, 0]])
-    residuals = np.subtract(seen, models, dtype=np.float32)
-    return sharpened(reference, lacking_sharpness(bends_of(np.array(models)), residuals))
+    z_indices, frames = np.nonzero(stack.table >= 0)
+    firsts = np.repeat(timeline.first_moments, np.diff(timeline.slice_ranges).ravel())
+
+    def factor(index: int) -> float:
+        z, frame = z_indices[index], frames[index]
+        state = deformation.surrogates[firsts[z] + frame, None]
+        model = render(reference, deformation, state, stack.grid.part(np.s_[z : z + 1, :, :]))[0]
+        residuals = np.subtract(stack.pixels[stack.table[z, frame]], model, dtype=np.float32)
+        return lacking_sharpness(bends_of(model), residuals)
+
+    # The median, as a slice that does not fit makes the reference seem too sharp.
+    factors = in_threads(factor, spread_evenly(len(frames), _SHARPNESS_SLICES).tolist())
+    return sharpened(reference, float(np.median(factors)))
 
 
 def _about(deformation: Deformation, state: np.ndarray) -> Deformation:

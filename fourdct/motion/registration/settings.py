@@ -167,7 +167,8 @@ class FailureSettings:
 # Only smoothness along z says how deep each position's breath was, and faintly. So the stages take
 # many steps, and discount the places where no spline fits, which would bend it.
 _breathing_stage = partial(Stage, regularisation=0.1, discount=1.5, layer_mm=12, momentum=0.5)
-_field_stage = partial(Stage, surrogates=0, steps=2, iterations=8)
+_polish_stage = partial(Stage, moves_surrogates=False, layer_mm=12, momentum=0.5)
+_field_stage = partial(Stage, surrogates=0, iterations=8)
 _OWN_PIXELS = 0.8
 """In mm. Only pixels of up to 0.6 mm are halved for this."""
 
@@ -176,7 +177,7 @@ _OWN_PIXELS = 0.8
 class RegistrationSettings:
     model: SliceSettings = SliceSettings(
         stages=(
-            # In mm: pixels, cells, and control points within a slice and along z.
+            # In mm: pixels, cells, and control points in a slice and along z. Then surrogates.
             _breathing_stage(4, 16, 24, 24, 2, steps=3, iterations=25, discount=1, momentum=0),
             _breathing_stage(4, 16, 16, 24, 4, steps=8, iterations=45),
             _breathing_stage(2, 8, 8, 24, 4, steps=4, iterations=25),
@@ -197,25 +198,13 @@ class RegistrationSettings:
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (
-        _field_stage(4, 8, 8, 24),
-        _field_stage(2, 4, 8, 24),
-        _field_stage(_OWN_PIXELS, 4, 8, 24),
+        _field_stage(4, 8, 8, 24, steps=2),
+        _field_stage(2, 4, 8, 24, steps=1),
+        _field_stage(_OWN_PIXELS, 4, 8, 24, steps=3),
     )
     """In place of its stages at a single couch position, where the disks give the surrogates."""
     polish_stages: tuple[Stage, ...] = (
-        Stage(
-            _OWN_PIXELS,
-            4,
-            4,
-            24,
-            surrogates=4,
-            steps=4,
-            iterations=10,
-            regularisation=0.7,
-            moves_surrogates=False,
-            layer_mm=12,
-            momentum=0.5,
-        ),
+        _polish_stage(_OWN_PIXELS, 4, 4, 24, 4, steps=4, iterations=10, regularisation=0.7),
     )
     """After the model's stages, for the fields alone."""
     thin_mm: float = 80.0
