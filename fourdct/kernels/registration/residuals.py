@@ -25,7 +25,7 @@ def count_mixed_differences(pixels: np.ndarray, least: int, counts: np.ndarray) 
             a, b = np.int64(pixels[y, x]), np.int64(pixels[y, x + 1])
             c, d = np.int64(pixels[y + 1, x]), np.int64(pixels[y + 1, x + 1])
             if min(min(a, b), min(c, d)) > least:
-                counts[min(abs(a - b - c + d), len(counts) - 1)] += 1
+                counts[min(abs(int(a - b - c + d)), len(counts) - 1)] += 1
 
 
 @serial
@@ -39,7 +39,7 @@ def detail_variances(
     """
     ny, nx = part.shape
     for y in range(ny):
-        count, seen, left = 0, 0, 0
+        count, seen, left = 0, np.int64(0), np.int64(0)
         for x in range(nx):
             if part[y, x]:
                 value = np.int64(data[y, x])

@@ -120,7 +120,8 @@ def _view(volume: Stack, where: tuple[slice, slice, slice]) -> Stack:
 
 def bends_of(pixels: np.ndarray) -> np.ndarray:
     """(slice, y, x): minus the Laplacian within each slice, which is what blur takes from it."""
-    return sum(ndimage.correlate1d(pixels, [-1, 2, -1], axis, np.float32) for axis in (1, 2))
+    along_y, along_x = (ndimage.correlate1d(pixels, [-1, 2, -1], a, np.float32) for a in (1, 2))
+    return along_y + along_x
 
 
 def lacking_sharpness(bends: np.ndarray, residuals: np.ndarray) -> float:
