@@ -90,18 +90,26 @@ class Stack:
 
     def near(self, pixel_mm: float) -> "Stack":
         """The level of the image pyramid that is nearest a pixel size, but not much coarser."""
-        if 2 * self.grid.spacing[0] <= 1.5 * pixel_mm and min(self.grid.size[:2]) >= 16:
-            return self.halved.near(pixel_mm)
-        return self
+        return self.halved.near(pixel_mm) if is_too_fine(self.grid, pixel_mm) else self
 
     @cached_property
     def halved(self) -> "Stack":
         """The same slices, smoothed, with pixels of twice the size."""
-        matrices = [_halving(count) for count in self.grid.shape[1:]]
-        ny, nx = (matrix.shape[0] for matrix in matrices)
-        half = np.multiply(self.grid.spacing, (0.5, 0.5, 0))
-        spacing, origin = tuple(self.grid.spacing + 2 * half), tuple(self.grid.origin + half)
-        return self.filtered(matrices, Grid((nx, ny, self.grid.size[2]), spacing, origin))
+        return self.filtered(*halving(self.grid))
+
+
+def is_too_fine(grid: Grid, pixel_mm: float) -> bool:
+    """Whether the next level of an image pyramid is nearer that pixel size, or little coarser."""
+    return 2 * grid.spacing[0] <= 1.5 * pixel_mm and min(grid.size[:2]) >= 16
+
+
+def halving(grid: Grid) -> tuple[list[sparse.csr_array], Grid]:
+    """The matrices along y and x that lead to the next level of an image pyramid, and its grid."""
+    matrices = [_halving(count) for count in grid.shape[1:]]
+    ny, nx = (matrix.shape[0] for matrix in matrices)
+    half = np.multiply(grid.spacing, (0.5, 0.5, 0))
+    spacing, origin = tuple(grid.spacing + 2 * half), tuple(grid.origin + half)
+    return matrices, Grid((nx, ny, grid.size[2]), spacing, origin)
 
 
 @lru_cache(32)

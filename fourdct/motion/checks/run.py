@@ -21,25 +21,21 @@ from fourdct.motion.checks.mismatch import Mismatch, poor_fit
 from fourdct.motion.checks.pauses import no_motion, pauses
 from fourdct.motion.checks.phases import phase_findings
 from fourdct.motion.checks.refit import refitted_error
-from fourdct.motion.checks.registered import against_reference, failed_slices
+from fourdct.motion.checks.registered import against_reference, failed_slices, slice_thickness
 from fourdct.motion.checks.spread import smoothed, spread_of
 from fourdct.motion.checks.views import GatedViews, gated_views, wrong_states
 from fourdct.motion.diagnostics import POOR_FIT
 from fourdct.motion.registration.reconstruct import checked_reference
 from fourdct.motion.slices.reconstruct import has_failed
-from fourdct.motion.stack import stack_of
+from fourdct.motion.stack import Stack, any_stack, stack_of
 from fourdct.progress import quietly
-
-COARSER = 1.3
-"""Half turns are reconstructed anew, and on the fit's own pixels that would take too long."""
 
 
 def run_checks(
     motion: Motion, scan: Scan, reference: Image | None = None, refit: bool = False
 ) -> Check:
-    """`reference` is a registration's. To `refit` takes about half as long as the fit did."""
-    pixel_mm = np.clip(COARSER * motion.grid.spacing[0], PIXEL_MM, COARSER * PIXEL_MM)
-    scan = fitted_part(motion, scan, pixel_mm)
+    """`reference` is a registration's. To `refit` takes about a third as long as the fit did."""
+    scan = fitted_part(motion, scan, as_fitted=True)
     if isinstance(scan, ProjectionScan):
         with quietly():
             if isinstance(motion.acquisition, Ungated):
@@ -48,13 +44,12 @@ def run_checks(
                 return Check(tuple(still), (), motion.deformation.fingerprint)
             return _of_cone_beam(gated_views(motion, scan))
     if motion.registration:
-        return _of_registration(
-            against_reference(motion, scan, checked_reference(motion, reference))
-        )
-    check = _of_slices(HeldOut.of(motion, stack := stack_of(scan).near(PIXEL_MM)))
+        volume = any_stack(checked_reference(motion, reference))
+        return check_registration(motion, any_stack(scan), volume, slice_thickness(motion, scan))
+    check = check_slices(motion, stack := stack_of(scan))
     if not refit or check.accuracy is None or check.verdict == "fail":
         return check
-    accuracy = replace(check.accuracy, refitted_hu=refitted_error(motion, stack))
+    accuracy = replace(check.accuracy, refitted_hu=refitted_error(motion, stack.near(PIXEL_MM)))
     return replace(check, accuracy=accuracy)
 
 
@@ -62,14 +57,16 @@ def worst_first(findings: list[Finding]) -> tuple[Finding, ...]:
     return tuple(sorted(findings, key=lambda finding: -SEVERITIES.index(finding.severity)))
 
 
-def _of_slices(held: HeldOut) -> Check:
-    motion, mismatch = held.motion, Mismatch(held)
+def check_slices(motion: Motion, stack: Stack) -> Check:
+    held = HeldOut.of(motion, stack.near(PIXEL_MM))
+    mismatch = Mismatch(held)
     found = [*_in_frames(held, mismatch, steps(held)), *ends(held)]
     found += _explained(motion, has_failed(motion, held.stack))
     return _check(held, found, spread_of(held, mismatch.misses))
 
 
-def _of_registration(held: HeldOut) -> Check:
+def check_registration(motion: Motion, slices: Stack, reference: Stack, thickness: float) -> Check:
+    held = against_reference(motion, slices, reference, thickness)
     mismatch = Mismatch(held)
     found = [*_in_frames(held, mismatch, failed_slices(held)), *beyond_reference(held)]
     found += _explained(held.motion)

@@ -1,6 +1,7 @@
 """Every tuned value of a registration. docs/methods.md has the symbols."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from fourdct.data.grid import Triple
 from fourdct.motion.optimise.priors import StudentT
@@ -35,6 +36,8 @@ class SearchSettings:
     """How far each search reaches, either way along x, y and z."""
     margin_mm: tuple[float, float] = (32.0, 40.0)
     """So much of the reference is kept beside the slices, for a set-up shift and a deep breath."""
+    beyond_disks_mm: float = 12.0
+    """At one couch position, the refined method keeps so much of it beyond what the disks found."""
     window_hu: tuple[int, int] = (-150, 400)
     """The set-up search sees only this range: skin and bones, which breathing hardly moves."""
     most_points: int = 2500
@@ -161,30 +164,23 @@ class FailureSettings:
     """Noise is estimated from the pixels above that value, if there are so many."""
 
 
+# Only smoothness along z says how deep each position's breath was, and faintly. So the stages take
+# many steps, and discount the places where no spline fits, which would bend it.
+_breathing_stage = partial(Stage, regularisation=0.1, discount=1.5, layer_mm=12, momentum=0.5)
+_polish_stage = partial(Stage, moves_surrogates=False, layer_mm=12, momentum=0.5)
+_field_stage = partial(Stage, surrogates=0, iterations=8)
+_OWN_PIXELS = 0.8
+"""In mm. Only pixels of up to 0.6 mm are halved for this."""
+
+
 @dataclass(frozen=True)
 class RegistrationSettings:
     model: SliceSettings = SliceSettings(
-        # Only smoothness along z says how deep each position's breath was, and faintly. So these
-        # take many steps, and discount the places where no spline fits, which would bend it.
         stages=(
-            # In mm: pixels, cells, and control points within a slice and along z.
-            Stage(
-                4, 16, 24, 24, surrogates=2, steps=4, iterations=40, regularisation=0.1, discount=1
-            ),
-            Stage(
-                4,
-                16,
-                16,
-                24,
-                surrogates=4,
-                steps=10,
-                iterations=100,
-                regularisation=0.1,
-                discount=1.5,
-            ),
-            Stage(
-                1, 4, 8, 24, surrogates=4, steps=7, iterations=60, regularisation=0.1, discount=1.5
-            ),
+            # In mm: pixels, cells, and control points in a slice and along z. Then surrogates.
+            _breathing_stage(4, 16, 24, 24, 2, steps=3, iterations=25, discount=1, momentum=0),
+            _breathing_stage(4, 16, 16, 24, 4, steps=8, iterations=45),
+            _breathing_stage(2, 8, 8, 24, 4, steps=4, iterations=25),
         ),
         regularisation=15.0,
         regulariser=WITHOUT_SEAMS,
@@ -202,14 +198,15 @@ class RegistrationSettings:
     )
     """The slice model that the refined method fits."""
     field_stages: tuple[Stage, ...] = (
-        Stage(4, 16, 16, 24, surrogates=0, steps=3, iterations=15),
-        Stage(2, 8, 12, 24, surrogates=0, steps=2, iterations=15),
+        _field_stage(4, 8, 8, 24, steps=2),
+        _field_stage(2, 4, 8, 24, steps=1),
+        _field_stage(_OWN_PIXELS, 4, 8, 24, steps=3),
     )
     """In place of its stages at a single couch position, where the disks give the surrogates."""
     polish_stages: tuple[Stage, ...] = (
-        Stage(1, 4, 4, 24, surrogates=4, steps=4, iterations=15, moves_surrogates=False),
+        _polish_stage(_OWN_PIXELS, 4, 4, 24, 4, steps=4, iterations=10, regularisation=0.7),
     )
-    """After either, for the fields alone."""
+    """After the model's stages, for the fields alone."""
     thin_mm: float = 80.0
     """A shorter scan gets control points further apart along z, and a weaker regulariser."""
     thin_power: float = 1.5
