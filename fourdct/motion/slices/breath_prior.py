@@ -229,7 +229,7 @@ class BreathPrior:
             # A breath in which little moves is held harder to the usual one.
             weight = per_breath / (np.sqrt(visibility) if k == MAIN else 1)
             for over, spread, expected in (
-                (exhales, variation.exhale, hold),
+                (exhales, variation.exhale, hold if k == MAIN else 1),
                 (inhales, variation.inhale, groups.breathing),
             ):
                 usual = np.median((over @ levelled)[groups.breathing])

@@ -294,9 +294,9 @@ class BreathPriorSettings:
     """Of a sorted scan's exhale level, from end to end. With None, none is taken off."""
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
-    early_hold: float = 2000.0
-    """Times the damping, it is added to the factor for exhale. With fields that are still wrong,
-    two slabs could otherwise part in the reference, and nothing would then join them again."""
+    early_hold: float = 400.0
+    """Times the damping, it is added to the factor for the main surrogate's exhale. With fields
+    that are still wrong, two slabs could part in the reference, and nothing would join them."""
     steady_change: float = 0.11
     most_steadiness: float = 20.0
     least_breaths: int = 5
