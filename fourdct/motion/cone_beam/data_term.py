@@ -50,7 +50,9 @@ class ViewDataTerm:
         self._tv_weight, self._settings, count = tv_weight, settings, len(scan.geometry)
         stagger, mask = np.multiply(grid.spacing, settings.stagger), support.mask_on(grid)
         self.reference_grid = replace(grid, origin=tuple(grid.origin + stagger))
-        self._projector = MovingProjector(scan.geometry, grid, mask, self.reference_grid)
+        self._projector = MovingProjector(
+            scan.geometry, grid, mask, self.reference_grid, settings.shared_warp
+        )
         self._norm = norm = ViewNorm(scan, grid, settings)
         views = scan.views(np.arange(count)).transpose(0, 2, 1)
         self._measured = norm.filtered(np.multiply(views, F32(1000 / support.water), order="C"))

@@ -75,6 +75,8 @@ class DataTermSettings:
     stagger: float = 0.5
     """In voxels, between the reference and the grid that is projected. Half way between voxels, a
     small shift does not change how much interpolation blurs."""
+    shared_warp: float = 0.35
+    """In voxels, where the tissue moves most: the RMS spread of the states that share a warp."""
     background_mm: float = 25.0
     """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
     ramp_floor: float = 1e-3
