@@ -331,7 +331,12 @@ def _spread(
     """The adjoint of `sample`'s value and its slopes. sums[start] is the first voxel."""
     (runs, _, u, v, w), (value, along_u, along_v, along_w) = place, on_sample
     low, high = _halves(value, along_w, w)
-    low_u, high_u, low_v, high_v = along_u - along_u * w, along_u * w, along_v - along_v * w, along_v * w
+    low_u, high_u, low_v, high_v = (
+        along_u - along_u * w,
+        along_u * w,
+        along_v - along_v * w,
+        along_v * w,
+    )
     (a, b), (c, d) = _halves(low, low_v, v), _halves(high, high_v, v)
     first, second = _halves(a, low_u - low_u * v, u), _halves(b, low_u * v, u)
     third, fourth = _halves(c, high_u - high_u * v, u), _halves(d, high_u * v, u)

@@ -14,6 +14,7 @@ from fourdct.motion.cone_beam.projector import Gradients
 from fourdct.motion.cone_beam.settings import ConeBeamSettings
 from fourdct.motion.cone_beam.support import Volume
 from fourdct.motion.cone_beam.surrogates import ViewSurrogates
+from fourdct.motion.cone_beam.trend import Trend
 from fourdct.motion.optimise.gauss_newton import GaussNewton
 from fourdct.motion.optimise.lbfgs import Vector
 from fourdct.motion.optimise.regulariser import Regulariser
@@ -52,11 +53,17 @@ class JointStep:
             fields = descent.fields.copy()
             fields[MAIN, _X_AND_Y] += fields[SECOND, _X_AND_Y]
             descent = descent._replace(fields=fields)
-        data = ViewLinearisation(reference, deformation, descent, blocks, settings.hessian)
+        self._data = data = ViewLinearisation(
+            reference, deformation, descent, blocks, settings.hessian
+        )
 
         grid, (views, count) = reference.grid, deformation.surrogates.shape
+        self._trend = trend = Trend(deformation.control_grid, settings.trend_degrees)
+        # A surrogate that is still zero has no curvature, and no descent either.
+        variances = np.square(deformation.surrogates).mean(axis=0) + np.float32(1e-9)
+        self._trend_steps = (settings.hessian.trend_step / variances).reshape(-1, 1, 1, 1, 1)
         regulariser = Regulariser(
-            deformation,
+            replace(deformation, fields=deformation.fields - trend.of(deformation.fields)),
             Timeline.at_one_position(grid.size[2], views),
             grid,
             settings.regularisation / float(np.prod(grid.spacing)),
@@ -69,6 +76,7 @@ class JointStep:
         self._newton = GaussNewton(data, deformation, regulariser, prior, damping)
 
         on_fields, on_surrogates = self._newton.descent
+        _by_surrogate(on_fields)[:] += trend.of(_by_surrogate(regulariser.gradient()[0]))
         if tied:
             _by_surrogate(on_fields)[SECOND] = 0
         self.descent: Vector = descent.reference, on_fields, on_surrogates
@@ -77,10 +85,13 @@ class JointStep:
     def solve(self, descent: Vector) -> Vector:
         """Applies the inverse of the rough Hessian, and overwrites `descent`."""
         on_reference, on_fields, on_surrogates = descent
-        iterations = self._settings.iterations
+        iterations, data = self._settings.iterations, self._data
+        # The Gauss-Newton equations take the trend to be as stiff as the rest.
+        d_trend = self._trend.step(_by_surrogate(on_fields), data.curvatures, data.cells)
         d_fields, d_surrogates = self._newton.solve((on_fields, on_surrogates), iterations)
+        change = _by_surrogate(d_fields)
+        change += self._trend_steps * d_trend
         if self._tied:
-            change = _by_surrogate(d_fields)
             change[SECOND, _X_AND_Y], change[SECOND, _Z] = change[MAIN, _X_AND_Y], 0
         return self._step_size * on_reference, d_fields, d_surrogates
 

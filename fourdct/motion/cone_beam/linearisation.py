@@ -34,11 +34,12 @@ class ViewLinearisation(Linearisation):
     ) -> None:
         grid, control_grid = reference.grid, deformation.control_grid
         cell_mm = np.divide(control_grid.spacing, settings.cells_a_control_point)
-        cells = grid.resized(grid.resized(spacing=tuple(cell_mm)).size)
+        self.cells = cells = grid.resized(grid.resized(spacing=tuple(cell_mm)).size)
         super().__init__(deformation, [cells.centres(axis) for axis in range(3)])
         self.sightings, self._descent = Sightings(np.arange(len(blocks)), blocks), descent
         self._tensor = _structure_tensor(reference, cells, settings)
-        self._diagonal = self._at_control_points(np.einsum("zaayx->zayx", self._tensor))
+        self.curvatures = np.einsum("zaayx->azyx", self._tensor)
+        self._diagonal = self._at_control_points(self.curvatures.swapaxes(0, 1))
         self._damping = F32(settings.uniform_damping * self._diagonal.mean())
         surrogates = deformation.surrogates.astype(float)
         self._covariance = np.tile(

@@ -95,14 +95,18 @@ def _iterated(
     data = ViewDataTerm(
         scan, support, working, own.tv_weight, data_settings, fitted_weights(motion)
     )
-    shifts = model.from_reference(motion.deformation.surrogates, data.reference_grid)
-    start = unmasked_fdk(scan, support.orbit, data.reference_grid, views.water, shifts)
+    # The steps supply the detail, but their norm is blind to what is smooth.
+    coarse = support.grid_for(scan, tuple(own.start_ratio * np.array((width, height))))
+    shifts = model.from_reference(motion.deformation.surrogates, coarse)
+    scan = binned(scan, support.pixel_for(coarse), data_settings.pixel_blur)
+    start = unmasked_fdk(scan, support.orbit, coarse, views.water, shifts).on(data.reference_grid)
+    del scan, shifts
     values = data.improved_reference(
-        start.values, motion.deformation, own.steps, settings.lbfgs, "removing streaks"
+        start, motion.deformation, own.steps, settings.lbfgs, "removing streaks"
     )
     # With air around it, or rendering would repeat its edges.
     values = np.pad(values.clip(0).transpose(2, 0, 1), ((0, 0), (1, 1), (1, 1)))
-    padded = start.grid.resized(values.shape[::-1], start.grid.spacing)
+    padded = data.reference_grid.resized(values.shape[::-1], working.spacing)
     # A larger voxel is to be the mean over its own width.
     ratios = np.divide(grid.spacing, (width, width, height))[::-1]
     return Reference(ndimage.gaussian_filter(values, np.sqrt((ratios**2 - 1).clip(0) / 12)), padded)

@@ -77,7 +77,7 @@ class DataTermSettings:
     small shift does not change how much interpolation blurs."""
     shared_warp: float = 0.35
     """In voxels, where the tissue moves most: the RMS spread of the states that share a warp."""
-    background_mm: float = 25.0
+    background_mm: float = 80.0
     """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
     ramp_floor: float = 1e-3
     """Cycles a mm. Without it, an edge that runs the whole width of the views would not count."""
@@ -91,7 +91,7 @@ class DataTermSettings:
     streak. The reference's step size is the inverse."""
     tv_edge: float = 20.0
     """In HU a mm. Steeper slopes are true edges, at which the total-variation weight falls."""
-    tv_iterations: int = 20
+    tv_iterations: int = 12
     """The iterations of the proximal operator in each step."""
 
     def __post_init__(self) -> None:
@@ -123,10 +123,12 @@ class HessianSettings:
     """The fields' damping, relative to a cell's own curvature and to the control points' mean."""
     surrogate_damping: float = 0.5
     """Marquardt's damping of the surrogates."""
+    trend_step: float = 0.7
+    """The share of the trend's own Newton step that is added to the fields'."""
     probe_mm: float = 0.5
-    steps_a_probe: int = 10
+    steps_a_probe: int = 12
     """The surrogates' curvature comes from finite differences of this size, taken this often."""
-    iterations: int = 30
+    iterations: int = 24
     """The iterations of conjugate gradients in each step."""
 
 
@@ -143,7 +145,7 @@ class SurrogateSettings:
     """The prior on the main surrogate's acceleration, per second squared."""
     value_prior: StudentT = StudentT(3.0)
     """The prior on its values about zero. It keeps what nothing else fixes from running away."""
-    chest_weights: Triple = (0.02, 0.15, 1e-4)
+    chest_weights: Triple = (0.005, 0.04, 3e-4)
     """The weights of the penalties on the second surrogate, its slow part and its acceleration,
     relative to a usual view's data."""
     slow_s: float = 2.0
@@ -187,12 +189,14 @@ class ReferenceSettings:
     """Limits on the width and the height of its voxels."""
     tv_weight: float = 7.0
     """In HU mm. It is lower than the fit's, to keep faint texture."""
+    start_ratio: float = 2.0
+    """The steps start from motion-compensated FDK on voxels so many times as large."""
     steps: int = 4
     detail_below: float = 0.8
     """Voxels under this share of the reference's get their finest detail from FDK."""
 
     def __post_init__(self) -> None:
-        _check_positive(self, "finest_mm", "coarsest_mm", "tv_weight")
+        _check_positive(self, "finest_mm", "coarsest_mm", "tv_weight", "start_ratio")
 
 
 @dataclass(frozen=True)
@@ -228,7 +232,7 @@ class ConeBeamSettings:
             control_mm=12,
             control_z_mm=24,
             surrogates=3,
-            steps=16,
+            steps=12,
             warm_up_steps=2,
         ),
         Stage(
@@ -239,7 +243,7 @@ class ConeBeamSettings:
             control_mm=10,
             control_z_mm=24,
             surrogates=3,
-            steps=7,
+            steps=6,
             warm_up_steps=0,
         ),
     )
@@ -250,10 +254,13 @@ class ConeBeamSettings:
     least_control_spacing: float = 3.3
     """In voxels, within a slice. A finer control grid would fit the noise."""
 
-    regularisation: float = 600.0
+    regularisation: float = 1200.0
     """The weight of the regulariser, in HU squared."""
-    field_weights: tuple[Triple, ...] = ((250, 250, 0.003), (400, 400, 500), (400, 400, 3))
+    field_weights: tuple[Triple, ...] = ((600, 400, 0.003), (200, 200, 250), (1500, 1500, 3))
     """(surrogate, axis). Only the few views that graze an edge see it move across the axis."""
+
+    trend_degrees: tuple[int, int] = (0, 4)
+    """In z, of the swelling along x and along y that the regulariser leaves alone."""
 
     longest_field_step_mm: float = 3.0
     longest_surrogate_step: float = 1.0

@@ -1,7 +1,5 @@
 """How measured and projected views are compared, so that scatter does not pass for motion."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import fft, sparse
 
@@ -9,7 +7,7 @@ from fourdct.data import Geometry, Grid, ProjectionScan
 from fourdct.kernels.separable import separable
 from fourdct.motion.cone_beam.settings import ContrastSettings, DataTermSettings
 from fourdct.recon.cone_beam.orbit import classify_orbit, fan_angles
-from fourdct.recon.cone_beam.panel import pixel_at_axis
+from fourdct.recon.cone_beam.panel import pixel_at_axis, pixel_rays
 from fourdct.resampling import axis_weights
 from fourdct.threads import in_threads
 
@@ -37,12 +35,13 @@ class ViewNorm:
             settings.low_pass_pixels, across * pixel[0], down * pixel[1]
         )
         self._gains[:, 0] *= settings.upright_weight
+        # On views this small, matrices are several times as fast as FFTs of awkward lengths.
+        self._cosines = [fft.dct(np.eye(n, dtype=F32), axis=0, norm="ortho") for n in panel.size]
         steps, arcs = orbit.angular_weights(np.ones(len(panel)))
-        line = replace(panel, size=(panel.size[0], 1))
-        redundancy = [
-            orbit.redundancy(arcs[n], fan_angles(panel.sources[n], line.pixel_centres(n)[0]))
-            for n in range(len(panel))
-        ]
+        rays = pixel_rays(panel)
+        row = rays[:, None, 0] + np.arange(panel.size[0])[:, None] * rays[:, None, 1]
+        fans = fan_angles(panel.sources[:, None], panel.sources[:, None] + row)
+        redundancy = list(map(orbit.redundancy, arcs, fans))
         scale = steps[:, None] * pixel.prod() / np.prod(grid.spacing)
         self.weights = (scale * redundancy).astype(F32)[..., None]
         totals = self.weights.sum(axis=(1, 2), dtype=float) + 1e-12
@@ -53,12 +52,13 @@ class ViewNorm:
 
     def filtered(self, views: np.ndarray) -> np.ndarray:
         """Applies the filter, which is its own adjoint."""
-        out = np.empty(views.shape, F32)
+        out, (across, down) = np.empty(views.shape, F32), self._cosines
 
         def work(first: int) -> None:
             part = slice(first, first + _BATCH_VIEWS)
-            spectrum = fft.dctn(views[part], axes=(1, 2), norm="ortho") * self._gains
-            out[part] = fft.idctn(spectrum, axes=(1, 2), norm="ortho", overwrite_x=True)
+            spectrum = across @ views[part] @ down.T
+            spectrum *= self._gains
+            np.matmul(across.T @ spectrum, down, out=out[part])
 
         in_threads(work, range(0, len(views), _BATCH_VIEWS))
         return out
