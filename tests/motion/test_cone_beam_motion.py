@@ -37,10 +37,11 @@ from fourdct.motion.cone_beam.settings import (
     SupportSettings,
 )
 from fourdct.motion.cone_beam.support import Volume, find_support
+from fourdct.motion.cone_beam.trend import Trend
 from fourdct.motion.cone_beam.view_norm import ViewNorm
 from fourdct.motion.optimise.lbfgs import Lbfgs, LbfgsSettings
 from fourdct.motion.settings import as_recorded
-from fourdct.motion.spline import without_motion
+from fourdct.motion.spline import control_grid_over, without_motion
 from fourdct.motion.surrogates import MAIN, SECOND
 from fourdct.motion.verdict import findings_in
 from fourdct.recon.cone_beam.orbit import classify_orbit
@@ -266,6 +267,16 @@ def test_the_norm_ignores_an_offset_and_most_of_a_smooth_haze():
     size = np.linalg.norm(norm.filtered(views))
     assert np.linalg.norm(norm.filtered(0 * views + rng.normal(size=(120, 1, 1)))) < 1e-5 * size
     assert np.linalg.norm(norm.filtered(haze)) < 0.15 * size
+
+
+def test_the_trend_holds_a_swelling_belly_and_no_ripple_or_descent():
+    points = control_grid_over(GRID, (20, 20, 20))
+    z, y, x = np.meshgrid(*(points.centres(axis) / 100 for axis in (2, 1, 0)), indexing="ij")
+    swelling = np.array([[1 + x, (1 - y) * (1 - z) ** 2, 0 * z]], np.float32)
+    others = np.array([[np.cos(9 * x), np.cos(9 * y), 1 - z]], np.float32)
+    trend = Trend(points, ConeBeamSettings.trend_degrees)
+    assert trend.of(swelling) == pytest.approx(swelling, abs=1e-4)
+    assert rms(trend.of(others)) < 0.15 * rms(others)
 
 
 def test_total_variation_denoising_of_a_step_has_its_closed_form():

@@ -9,6 +9,7 @@ from scipy import ndimage
 from fourdct.data import Deformation, Grid
 from fourdct.data.projections import circular_geometry
 from fourdct.motion.cone_beam.projector import MovingProjector
+from fourdct.motion.cone_beam.view_groups import group_means, grouped, state_places
 from fourdct.motion.spline import control_grid_over, displacement_at
 
 GRID = Grid((44, 36, 48), (3, 3, 2), (-60, -55, -45))
@@ -27,6 +28,17 @@ def setting(seed):
         surrogates, fields, np.zeros((2, control_grid.size[2]), np.float32), control_grid
     )
     return rng, MovingProjector(panel, GRID, np.ones((36, 44), bool), GRID), motion
+
+
+def breathing(motion):
+    """The same fields, with states that lie along one breath."""
+    turn = np.linspace(0, 2 * np.pi, len(motion.surrogates))
+    states = np.column_stack([np.cos(turn), 0.2 * np.sin(turn)])
+    return replace(motion, surrogates=states.astype(np.float32))
+
+
+def sharing(projector, spread=0.4):
+    return MovingProjector(projector.panel, GRID, np.ones((36, 44), bool), GRID, spread)
 
 
 def blobs(x, y, z):
@@ -56,10 +68,33 @@ def test_views_converge_on_the_integrals_through_the_moved_function():
         assert fine_miss < min(0.02 * np.linalg.norm(exact), coarse_miss / 3)
 
 
+def test_views_that_share_a_warp_keep_their_own_states():
+    (_, projector, motion), image = setting(1), blob_image()
+    motion = breathing(motion)
+    labels = grouped(state_places(motion, GRID), 0.4, None)
+    assert 1 < labels.max() + 1 < len(labels) / 2
+    means = group_means(motion.surrogates, labels)[labels].astype(np.float32)
+    exact, rounded = (
+        projector.project(image, each) for each in (motion, replace(motion, surrogates=means))
+    )
+    shared = sharing(projector).project(image, motion)
+    assert np.linalg.norm(shared - exact) < 0.2 * np.linalg.norm(rounded - exact)
+
+
+def test_a_small_part_that_moves_far_and_a_lone_sigh_get_groups_of_their_own():
+    motion = breathing(setting(1)[2])
+    fields = np.zeros_like(motion.fields)
+    fields[0, 2, 2, 2, 2] = 10
+    places = state_places(replace(motion, fields=fields), GRID)
+    assert np.ptp(places, axis=0).max() == pytest.approx(2 * 10 / GRID.spacing[2], rel=0.01)
+    assert np.bincount(grouped(np.r_[np.zeros(99), 2][:, None], 0.4, None)).tolist() == [99, 1]
+
+
+@pytest.mark.parametrize("spread", [0, 1])
 @pytest.mark.parametrize("seed", range(4))
-def test_backproject_is_the_adjoint(seed):
+def test_backproject_is_the_adjoint(seed, spread):
     rng, projector, motion = setting(seed)
-    projector = MovingProjector(projector.panel, GRID, rng.random((36, 44)) >= 0.2, GRID)
+    projector = MovingProjector(projector.panel, GRID, rng.random((36, 44)) >= 0.2, GRID, spread)
     image = rng.normal(size=(36, 44, 48)).astype(np.float32)
     projected = projector.project(image, motion)
     views = rng.normal(size=projected.shape).astype(np.float32)
@@ -68,9 +103,13 @@ def test_backproject_is_the_adjoint(seed):
     assert abs(miss) < 1e-4 * np.linalg.norm(projected * views)
 
 
+@pytest.mark.parametrize(("spread", "miss"), [(0, 0.01), (0.4, 0.1)])
 @pytest.mark.parametrize("part", ["fields", "surrogates"])
-def test_gradients_match_finite_differences(part):
+def test_gradients_match_finite_differences(part, spread, miss):
+    """A shared warp's gradients leave out how the reference's slope changes within a group."""
     rng, projector, motion = setting(5)
+    if spread:
+        projector, motion = sharing(projector, spread), breathing(motion)
     image, values = blob_image(), getattr(motion, part)
     views = ndimage.gaussian_filter(rng.normal(size=(19, *projector.panel.size)), (0, 2, 2))
     gradient = getattr(projector.backproject(views.astype(np.float32), image, motion), part)
@@ -81,11 +120,12 @@ def test_gradients_match_finite_differences(part):
             for d in (change, -change)
         )
         terms = gradient * change
-        assert abs((ahead - behind) / 2 - terms.sum()) < 0.01 * np.linalg.norm(terms)
+        assert abs((ahead - behind) / 2 - terms.sum()) < miss * np.linalg.norm(terms)
 
 
 def test_the_thread_count_changes_nothing(on_all_threads):
     (_, projector, motion), image = setting(6), blob_image()
+    projector = sharing(projector, 1)
 
     def there_and_back():
         return projector.backproject(projector.project(image, motion), image, motion)

@@ -41,10 +41,19 @@ def geometry_of(orbit, size=SIZE, pitch=PITCH, radius=0.0):
 
 
 def scan_of(orbit, solids=PHANTOM, **detector):
-    """Each view is traced once, when it is first read."""
+    """Each view is traced once, when it is first read. Tests share those of the named orbits."""
+    if isinstance(orbit, str) and not callable(solids):
+        return replace(_shared(orbit, tuple(solids), **detector))
+    return _traced(orbit, solids, **detector)
+
+
+def _traced(orbit, solids, **detector):
     scan = scan_solids(solids, geometry_of(orbit, **detector))
     view = functools.cache(lambda index: scan.views(np.array([index]))[0])
     return replace(scan, views=lambda at: np.array([view(int(index)) for index in at]))
+
+
+_shared = functools.lru_cache(32)(_traced)
 
 
 def binning_of(scan, weights, phases=None):

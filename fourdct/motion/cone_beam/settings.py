@@ -75,9 +75,9 @@ class DataTermSettings:
     stagger: float = 0.5
     """In voxels, between the reference and the grid that is projected. Half way between voxels, a
     small shift does not change how much interpolation blurs."""
-    shared_warp: float = 0.35
+    shared_warp: float = 0.4
     """In voxels, where the tissue moves most: the RMS spread of the states that share a warp."""
-    background_mm: float = 80.0
+    background_mm: float = 25.0
     """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
     ramp_floor: float = 1e-3
     """Cycles a mm. Without it, an edge that runs the whole width of the views would not count."""
@@ -123,7 +123,7 @@ class HessianSettings:
     """The fields' damping, relative to a cell's own curvature and to the control points' mean."""
     surrogate_damping: float = 0.5
     """Marquardt's damping of the surrogates."""
-    trend_step: float = 0.7
+    trend_step: float = 0.4
     """The share of the trend's own Newton step that is added to the fields'."""
     probe_mm: float = 0.5
     steps_a_probe: int = 12
@@ -283,6 +283,6 @@ class ConeBeamSettings:
 
     reference: ReferenceSettings = ReferenceSettings()
     reference_data_term: DataTermSettings = DataTermSettings(
-        pixel_blur=0.28, stagger=0.0, low_pass_pixels=0.0, upright_weight=1.0
+        pixel_blur=0.28, stagger=0.0, background_mm=80.0, low_pass_pixels=0.0, upright_weight=1.0
     )
     """For `mc_recon`, whose image is to be looked at, and so keeps all its detail."""

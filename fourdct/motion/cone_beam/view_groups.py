@@ -4,8 +4,8 @@ import numpy as np
 
 from fourdct.data import Deformation, Grid
 
-_FAR_QUANTILE = 0.9
-"""Two states are as far apart as the tissue that moves more than this share of the rest."""
+_FARTHEST = 2.5
+"""No view may lie so many times the spread from its group's mean, however large the group."""
 _SLACK = 1.25
 """Groups are kept until they are this much wider than allowed. Each regrouping changes the
 objective a little, which L-BFGS would take for curvature."""
@@ -17,8 +17,9 @@ def state_places(deformation: Deformation, grid: Grid) -> np.ndarray:
     fields = deformation.fields.reshape(len(deformation.fields), 3, -1) / spacing
     states = deformation.surrogates - deformation.surrogates.mean(axis=0, dtype=float)
     travel = np.einsum("kap,kap,k->p", fields, fields, states.var(axis=0))
-    far = fields[..., travel >= np.quantile(travel, _FAR_QUANTILE)]
-    power, modes = np.linalg.eigh(np.einsum("kap,lap->kl", far, far) / far.shape[2])
+    # What moves most counts, however small a part of the patient it is.
+    weights = travel**2 / ((travel**2).sum() or 1)
+    power, modes = np.linalg.eigh(np.einsum("kap,lap->kl", fields * weights, fields))
     return states @ modes * np.sqrt(power.clip(0))
 
 
@@ -45,5 +46,7 @@ def group_means(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def _spreads(places: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    squares = (places - group_means(places, labels)[labels]) ** 2
-    return np.sqrt(group_means(squares, labels).sum(axis=1))
+    squares = np.square(places - group_means(places, labels)[labels]).sum(axis=1)
+    variances = np.bincount(labels, squares) / np.bincount(labels)
+    np.maximum.at(variances, labels, squares / _FARTHEST**2)
+    return np.sqrt(variances)
