@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -26,7 +27,7 @@ class Solid:
     turns: Triple = (0, 0, 0)
     """Degrees by which it is turned about x, then y, then z."""
 
-    @property
+    @cached_property
     def frame(self) -> np.ndarray:
         """(3, 3): takes an offset from the centre to where the radii are 1."""
         turned = Rotation.from_euler("xyz", self.turns, degrees=True).as_matrix()

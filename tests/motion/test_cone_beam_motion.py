@@ -53,7 +53,9 @@ PLANNING_GRID = Grid((120, 92, 60), (3, 3, 4), (-178.5, -136.5, -118))
 @functools.cache
 def case(orbit="half-fan", **settings):
     usual = {"views": 120, "duration": 24, "detector": (48, 32), "moments": 6, "grid": GRID}
-    return simulate_scan("cbct", orbit=orbit, **(usual | settings))
+    simulation = simulate_scan("cbct", orbit=orbit, **(usual | settings))
+    # Or every pass over the views would trace them again.
+    return replace(simulation, scan=with_views(simulation.scan, np.asarray))
 
 
 def short_case():

@@ -1,8 +1,10 @@
 """mc-recon on cone-beam views: against RTK, and against a phantom whose motion is exact."""
 
+import functools
 import os
 import re
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -24,10 +26,12 @@ from fourdct import (
     summarise,
     write,
 )
+from fourdct.breathing import from_projections
 from fourdct.data import Breaths, Deformation, ScanLink, Slabs, Timeline
 from fourdct.io.linac.parameters import Parameters
 from fourdct.motion.cone_beam.models import SplineModel
 from fourdct.motion.spline import control_grid_over
+from fourdct.recon.cone_beam.opposed import as_checked
 from fourdct.simulate.solids import Solid
 from fourdct.threads import thread_count
 
@@ -76,6 +80,15 @@ def scan():
     return replace(scan_of(ORBIT, lambda view: solids_in(surrogates_at(TIMES[view]))), times=TIMES)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _breathing_found_once():
+    """The same views are searched for breathing by nearly every test."""
+    with patch.object(
+        from_projections, "measure_descent", functools.cache(from_projections.measure_descent)
+    ):
+        yield
+
+
 @pytest.fixture(scope="module")
 def plan():
     about = replace(PLAN_GRID, origin=tuple(np.subtract(PLAN_GRID.origin, ISOCENTRE)))
@@ -99,11 +112,17 @@ def motion(plan):
     return Motion(deformation, Slabs(timeline), breaths, np.ones(4), 1, "free", PLAN_GRID, link)
 
 
+@functools.cache
+def held_still(*state):
+    """The truth, the body's mask, and plain FDK of a patient held in that state."""
+    solids = solids_in(np.array(state))
+    held = recon_fdk(as_checked(scan_of(ORBIT, solids)), grid=MIDDLE).voxels[0]
+    return true_hu(solids, MIDDLE), true_hu(solids[:1], MIDDLE) > -1, held
+
+
 def errors(state, *volumes):
     """In HU within the body: of plain FDK of a patient held in that state, then of each volume."""
-    solids = solids_in(state)
-    truth, body = true_hu(solids, MIDDLE), true_hu(solids[:1], MIDDLE) > -1
-    held = recon_fdk(scan_of(ORBIT, solids), grid=MIDDLE).voxels[0]
+    truth, body, held = held_still(*state.round(9).tolist())
     return [rms((volume - truth)[body]) for volume in (held, *volumes)]
 
 

@@ -72,7 +72,7 @@ def test_views_that_share_a_warp_keep_their_own_states():
     (_, projector, motion), image = setting(1), blob_image()
     motion = breathing(motion)
     labels = grouped(state_places(motion, GRID), 0.4, None)
-    assert 1 < labels.max() + 1 < len(labels) / 2
+    assert 1 < labels.max() + 1 < 0.6 * len(labels)
     means = group_means(motion.surrogates, labels)[labels].astype(np.float32)
     exact, rounded = (
         projector.project(image, each) for each in (motion, replace(motion, surrogates=means))

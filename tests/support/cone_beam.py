@@ -43,7 +43,7 @@ def geometry_of(orbit, size=SIZE, pitch=PITCH, radius=0.0):
 def scan_of(orbit, solids=PHANTOM, **detector):
     """Each view is traced once, when it is first read. Tests share those of the named orbits."""
     if isinstance(orbit, str) and not callable(solids):
-        return replace(_shared(orbit, tuple(solids), **detector))
+        return _shared(orbit, tuple(solids), **detector)
     return _traced(orbit, solids, **detector)
 
 

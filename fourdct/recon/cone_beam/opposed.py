@@ -16,6 +16,7 @@ BAND_MM = 4.0
 CLEARLY_BETTER, AGREEING, UNRELATED = 0.75, 0.35, 0.6
 LEAST_DIFFERENCE = 0.01
 """As a share of the usual line integral. Below this, a wrong sign does no harm."""
+_SIDES = np.arange(2)[:, None, None]
 _checked: WeakSet[ProjectionScan] = WeakSet()
 
 
@@ -92,24 +93,21 @@ def _agreements(scan: ProjectionScan) -> tuple[dict[str | None, Agreement], floa
     picked = by_angle[spread.round().astype(int)]
     every = ScanSettings(reverse_rotation=True, negate_u_offset=True, flip_columns=True)
     trials = {None: geometry} | {sign: geometry.corrected(every.among(sign)) for sign in SIGNS}
-    hits = {sign: _hits(trial, picked) for sign, trial in trials.items()}
-    measured = {sign: np.full((len(picked),) * 2, np.nan) for sign in trials}
+    columns, rows = np.swapaxes([_hits(trial, picked) for trial in trials.values()], 0, 1)
+    measured = np.full(columns.shape, np.nan)
     band = np.arange(-(reach := int(BAND_MM / geometry.pitch[1])), reach + 1)[:, None]
     peaks = []
     for n in range(len(picked)):
         (view,) = scan.views(picked[n : n + 1])
         peaks.append(float(view[len(view) // 2].max()))
-        for sign, (columns, rows) in hits.items():
-            seen = np.isfinite(columns[n])
-            left, share = np.divmod(columns[n, seen], 1)
-            near = np.clip(rows[n, seen].round().astype(int) + band, 0, len(view) - 1)
-            # In double precision, since the sum of huge pixels would overflow.
-            first, second = (
-                view[near, left.astype(int) + side].mean(axis=0, dtype=float) for side in (0, 1)
-            )
-            measured[sign][n, seen] = first + share * (second - first)
+        seen = np.isfinite(columns[:, n])
+        left, share = np.divmod(columns[:, n][seen], 1)
+        near = np.clip(rows[:, n][seen].round().astype(int) + band, 0, len(view) - 1)
+        # In double precision, since the sum of huge pixels would overflow.
+        first, second = view[near, left.astype(int) + _SIDES].mean(axis=1, dtype=float)
+        measured[:, n][seen] = first + share * (second - first)
     agreements = {}
-    for sign, lines in measured.items():
+    for sign, lines in zip(trials, measured, strict=True):
         both = np.triu(np.isfinite(lines + lines.T))
         if both.sum() >= FEWEST_LINES:
             difference = float(np.abs(lines - lines.T)[both].mean())
