@@ -209,8 +209,8 @@ def _onto_view(footprint: Footprint, room: Scratch, view: np.ndarray) -> None:
         upper = length * t
         for column in range(max(left, 0), min(footprint.right, len(view))):
             below, above = lanes.gather_pairs(room.sheet, (column - left) * stride, whole)
-            at = column, row
-            store(view, at, load(view, at) + (length - upper) * below + upper * above)
+            to = column, row
+            store(view, to, load(view, to) + (length - upper) * below + upper * above)
     for at in range(0, (footprint.right - left) * stride, WIDTH):
         store(room.sheet, at, 0.0)
 
