@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -27,7 +28,7 @@ class Solid:
     turns: Triple = (0, 0, 0)
     """Degrees by which it is turned about x, then y, then z."""
 
-    @property
+    @cached_property
     def frame(self) -> np.ndarray:
         """(3, 3): takes an offset from the centre to where the radii are 1."""
         return (_rotation(*self.turns) / self.radii).T
