@@ -26,7 +26,6 @@ FOURDCT = (sys.executable, "-P", "-m", "fourdct")
 """With -P, the package is that of PYTHONPATH and not of the present folder."""
 CLINIC = "--size 355,280,96 --spacing 1,1,3"
 SCANS = {
-    "tiny": "--spacing 8",
     "cine": CLINIC,
     "helical": f"helical-sorted {CLINIC}",
     "full-size": " ".join(FULL_SIZE),
@@ -34,6 +33,15 @@ SCANS = {
     "spiral": "spiral",
     "ungated": "ungated",
 }
+
+
+TINY = {
+    "cbct": "cbct --spacing 8 --detector 48,32 --views 100",
+    "spiral": "spiral --size 45,34,8 --spacing 8 --detector 64,8 --turn-views 64",
+    "ungated": "ungated --size 45,34,8 --spacing 8 --detector 64,16 --turn-views 96",
+}
+"""Scans on which a job compiles its kernels. Those of slices are coarse ones of their kind."""
+SCANS |= {f"tiny-{name}": TINY.get(name, "--spacing 8") for name in SCANS}
 
 
 class Job(NamedTuple):
@@ -52,7 +60,6 @@ JOBS = {
     "ungated": Job("ungated", "fit-motion-model {}/scan"),
     "registration": Job("cine", "register-2d3d {}/cine --reference {}/breath-hold.mha", False),
 }
-TINY = Job("tiny", "fit-motion-model {}/sorted")
 
 
 def released(folder: Path) -> Path:
@@ -82,9 +89,14 @@ def run(job: Job, folder: Path, source: Path, **env: str) -> dict[str, float]:
         return measured(*whole, env={"PYTHONPATH": str(source), **env})
 
 
+def tiny(job: Job) -> Job:
+    return job._replace(scan=f"tiny-{job.scan}")
+
+
 def compiled_run(job: Job, folder: Path, source: Path) -> dict[str, float]:
-    """Runs it again if it had to compile any kernel."""
+    """After a tiny scan; and again if it still had to compile any kernel."""
     cache = folder / "kernels"
+    run(tiny(job), folder, source, NUMBA_CACHE_DIR=str(cache))
     while True:
         before = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
         figures = run(job, folder, source, NUMBA_CACHE_DIR=str(cache))
@@ -95,14 +107,17 @@ def compiled_run(job: Job, folder: Path, source: Path) -> dict[str, float]:
 def first_run(folder: Path, source: Path) -> dict[str, float]:
     """What compiling adds to the first main job."""
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (run(TINY, folder, source, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        cold, warm = (
+            run(tiny(JOBS["helical"]), folder, source, NUMBA_CACHE_DIR=cache) for _ in range(2)
+        )
     return {"seconds": round(cold["seconds"] - warm["seconds"], 2)}
 
 
 def two_at_once(folder: Path) -> dict[str, float]:
-    alone, start = compiled_run(JOBS["helical"], folder, CHECKOUT), time.perf_counter()
+    alone = compiled_run(job := JOBS["helical"], folder, CHECKOUT)
+    start, cache = time.perf_counter(), str(folder / "kernels")
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda _: compiled_run(JOBS["helical"], folder, CHECKOUT), range(2)))
+        list(pool.map(lambda _: run(job, folder, CHECKOUT, NUMBA_CACHE_DIR=cache), range(2)))
     return {"times_as_long_as_one": round((time.perf_counter() - start) / alone["seconds"], 2)}
 
 

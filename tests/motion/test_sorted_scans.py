@@ -21,6 +21,7 @@ from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, 
 from fourdct.motion.slices.rod import with_rod_located
 from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.seams import find_runs
+from fourdct.motion.slices.solver import Solver, solve
 from fourdct.motion.slices.timeline import _periodic_edges, find_timeline
 from fourdct.motion.slices.usual_motion import as_rigid
 from fourdct.motion.spline import (
@@ -358,6 +359,22 @@ def test_a_nodule_that_moves_on_its_own_is_followed(travel, lag):
         shifts = displacement_at(field, found.control_grid, places)[:, 2]
         assert shifts == pytest.approx([-z, -slid], abs=1)
     assert following_nodules(stack_of(scanned(lungs)), timeline, lung, quick.SLICES) is lung
+
+
+def test_slabs_that_part_in_the_reference_are_fitted_again_and_held(monkeypatch):
+    timeline = Timeline(np.arange(3)[:, None] * [2, 2, 8, 8] + [0, 2, 0, 8])
+    prior = BreathPrior(timeline, 3.0, None, quick.SLICES.prior)
+    alike = np.tile(np.cos(np.arange(8) * np.pi / 4), 3)[:, None]
+    assert not prior.slabs_have_parted(alike * np.repeat([1, 1.8, 1], 8)[:, None])
+    assert prior.slabs_have_parted(parted := alike + np.repeat([0, 0, 2], 8)[:, None])
+
+    held, noise = [], np.random.default_rng(0).integers(-50, 50, (48, 8, 8), np.int16)
+    monkeypatch.setattr(Solver, "run", lambda solver, *_: held.append(solver.is_held))
+    stack = Stack(noise, Grid((8, 8, 6), (8, 8, 3), (0, 0, 0)), np.arange(48).reshape(6, 8))
+    for start in (alike, 3 * parted):
+        solver = Solver(timeline, without_motion(stack.grid, start), prior, quick.SLICES)
+        solve(stack, solver, quick.SLICES)
+    assert held == [False, False, True]
 
 
 def test_a_flawless_scan_gets_no_worse_in_any_slice():

@@ -10,7 +10,7 @@ ROOT = Path(fourdct.__file__).parent
 BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels"]
 BASE += ["allowance", "memory"]
 METHODS = [
-    *("threads", "resampling", "metrics", "recon", "breathing", "motion", "binning"),
+    *("threads", "resampling", "smoothing", "metrics", "recon", "breathing", "motion", "binning"),
     *("planning", "simulate", "summary", "report"),
 ]
 MAY_IMPORT = {

@@ -170,7 +170,7 @@ def _warp_tile(
         y, x, fields = y0 + lane // TILE, x0 + lane % TILE, room.fields[lane]
         for z in range(0, reference.shape[2] * (live >> lane & 1), WIDTH):
             place = locate(sampling, fields, means, group, y, x, z, reference.shape)
-            value, a, b, c = sample(reference, place, ALL)
+            value, a, b, c = sample(reference, place)
             at = z * (count + 1)
             store(room.warped, (lane, at), value)
             for k in range(count):

@@ -114,7 +114,7 @@ def locate(
     x: int,
     shape: tuple[int, int, int],
 ) -> tuple[Lanes, ...]:
-    """Finds where 16 pixels sample the reference, for `sample` and `splat`.
+    """Finds where 16 pixels sample the reference, for `sample` and `_splat`.
 
     Gives each one's voxel in the flat reference and in its row, then its three fractions.
     """
@@ -129,7 +129,7 @@ def locate(
 
 
 @inline
-def sample(volume: np.ndarray, place: tuple[Lanes, ...], todo: int = 0) -> tuple[Lanes, ...]:
+def sample(volume: np.ndarray, place: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
     """Gives trilinear values, and their slopes along x, y and z."""
     voxels, _, u, v, w = place
     row, plane = volume.shape[2], volume.shape[1] * volume.shape[2]
@@ -178,13 +178,13 @@ def _add_cube(
 
 
 @inline
-def splat(
+def _splat(
     volume: np.ndarray,
     place: tuple[Lanes, ...],
     todo: int,
     value: Lanes,
-    weights: np.ndarray | None = None,
-    weight: float = 0.0,
+    weights: np.ndarray,
+    weight: float,
 ) -> None:
     """Spreads values over their neighbouring voxels: the adjoint of `sample`'s values.
 
@@ -200,9 +200,8 @@ def splat(
         in_row = 0 <= column < volume.shape[2] - WIDTH
         left, right = lanes.where(run, 1.0 - u, 0.0), lanes.where(run, u, 0.0)
         _add_cube(volume, at, run, in_row, value * left, value * right, v, w)
-        if weights is not None:  # noqa: SIM102 - numba drops only such a plain test.
-            if weights.size:
-                _add_cube(weights, at, run, in_row, weight * left, weight * right, v, w)
+        if weights.size:
+            _add_cube(weights, at, run, in_row, weight * left, weight * right, v, w)
 
 
 class RowRoom(NamedTuple):
@@ -404,7 +403,7 @@ def backproject(
                     weight, plain = share * slices.weights[moment], share * weighing[moment]
                     for x in range(start & -WIDTH, stop if weight else 0, WIDTH):
                         live, place = _first(stop - x) ^ _first(start - x), _place(room, part, x)
-                        splat(out, place, live, weight * load(room.residuals, x), weights, plain)
+                        _splat(out, place, live, weight * load(room.residuals, x), weights, plain)
 
 
 @inline

@@ -9,8 +9,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy
 from scipy import ndimage
-from scipy.interpolate import RBFInterpolator
 
 from fourdct.data import Deformation, Field, Grid, Motion
 from fourdct.data.grid import Triple
@@ -148,5 +148,7 @@ def _anchors(states: np.ndarray, moves: np.ndarray) -> tuple[list[int], np.ndarr
         if distances.max() < 10 * _SAME_STATE_MM:
             break
         anchors.append(int(distances.argmax()))
-    weights = RBFInterpolator(places[anchors], np.eye(len(anchors)), kernel="cubic", degree=1)
+    weights = scipy.interpolate.RBFInterpolator(
+        places[anchors], np.eye(len(anchors)), kernel="cubic", degree=1
+    )
     return anchors, weights(places)

@@ -10,8 +10,8 @@ one (`joint_step.py`).
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.interpolate import CubicSpline
 
 from fourdct.data import Deformation
 from fourdct.motion.cone_beam.settings import SurrogateSettings
@@ -69,7 +69,7 @@ class ViewSurrogates:
 
 
 def at_times(deformation: Deformation, old: np.ndarray, new: np.ndarray) -> Deformation:
-    surrogates = CubicSpline(old, deformation.surrogates, bc_type="natural")(new)
+    surrogates = scipy.interpolate.CubicSpline(old, deformation.surrogates, bc_type="natural")(new)
     return replace(deformation, surrogates=surrogates.astype(np.float32))
 
 

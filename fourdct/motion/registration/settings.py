@@ -187,7 +187,6 @@ class RegistrationSettings:
         # A fixed reference says more about each breath. But it cannot absorb what no spline fits,
         # and with heavy tails the leftover surrogate would swell to do so.
         prior=BreathPriorSettings(
-            early_hold=0,
             slabs=(
                 replace(BreathPriorSettings.slabs[0], inhale=StudentT(0.3)),
                 BreathPriorSettings.slabs[1],

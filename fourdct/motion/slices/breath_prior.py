@@ -163,6 +163,17 @@ class BreathPrior:
         same = np.median(changes) < settings.alike_change and worst < settings.alike_departure
         return alike if same else None
 
+    def slabs_have_parted(self, surrogates: np.ndarray) -> bool:
+        """Whether the exhale jumps from one slab to the next, by more than people's do.
+
+        With fields that are still wrong, two slabs can part in the reference. They then share no
+        tissue, so that nothing joins them again.
+        """
+        if self._timeline.helical or len(self._timeline.positions) < 2:
+            return False
+        exhales, _ = _exhales_and_inhales(surrogates[:, MAIN], self._groups.moments)
+        return bool(np.abs(np.diff(exhales @ surrogates[:, MAIN])).max() > self._settings.parted)
+
     def _changes(self, main: np.ndarray) -> np.ndarray | None:
         """From each moment to its phase in the next breath, if enough breaths tell."""
         phases = self._groups.phases
@@ -176,12 +187,12 @@ class BreathPrior:
         deformation: Deformation,
         variance_per_mm3: float,
         settled: bool = False,
-        damping: float = 0.0,
+        hold: float = 1.0,
     ) -> SurrogatePrior:
         """The prior as a quadratic about this deformation, weighted to suit the residual.
 
-        If `settled`, the breaths have had steps enough to show how much they differ. While the
-        steps still have `damping`, the exhales are held closer together.
+        If `settled`, the breaths have had steps enough to show how much they differ. `hold` is a
+        factor on the terms for the main exhale.
         """
         timeline, settings = self._timeline, self._settings
         terms = PriorTerms(surrogates := deformation.surrogates.astype(float))
@@ -189,7 +200,7 @@ class BreathPrior:
         every, unit = sparse.eye_array(moments, format="csr"), np.eye(count)
         weights = self._groups.weights
         visibility = _visibility(deformation, self._groups.heights)
-        self._expect_usual_breaths(terms, visibility, settled, 1 + settings.early_hold * damping)
+        self._expect_usual_breaths(terms, visibility, settled, hold)
         for k in range(count):
             spread = settings.leftover if k == LEFTOVER else settings.value_prior
             terms.add(every, unit[k], 0, spread, weights)

@@ -294,9 +294,9 @@ class BreathPriorSettings:
     """Of a sorted scan's exhale level, from end to end. With None, none is taken off."""
     regularity: float = 1.0
     """A factor on the terms for exhale, inhale and hysteresis."""
-    early_hold: float = 400.0
-    """Times the damping, it is added to the factor for the main surrogate's exhale. With fields
-    that are still wrong, two slabs could part in the reference, and nothing would join them."""
+    parted: float = 1.2
+    """If the exhale jumps by this between two slabs, the first stage is run again, and held.
+    Sound fits gave up to 1.0, and parted slabs 2.5."""
     steady_change: float = 0.11
     most_steadiness: float = 20.0
     least_breaths: int = 5
@@ -368,6 +368,8 @@ class SliceSettings:
     least_damping: float = 3e-5
     damping_decay: float = 0.6
     """Marquardt's damping of the surrogates, which falls by the last factor at each step."""
+    early_hold: float = 800.0
+    """Times that damping, it is added to the exhales' weight in a fit that is held."""
     reject_ratio: float = 2.0
     """A step that multiplies the residual's variance by this is taken back."""
     least_explained: float = 0.1

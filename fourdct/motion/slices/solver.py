@@ -4,6 +4,7 @@ Each step rebuilds the reference for the present motion, and then moves the fiel
 surrogates together by Gauss-Newton.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -42,7 +43,12 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
     judge = SliceDataTerm(coarsest, timeline, settings.judging, settings)
     for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
         term = SliceDataTerm(pixels, timeline, stage, settings)
+        before = copy.copy(solver)
         solver.run(term, stage)
+        if index == 0 and solver.has_parted:
+            log.debug("two slabs have parted; fitting again with the exhales held together")
+            solver, before.is_held = before, True
+            solver.run(term, stage)
         if index in (0, len(plan) - 1):
             solver.evaluate_or_reject(term)
             explained = solver.explained(judge, motionless)
@@ -83,7 +89,7 @@ class Solver:
         self.timeline, self._prior, self._settings = timeline, prior, settings
         self._weights, self._damping = np.ones(timeline.count), settings.first_damping
         self._huber_hu = settings.data_term.first_huber_hu
-        self._tied = False
+        self._tied = self.is_held = False
         self._before_step: tuple[Deformation, float] | None = None
 
     def run(self, term: SliceDataTerm, stage: Stage) -> None:
@@ -108,6 +114,12 @@ class Solver:
             if before and stage.momentum:
                 self.deformation = _carried_on(self.deformation, before, start, stage.momentum)
             before = start
+
+    @property
+    def has_parted(self) -> bool:
+        if self._prior is None or self._settings.phantom:  # A rod's exhale may well wander.
+            return False
+        return self._prior.slabs_have_parted(self.deformation.surrogates)
 
     def evaluate_or_reject(self, term: SliceDataTerm) -> None:
         """Evaluates the data term, and takes the last step back if it did harm."""
@@ -170,7 +182,8 @@ class Solver:
             field_weights = np.array(settings.field_weights[:count])
             # A surrogate cannot be fitted until it has a field.
             if stage.moves_surrogates and breathing.fields[-1].any():
-                prior = self._prior.about(breathing, per_mm3, stage.settled, self._damping)
+                hold = 1 + self.is_held * settings.early_hold * self._damping
+                prior = self._prior.about(breathing, per_mm3, stage.settled, hold)
             if prior and self._tied:
                 # The heart still beats as it will.
                 prior = prior.only_for(LEFTOVER, count) if count > LEFTOVER else None

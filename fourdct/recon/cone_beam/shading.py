@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy
+from scipy import ndimage
 
 from fourdct.data import Grid, Image
 from fourdct.data.image import AIR_HU
@@ -160,7 +161,7 @@ class UniformVoxels:
             weighted = design * (weights / weights.sum())
             root = np.linalg.cholesky(weighted @ design.T + penalties).T
             right = np.linalg.solve(root.T, weighted @ voxels - pulls)
-            solved = optimize.nnls(root, right - root @ lowest)[0] + lowest
+            solved = scipy.optimize.nnls(root, right - root @ lowest)[0] + lowest
             step, scale = solved[:-1], max(float(solved[-1]), 1e-3)
         residual = float(np.average(misses / (1 + misses), weights=self._weights))
         fat_share = float(np.average(is_fat[dense], weights=weights[dense]))
