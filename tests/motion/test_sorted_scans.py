@@ -366,7 +366,8 @@ def test_slabs_that_part_in_the_reference_are_fitted_again_and_held(monkeypatch)
     prior = BreathPrior(timeline, 3.0, None, quick.SLICES.prior)
     alike = np.tile(np.cos(np.arange(8) * np.pi / 4), 3)[:, None]
     assert not prior.slabs_have_parted(alike * np.repeat([1, 1.8, 1], 8)[:, None])
-    assert prior.slabs_have_parted(parted := alike + np.repeat([0, 0, 2], 8)[:, None])
+    parted = alike + np.repeat([0, 0, 2], 8)[:, None]
+    assert prior.slabs_have_parted(parted)
 
     held, noise = [], np.random.default_rng(0).integers(-50, 50, (48, 8, 8), np.int16)
     monkeypatch.setattr(Solver, "run", lambda solver, *_: held.append(solver.is_held))

@@ -7,15 +7,15 @@ from pathlib import Path
 import fourdct
 
 ROOT = Path(fourdct.__file__).parent
-BASE = ["__version__", "errors", "progress", "scan_settings", "data", "kernels"]
+BASE = ["__version__", "errors", "progress", "scan_settings", "data", "threads", "kernels"]
 BASE += ["allowance", "memory"]
 METHODS = [
-    *("threads", "resampling", "smoothing", "metrics", "recon", "breathing", "motion", "binning"),
+    *("resampling", "smoothing", "metrics", "recon", "breathing", "motion", "binning"),
     *("planning", "simulate", "summary", "report"),
 ]
 MAY_IMPORT = {
     **{name: (BASE + METHODS)[:index] for index, name in enumerate(BASE + METHODS)},
-    "kernels": [],
+    "kernels": ["threads"],
     "io": BASE,
     "api": [*BASE, *METHODS, "io"],
     "batch": [*BASE, "io"],
