@@ -30,21 +30,25 @@ def in_threads(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
     Each item must write to its own place. Its work may call this again, and gets any idle threads.
     """
-    waiting, threads = deque(enumerate(items)), thread_count()
-    results: list[Any] = [None] * len(waiting)
+    waiting = deque((index, work, item) for index, item in enumerate(items))
+    threads, done = thread_count(), {}
+    # With items enough for every thread, sharing out each one's work would only cost time.
+    within = 1 if len(waiting) > 2 * threads else threads
 
-    # A future for each item would cost as much as the smaller items do.
+    # A future for each item would cost as much as the smaller items do. One that is cancelled stays
+    # in the pool's queue, so this must refer to nothing but what is emptied below.
     def take_turns() -> None:
-        numba.set_num_threads(threads)
+        numba.set_num_threads(within)
         try:
             while True:
                 try:
-                    index, item = waiting.popleft()
+                    index, job, item = waiting.popleft()
                 except IndexError:
                     return
-                results[index] = work(item)
+                done[index] = job(item)
         finally:
             waiting.clear()
+            numba.set_num_threads(threads)
 
     others = [_pool(os.getpid()).submit(take_turns) for _ in range(min(threads, len(waiting)) - 1)]
     try:
@@ -54,7 +58,7 @@ def in_threads(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
         wait(started)
     for other in started:
         other.result()
-    return results
+    return [done.pop(index) for index in range(len(done))]
 
 
 def together(*jobs: Callable[[], Any]) -> list[Any]:

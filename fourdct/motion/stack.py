@@ -77,6 +77,13 @@ class Stack:
             pixels, grid, renumbered[table], None if self.shares is None else self.shares[where[0]]
         )
 
+    def blended(self, table: np.ndarray, shares: np.ndarray) -> "Stack":
+        """The same slices in another table. The pyramid so far is kept."""
+        other = replace(self, table=table, shares=shares)
+        if "halved" in vars(self):
+            vars(other)["halved"] = self.halved.blended(table, shares)
+        return other
+
     def filtered(self, matrices: list[sparse.csr_array], grid: Grid) -> "Stack":
         """The slices on `grid`, through one matrix along y and one along x."""
         pixels = np.empty((len(self.pixels), *grid.shape[1:]), np.int16)

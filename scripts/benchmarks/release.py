@@ -72,7 +72,8 @@ def released(folder: Path) -> Path:
 
 def scan_in(folder: Path, name: str) -> Path:
     if not (scan := folder / name).exists():
-        measured([*FOURDCT, "simulate", *SCANS[name].split(), "--moments=1", "-qo", f"{scan}/"])
+        options = SCANS[name].split() + ["--moments=1"] * ("ungated" not in name)
+        measured([*FOURDCT, "simulate", *options, "-qo", f"{scan}/"])
         measured([*FOURDCT, "convert", scan / "truth.mha", "-qo", scan / "breath-hold.mha"])
     return scan
 

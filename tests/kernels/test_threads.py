@@ -1,4 +1,5 @@
 import threading
+import weakref
 
 import numba
 import numpy as np
@@ -28,6 +29,21 @@ def test_a_failure_in_another_thread_is_raised(on_all_threads):
 
     with pytest.raises(KeyError):
         on_all_threads(lambda: in_threads(work, range(2)))
+
+
+def test_a_busy_pool_keeps_nothing_of_finished_work(on_all_threads):
+    both = threading.Barrier(min(numba.config.NUMBA_NUM_THREADS, 2), timeout=20)
+
+    def outer(_):
+        both.wait()
+        array = np.zeros(2)
+        in_threads(array.item, range(2))
+        kept, array = weakref.ref(array), None
+        freed = kept() is None
+        both.wait()
+        return freed
+
+    assert on_all_threads(lambda: in_threads(outer, range(2))) == [True, True]
 
 
 def test_one_thread_means_the_callers():

@@ -6,6 +6,7 @@ It takes the place of the gradient and hypergradient steps of Huang 2024, eq. 5-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -115,10 +116,12 @@ class GaussNewton:
         return np.add(a, c, out=a), b + d + (self._matrix @ change[1].ravel()).reshape(b.shape)
 
     def _precondition(self, residual: Pair) -> Pair:
-        d_fields = self._for_fields(residual[0])
         if self._for_surrogates is None:
-            return d_fields, np.zeros_like(residual[1])
-        return d_fields, self._for_surrogates(*residual, d_fields)
+            return self._for_fields(residual[0]), np.zeros_like(residual[1])
+        d_fields, (mixing, d_surrogates) = together(
+            partial(self._for_fields, residual[0]), partial(self._for_surrogates, *residual)
+        )
+        return np.add(d_fields, mixing, out=d_fields), d_surrogates
 
 
 def changed(

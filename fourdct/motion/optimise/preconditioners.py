@@ -168,9 +168,9 @@ class ForSurrogates:
         self._multipliers = np.linalg.pinv(gram, hermitian=True) @ self._responses.T
 
     def __call__(
-        self, on_fields: np.ndarray, on_surrogates: np.ndarray, d_fields: np.ndarray
-    ) -> np.ndarray:
-        """The surrogates' change for a residual. That of the fields is added to `d_fields`."""
+        self, on_fields: np.ndarray, on_surrogates: np.ndarray
+    ) -> tuple[np.ndarray | float, np.ndarray]:
+        """The change of the fields and of the surrogates, for a residual."""
         count, residual = on_surrogates.shape[1], self._reduce @ on_surrogates.ravel()
         free = len(residual)
         if self._fields is not None:
@@ -178,9 +178,10 @@ class ForSurrogates:
             on_mixings = on_fields.reshape(flat) @ self._fields.reshape(flat).swapaxes(1, 2)
             residual = np.append(residual, on_mixings)
         change = self._solver.solve(residual) - self._responses @ (self._multipliers @ residual)
-        if self._fields is not None:
-            d_fields += mixed(change[free:].reshape(-1, count, count), self._fields)
-        return (self._basis @ change[:free]).reshape(-1, count)
+        d_surrogates = (self._basis @ change[:free]).reshape(-1, count)
+        if self._fields is None:
+            return 0.0, d_surrogates
+        return mixed(change[free:].reshape(-1, count, count), self._fields), d_surrogates
 
 
 def _joint_matrix(

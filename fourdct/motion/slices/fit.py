@@ -21,6 +21,7 @@ from fourdct.data import (
 )
 from fourdct.errors import OptionError
 from fourdct.motion.amplitude import body_amplitude
+from fourdct.motion.checks.run import check_slices
 from fourdct.motion.diagnostics import announce, check_signal
 from fourdct.motion.requests import FitRequest
 from fourdct.motion.result import Fit, about_mid_position, source_of
@@ -45,6 +46,7 @@ from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, check_ct, link_to, stack_of, tissue_in
 from fourdct.motion.surrogates import MAIN, signal_and_rate, whitened
 from fourdct.progress import log
+from fourdct.threads import together
 
 FREE_METHODS = ("free", "optimised")
 """Those that fit the surrogates too."""
@@ -64,12 +66,15 @@ def fit_slices(scan: Image | SliceScan, request: FitRequest, settings: SliceSett
         if method == "groupwise" and timeline.phases is not None:
             raise OptionError(f"--method groupwise would ignore --signal: {name} is sorted")
         signal = on_scan_clock(signal, request.signal_offset, scan, timeline)
-    helical = None
-    if timeline.helical and method in FREE_METHODS:
-        helical = find_runs(stack, timeline, settings.runs, name)
-    return fit_frames(
-        scan, stack, helical or Slabs(timeline), link_to(scan, stack), signal, method, settings
+    has_runs = timeline.helical and method in FREE_METHODS
+    helical, link = together(
+        lambda: find_runs(stack, timeline, settings.runs, name) if has_runs else None,
+        lambda: link_to(scan, stack),
     )
+    acquisition = helical or Slabs(timeline)
+    motion = fit_frames(scan, stack, acquisition, link, signal, method, settings)
+    # It is checked here, where the coarse pixels are at hand.
+    return replace(motion, check=check_slices(motion, stack))
 
 
 def checked_stack(scan: Image | SliceScan) -> Stack:
@@ -196,7 +201,7 @@ def _start(
         main = np.resize(usual.surrogates, timeline.count)
     else:
         by_depth, ranks = ranked_frames(survey, timeline, main if trace is None else trace)
-        usual, rigid = usual_motion(by_depth, settings)
+        usual, rigid = usual_motion(by_depth, settings, is_wanted=False)
         if not rigid:
             surrogates = np.column_stack([main, second])[:, : surrogate_count(timeline, settings)]
             coarsest = stack.near(settings.stages[0].pixel_mm)

@@ -5,8 +5,6 @@ breath, and the seams between them move along z with the phase. Numbered in the 
 runs are the scan's true moments, and each slice saw as many consecutive ones as there are phases.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from fourdct.data import SortedHelical, Timeline
@@ -45,4 +43,4 @@ def by_runs(stack: Stack, scan: SortedHelical, settings: RunSettings) -> tuple[S
     shares = np.where(spare, 0, np.take_along_axis(shares, seen, axis=1)).astype(np.float32)
     clock = np.abs(scan.centres - scan.centres[0])
     timeline = Timeline.at_one_position(count, len(runs), clock, np.column_stack([first, last]))
-    return replace(stack, table=table, shares=shares), timeline
+    return stack.blended(table, shares), timeline

@@ -121,6 +121,8 @@ class RigidSettings:
     """This applies if a usual motion that is so stiff along z leaves at most that multiple of the
     free one's variance, and loses at most that share of what the free one explains. Phantoms gave
     1.1 and 0.08; a real thorax 1.3 to 1.5, and 0.14 to 0.36."""
+    plain_excess: float = 1.7
+    """With this multiple after the first of the `usual_stages`, it is plainly a patient."""
     in_plane_weight: float = 1e4
     """The field weight along x and y, which leaves only a shift of the whole."""
     free_strain: float = 0.1
@@ -328,13 +330,13 @@ class SliceSettings:
     stages: tuple[Stage, ...] = (
         # In mm: pixels, cells, and control points within a slice and along z.
         Stage(8, 16, 32, 48, surrogates=2, steps=9, iterations=12, fine=False),
-        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=15, momentum=0.5),
-        Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=20, settled=True, momentum=0.5),
-        Stage(2, 8, 8, 24, surrogates=4, steps=4, iterations=16, settled=True, momentum=0.5),
+        Stage(4, 8, 16, 24, surrogates=3, steps=3, iterations=12, momentum=0.5),
+        Stage(4, 8, 12, 24, surrogates=4, steps=4, iterations=15, settled=True, momentum=0.5),
+        Stage(2, 8, 8, 24, surrogates=4, steps=4, iterations=12, settled=True, momentum=0.5),
     )
     usual_stages: tuple[tuple[float, Stage], ...] = (
-        (12, Stage(8, 16, 32, 48, 1, steps=5, iterations=20, moves_surrogates=False, fine=False)),
-        (6, Stage(8, 16, 16, 48, 1, steps=4, iterations=20, fine=False)),
+        (12, Stage(8, 16, 32, 48, 1, steps=5, iterations=14, moves_surrogates=False, fine=False)),
+        (6, Stage(8, 16, 16, 48, 1, steps=4, iterations=14, fine=False)),
     )
     """For a sorted scan, before those: every breath alike, on slices so many mm thick."""
     judging: Stage = Stage(8, 16, 32, 48, surrogates=0, steps=0, iterations=0, fine=False)

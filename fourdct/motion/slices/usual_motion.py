@@ -21,14 +21,19 @@ from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, tissue_in
 from fourdct.motion.surrogates import MAIN, reparametrised
 from fourdct.progress import log
-from fourdct.threads import in_threads
+from fourdct.threads import in_threads, together
 
 LEVELS = 7
 """So many frames of each slab stand for an unsorted scan."""
 
 
-def usual_motion(stack: Stack, settings: SliceSettings) -> tuple[Deformation, bool]:
-    """One surrogate with a value for each frame, and its field; and whether that is rigid."""
+def usual_motion(
+    stack: Stack, settings: SliceSettings, is_wanted: bool = True
+) -> tuple[Deformation, bool]:
+    """One surrogate with a value for each frame, and its field; and whether that is rigid.
+
+    A patient's is left rough, unless it `is_wanted`.
+    """
     plan = [(_thickened(stack.near(s.pixel_mm), mm), s) for mm, s in settings.usual_stages]
     start, rigid = without_motion(plan[0][0].grid, _first_component(plan[0][0])), settings.rigid
     testing = replace(rigid, z_slope_weight=rigid.testing_z_slope_weight)
@@ -36,17 +41,30 @@ def usual_motion(stack: Stack, settings: SliceSettings) -> tuple[Deformation, bo
     # The free field may slide as sharply, so that only stretching tells the two apart.
     regulariser = replace(sliding.regulariser, z_slope_weight=settings.regulariser.z_slope_weight)
     stretching = replace(sliding, regulariser=regulariser, field_weights=settings.field_weights)
-    (stiff, stiff_term), (free, term) = in_threads(
-        partial(_fitted, start, plan), (sliding, stretching)
-    )
-    left_by_stiff, left = stiff_term.variance, term.variance
-    none, by_stiff, by_free = (_left(term, each, settings) for each in (start, stiff, free))
-    lost = by_stiff - by_free > rigid.most_lost * (none - by_free)
-    is_rigid = left_by_stiff <= rigid.most_excess * left and not lost
+    both = in_threads(partial(_fitted, start, plan[:1]), (sliding, stretching))
+    (stiff, stiff_term), (free, term) = both
     log.debug(
-        "sliding alone leaves %.2f times the variance, and loses %.2f of what is explained",
-        *(left_by_stiff / left, (by_stiff - by_free) / (none - by_free or 1)),
+        "sliding alone leaves %.2f times the variance at first", stiff_term.variance / term.variance
     )
+    if stiff_term.variance > rigid.plain_excess * term.variance:
+        is_rigid = False
+        if is_wanted:
+            free, term = _fitted(free, plan[1:], stretching)
+    else:
+        (stiff, stiff_term), (free, term) = together(
+            partial(_fitted, stiff, plan[1:], sliding), partial(_fitted, free, plan[1:], stretching)
+        )
+        excess = stiff_term.variance / term.variance
+        none, by_stiff, by_free = (_left(term, each, settings) for each in (start, stiff, free))
+        lost = (by_stiff - by_free) / (none - by_free or 1)
+        is_rigid = excess <= rigid.most_excess and by_stiff - by_free <= rigid.most_lost * (
+            none - by_free
+        )
+        log.debug(
+            "sliding alone leaves %.2f times the variance, and loses %.2f of what is explained",
+            excess,
+            lost,
+        )
     found = stiff if is_rigid else free
     amplitude = body_amplitude(found, term.stack.grid, tissue_in(term.stack))
     sign = 1 if amplitude @ found.surrogates[:, MAIN] >= 0 else -1
