@@ -335,8 +335,8 @@ class SliceSettings:
         Stage(2, 8, 8, 24, surrogates=4, steps=4, iterations=12, settled=True, momentum=0.5),
     )
     usual_stages: tuple[tuple[float, Stage], ...] = (
-        (12, Stage(8, 16, 32, 48, 1, steps=5, iterations=14, moves_surrogates=False, fine=False)),
-        (6, Stage(8, 16, 16, 48, 1, steps=4, iterations=14, fine=False)),
+        (12, Stage(8, 16, 32, 48, 1, steps=5, iterations=20, moves_surrogates=False, fine=False)),
+        (6, Stage(8, 16, 16, 48, 1, steps=4, iterations=20, fine=False)),
     )
     """For a sorted scan, before those: every breath alike, on slices so many mm thick."""
     judging: Stage = Stage(8, 16, 32, 48, surrogates=0, steps=0, iterations=0, fine=False)
