@@ -117,7 +117,7 @@ def test_the_edition_follows_the_files_that_a_kernel_imports_and_no_others(tmp_p
 def test_kernels_import_each_other_in_the_one_form_that_the_edition_follows():
     for path in cache.KERNELS.rglob("*.py"):
         for line in path.read_text().splitlines():
-            if re.match(r"\s*(from|import) (fourdct|\.)", line):
+            if re.match(r"\s*(from|import) (fourdct\.kernels|fourdct\s|\.)", line):
                 assert re.fullmatch(r"from fourdct\.kernels(\.\S+ import .*| import [\w, ]+)", line)
 
 

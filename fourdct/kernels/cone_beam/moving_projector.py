@@ -329,7 +329,8 @@ def _spread(
     on_sample: tuple[Lanes, ...],
 ) -> None:
     """The adjoint of `sample`'s value and its slopes. sums[start] is the first voxel."""
-    (runs, _, u, v, w), (value, along_u, along_v, along_w) = place, on_sample
+    (voxels, _, u, v, w), (value, along_u, along_v, along_w) = place, on_sample
+    runs = voxels - lanes.lane_numbers()
     low, high = _halves(value, along_w, w)
     low_u, high_u, low_v, high_v = (
         along_u - along_u * w,

@@ -41,7 +41,8 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
         slab = Grid((*grid.size[:2], end - low), grid.spacing, (*grid.origin[:2], zs[low]))
         sums = backproject_moving(views, ring, held, slab, motion.deformation, settings)
         voxels[0, block] = sums[np.subtract(block, low)]
-    if settings.shading_wedges:
+    # A motion from before version 4 has no settings, and keeps the image that it gave.
+    if settings.shading_wedges and motion.settings:
         remove_shading(voxels[0], grid, motion, views, settings)
     return Image(
         in_units(voxels, "HU", views.water, name),
