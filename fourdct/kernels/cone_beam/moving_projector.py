@@ -81,7 +81,9 @@ class Footprint(NamedTuple):
 
 
 @inline
-def _footprint(groups: ViewGroups, view: int, y0: int, x0: int, room: Scratch) -> Footprint:
+def _footprint(
+    groups: ViewGroups, view: int, y0: int, x0: int, live: int, room: Scratch
+) -> Footprint:
     """Also sets `room.firsts` and `room.shares`."""
     m, source = groups.matrices[view], groups.sources[view]
     along = lanes.floats(lanes.lane_numbers() & (TILE - 1))
@@ -105,6 +107,8 @@ def _footprint(groups: ViewGroups, view: int, y0: int, x0: int, room: Scratch) -
         away = (first + tap - column) / width
         store(room.shares, (tap, 0), gain * greatest(1.0 - _larger(away, away), 0.0))
     mx, my = F32(x0 + (TILE - 1) / 2), F32(y0 + (TILE - 1) / 2)
+    if live & (live - 1) == 0:  # A lone column has its own magnification.
+        mx, my = lanes.total(lanes.where(live, x, 0.0)), lanes.total(lanes.where(live, y, 0.0))
     near = F32(1) / (m[2, 0] * mx + m[2, 1] * my + m[2, 3])
     row = (m[1, 0] * mx + m[1, 1] * my + m[1, 3]) * near
     slant = F32(groups.aspect * groups.aspect) / (
@@ -230,7 +234,7 @@ def _project(
     seen = False
     for member in range(groups.starts[group], groups.starts[group + 1]):
         view = groups.members[member]
-        footprint = _footprint(groups, view, y0, x0, room)
+        footprint = _footprint(groups, view, y0, x0, live, room)
         if footprint.right <= 0 or footprint.left >= views.shape[1]:
             continue
         if not seen:
@@ -425,7 +429,7 @@ def _backproject(
     seen = False
     for member in range(groups.starts[group], groups.starts[group + 1]):
         view = groups.members[member]
-        footprint = _footprint(groups, view, y0, x0, room)
+        footprint = _footprint(groups, view, y0, x0, live, room)
         if footprint.right <= 0 or footprint.left >= views.shape[1]:
             continue
         if on_states.shape[1] and not seen:

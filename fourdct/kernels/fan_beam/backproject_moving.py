@@ -85,6 +85,7 @@ def add_moving_views(
     beam: Any,
     clock: tuple[float, float],
     furthest: float,
+    unmoved_share: float,
     places: tuple[np.ndarray, np.ndarray, np.ndarray],
     lines: np.ndarray,
     fields: np.ndarray,
@@ -141,7 +142,7 @@ def add_moving_views(
                     per_height = scale / (cosine + side * s)
                     unmoved = (z - facts[end, near[n], 1] - side * climb * fan) * per_height + zero
                     row = unmoved + lag * (vz + lag * az) * per_height
-                    w = moved_weight(row - middle, unmoved - middle, half)
+                    w = moved_weight(row - middle, F32(unmoved_share) * (unmoved - middle), half)
                     # The edge rows are stored twice, so rounding cannot lead outside.
                     store(ends, (n, end, _ROW, 0), least(greatest(row, 0), rows - 2) + 1)
                     store(ends, (n, end, _SHIFT, 0), lag * (vp + lag * ap) * per_channel + centre)

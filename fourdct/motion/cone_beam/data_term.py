@@ -51,7 +51,12 @@ class ViewDataTerm:
         stagger, mask = np.multiply(grid.spacing, settings.stagger), support.mask_on(grid)
         self.reference_grid = replace(grid, origin=tuple(grid.origin + stagger))
         self._projector = MovingProjector(
-            scan.geometry, grid, mask, self.reference_grid, settings.shared_warp
+            scan.geometry,
+            grid,
+            mask,
+            self.reference_grid,
+            settings.shared_warp,
+            bool(settings.by_column),
         )
         self._norm = norm = ViewNorm(scan, grid, settings)
         views = scan.views(np.arange(count)).transpose(0, 2, 1)

@@ -40,13 +40,22 @@ class MovingProjector:
 
     An image is first warped onto `grid`, which may be shifted but has the same voxels. Only the
     columns of that within `mask` (y, x) are projected. Views share a warp if their states are
-    within an RMS `spread` of it, in voxels.
+    within an RMS `spread` of it, in voxels. Projecting `by_column` is exact, and slow.
     """
 
     def __init__(
-        self, panel: Geometry, grid: Grid, mask: np.ndarray, reference: Grid, spread: float = 0.0
+        self,
+        panel: Geometry,
+        grid: Grid,
+        mask: np.ndarray,
+        reference: Grid,
+        spread: float = 0.0,
+        by_column: bool = False,
     ) -> None:
-        self.panel, self.grid, self._mask, self._reference = panel, grid, mask, reference
+        self.panel, self.grid, self._masks, self._reference = panel, grid, [mask], reference
+        if by_column:
+            lanes = np.tensordot((TILE, 1), np.indices(mask.shape) % TILE, 1)
+            self._masks = [mask & (lanes == lane) for lane in range(WIDTH)]
         self._spread = spread
         self._labels: np.ndarray | None = None
         to_mm = np.diag([*grid.spacing, 1])
@@ -76,7 +85,8 @@ class MovingProjector:
 
         def project_part(part: int) -> None:
             chosen, room = by_size[part::parts].copy(), self._scratch(deformation)
-            project_moving(reference, sampling, self._mask, groups, chosen, room, views)
+            for mask in self._masks:
+                project_moving(reference, sampling, mask, groups, chosen, room, views)
 
         in_threads(project_part, range(parts))
         return views[..., : self.panel.size[1]] * np.float32(self.grid.spacing[0])
@@ -105,10 +115,11 @@ class MovingProjector:
             band = first, min(first + _BAND, ny)
             low, high = max(band[0] - reach, 0), min(band[1] + reach, ny)
             own = aligned_zeros(((high - low) * plane + 3 * WIDTH,))
-            backproject_moving(
-                *(reference, sampling, self._mask, groups, band, self._scratch(deformation)),
-                *(padded, own, WIDTH - low * plane, on_sampling, on_states[first // _BAND]),
-            )
+            for mask in self._masks:
+                backproject_moving(
+                    *(reference, sampling, mask, groups, band, self._scratch(deformation)),
+                    *(padded, own, WIDTH - low * plane, on_sampling, on_states[first // _BAND]),
+                )
             sums[first] = low, own[WIDTH : -2 * WIDTH].reshape(-1, *reference.shape[1:])
 
         # The bands through the middle hold the most work, and go first.

@@ -14,7 +14,7 @@ from fourdct.motion.cone_beam.binned_views import binned
 from fourdct.motion.cone_beam.data_term import ViewDataTerm, check_room_to_iterate
 from fourdct.motion.cone_beam.models import SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, moving_fdk, render_states
-from fourdct.motion.cone_beam.settings import ConeBeamSettings
+from fourdct.motion.cone_beam.settings import AS_FIRST_RELEASED, ConeBeamSettings
 from fourdct.motion.cone_beam.support import find_support, unmasked_fdk
 from fourdct.motion.outliers import fitted_weights
 from fourdct.motion.requests import ReconRequest
@@ -65,7 +65,7 @@ def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRe
         reference = moving_fdk(views, scan, model, surrogates, states.values, grid)
     else:
         recorded = {g: recorded_settings(motion, g, getattr(ConeBeamSettings, g)) for g in _GROUPS}
-        settings = ConeBeamSettings(**recorded)
+        settings = ConeBeamSettings(**recorded) if motion.settings else AS_FIRST_RELEASED
         reference = _iterated(motion, scan, views, model, grid, settings)
         if min(np.divide(grid.spacing, reference.grid.spacing)) < settings.reference.detail_below:
             fine = moving_fdk(views, scan, model, surrogates, states.values, grid)
@@ -98,7 +98,8 @@ def _iterated(
     # The steps supply the detail, but their norm is blind to what is smooth.
     coarse = support.grid_for(scan, tuple(own.start_ratio * np.array((width, height))))
     shifts = model.from_reference(motion.deformation.surrogates, coarse)
-    scan = binned(scan, support.pixel_for(coarse), data_settings.pixel_blur)
+    if own.start_ratio > 1:
+        scan = binned(scan, support.pixel_for(coarse), data_settings.pixel_blur)
     start = unmasked_fdk(scan, support.orbit, coarse, views.water, shifts).on(data.reference_grid)
     del scan, shifts
     values = data.improved_reference(

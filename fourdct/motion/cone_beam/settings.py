@@ -1,6 +1,6 @@
 """Every tuned value of the fit to cone-beam views. docs/methods.md has the symbols."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,6 +77,8 @@ class DataTermSettings:
     small shift does not change how much interpolation blurs."""
     shared_warp: float = 0.4
     """In voxels, where the tissue moves most: the RMS spread of the states that share a warp."""
+    by_column: int = 0
+    """With 1, the columns of voxels in a tile do not share one magnification."""
     background_mm: float = 25.0
     """At the axis. Scatter and offsets vary more slowly than a Gaussian of this width."""
     ramp_floor: float = 1e-3
@@ -286,3 +288,16 @@ class ConeBeamSettings:
         pixel_blur=0.28, stagger=0.0, background_mm=80.0, low_pass_pixels=0.0, upright_weight=1.0
     )
     """For `mc_recon`, whose image is to be looked at, and so keeps all its detail."""
+
+
+AS_FIRST_RELEASED = ConeBeamSettings(
+    reference=ReferenceSettings(start_ratio=1.0),
+    reference_data_term=replace(
+        ConeBeamSettings.reference_data_term,
+        shared_warp=0.0,
+        by_column=1,
+        background_mm=25.0,
+        tv_iterations=20,
+    ),
+)
+"""A motion from before version 4 records no settings. With these it keeps its image."""

@@ -56,7 +56,12 @@ def backproject_moving(
         some = table[arc][:, table[arc.start] >= 0]
         packed = _packed(ring, some.T % len(ring), room)
         ends = np.ascontiguousarray(facts[some[[0, -1]]])
-        in_threads(partial(_add_arc, (*packed, ends, turns[arc], *scanner, places)), tiles)
+        in_threads(
+            partial(
+                _add_arc, (*packed, ends, turns[arc], *scanner, settings.unmoved_share, places)
+            ),
+            tiles,
+        )
     sums = np.zeros((nz, ny, padded.size[0] // WIDTH, WIDTH), np.float32)
     for tile in tiles:
         sums[:, tile.lines[:, 1], tile.lines[:, 0] // WIDTH] = tile.sums

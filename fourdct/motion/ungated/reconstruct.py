@@ -1,15 +1,17 @@
 """Motion-compensated FBP of an ungated scan (Kim et al., Sci Rep 11:3695, 2021)."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from fourdct.data import Grid, Image, Motion, ProjectionScan, SliceTags
 from fourdct.errors import OptionError
 from fourdct.motion.requests import ReconRequest
 from fourdct.motion.settings import recorded_settings
 from fourdct.motion.ungated.moving_views import arc_bytes, backproject_moving
-from fourdct.motion.ungated.settings import ReconstructionSettings
+from fourdct.motion.ungated.settings import AS_FIRST_RELEASED, ReconstructionSettings
 from fourdct.motion.ungated.shading import remove_shading
 from fourdct.recon.attenuation import in_units
 from fourdct.recon.fan_beam.fbp import default_grid, parallel_views
@@ -30,6 +32,7 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
             f"{name} saw each slice at one moment only, so --at and --state cannot apply"
         )
     settings = recorded_settings(motion, "reconstruction", ReconstructionSettings())
+    settings = settings if motion.settings else AS_FIRST_RELEASED
     views, grid = parallel_views(scan, request.grid, **request.filtering)
     zs, pixels = grid.centres(2), math.prod(grid.size[:2])
     needed = arc_bytes(views, PLANES * grid.spacing[2], settings)
@@ -40,9 +43,12 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
         low, end = min(block), max(block) + 1
         slab = Grid((*grid.size[:2], end - low), grid.spacing, (*grid.origin[:2], zs[low]))
         sums = backproject_moving(views, ring, held, slab, motion.deformation, settings)
+        if not motion.settings:
+            still = replace(motion.deformation, fields=0 * motion.deformation.fields)
+            plain = backproject_moving(views, ring, held, slab, still, settings)
+            sums = np.where(_near_patient(plain / views.water, grid), sums, plain)
         voxels[0, block] = sums[np.subtract(block, low)]
-    # A motion from before version 4 has no settings, and keeps the image that it gave.
-    if settings.shading_wedges and motion.settings:
+    if settings.shading_wedges:
         remove_shading(voxels[0], grid, motion, views, settings)
     return Image(
         in_units(voxels, "HU", views.water, name),
@@ -50,3 +56,9 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
         tags=SliceTags(views.thickness),
         source=request.source,
     )
+
+
+def _near_patient(densities: np.ndarray, grid: Grid) -> np.ndarray:
+    """(y, x): all that a motion from before version 4 moves. It leaves the air as FBP gives it."""
+    solid, margin = densities.max(axis=0) > 0.1, math.ceil(8 / min(grid.spacing[:2]))
+    return ndimage.binary_fill_holes(ndimage.maximum_filter(solid, 2 * margin + 1))

@@ -74,11 +74,17 @@ class ReconstructionSettings:
     height in a 40 mm beam to 0.04 mm."""
     room_to_move: float = 0.25
     """In half-heights of the detector: how much further a moving voxel looks for its views."""
+    unmoved_share: float = 1.0
+    """A view's weight also falls with this share of the row on which it sees the unmoved voxel."""
     shading_pixel_mm: float = 3.0
     shading_slice_mm: float = 2.0
     shading_wedges: int = 9
     """The voxels in which the method's own shading is predicted, and the directions in half a
     turn. With no wedges, the shading stays."""
+
+
+AS_FIRST_RELEASED = ReconstructionSettings(unmoved_share=0.0, shading_wedges=0)
+"""A motion from before version 4 records no settings. With these it keeps its image."""
 
 
 @dataclass(frozen=True)
