@@ -23,11 +23,14 @@ def as_recorded(settings: Any) -> dict[str, Any]:
     return json.loads(json.dumps(asdict(settings), allow_nan=False, default=lambda v: v.tolist()))
 
 
-def recorded_settings(motion: Motion, part: str, default: T) -> T:
+def recorded_settings(motion: Motion, part: str, default: T, released: T | None = None) -> T:
     """One group of the settings that `motion` was fitted with, whose values are all numbers.
 
-    What the record lacks comes from `default`, and what `default` no longer has is ignored.
+    What the record lacks comes from `default`, and what `default` no longer has is ignored. A
+    motion from before version 4 has no record, and keeps its image with those `released` then.
     """
+    if not motion.settings:
+        return released or default
     try:
         record = dict(motion.settings.get(part, {}))
         names = {each.name for each in fields(default)} & record.keys()

@@ -85,7 +85,7 @@ def add_moving_views(
     beam: Any,
     clock: tuple[float, float],
     furthest: float,
-    unmoved_share: float,
+    row_shares: tuple[float, float],
     places: tuple[np.ndarray, np.ndarray, np.ndarray],
     lines: np.ndarray,
     fields: np.ndarray,
@@ -109,6 +109,7 @@ def add_moving_views(
     zero, middle, half = F32(-beam.bottom / beam.row_height), F32(beam.middle), F32(beam.half)
     per_channel, centre = F32(1 / beam.spacing), F32((channels - 1) / 2)
     per_z, per_fan, per_mm = F32(clock[0]), F32(clock[1]), F32(1 / beam.distance)
+    of_moved, of_unmoved = F32(row_shares[0]), F32(row_shares[1])
     limit, near = F32(furthest * beam.half), np.empty(passes, np.uint64)
     ends, fractions = aligned_zeros((passes, 2, 3, WIDTH)), aligned_zeros((count, 2, WIDTH))
     offsets, weights = np.empty(count * WIDTH, np.int32), aligned_zeros((2, WIDTH))
@@ -142,7 +143,9 @@ def add_moving_views(
                     per_height = scale / (cosine + side * s)
                     unmoved = (z - facts[end, near[n], 1] - side * climb * fan) * per_height + zero
                     row = unmoved + lag * (vz + lag * az) * per_height
-                    w = moved_weight(row - middle, F32(unmoved_share) * (unmoved - middle), half)
+                    w = moved_weight(
+                        of_moved * (row - middle), of_unmoved * (unmoved - middle), half
+                    )
                     # The edge rows are stored twice, so rounding cannot lead outside.
                     store(ends, (n, end, _ROW, 0), least(greatest(row, 0), rows - 2) + 1)
                     store(ends, (n, end, _SHIFT, 0), lag * (vp + lag * ap) * per_channel + centre)

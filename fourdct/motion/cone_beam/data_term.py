@@ -66,12 +66,12 @@ class ViewDataTerm:
         streak_gain = settings.streak_gain * mask.sum() ** 0.5 * norm.widest_step
         self.step_size = F32(1 / max(1, streak_gain))
         """For the reference."""
-        self.residuals = np.zeros(count)
+        self.residuals = self._mean_squares = np.zeros(count)
         """(view): the RMS of its residual in HU, at the last `descent`."""
 
     @property
     def variance(self) -> float:
-        return float(np.average(self.residuals**2, weights=self._norm.shares * self._view_weights))
+        return float(np.average(self._mean_squares, weights=self._norm.shares * self._view_weights))
 
     def descent(
         self,
@@ -90,7 +90,12 @@ class ViewDataTerm:
         residual = self._measured - self._projected
         # Seen edge-on, a couch is thinner than any voxel. That must not make the view an outlier.
         centred = residual - residual.mean(axis=2, keepdims=True)
-        self.residuals = np.sqrt(norm.inner_products(centred, centred) / norm.shares / self._voxels)
+        by_column = norm.by_column(centred, centred) / (norm.shares[:, None] * self._voxels)
+        self._mean_squares = by_column.sum(axis=1)
+        # Nor must a flat back, whose edge then spoils a few columns. A wrong state spoils most.
+        most = np.quantile(by_column, self._settings.sound_columns, axis=1, keepdims=True)
+        capped = np.minimum(by_column, most).sum(axis=1)
+        self.residuals = np.sqrt(capped * (self._mean_squares.sum() / (capped.sum() or 1)))
         residual *= norm.weights * self._view_weights[:, None, None]
         on_reference, on_fields, on_surrogates = self._projector.backproject(
             norm.filtered(residual), reference, deformation, with_motion

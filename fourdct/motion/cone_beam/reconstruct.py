@@ -15,7 +15,7 @@ from fourdct.motion.cone_beam.data_term import ViewDataTerm, check_room_to_itera
 from fourdct.motion.cone_beam.models import SplineModel
 from fourdct.motion.cone_beam.moving_fdk import check_room, moving_fdk, render_states
 from fourdct.motion.cone_beam.settings import AS_FIRST_RELEASED, ConeBeamSettings
-from fourdct.motion.cone_beam.support import find_support, unmasked_fdk
+from fourdct.motion.cone_beam.support import Volume, find_support, unmasked_fdk
 from fourdct.motion.outliers import fitted_weights
 from fourdct.motion.requests import ReconRequest
 from fourdct.motion.settings import recorded_settings
@@ -28,9 +28,6 @@ from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.opposed import check_signs
 from fourdct.recon.cone_beam.scatter import with_scatter_removed
 from fourdct.resampling import axis_weights
-
-_GROUPS = "support", "lbfgs", "reference", "reference_data_term"
-"""The settings that the reconstruction reads."""
 
 
 def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRequest) -> Image:
@@ -64,8 +61,7 @@ def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRe
     if any(filtering.get(option) is not None for option in ("filter", "cutoff", "thickness")):
         reference = moving_fdk(views, scan, model, surrogates, states.values, grid)
     else:
-        recorded = {g: recorded_settings(motion, g, getattr(ConeBeamSettings, g)) for g in _GROUPS}
-        settings = ConeBeamSettings(**recorded) if motion.settings else AS_FIRST_RELEASED
+        settings = _recorded(motion)
         reference = _iterated(motion, scan, views, model, grid, settings)
         if min(np.divide(grid.spacing, reference.grid.spacing)) < settings.reference.detail_below:
             fine = moving_fdk(views, scan, model, surrogates, states.values, grid)
@@ -73,6 +69,17 @@ def reconstruct_cone_beam(motion: Motion, scan: ProjectionScan, request: ReconRe
     voxels = render_states(reference, model, states.values, grid, spans)
     tags = SliceTags(views.filter.thickness or None)
     return Image(voxels, grid, states.phases, states.labels, tags=tags, source=source)
+
+
+def _recorded(motion: Motion) -> ConeBeamSettings:
+    """The groups of settings that the reconstruction reads."""
+    groups = {
+        name: recorded_settings(
+            motion, name, getattr(ConeBeamSettings, name), getattr(AS_FIRST_RELEASED, name)
+        )
+        for name in ("support", "lbfgs", "reference", "reference_data_term")
+    }
+    return ConeBeamSettings(**groups)
 
 
 def _iterated(
@@ -92,22 +99,28 @@ def _iterated(
     working = support.grid_for(scan, (width, height))
     check_room_to_iterate(scan, support, working, settings.lbfgs)
     scan = binned(scan, support.pixel_for(working), data_settings.pixel_blur)
-    data = ViewDataTerm(
-        scan, support, working, own.tv_weight, data_settings, fitted_weights(motion)
-    )
+
+    def improved(scan: ProjectionScan, on: Grid, start: Volume, steps: int) -> Volume:
+        data = ViewDataTerm(scan, support, on, own.tv_weight, data_settings, fitted_weights(motion))
+        grid, label = data.reference_grid, "removing streaks"
+        values = data.improved_reference(
+            start.on(grid), motion.deformation, steps, settings.lbfgs, label
+        )
+        return Volume(values, grid)
+
     # The steps supply the detail, but their norm is blind to what is smooth.
-    coarse = support.grid_for(scan, tuple(own.start_ratio * np.array((width, height))))
+    coarse, small = support.grid_for(scan, tuple(own.start_ratio * np.array((width, height)))), scan
     shifts = model.from_reference(motion.deformation.surrogates, coarse)
     if own.start_ratio > 1:
-        scan = binned(scan, support.pixel_for(coarse), data_settings.pixel_blur)
-    start = unmasked_fdk(scan, support.orbit, coarse, views.water, shifts).on(data.reference_grid)
-    del scan, shifts
-    values = data.improved_reference(
-        start, motion.deformation, own.steps, settings.lbfgs, "removing streaks"
-    )
+        small = binned(scan, support.pixel_for(coarse), data_settings.pixel_blur)
+    start = unmasked_fdk(small, support.orbit, coarse, views.water, shifts)
+    if own.start_steps:
+        start = improved(small, coarse, start, own.start_steps)
+    del small, shifts
+    values, finished = improved(scan, working, start, own.steps)
     # With air around it, or rendering would repeat its edges.
     values = np.pad(values.clip(0).transpose(2, 0, 1), ((0, 0), (1, 1), (1, 1)))
-    padded = data.reference_grid.resized(values.shape[::-1], working.spacing)
+    padded = finished.resized(values.shape[::-1], working.spacing)
     # A larger voxel is to be the mean over its own width.
     ratios = np.divide(grid.spacing, (width, width, height))[::-1]
     return Reference(ndimage.gaussian_filter(values, np.sqrt((ratios**2 - 1).clip(0) / 12)), padded)

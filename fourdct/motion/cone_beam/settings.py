@@ -33,14 +33,14 @@ class Stage:
     control_z_mm: float
     """The control points' spacing, within a slice and along z."""
     surrogates: int
-    """Either the main one alone, or all three."""
+    """The main one alone, the three of breathing, or those and the heartbeat."""
     steps: int
     warm_up_steps: int
     """The steps before the contrast is matched, and before the first stage moves its surrogate."""
 
     def __post_init__(self) -> None:
-        if self.surrogates not in (1, 3):
-            raise ValueError("a cone-beam fit has one surrogate or three")
+        if self.surrogates not in (1, 3, 4):
+            raise ValueError("a cone-beam fit has one surrogate, three or four")
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,8 @@ class DataTermSettings:
     upright_weight: float = 0.4
     """The weight of an edge that runs the whole height of a view, as a couch does when seen
     edge-on, relative to other edges."""
+    sound_columns: float = 0.6
+    """In a view's own residual, no column counts for more than the one at this quantile."""
     streak_gain: float = 0.6
     """Times the angle between views and the voxels across: by how much sparse views overweight a
     streak. The reference's step size is the inverse."""
@@ -153,7 +155,20 @@ class SurrogateSettings:
     slow_s: float = 2.0
     """The Gaussian width that gives that slow part."""
     trace_weight: float = 1e4
-    """Holds the second surrogate to the trace, if there is one."""
+    """Holds the second surrogate to the trace, if there is one, and the last to the heartbeat."""
+
+
+@dataclass(frozen=True)
+class HeartbeatSettings:
+    band_hz: tuple[float, float] = (0.75, 2.2)
+    spread_hz: float = 0.2
+    """The rate lies in that band, and strays by about so much from its usual value."""
+    least_purity: float = 0.7
+    """The share of the band's power that must lie so near. Noise has about 0.35."""
+    rounds: int = 3
+    first_radius_mm: float = 60.0
+    smooth_mm: float = 20.0
+    """The Gaussian widths of the first field, and of the blur of the later ones."""
 
 
 @dataclass(frozen=True)
@@ -186,14 +201,15 @@ class PriorImageSettings:
 class ReferenceSettings:
     """For the reference that `mc_recon` iterates."""
 
-    finest_mm: tuple[float, float] = (2.0, 1.5)
+    finest_mm: tuple[float, float] = (1.7, 1.5)
     coarsest_mm: tuple[float, float] = (6.0, 4.0)
     """Limits on the width and the height of its voxels."""
-    tv_weight: float = 7.0
+    tv_weight: float = 10.0
     """In HU mm. It is lower than the fit's, to keep faint texture."""
     start_ratio: float = 2.0
-    """The steps start from motion-compensated FDK on voxels so many times as large."""
-    steps: int = 4
+    start_steps: int = 3
+    """The start is motion-compensated FDK on voxels that many times as large, after so many steps."""
+    steps: int = 3
     detail_below: float = 0.8
     """Voxels under this share of the reference's get their finest detail from FDK."""
 
@@ -233,7 +249,7 @@ class ConeBeamSettings:
             view_degrees=1.1,
             control_mm=12,
             control_z_mm=24,
-            surrogates=3,
+            surrogates=4,
             steps=12,
             warm_up_steps=2,
         ),
@@ -244,7 +260,7 @@ class ConeBeamSettings:
             view_degrees=0,
             control_mm=10,
             control_z_mm=24,
-            surrogates=3,
+            surrogates=4,
             steps=6,
             warm_up_steps=0,
         ),
@@ -258,7 +274,12 @@ class ConeBeamSettings:
 
     regularisation: float = 1200.0
     """The weight of the regulariser, in HU squared."""
-    field_weights: tuple[Triple, ...] = ((600, 400, 0.003), (200, 200, 250), (1500, 1500, 3))
+    field_weights: tuple[Triple, ...] = (
+        (600, 400, 0.003),
+        (200, 200, 250),
+        (1500, 1500, 3),
+        (3, 3, 3),
+    )
     """(surrogate, axis). Only the few views that graze an edge see it move across the axis."""
 
     trend_degrees: tuple[int, int] = (0, 4)
@@ -272,11 +293,17 @@ class ConeBeamSettings:
     least_explained: float = 0.1
     """Fitting noise explains a few percent. Less than this is a patient who does not move."""
 
+    clear_background_mm: float = 120.0
+    most_broad_excess: float = 1.2
+    """After the first stage, the first replaces the data term's `background_mm`, if it multiplies
+    the residual's variance by at most the second."""
+
     support: SupportSettings = SupportSettings()
     data_term: DataTermSettings = DataTermSettings()
     contrast: ContrastSettings = ContrastSettings()
     regulariser: RegulariserSettings = WITHOUT_SEAMS
     surrogates: SurrogateSettings = SurrogateSettings()
+    heartbeat: HeartbeatSettings = HeartbeatSettings()
     prior_image: PriorImageSettings = PriorImageSettings()
     hessian: HessianSettings = HessianSettings()
     lbfgs: LbfgsSettings = LbfgsSettings()
@@ -285,19 +312,19 @@ class ConeBeamSettings:
 
     reference: ReferenceSettings = ReferenceSettings()
     reference_data_term: DataTermSettings = DataTermSettings(
-        pixel_blur=0.28, stagger=0.0, background_mm=80.0, low_pass_pixels=0.0, upright_weight=1.0
+        pixel_blur=0.2, stagger=0.0, background_mm=80.0, low_pass_pixels=0.0, upright_weight=1.0
     )
     """For `mc_recon`, whose image is to be looked at, and so keeps all its detail."""
 
 
 AS_FIRST_RELEASED = ConeBeamSettings(
-    reference=ReferenceSettings(start_ratio=1.0),
+    reference=ReferenceSettings((2.0, 1.5), tv_weight=7.0, start_ratio=1.0, start_steps=0, steps=4),
     reference_data_term=replace(
         ConeBeamSettings.reference_data_term,
+        pixel_blur=0.28,
         shared_warp=0.0,
         by_column=1,
         background_mm=25.0,
         tv_iterations=20,
     ),
 )
-"""A motion from before version 4 records no settings. With these it keeps its image."""

@@ -1,5 +1,6 @@
 """Fits a deformation and a reference to cone-beam views together, coarse to fine."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -8,14 +9,16 @@ import numpy as np
 from fourdct.data import Deformation, ProjectionScan
 from fourdct.motion.cone_beam.binned_views import binned
 from fourdct.motion.cone_beam.data_term import ViewDataTerm, check_room_to_iterate
+from fourdct.motion.cone_beam.heartbeat import find_heartbeat
 from fourdct.motion.cone_beam.joint_step import JointStep, with_tied_field
-from fourdct.motion.cone_beam.settings import ConeBeamSettings, Stage
+from fourdct.motion.cone_beam.settings import ConeBeamSettings, DataTermSettings, Stage
 from fourdct.motion.cone_beam.support import Support, Volume
 from fourdct.motion.cone_beam.surrogates import ViewSurrogates, at_times
 from fourdct.motion.optimise.gauss_newton import changed
 from fourdct.motion.optimise.lbfgs import Lbfgs
 from fourdct.motion.result import Fit
 from fourdct.motion.spline import control_grid_over, on_control_grid, without_motion
+from fourdct.motion.surrogates import LEFTOVER, with_surrogate
 from fourdct.progress import log, progress
 from fourdct.recon.cone_beam.panel import pixel_at_axis
 
@@ -49,26 +52,40 @@ class ViewSolver:
         """Fits from these `surrogates`. Without any, or if it explains little, all is still."""
         grid = self._support.fdk.grid
         motionless = without_motion(grid, np.zeros((len(self._times), 1)))
-        still_variance, still_residuals = self._score(motionless)
+        still_variance, still_residuals = self._score(motionless, self._settings.data_term)
         still = Fit(motionless, still_residuals, 0.0)
         if surrogates is None:
             return still
         deformation, stages = without_motion(grid, surrogates), self._useful_stages()
         finest = self._support.grid_for(self._scan, stages[-1].voxel_mm)
         check_room_to_iterate(self._scan, self._support, finest, self._settings.lbfgs)
+        # The pulse is sought at the end of the stage before, whose residuals are at hand.
+        seeks = [a.surrogates <= LEFTOVER < b.surrogates for a, b in pairwise(stages)] + [False]
+        norm = self._settings.data_term
         for index, stage in enumerate(stages):
-            deformation, residuals = self._run(stage, deformation, first=index == 0)
+            deformation, residuals = self._run(stage, norm, deformation, index == 0, seeks[index])
             if index in (0, len(stages) - 1):
-                explained = 1 - self._score(deformation)[0] / still_variance
+                variance, _ = self._score(deformation, self._settings.data_term)
+                explained = 1 - variance / still_variance
                 log.debug("the motion explains %.1f%%", 100 * explained)
                 if not explained >= self._settings.least_explained:
                     return still
+            if index == 0:
+                norm = self._widest_norm(deformation, variance)
         return Fit(deformation, residuals, explained)
 
-    def _score(self, deformation: Deformation) -> tuple[float, np.ndarray]:
+    def _widest_norm(self, deformation: Deformation, variance: float) -> DataTermSettings:
+        """One that also sees broad changes, unless scatter or the panel's offsets spoil those."""
+        settings = self._settings
+        wide = replace(settings.data_term, background_mm=settings.clear_background_mm)
+        excess = self._score(deformation, wide)[0] / variance
+        log.debug("with its broad part, the residual has %.2f times the variance", excess)
+        return wide if excess <= settings.most_broad_excess else settings.data_term
+
+    def _score(self, deformation: Deformation, norm: DataTermSettings) -> tuple[float, np.ndarray]:
         """Gives the variance and each view's residual, with a fresh reference on coarse voxels."""
         settings, stage = self._settings, self._settings.stages[0]
-        data, times = self._data_term(stage), self._times[self._views_of(stage)]
+        data, times = self._data_term(stage, norm), self._times[self._views_of(stage)]
         data.improved_reference(
             self._support.fdk.on(data.reference_grid),
             at_times(deformation, self._times, times),
@@ -100,16 +117,21 @@ class ViewSolver:
         scan = self._scan.only(self._views_of(stage))
         return binned(scan, pixel, self._settings.data_term.pixel_blur)
 
-    def _data_term(self, stage: Stage) -> ViewDataTerm:
+    def _data_term(self, stage: Stage, norm: DataTermSettings) -> ViewDataTerm:
         settings, grid = self._settings, self._support.grid_for(self._scan, stage.voxel_mm)
         scan = self._coarsest_views if stage == settings.stages[0] else self._binned_for(stage)
-        return ViewDataTerm(scan, self._support, grid, stage.tv_weight, settings.data_term)
+        return ViewDataTerm(scan, self._support, grid, stage.tv_weight, norm)
 
     def _run(
-        self, stage: Stage, deformation: Deformation, first: bool
+        self,
+        stage: Stage,
+        norm: DataTermSettings,
+        deformation: Deformation,
+        first: bool,
+        seeks_pulse: bool,
     ) -> tuple[Deformation, np.ndarray]:
         """Improves the reference, and gives a better deformation with each view's residual."""
-        settings, data, views = self._settings, self._data_term(stage), self._views_of(stage)
+        settings, data, views = self._settings, self._data_term(stage, norm), self._views_of(stage)
         grid, times = data.reference_grid, self._times[views]
         label = f"fitting on {grid.spacing[0]:.2g} mm voxels"
 
@@ -161,4 +183,10 @@ class ViewSolver:
             self.reference.values[:] += d_image
             deformation = changed(deformation, d_fields, d_surrogates)
         residuals = np.interp(self._times, times, data.residuals)
+        if seeks_pulse and self._free:
+            beat = find_heartbeat(
+                data, self.reference.values, deformation, times, settings.heartbeat
+            )
+            if beat is not None:
+                deformation = with_surrogate(deformation, beat, LEFTOVER)
         return at_times(deformation, times, self._times), residuals

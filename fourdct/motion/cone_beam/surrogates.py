@@ -16,7 +16,7 @@ from scipy import sparse
 from fourdct.data import Deformation
 from fourdct.motion.cone_beam.settings import SurrogateSettings
 from fourdct.motion.optimise.priors import PriorTerms, StudentT, SurrogatePrior
-from fourdct.motion.surrogates import MAIN, RATE, SECOND, with_surrogate
+from fourdct.motion.surrogates import LEFTOVER, MAIN, RATE, SECOND, with_surrogate
 
 _GAUSSIAN = StudentT(1, None)
 
@@ -65,6 +65,9 @@ class ViewSurrogates:
             parts = self._identity, self._slow_part, self._acceleration
             for part, weight in zip(parts, settings.chest_weights, strict=True):
                 terms.add(part, unit[SECOND], 0, _GAUSSIAN, np.sqrt(weight * usual))
+        if len(unit) > LEFTOVER:
+            beat = deformation.surrogates[:, LEFTOVER]
+            terms.add(self._identity, unit[LEFTOVER], beat, _GAUSSIAN, settings.trace_weight)
         return terms.prior(self._rate, hessian[MAIN, MAIN] * view_variance, unconstrained=SECOND)
 
 

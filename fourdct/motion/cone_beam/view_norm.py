@@ -65,7 +65,11 @@ class ViewNorm:
 
     def inner_products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Gives the weighted inner product of two sets of filtered views, for each view."""
-        return (np.einsum("vcr,vcr->vc", first, second) * self.weights[..., 0]).sum(1, float)
+        return self.by_column(first, second).sum(axis=1)
+
+    def by_column(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """(view, column): the terms of `inner_products`."""
+        return np.einsum("vcr,vcr->vc", first, second) * self.weights[..., 0].astype(float)
 
 
 def contrast_ratio(

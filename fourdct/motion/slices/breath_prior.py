@@ -3,6 +3,7 @@
 This is P in docs/methods.md. Huang 2024 has no such term.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
 
@@ -20,6 +21,7 @@ from fourdct.motion.surrogates import (
     SECOND,
     derivative_matrix,
     reparametrised,
+    whitened,
 )
 
 
@@ -121,6 +123,20 @@ class BreathPrior:
         self._groups = groups or BreathGroups.of_positions(timeline, slice_mm, settings)
         self._trace = None if trace is None else (trace - trace.mean()) / trace.std()
         self.derivative = derivative_matrix(timeline)
+        self._trusted: np.ndarray | None = None
+
+    @property
+    def trace_and_rate(self) -> np.ndarray | None:
+        """(moment, 2): the surrogates of a driven model, where those could tie slabs together."""
+        if self._trace is None or self._timeline.helical or len(self._timeline.positions) < 2:
+            return None
+        return whitened(np.column_stack([self._trace, self.derivative @ self._trace]))
+
+    def trusting_trace(self) -> "BreathPrior":
+        """The same, but with the first two surrogates expected to be mixes of `trace_and_rate`."""
+        other = copy.copy(self)
+        other._trusted = self.trace_and_rate
+        return other
 
     def normalised(self, deformation: Deformation) -> Deformation:
         """The same motion, with surrogates of unit variance about their mean.
@@ -209,6 +225,11 @@ class BreathPrior:
             mix = np.linalg.lstsq(surrogates, trace, rcond=None)[0]
             scale = max(float((trace - surrogates @ mix).std()), settings.least_trace_spread)
             terms.add(every, mix, trace, StudentT(scale), weights)
+        if self._trusted is not None:
+            known = np.column_stack([self._trusted, np.ones(moments)])
+            expected = known @ np.linalg.lstsq(known, surrogates[:, :RATE], rcond=None)[0]
+            for k, values in enumerate(expected.T):
+                terms.add(every, unit[k], values, settings.trusted_trace, weights)
         if count > RATE:
             self._expect_usual_hysteresis(terms, visibility)
         if count > LEFTOVER:

@@ -15,6 +15,7 @@ from fourdct.motion.slices.detail import Detail
 from fourdct.motion.slices.reference import rebuild_reference, slice_residuals, slices_of
 from fourdct.motion.slices.runs import by_runs
 from fourdct.motion.slices.settings import (
+    AS_FIRST_RELEASED,
     ReferenceSettings,
     RunSettings,
     UnexplainedSettings,
@@ -27,8 +28,8 @@ from fourdct.motion.warp import Reference, render
 from fourdct.progress import log
 from fourdct.resampling import resample
 
-NEAR_SOLID = -850, 6.0
-"""In HU and mm. Air that is never so near to anything so dense is only averaged."""
+SOLID_HU = -850
+"""Foam and cloth are denser."""
 
 
 def reconstruct_slices(motion: Motion, scan: Image | SliceScan, request: ReconRequest) -> Image:
@@ -77,13 +78,19 @@ def _reference(motion: Motion, stack: Stack, timeline: Timeline, weights: np.nda
     """With a trend, which stands in for the detail that only a sorted scan can give back."""
     deformation, with_trend = motion.deformation, not motion.field_per_phase
     slices = slices_of(stack, timeline, deformation.surrogates, weights)
-    settings = recorded_settings(motion, "reference", ReferenceSettings())
-    solid = solid_spans(stack, *NEAR_SOLID) if motion.settings else None
-    if "trend_steps" not in motion.settings.get("reference", {}):
-        settings = replace(settings, trend_steps=settings.steps[:2])  # As it was made then.
+    settings, solid = _reference_settings(motion, stack)
     return rebuild_reference(
         slices, stack.grid, timeline, deformation, settings, True, with_trend, solid=solid
     )
+
+
+def _reference_settings(
+    motion: Motion, stack: Stack
+) -> tuple[ReferenceSettings, np.ndarray | None]:
+    """Those of the motion, and the spans within which the reference is more than a mean."""
+    settings = recorded_settings(motion, "reference", ReferenceSettings(), AS_FIRST_RELEASED)
+    margin = settings.air_margin_mm
+    return settings, solid_spans(stack, SOLID_HU, margin) if margin else None
 
 
 def _from_sorted(
@@ -120,14 +127,13 @@ def modelled(
 ) -> tuple[Reference, np.ndarray]:
     """A sorted scan's reference, and the residuals (slice, y, x) that it leaves."""
     deformation, scan, timeline = motion.deformation, motion.acquisition, motion.timeline
-    solid = solid_spans(stack, *NEAR_SOLID)
+    settings, solid = _reference_settings(motion, stack)
     if isinstance(scan, SortedHelical):
         _, moments = np.unique(scan.runs, return_index=True)
         stack, timeline = by_runs(stack, scan, recorded_settings(motion, "runs", RunSettings()))
         deformation = replace(deformation, surrogates=deformation.surrogates[moments])
         weights = weights[moments]
     slices = slices_of(stack, timeline, deformation.surrogates, weights)
-    settings = recorded_settings(motion, "reference", ReferenceSettings())
     reference = rebuild_reference(
         slices, stack.grid, timeline, deformation, settings, fine, solid=solid
     )

@@ -197,10 +197,15 @@ class ReferenceSettings:
     """Holds the trend to zero, relative to a usual voxel's data."""
     trend_limit: float = 2.0
     """In standard deviations of the main surrogate. Few slices lie beyond."""
+    air_margin_mm: float = 6.0
+    """In the result, air that is never so near to anything else is only averaged. With 0, none is."""
 
     def __post_init__(self) -> None:
         if len(self.steps) < 2:
             raise ValueError("a reference takes two steps or more")
+
+
+AS_FIRST_RELEASED = ReferenceSettings(trend_steps=(1.0, 1.15), air_margin_mm=0.0)
 
 
 @dataclass(frozen=True)
@@ -320,6 +325,8 @@ class BreathPriorSettings:
     """The priors on the leftover surrogate, and on its part along the others."""
     least_trace_spread: float = 0.1
     """In standard deviations of the trace. No trace follows the inside of the body better."""
+    trusted_trace: StudentT = StudentT(0.15)
+    """How far the first two surrogates stray from a trace that the slices bear out."""
     usual_frames: int = 14
     usual_slab_mm: float = 24.0
     """A couch position with these has a weight of one; a thinner slab counts for less."""
@@ -372,6 +379,10 @@ class SliceSettings:
     """Marquardt's damping of the surrogates, which falls by the last factor at each step."""
     early_hold: float = 800.0
     """Times that damping, it is added to the exhales' weight in a fit that is held."""
+    driven_steps: int = 5
+    most_driven_excess: float = 1.5
+    """A trace is trusted if, in so many steps, a model that it drives leaves at most that multiple
+    of the first stage's variance."""
     reject_ratio: float = 2.0
     """A step that multiplies the residual's variance by this is taken back."""
     least_explained: float = 0.1

@@ -6,6 +6,7 @@ surrogates together by Gauss-Newton.
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from fourdct.motion.spline import control_grid_over, on_control_grid, without_mo
 from fourdct.motion.stack import Stack
 from fourdct.motion.surrogates import LEFTOVER, MAIN, RATE, SECOND, with_surrogate
 from fourdct.progress import log, progress
+from fourdct.threads import together
 
 ABSURD = 1e4
 """In mm, or in usual breaths. Such a step comes of slices that show nothing, and is not taken."""
@@ -43,12 +45,10 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
     judge = SliceDataTerm(coarsest, timeline, settings.judging, settings)
     for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
         term = SliceDataTerm(pixels, timeline, stage, settings)
-        before = copy.copy(solver)
-        solver.run(term, stage)
-        if index == 0 and solver.has_parted:
-            log.debug("two slabs have parted; fitting again with the exhales held together")
-            solver, before.is_held = before, True
+        if index:
             solver.run(term, stage)
+        else:
+            solver = solver.started(term, stage)
         if index in (0, len(plan) - 1):
             solver.evaluate_or_reject(term)
             explained = solver.explained(judge, motionless)
@@ -115,11 +115,40 @@ class Solver:
                 self.deformation = _carried_on(self.deformation, before, start, stage.momentum)
             before = start
 
-    @property
-    def has_parted(self) -> bool:
-        if self._prior is None or self._settings.phantom:  # A rod's exhale may well wander.
-            return False
-        return self._prior.slabs_have_parted(self.deformation.surrogates)
+    def started(self, term: SliceDataTerm, stage: Stage) -> "Solver":
+        """A solver that has run the first stage, in whichever way suits the scan."""
+        prior, settings, free = self._prior, self._settings, copy.copy(self)
+        if prior is None or settings.phantom:  # A rod's exhale may well wander.
+            free.run(term, stage)
+            return free
+        _, driven = together(partial(free.run, term, stage), partial(self._driven, term, stage))
+        if driven:
+            free.evaluate_or_reject(term)
+            excess = driven[1] / term.variance
+            log.debug("a model that the trace drives leaves %.2f times the variance", excess)
+            if excess <= settings.most_driven_excess:
+                log.info("the slices bear the trace out, so it is followed closely")
+                free.deformation, free._before_step = driven[0], None
+                free._prior = prior.trusting_trace()
+                return free
+        if prior.slabs_have_parted(free.deformation.surrogates):
+            log.debug("two slabs have parted; fitting again with the exhales held together")
+            free = copy.copy(self)
+            free.is_held = True
+            free.run(term, stage)
+        return free
+
+    def _driven(self, like: SliceDataTerm, stage: Stage) -> tuple[Deformation, float] | None:
+        """The motion that the prior's trace drives, if it has one, and the variance it leaves."""
+        timeline, settings = self.timeline, self._settings
+        given = self._prior.trace_and_rate if self._prior else None
+        if given is None or surrogate_count(timeline, settings) < given.shape[1]:
+            return None
+        term = SliceDataTerm(like.stack, timeline, stage, settings, spans=like.spans)
+        solver = Solver(timeline, without_motion(like.stack.grid, given), None, settings)
+        solver.run(term, replace(stage, steps=settings.driven_steps))
+        solver.evaluate_or_reject(term)
+        return solver.deformation, term.variance
 
     def evaluate_or_reject(self, term: SliceDataTerm) -> None:
         """Evaluates the data term, and takes the last step back if it did harm."""

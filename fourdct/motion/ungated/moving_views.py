@@ -57,9 +57,7 @@ def backproject_moving(
         packed = _packed(ring, some.T % len(ring), room)
         ends = np.ascontiguousarray(facts[some[[0, -1]]])
         in_threads(
-            partial(
-                _add_arc, (*packed, ends, turns[arc], *scanner, settings.unmoved_share, places)
-            ),
+            partial(_add_arc, (*packed, ends, turns[arc], *scanner, settings.row_shares, places)),
             tiles,
         )
     sums = np.zeros((nz, ny, padded.size[0] // WIDTH, WIDTH), np.float32)

@@ -31,8 +31,9 @@ def reconstruct_ungated(motion: Motion, scan: ProjectionScan, request: ReconRequ
         raise OptionError(
             f"{name} saw each slice at one moment only, so --at and --state cannot apply"
         )
-    settings = recorded_settings(motion, "reconstruction", ReconstructionSettings())
-    settings = settings if motion.settings else AS_FIRST_RELEASED
+    settings = recorded_settings(
+        motion, "reconstruction", ReconstructionSettings(), AS_FIRST_RELEASED
+    )
     views, grid = parallel_views(scan, request.grid, **request.filtering)
     zs, pixels = grid.centres(2), math.prod(grid.size[:2])
     needed = arc_bytes(views, PLANES * grid.spacing[2], settings)

@@ -51,7 +51,7 @@ class DataTermSettings:
 class SlopePenaltySettings:
     """For the penalty on the slopes of the velocity, in mm a turn, and of the acceleration."""
 
-    weight: float = 50.0
+    weight: float = 60.0
     """The regularisation weight, per mm³, in units of the residual's variance."""
     acceleration_factor: float = 1.0
     """The weight of the acceleration's slopes within a slice, relative to the velocity's."""
@@ -60,7 +60,7 @@ class SlopePenaltySettings:
     z_factor: float = 2.5
     """The weight of slopes along z, relative to those within a slice. The motion at any one moment
     changes little along z."""
-    z_acceleration_factor: float = 0.005
+    z_acceleration_factor: float = 0.003
     """A factor on that for the acceleration, which does differ between slices passed at other
     times."""
 
@@ -74,17 +74,17 @@ class ReconstructionSettings:
     height in a 40 mm beam to 0.04 mm."""
     room_to_move: float = 0.25
     """In half-heights of the detector: how much further a moving voxel looks for its views."""
-    unmoved_share: float = 1.0
-    """A view's weight also falls with this share of the row on which it sees the unmoved voxel."""
+    row_shares: tuple[float, float] = (0.95, 1.0)
+    """A view's weight is that of the farther of two rows: these shares of the way from the middle
+    to where it sees the moved voxel, and the unmoved one. So a slight motion changes no weight."""
     shading_pixel_mm: float = 3.0
-    shading_slice_mm: float = 2.0
+    shading_slice_mm: float = 1.5
     shading_wedges: int = 9
     """The voxels in which the method's own shading is predicted, and the directions in half a
     turn. With no wedges, the shading stays."""
 
 
-AS_FIRST_RELEASED = ReconstructionSettings(unmoved_share=0.0, shading_wedges=0)
-"""A motion from before version 4 records no settings. With these it keeps its image."""
+AS_FIRST_RELEASED = ReconstructionSettings(row_shares=(1.0, 0.0), shading_wedges=0)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ SAMPLED_VIEWS, FEWEST_LINES = 128, 16
 BAND_MM = 4.0
 """Rows within this of a line are averaged, against noise."""
 CLEARLY_BETTER, AGREEING, UNRELATED = 0.75, 0.35, 0.6
+BY_MOTION = 0.05
+"""A mismatch that a few mm of motion cause, and that a wrong quarter-pixel offset may then lessen."""
 LEAST_DIFFERENCE = 0.01
 """As a share of the usual line integral. Below this, a wrong sign does no harm."""
 _SIDES = np.arange(2)[:, None, None]
@@ -54,6 +56,7 @@ def check_opposed_rays(scan: ProjectionScan) -> str | None:
     if (
         best
         and matters
+        and given.mismatch > BY_MOTION
         and agreements[best].mismatch < min(AGREEING, CLEARLY_BETTER * given.mismatch)
     ):
         others = [sign for sign in SIGNS if sign != best]
