@@ -79,18 +79,23 @@ class Detail:
         lent = (self._likeness(state[None, None]) @ self._inverses)[:, 0]
         own = np.eye(lent.shape[1])[phase] - self._own_weights[:, phase]
         weights = np.stack([lent, own], 1, dtype=np.float32)
-        detail = np.empty(stack.grid.shape, np.float32)
-        _, ny, nx = detail.shape
+        _, ny, nx = stack.grid.shape
 
-        def mix(z: int) -> None:
+        def detail_at(z: int) -> np.ndarray:
             shifts = np.square(np.tensordot(changes[z], self._fields[:, :, z], 1)).sum(axis=0)
             share = np.exp(-shifts / (2 * self._settings.detail_voxels**2))
             share = share.repeat(_STEP, 1)[:, :nx].repeat(_STEP, 0)[:ny]
-            mix_frames(self._details, stack.table[z], weights[z], share, detail[z])
+            detail = np.empty((ny, nx), np.float32)
+            mix_frames(self._details, stack.table[z], weights[z], share, detail)
+            return detail
+
+        added = None
+        if not grid.matches(stack.grid):
+            whole = np.array([in_threads(detail_at, range(len(stack.table)))])
+            added = resample(Image(whole, stack.grid, units="HU added"), grid).voxels[0]
 
         def add_slice(z: int) -> None:
-            volume[z] = np.rint(volume[z] + added[z]).clip(-32768, 32767)
+            total = volume[z] + (detail_at(z) if added is None else added[z])
+            volume[z] = np.rint(total, out=total).clip(-32768, 32767, out=total)
 
-        in_threads(mix, range(len(detail)))
-        added = resample(Image(detail[None], stack.grid, units="HU added"), grid).voxels[0]
         in_threads(add_slice, range(len(volume)))

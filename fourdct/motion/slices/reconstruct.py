@@ -22,7 +22,7 @@ from fourdct.motion.slices.settings import (
 )
 from fourdct.motion.slices.spans import solid_spans
 from fourdct.motion.slices.unexplained import Unexplained
-from fourdct.motion.stack import Stack, moments_of, stack_of
+from fourdct.motion.stack import Stack, is_too_fine, moments_of, stack_of
 from fourdct.motion.states import States, choose_states
 from fourdct.motion.warp import Reference, render
 from fourdct.progress import log
@@ -104,21 +104,27 @@ def _from_sorted(
     """The model's volumes, with what it does not explain put back from the scanner's."""
     deformation, outliers = motion.deformation, unexplained_moments(motion)
     settings = recorded_settings(motion, "unexplained", UnexplainedSettings())
-    # Most scans hold no such things, which coarse pixels tell sooner.
-    for level in dict.fromkeys([stack.near(settings.smallest_mm / 3), stack]):
-        _, residuals = modelled(motion, level, weights, fine=False)
-        things = Unexplained(level, deformation, residuals, moments, outliers, settings)
-        if not any(things.patches):
-            break
-    stack = things.cleaned if level is stack else stack
-    reference, residuals = modelled(motion, stack, weights, fine=True)
+
+    def things_in(level: Stack) -> Unexplained | None:
+        residuals = modelled(motion, level, weights, fine=False)[1]
+        found = Unexplained(level, deformation, residuals, moments, outliers, settings)
+        return found if any(found.patches) else None
+
+    # Most scans hold no such things, which coarse pixels tell sooner. Those are made of a copy of
+    # the stack, and so freed, as memory is at its peak below.
+    things = things_in(replace(stack).near(settings.smallest_mm / 3))
+    if things and is_too_fine(stack.grid, settings.smallest_mm / 3):
+        things = things_in(stack)
+    reference, residuals = modelled(motion, things.cleaned if things else stack, weights, fine=True)
     voxels = render(reference, deformation, states.values, grid)
+    del reference
     detail = Detail(stack, deformation, residuals, moments, weights, settings)
     for volume, state, phase in zip(
         voxels, states.values, _scan_phases(motion, states), strict=True
     ):
         detail.add(volume, grid, state, phase)
-        things.put_back(volume, grid, state, phase)
+        if things:
+            things.put_back(volume, grid, state, phase)
     return voxels
 
 

@@ -29,7 +29,8 @@ class Patch:
 
 
 class Unexplained:
-    """The patches of each phase, from the `residuals` (slice, y, x) that the model leaves.
+    """The patches of each phase, from the `residuals` (slice, y, x) that the model leaves, which
+    it overwrites.
 
     `moments` (z, phase) are the slices'. The `outliers` (moment) fit badly as a whole, and so
     show artifacts rather than things.
@@ -45,24 +46,23 @@ class Unexplained:
         settings: UnexplainedSettings,
     ) -> None:
         self._stack, self._deformation, self._moments = stack, deformation, moments
-        departures = np.empty((stack.table.shape[1], *stack.grid.shape), np.int16)
 
         def depart(z: int) -> None:
             own = residuals[stack.table[z]]
             # The median is what the reference has wrongly taken from the other phases.
-            departures[:, z] = (own - _median(own)).clip(-32768, 32767)
+            residuals[stack.table[z]] = (own - _median(own)).clip(-32768, 32767)
 
         in_threads(depart, range(len(stack.table)))
         self.patches = [
-            _compact_blobs(*phase, stack.grid, settings)
-            for phase in zip(departures, ~outliers[moments.T], strict=True)
+            _compact_blobs(residuals[own], sound, stack.grid, settings)
+            for own, sound in zip(stack.table.T, ~outliers[moments.T], strict=True)
         ]
 
     @property
     def cleaned(self) -> Stack:
         """The slices without the patches."""
         stack = self._stack
-        pixels = stack.pixels.copy() if any(self.patches) else stack.pixels
+        pixels = stack.pixels.copy()
         for phase, patches in enumerate(self.patches):
             for patch in patches:
                 z, y, x = patch.box
@@ -106,7 +106,8 @@ def _compact_blobs(
     """The blobs in one phase's departures (z, y, x) that lie mostly in `sound` (z) slices."""
     spacing, patches = np.array(grid.spacing[::-1]), []
     widths = np.rint(settings.smallest_mm / spacing).astype(int).clip(1, 99)
-    strength = np.abs(box_mean(departures, widths))
+    strength = box_mean(departures, widths)
+    np.abs(strength, out=strength)
     seeds = strength > settings.least_hu
     if not seeds.any():
         return []
