@@ -84,13 +84,12 @@ def ungated(result: Any) -> Iterator[Claim]:
         for cases in (result["paper_foam"], result["foam"]):
             yield [case[image][f"{measure}_error_percent"] / 100 for case in cases.values()]
 
-    theirs, rises = departures("scan-fbp", "positivity")
-    yield Claim(
-        "Foam phantom: FBP's positivity rises with the speed",
-        f"{theirs[0]:.0%} to {theirs[-1]:.0%}",
-        f"{rises[0]:.0%} to {rises[-1]:.0%}",
-        rises == sorted(rises) and rises[0] > 0,
-    )
+    # The paper's FBP is of half a turn. Each is taken over its own still twin's.
+    theirs, _ = departures("scan-fbp", "positivity")
+    for rise, (travel, rows) in zip(theirs, result["foam"].items(), strict=True):
+        ours = rows["scan-half"]["positivity"] / rows["still-half"]["positivity"] - 1
+        title = f"Foam phantom: rise of a half-turn FBP's positivity at {travel} mm a turn"
+        yield at_least(title, rise, ours, ".0%")
     for measure in ("positivity", "entropy"):
         paper, ours = (max(map(abs, each)) for each in departures("scan-corrected", measure))
         title = f"Foam phantom: corrected {measure}'s largest departure from a still scan's"

@@ -28,8 +28,11 @@ $(KIM)/breathing/phantom: $(SIMULATOR) | $(INSTALLED)
 $(KIM_SCANS:%=%-fbp.mha): %-fbp.mha: $$(@D)/phantom $(SOURCES)
 	$(FOURDCT) recon-fbp $</$(*F)/ --like $</truth.mha -q -o $@
 
-$(KIM_SCANS:%=%-corrected.mha): %-corrected.mha: $$(@D)/phantom $(SOURCES)
-	$(FOURDCT) fit-motion-model $</$(*F)/ -q | $(FOURDCT) mc-recon - --like $</truth.mha -q -o $@
+$(KIM_SCANS:%=%.npz): %.npz: $$(@D)/phantom $(SOURCES)
+	$(FOURDCT) fit-motion-model $</$(*F)/ -q -o $@
+
+$(KIM_SCANS:%=%-corrected.mha): %-corrected.mha: %.npz
+	$(FOURDCT) mc-recon $< --like $(@D)/phantom/truth.mha -q -o $@
 
 $(KIM)/result.json: scripts/experiments/ungated_table.py \
 		$(KIM_SCANS:%=%-fbp.mha) $(KIM_SCANS:%=%-corrected.mha)

@@ -5,13 +5,15 @@ positivity are means over regions of single slices, as in the paper. The RMSE is
 """
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from fourdct.data import Grid, Image, ProjectionScan
+from fourdct import mc_recon
+from fourdct.data import Grid, Image, Motion, ProjectionScan
 from fourdct.data.image import AIR_HU
 from fourdct.io import read_as
 from fourdct.metrics.histogram import entropy_and_positivity
@@ -27,7 +29,8 @@ IMAGES = {
     "scan-fbp": "Moving, FBP",
     "scan-corrected": "Moving, corrected",
 }
-HALF_TURNS = {
+OTHERS = {
+    "scan-true": "Moving, corrected by the true motion",
     "still-half": "Still, half-turn FBP",
     "scan-half": "Moving, half-turn FBP",
 }
@@ -87,14 +90,34 @@ def foam(folder: Path, travel: str) -> Rows:
     x, y = grid.centres(0), grid.centres(1)[:, None]
     squares = [(abs(x - a) < half) & (abs(y - b) < half) for a, b in ungated_foam.REGIONS]
     regions = [(k, np.any(squares, axis=0)) for k in range(grid.size[2])]
-    return scored(volumes_in(folder / f"foam-{travel}", folder / "foam-0"), regions)
+    own, still = folder / f"foam-{travel}", folder / "foam-0"
+    volumes = volumes_in(own, still)
+    for name, case in (("scan", own), ("still", still)):
+        volumes[f"{name}-half"] = half_turn_fbp(case / "phantom/scan", grid)
+    volumes["scan-true"] = with_true_motion(own, float(travel), grid)
+    return scored(volumes, regions)
+
+
+def with_true_motion(folder: Path, travel: float, grid: Grid) -> np.ndarray:
+    """The best that any estimate of the motion could give."""
+    motion, turns = read_as(folder / "scan.npz", Motion), np.linspace(-0.5, 0.5, 21)
+    parabola = np.linalg.lstsq(np.c_[turns, turns**2], ungated_foam.shift(turns, travel))[0]
+    fields = np.zeros_like(motion.deformation.fields) + np.float32(parabola[..., None, None, None])
+    motion = replace(motion, deformation=replace(motion.deformation, fields=fields))
+    scan = read_as(folder / "phantom/scan", ProjectionScan)
+    return mc_recon(motion, scan, grid=grid).voxels[0].astype(float)
 
 
 def half_turn_fbp(folder: Path, grid: Grid) -> np.ndarray:
     """The paper's kind of FBP, in HU. It has more noise, and shades where a whole turn blurs."""
     views, _ = parallel_views(read_as(folder, ProjectionScan), grid)
     helix, zs = views.helix, grid.centres(2)
-    gates = 1.0 * (abs(helix.heights - zs[:, None]) <= abs(helix.feed) * helix.views_per_turn / 4)
+    count = len(helix.heights)
+    if helix.feed:
+        from_middle = (helix.heights - zs[:, None]) / helix.feed
+    else:
+        from_middle = np.tile(np.arange(count) - (count - 1) / 2, (len(zs), 1))
+    gates = 1.0 * (abs(from_middle) <= helix.views_per_turn / 4)
     return AIR_HU * (1 - reconstruct_planes(views, grid, zs, gates) / views.water)
 
 
@@ -150,7 +173,7 @@ def markdown(result: dict[str, Any]) -> str:
         "rmse_hu": "{:.1f}",
     }
     lines = [
-        [title.format(case), (IMAGES | HALF_TURNS)[image]]
+        [title.format(case), (IMAGES | OTHERS)[image]]
         + [form.format(row[name]) if name in row else "" for name, form in forms.items()]
         for part, title in titles.items()
         for case, rows in result[part].items()

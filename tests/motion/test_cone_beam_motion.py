@@ -36,6 +36,7 @@ from fourdct.motion.cone_beam.settings import (
     PriorImageSettings,
     SupportSettings,
 )
+from fourdct.motion.cone_beam.solver import ViewSolver
 from fourdct.motion.cone_beam.support import Volume, find_support
 from fourdct.motion.cone_beam.trend import Trend
 from fourdct.motion.cone_beam.view_norm import ViewNorm
@@ -269,6 +270,40 @@ def test_the_norm_ignores_an_offset_and_most_of_a_smooth_haze():
     size = np.linalg.norm(norm.filtered(views))
     assert np.linalg.norm(norm.filtered(0 * views + rng.normal(size=(120, 1, 1)))) < 1e-5 * size
     assert np.linalg.norm(norm.filtered(haze)) < 0.15 * size
+
+
+def test_a_view_is_no_outlier_for_a_few_bad_columns():
+    scan, settings = case("full").scan, quick.CONE_BEAM
+    support = find_support(scan, classify_orbit(scan.geometry, "scan"), 0.02, settings.support)
+    grid, noise = support.grid_for(scan, (8, 8)), np.random.default_rng(0).normal
+
+    def spoiled(views):
+        views = noise(0, 0.01, views.shape)
+        views[10, :, 12:14] *= 12
+        views[20] *= 3
+        return views
+
+    small = with_views(binned(scan, support.pixel_for(grid), 0.45), spoiled)
+    data = ViewDataTerm(small, support, grid, 1, settings.data_term)
+    empty = 0 * support.fdk.on(data.reference_grid)
+    data.descent(empty, without_motion(grid, np.zeros((120, 1))), with_motion=False)
+    assert np.flatnonzero(settings.outliers.excess(data.residuals) > 1).tolist() == [20]
+
+
+def test_broad_changes_count_only_in_a_scan_without_haze(monkeypatch):
+    chosen, widest = [], ViewSolver._widest_norm
+
+    def noted(*arguments):
+        chosen.append((norm := widest(*arguments)).background_mm)
+        return norm
+
+    monkeypatch.setattr(ViewSolver, "_widest_norm", noted)
+    settings = replace(quick.CONE_BEAM, stages=quick.CONE_BEAM.stages[:1], most_broad_excess=2)
+    clear, ripples = case("full"), np.random.default_rng(0).normal(0, 2, (120, 32, 48))
+    haze = ndimage.gaussian_filter(ripples, (3, 6, 6))
+    for scan in (clear.scan, with_views(clear.scan, lambda views: views + 10 * haze)):
+        fit_motion_model(scan, clear.trace, settings=settings)
+    assert chosen == [settings.clear_background_mm, settings.data_term.background_mm]
 
 
 def test_the_trend_holds_a_swelling_belly_and_no_ripple_or_descent():

@@ -127,6 +127,18 @@ def test_optimising_mends_a_drifting_trace(coarse, caplog):
     assert "disagree" not in caplog.text
 
 
+def test_a_trace_is_trusted_only_if_the_slices_bear_it_out(coarse, caplog):
+    caplog.set_level("INFO", "fourdct")
+    errors, trace = [], coarse.trace
+    for excess in (DEFAULT.most_driven_excess, 0):
+        settings = replace(quick.SLICES, most_driven_excess=excess)
+        motion = fit_motion_model(coarse.cine, trace, settings=settings)
+        errors.append(rmse(mc_recon(motion, coarse.cine, at=coarse.moments).voxels, coarse))
+    assert errors[0] < 0.9 * errors[1]
+    quick_fit(coarse.cine, replace(trace, values=trace.values * (1 + 0.5 * np.sin(trace.times))))
+    assert caplog.text.count("bear the trace out") == 1
+
+
 def test_groupwise_gives_every_slab_the_same_breath(coarse):
     motion = quick_fit(coarse.sorted, method="groupwise")
     by_position = motion.deformation.surrogates.reshape(-1, 10, 9)

@@ -24,7 +24,7 @@ from fourdct.data.deformation import Breaths
 from fourdct.data.projections import circular_geometry, fan_geometry
 from fourdct.recon.cone_beam.filtered import FilteredViews
 from fourdct.recon.cone_beam.opposed import check_opposed_rays
-from fourdct.simulate.solids import Solid, scan_solids
+from fourdct.simulate.solids import Solid, line_integrals, scan_solids
 
 BODY = [
     Solid((10, -5, 0), (110, 80, 200), 0.02, True),
@@ -175,3 +175,14 @@ def test_a_point_on_a_pixels_ray_projects_to_that_pixel(radius):
     (found,) = geometry.pixels_at(np.array([17]), source + 0.6 * (pixels - source))
     np.testing.assert_allclose(found, np.indices((6, 64)).reshape(2, -1).T[:, ::-1], atol=1e-9)
     assert np.isnan(geometry.pixels_at(np.array([17]), 2 * source - pixels)).all()
+
+
+def test_a_moving_object_does_not_make_a_quarter_pixel_offset_seem_wrong(caplog):
+    turns = np.arange(360) / 360
+    geometry = fan_geometry(360 * turns, 0 * turns, (150, 2), (3.6, 3.6), offset=0.9)
+    for travel in (-5, 5):
+        shifts = np.outer(turns, (0, travel, 0))
+        moved = [[replace(solid, centre=solid.centre + by) for solid in BODY] for by in shifts]
+        views = np.array([line_integrals(solids, geometry, n) for n, solids in enumerate(moved)])
+        check_opposed_rays(replace(scan_solids(BODY, geometry), views=views.__getitem__))
+    assert not caplog.records

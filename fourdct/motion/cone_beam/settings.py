@@ -208,7 +208,7 @@ class ReferenceSettings:
     """In HU mm. It is lower than the fit's, to keep faint texture."""
     start_ratio: float = 2.0
     start_steps: int = 3
-    """The start is motion-compensated FDK on voxels that many times as large, after so many steps."""
+    """The start is motion-compensated FDK on voxels that much larger, after so many steps."""
     steps: int = 3
     detail_below: float = 0.8
     """Voxels under this share of the reference's get their finest detail from FDK."""

@@ -198,7 +198,7 @@ class ReferenceSettings:
     trend_limit: float = 2.0
     """In standard deviations of the main surrogate. Few slices lie beyond."""
     air_margin_mm: float = 6.0
-    """In the result, air that is never so near to anything else is only averaged. With 0, none is."""
+    """In the result, air that is never so near to matter is only averaged. With 0, none is."""
 
     def __post_init__(self) -> None:
         if len(self.steps) < 2:

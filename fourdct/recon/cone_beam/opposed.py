@@ -15,7 +15,7 @@ BAND_MM = 4.0
 """Rows within this of a line are averaged, against noise."""
 CLEARLY_BETTER, AGREEING, UNRELATED = 0.75, 0.35, 0.6
 BY_MOTION = 0.05
-"""A mismatch that a few mm of motion cause, and that a wrong quarter-pixel offset may then lessen."""
+"""A few mm of motion cause such a mismatch, which a wrong quarter-pixel offset may lessen."""
 LEAST_DIFFERENCE = 0.01
 """As a share of the usual line integral. Below this, a wrong sign does no harm."""
 _SIDES = np.arange(2)[:, None, None]
