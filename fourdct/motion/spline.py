@@ -74,5 +74,5 @@ def _transfer(old: Grid, new: Grid, axis: int) -> sparse.csr_array:
     """(new, old): the least-squares fit of one set of splines to another, along an axis."""
     low, high = new.centres(axis)[[1, -2]]
     places = np.linspace(low, high, 4 * max(old.size[axis], new.size[axis]))
-    have, want = (basis(points, axis, places).toarray() for points in (old, new))
-    return sparse.csr_array(np.linalg.lstsq(want.astype(float), have, rcond=None)[0])
+    have, want = (basis(points, axis, places).toarray().astype(float) for points in (old, new))
+    return sparse.csr_array(np.linalg.solve(want.T @ want, want.T @ have))

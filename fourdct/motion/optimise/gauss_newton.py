@@ -110,6 +110,12 @@ class GaussNewton:
         return _conjugate_gradients(self._product, self._precondition, right_side, iterations)
 
     def _product(self, change: Pair) -> Pair:
+        if self._for_surrogates is None:
+            (a, _), c = together(
+                partial(self._data.product, *change),
+                partial(self._regulariser.field_product, change[0]),
+            )
+            return np.add(a, c, out=a), change[1]
         (a, b), (c, d) = together(
             lambda: self._data.product(*change), lambda: self._regulariser.product(*change)
         )

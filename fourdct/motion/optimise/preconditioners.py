@@ -5,6 +5,7 @@ together with the changes of the fields that can undo theirs, which would otherw
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -70,9 +71,9 @@ class ForFields:
         hessian, stiffness = hessian_diagonal, regulariser.stiffness[:, None]
         for level in range(LEVELS):
             data, penalty = seen * hessian[:, None].clip(0), penalised * stiffness[:, None]
-            y, x = map(_coarsening, stiffness.shape[2:])
+            (y, back_y), (x, back_x) = map(_coarsening, stiffness.shape[2:])
             factors = _factorised(_column_bands(data, penalty, regulariser, level))
-            self._levels.append((factors, y, x, y.T.tocsr(), x.T.tocsr()))
+            self._levels.append((factors, y, x, back_y, back_x))
             hessian, stiffness = (along(x, along(y, v, 2), 3) for v in (hessian, stiffness))
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
@@ -109,11 +110,13 @@ def _column_bands(
     return np.ascontiguousarray(bands).reshape(*bands.shape[:2], -1) / share
 
 
-def _coarsening(count: int) -> sparse.csr_array:
-    """The adjoint of linear interpolation from every other point."""
+@lru_cache(32)
+def _coarsening(count: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The adjoint of linear interpolation from every other point, and that interpolation."""
     fine = np.arange(count)
     places = np.concatenate([fine // 2, (fine + 1) // 2]), np.tile(fine, 2)
-    return sparse.csr_array((np.full(2 * count, 0.5), places), (count // 2 + 1, count))
+    matrix = sparse.csr_array((np.full(2 * count, 0.5), places), (count // 2 + 1, count))
+    return matrix, matrix.T.tocsr()
 
 
 def _factorised(bands: np.ndarray) -> np.ndarray:

@@ -53,9 +53,9 @@ def by_plane(fields: np.ndarray) -> np.ndarray:
 
 
 def mixed(matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Applies each plane's matrix (z, surrogate, surrogate) to its coefficients."""
+    """Applies each plane's matrix to its coefficients. It is over the surrogates, or the channels."""
     flat = coefficients.reshape(*matrices.shape[:2], -1)
-    return (matrices.astype(F32) @ flat).reshape(coefficients.shape)
+    return (matrices.astype(F32, copy=False) @ flat).reshape(coefficients.shape)
 
 
 class Regulariser:
@@ -86,6 +86,7 @@ class Regulariser:
         self._states = self._centred(deformation.surrogates.astype(float))
         self.covariance = self._per_plane(self._states, self._states)
         """(z, surrogate, surrogate): of the frames that see each plane."""
+        self._weights = F32(np.kron(self.covariance, np.eye(3)) + np.diag(field_weights.ravel()))
 
         # The Huber-like cost of shear, as weights that are held during this step.
         coefficients = by_plane(deformation.fields)
@@ -139,6 +140,10 @@ class Regulariser:
         on_surrogates = self._per_moment(self._work(d_strains), self._states)
         return self._gathered(stresses), on_surrogates + self._per_moment(self._energy, d_states)
 
+    def field_product(self, d_fields: np.ndarray) -> np.ndarray:
+        """The fields' part of `product`, with the surrogates held."""
+        return self._gathered(self._stresses(list(map(self._weighted, self._strains(d_fields)))))
+
     def surrogate_blocks(self) -> np.ndarray:
         """(moment, surrogate, surrogate): nearly the diagonal blocks of `product`."""
         return self._by_moment(self._energy)
@@ -158,9 +163,7 @@ class Regulariser:
         return hessian.transpose(0, 2, 3, 1, 4, 5).reshape(nz * count**2, -1)
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
-        weighted = mixed(self.covariance, values)
-        weighted += self.field_weights.astype(F32).reshape(-1, 1, 1) * values
-        return weighted
+        return mixed(self._weights, values)
 
     def _centred(self, states: np.ndarray) -> np.ndarray:
         if not self._about_mean:
