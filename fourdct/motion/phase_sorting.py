@@ -13,7 +13,7 @@ from fourdct.recon.cone_beam.fdk import recon_fdk
 COARSE_MM = 20.0
 
 
-def moment_phases(motion: Motion, amplitude: np.ndarray) -> np.ndarray:
+def representative_phases(motion: Motion, amplitude: np.ndarray) -> np.ndarray:
     """(moment): its fraction of the representative breath, which must exist."""
     timeline, states = motion.timeline, motion.deformation.surrogates
     if timeline.phases is not None:
@@ -28,7 +28,7 @@ def gates_of(motion: Motion, count: int) -> np.ndarray:
     """(bin, view): a cone beam's views in equally full bins, the first about end-inhale."""
     grid = motion.grid.resized(spacing=(COARSE_MM,) * 3)
     amplitude = body_amplitude(motion.deformation, grid, np.ones(grid.shape, bool))
-    order = np.argsort((moment_phases(motion, amplitude) + 0.5 / count) % 1, kind="stable")
+    order = np.argsort((representative_phases(motion, amplitude) + 0.5 / count) % 1, kind="stable")
     return np.argsort(order) * count // len(order) == np.arange(count)[:, None]
 
 

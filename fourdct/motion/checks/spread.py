@@ -7,7 +7,7 @@ from fourdct.data import Grid
 from fourdct.data.check import Spread
 from fourdct.motion.breath import breath_at
 from fourdct.motion.checks.held_out import HeldOut
-from fourdct.motion.phase_sorting import moment_phases
+from fourdct.motion.phase_sorting import representative_phases
 from fourdct.motion.spline import displacement
 
 SMOOTHING_MM = 8.0
@@ -22,7 +22,7 @@ def spread_of(held: HeldOut, misses: np.ndarray, unseen: np.ndarray | None = Non
             return None
         departures = states - states.mean(axis=0)
         return Spread(np.zeros(len(states)), departures, *smoothed(misses, held.grid))
-    departures = states - breath_at(breath, moment_phases(motion, held.amplitude))
+    departures = states - breath_at(breath, representative_phases(motion, held.amplitude))
     unseen = _unseen(held, breath) if unseen is None else unseen
     return Spread(unseen, departures, *smoothed(misses, held.grid))
 

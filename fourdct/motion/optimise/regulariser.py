@@ -53,7 +53,7 @@ def by_plane(fields: np.ndarray) -> np.ndarray:
 
 
 def mixed(matrices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Applies each plane's matrix to its coefficients. It is over the surrogates, or the channels."""
+    """Applies each plane's matrix, over the surrogates or the channels, to its coefficients."""
     flat = coefficients.reshape(*matrices.shape[:2], -1)
     return (matrices.astype(F32, copy=False) @ flat).reshape(coefficients.shape)
 
@@ -86,7 +86,8 @@ class Regulariser:
         self._states = self._centred(deformation.surrogates.astype(float))
         self.covariance = self._per_plane(self._states, self._states)
         """(z, surrogate, surrogate): of the frames that see each plane."""
-        self._weights = F32(np.kron(self.covariance, np.eye(3)) + np.diag(field_weights.ravel()))
+        plain = np.diag(field_weights.ravel())
+        self._weights = (np.kron(self.covariance, np.eye(3)) + plain).astype(F32)
 
         # The Huber-like cost of shear, as weights that are held during this step.
         coefficients = by_plane(deformation.fields)

@@ -15,7 +15,7 @@ from fourdct.data import Deformation, Timeline
 from fourdct.motion.amplitude import body_amplitude
 from fourdct.motion.slices.breath_prior import BreathPrior
 from fourdct.motion.slices.data_term import SliceDataTerm
-from fourdct.motion.slices.settings import SliceSettings, Stage
+from fourdct.motion.slices.settings import RigidSettings, SliceSettings, Stage
 from fourdct.motion.slices.solver import Solver
 from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, tissue_in
@@ -55,20 +55,20 @@ def usual_motion(
             partial(_fitted, stiff, plan[1:], sliding), partial(_fitted, free, plan[1:], stretching)
         )
         excess = stiff_term.variance / term.variance
-        none, by_stiff, by_free = (_left(term, each, settings) for each in (start, stiff, free))
-        lost = (by_stiff - by_free) / (none - by_free or 1)
-        is_rigid = excess <= rigid.most_excess and by_stiff - by_free <= rigid.most_lost * (
-            none - by_free
-        )
-        log.debug(
-            "sliding alone leaves %.2f times the variance, and loses %.2f of what is explained",
-            excess,
-            lost,
+        is_rigid = _is_rigid(
+            excess, *(_left(term, each, settings) for each in (start, stiff, free)), rigid
         )
     found = stiff if is_rigid else free
     amplitude = body_amplitude(found, term.stack.grid, tissue_in(term.stack))
     sign = 1 if amplitude @ found.surrogates[:, MAIN] >= 0 else -1
     return reparametrised(found, np.zeros(1), np.full((1, 1), sign)), is_rigid
+
+
+def _is_rigid(excess: float, still: float, stiff: float, free: float, rigid: RigidSettings) -> bool:
+    """From the variances that no motion, sliding alone and free motion leave."""
+    lost = (stiff - free) / (still - free or 1)
+    log.debug("sliding alone leaves %.2f times the variance, and loses %.2f", excess, lost)
+    return excess <= rigid.most_excess and stiff - free <= rigid.most_lost * (still - free)
 
 
 def ranked_frames(stack: Stack, timeline: Timeline, depths: np.ndarray) -> tuple[Stack, np.ndarray]:
