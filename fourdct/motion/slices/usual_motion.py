@@ -55,9 +55,8 @@ def usual_motion(
             partial(_fitted, stiff, plan[1:], sliding), partial(_fitted, free, plan[1:], stretching)
         )
         excess = stiff_term.variance / term.variance
-        is_rigid = _is_rigid(
-            excess, *(_left(term, each, settings) for each in (start, stiff, free)), rigid
-        )
+        still, by_stiff, by_free = (_left(term, each, settings) for each in (start, stiff, free))
+        is_rigid = _is_rigid(excess, still, by_stiff, by_free, rigid)
     found = stiff if is_rigid else free
     amplitude = body_amplitude(found, term.stack.grid, tissue_in(term.stack))
     sign = 1 if amplitude @ found.surrogates[:, MAIN] >= 0 else -1
