@@ -9,6 +9,7 @@ from fourdct.data import Acquisition, Breaths, Deformation, Grid, Motion, Scan, 
 from fourdct.motion.breath import extreme_inhales, representative_breath
 from fourdct.motion.settings import as_recorded
 from fourdct.motion.surrogates import LEFTOVER, reparametrised
+from fourdct.motion.warp import Reference
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,8 @@ class Fit:
     residuals: np.ndarray
     """(moment) in HU."""
     explained: float
+    reference: Reference | None = None
+    """That of a fit to slices, as its last stage left it."""
 
 
 def source_of(scan: Scan) -> Source:

@@ -99,6 +99,11 @@ def test_the_tumour_is_followed_and_the_image_beats_fdk():
     plain = rms((recon_fdk(simulation.scan, grid=GRID).voxels - truth)[:, moving])
     iterated, filtered = error(), error(filter="shepp-logan")
     assert iterated < filtered < 0.8 * plain
+    # On the pixels that such voxels start from, the half-fan's overlap is under two wide.
+    large = mc_recon(
+        motion, simulation.scan, state="mid-position", grid=GRID.resized(spacing=(8,) * 3)
+    )
+    assert large.voxels.max() > -100
 
 
 def test_a_short_scan_of_a_wider_patient_is_followed_through_scatter():

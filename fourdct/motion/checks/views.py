@@ -177,7 +177,8 @@ def _reference(motion: Motion, scan: ProjectionScan, support: Support, grid: Gri
     data = ViewDataTerm(
         scan, support, grid, SETTINGS.stages[0].tv_weight, SETTINGS.data_term, weights
     )
-    orbit = replace(classify_orbit(scan.geometry, scan.source.name), radius=support.orbit.radius)
+    orbit = classify_orbit(scan.geometry, scan.source.name, is_binned=True)
+    orbit = replace(orbit, radius=support.orbit.radius)
     start = unmasked_fdk(scan, orbit, data.reference_grid, support.water).values
     deformation = replace(motion.deformation, surrogates=motion.deformation.surrogates[kept])
     values = data.improved_reference(start, deformation, STEPS, SETTINGS.lbfgs, "checking")

@@ -25,7 +25,10 @@ class ViewNorm:
     """
 
     def __init__(self, scan: ProjectionScan, grid: Grid, settings: DataTermSettings) -> None:
-        panel, orbit = scan.geometry, classify_orbit(scan.geometry, scan.source.name)
+        panel, orbit = (
+            scan.geometry,
+            classify_orbit(scan.geometry, scan.source.name, is_binned=True),
+        )
         pixel = pixel_at_axis(panel)
         across, down = (np.arange(n) / (2 * n * p) for n, p in zip(panel.size, pixel, strict=True))
         background = _gaussian_response(settings.background_mm, across, down)

@@ -41,7 +41,7 @@ from fourdct.motion.slices.seams import find_runs
 from fourdct.motion.slices.settings import SliceSettings
 from fourdct.motion.slices.solver import Solver, solve
 from fourdct.motion.slices.timeline import find_timeline, on_scan_clock
-from fourdct.motion.slices.usual_motion import as_rigid, ranked_frames, usual_motion
+from fourdct.motion.slices.usual_motion import Usual, as_rigid, ranked_frames, usual_motion
 from fourdct.motion.spline import without_motion
 from fourdct.motion.stack import Stack, check_ct, link_to, stack_of, tissue_in
 from fourdct.motion.surrogates import MAIN, signal_and_rate, whitened
@@ -66,13 +66,14 @@ def fit_slices(scan: Image | SliceScan, request: FitRequest, settings: SliceSett
         if method == "groupwise" and timeline.phases is not None:
             raise OptionError(f"--method groupwise would ignore --signal: {name} is sorted")
         signal = on_scan_clock(signal, request.signal_offset, scan, timeline)
-    has_runs = timeline.helical and method in FREE_METHODS
-    helical, link = together(
+    has_runs, is_sorted = timeline.helical and method in FREE_METHODS, timeline.phases is not None
+    helical, usual, link = together(
         lambda: find_runs(stack, timeline, settings.runs, name) if has_runs else None,
+        lambda: usual_motion(stack, settings) if has_runs and is_sorted else None,
         lambda: link_to(scan, stack),
     )
     acquisition = helical or Slabs(timeline)
-    motion = fit_frames(scan, stack, acquisition, link, signal, method, settings)
+    motion = fit_frames(scan, stack, acquisition, link, signal, method, settings, usual)
     # It is checked here, where the coarse pixels are at hand.
     return replace(motion, check=check_slices(motion, stack))
 
@@ -91,14 +92,18 @@ def fit_frames(
     signal: Signal | None,
     method: str,
     settings: SliceSettings,
+    usual: Usual | None = None,
 ) -> Motion:
-    """Fits slices whose moments are known. `signal` is on the scan's clock already."""
+    """Fits slices whose moments are known. `signal` is on the scan's clock already.
+
+    `usual` is a sorted scan's `usual_motion`, if that is at hand.
+    """
     name, timeline = scan.source.name, acquisition.timeline
     survey, coarsest = map(stack.near, (settings.survey_pixel_mm, settings.stages[0].pixel_mm))
     breathing = _breathing_positions(survey, acquisition)
     if free := method in FREE_METHODS:
         trace = None if signal is None or timeline.times is None else signal.at(timeline.times)
-        fit, settings = _fit_free(stack, acquisition, trace, breathing, settings)
+        fit, settings = _fit_free(stack, acquisition, trace, breathing, settings, usual)
     else:
         given = whitened(_given_surrogates(method, signal, timeline, name, settings))
         solver = Solver(timeline, without_motion(coarsest.grid, given), None, settings)
@@ -142,10 +147,11 @@ def _fit_free(
     trace: np.ndarray | None,
     breathing: np.ndarray,
     settings: SliceSettings,
+    usual: Usual | None,
 ) -> tuple[Fit, SliceSettings]:
     """Fits the surrogates too, and gives the settings that suited. `trace` is for each moment."""
     timeline = acquisition.timeline
-    start, second, rigid = _start(stack, timeline, trace, settings)
+    start, second, rigid = _start(stack, timeline, trace, settings, usual)
     whole, positions = stack.grid, timeline.slice_ranges
     if rigid:
         log.info("the slices show only sliding along z, as a phantom's do")
@@ -178,7 +184,7 @@ def _fit_free(
     if rigid:
         found = still_around(found, whole)
     elif fit.explained:
-        found = following_nodules(stack, timeline, found, settings)
+        found = following_nodules(stack, timeline, found, settings, fit.reference)
         found = bridged(found, whole, breathing.repeat(np.diff(positions).ravel()))
     by_slice = replace(found, surrogates=found.surrogates[runs])
     return Fit(by_slice, fit.residuals[runs], fit.explained), settings
@@ -191,13 +197,17 @@ def _smoothed(settings: SliceSettings) -> SliceSettings:
 
 
 def _start(
-    stack: Stack, timeline: Timeline, trace: np.ndarray | None, settings: SliceSettings
+    stack: Stack,
+    timeline: Timeline,
+    trace: np.ndarray | None,
+    settings: SliceSettings,
+    known: Usual | None,
 ) -> tuple[Deformation, np.ndarray, bool]:
     """The first deformation, the second surrogate's first values, and whether it is a phantom."""
     survey = stack.near(settings.survey_pixel_mm)
     main, second = initial_surrogates(survey, timeline, settings.initial).T
     if timeline.phases is not None:
-        usual, rigid = usual_motion(stack, settings)
+        usual, rigid = known or usual_motion(stack, settings)
         main = np.resize(usual.surrogates, timeline.count)
     else:
         by_depth, ranks = ranked_frames(survey, timeline, main if trace is None else trace)

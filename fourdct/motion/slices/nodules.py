@@ -37,10 +37,15 @@ class Nodule:
 
 
 def following_nodules(
-    stack: Stack, timeline: Timeline, deformation: Deformation, settings: SliceSettings
+    stack: Stack,
+    timeline: Timeline,
+    deformation: Deformation,
+    settings: SliceSettings,
+    reference: Reference | None = None,
 ) -> Deformation:
+    """`reference` is the fit's last, which spares making one."""
     stack = stack.near(settings.nodules.stage.pixel_mm)
-    for place in _worst_places(stack, timeline, deformation, settings):
+    for place in _worst_places(stack, timeline, deformation, settings, reference):
         if nodule := _registered(stack, timeline, deformation, place, settings):
             log.info("something at (%.0f, %.0f, %.0f) mm moves on its own", *nodule.centre)
             deformation = _carrying(deformation, nodule, settings.nodules)
@@ -48,7 +53,11 @@ def following_nodules(
 
 
 def _worst_places(
-    stack: Stack, timeline: Timeline, deformation: Deformation, settings: SliceSettings
+    stack: Stack,
+    timeline: Timeline,
+    deformation: Deformation,
+    settings: SliceSettings,
+    reference: Reference | None,
 ) -> np.ndarray:
     """(place, xyz): where, amid lung, the slices most often hold tissue that the model lacks."""
     grid, own = stack.grid, settings.nodules
@@ -58,8 +67,11 @@ def _worst_places(
     means = np.array([stack.pixels[row].mean(axis=0, dtype=np.float32) for row in rows])
     amid_lung = box_mean((means < TISSUE_HU) & (means > LUNG_HU - 50), widths) > own.least_lung
     spans = np.tile(spans_near(amid_lung.max(axis=0), widths[2]), (len(rows), 1, 1))
-    slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count), spans)
-    reference = rebuild_reference(slices, grid, timeline, deformation, settings.reference, False)
+    if reference is None or reference.grid.spacing[0] > grid.spacing[0]:
+        slices = slices_of(stack, timeline, deformation.surrogates, np.ones(timeline.count), spans)
+        reference = rebuild_reference(
+            slices, grid, timeline, deformation, settings.reference, False
+        )
     left = slice_residuals(stack, timeline, deformation, reference, spans)
     excess = np.array([np.square(left[row].clip(0), dtype=np.float32).mean(axis=0) for row in rows])
     excess = ndimage.gaussian_filter(excess, radius / 2, truncate=2)

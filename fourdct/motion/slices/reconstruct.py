@@ -105,16 +105,16 @@ def _from_sorted(
     deformation, outliers = motion.deformation, unexplained_moments(motion)
     settings = recorded_settings(motion, "unexplained", UnexplainedSettings())
 
-    def things_in(level: Stack) -> Unexplained | None:
+    def things_in(level: Stack, suspects: Unexplained | None = None) -> Unexplained | None:
         residuals = modelled(motion, level, weights, fine=False)[1]
-        found = Unexplained(level, deformation, residuals, moments, outliers, settings)
+        found = Unexplained(level, deformation, residuals, moments, outliers, settings, suspects)
         return found if any(found.patches) else None
 
     # Most scans hold no such things, which coarse pixels tell sooner. Those are made of a copy of
     # the stack, and so freed, as memory is at its peak below.
     things = things_in(replace(stack).near(settings.smallest_mm / 3))
     if things and is_too_fine(stack.grid, settings.smallest_mm / 3):
-        things = things_in(stack)
+        things = things_in(stack, things)
     reference, residuals = modelled(motion, things.cleaned if things else stack, weights, fine=True)
     voxels = render(reference, deformation, states.values, grid)
     del reference
@@ -140,6 +140,8 @@ def modelled(
         deformation = replace(deformation, surrogates=deformation.surrogates[moments])
         weights = weights[moments]
     slices = slices_of(stack, timeline, deformation.surrogates, weights)
+    if not fine:
+        settings = replace(settings, steps=settings.steps[:2])  # The last only sharpens.
     reference = rebuild_reference(
         slices, stack.grid, timeline, deformation, settings, fine, solid=solid
     )

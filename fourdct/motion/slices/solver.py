@@ -54,7 +54,7 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
             explained = solver.explained(judge, motionless)
             if explained < settings.least_explained:
                 return Fit(motionless, judge.residuals, 0.0)
-    return Fit(solver.deformation, term.residuals, explained)
+    return Fit(solver.deformation, term.residuals, explained, term.reference)
 
 
 def _carried_on(moved: Deformation, a: Deformation, b: Deformation, share: float) -> Deformation:

@@ -33,7 +33,8 @@ class Unexplained:
     it overwrites.
 
     `moments` (z, phase) are the slices'. The `outliers` (moment) fit badly as a whole, and so
-    show artifacts rather than things.
+    show artifacts rather than things. Given the `suspects` of coarser pixels, only their phases
+    are searched.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Unexplained:
         moments: np.ndarray,
         outliers: np.ndarray,
         settings: UnexplainedSettings,
+        suspects: "Unexplained | None" = None,
     ) -> None:
         self._stack, self._deformation, self._moments = stack, deformation, moments
 
@@ -53,10 +55,10 @@ class Unexplained:
             residuals[stack.table[z]] = (own - _median(own)).clip(-32768, 32767)
 
         in_threads(depart, range(len(stack.table)))
-        self.patches = [
-            _compact_blobs(residuals[own], sound, stack.grid, settings)
-            for own, sound in zip(stack.table.T, ~outliers[moments.T], strict=True)
-        ]
+        self.patches: list[list[Patch]] = [[] for _ in stack.table.T]
+        for phase, (own, sound) in enumerate(zip(stack.table.T, ~outliers[moments.T], strict=True)):
+            if suspects is None or suspects.patches[phase]:
+                self.patches[phase] = _compact_blobs(residuals[own], sound, stack.grid, settings)
 
     @property
     def cleaned(self) -> Stack:

@@ -23,13 +23,12 @@ from fourdct.motion.surrogates import MAIN, reparametrised
 from fourdct.progress import log
 from fourdct.threads import in_threads, together
 
+Usual = tuple[Deformation, bool]
 LEVELS = 7
 """So many frames of each slab stand for an unsorted scan."""
 
 
-def usual_motion(
-    stack: Stack, settings: SliceSettings, is_wanted: bool = True
-) -> tuple[Deformation, bool]:
+def usual_motion(stack: Stack, settings: SliceSettings, is_wanted: bool = True) -> Usual:
     """One surrogate with a value for each frame, and its field; and whether that is rigid.
 
     A patient's is left rough, unless it `is_wanted`.

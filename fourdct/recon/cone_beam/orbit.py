@@ -144,8 +144,11 @@ def detector_corners(geometry: Geometry) -> np.ndarray:
     return geometry.origins[:, None] + np.stack([u, v, bulge], axis=-1) @ axes
 
 
-def classify_orbit(geometry: Geometry, name: str = "the scan") -> Orbit:
-    """Finds whether a scan is full, short or half-fan; refuses one that FDK cannot reconstruct."""
+def classify_orbit(geometry: Geometry, name: str = "the scan", is_binned: bool = False) -> Orbit:
+    """Finds whether a scan is full, short or half-fan; refuses one that FDK cannot reconstruct.
+
+    One that `is_binned` for a coarse step was judged on its own pixels.
+    """
     angles = geometry.angles
     corners = detector_corners(geometry)
     _check_flat(geometry, corners, name)
@@ -155,7 +158,7 @@ def classify_orbit(geometry: Geometry, name: str = "the scan") -> Orbit:
     narrow, wide = sorted((-low, high))
     # Half-fan weights that rise within a pixel or two leave a bright spot on the axis.
     least = _LEAST_OVERLAP_PIXELS * (narrow + wide) / max(geometry.size)
-    if narrow <= max(least, 0) or np.abs(fans).max() >= 80:
+    if narrow <= (0 if is_binned else max(least, 0)) or np.abs(fans).max() >= 80:
         raise DataError(
             f"{name}: the axis of rotation does not fall well within the detector in every view; "
             "check the offsets and distances of its geometry"
