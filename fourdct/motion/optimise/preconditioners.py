@@ -159,10 +159,8 @@ class ForSurrogates:
         prior: SurrogatePrior,
     ) -> None:
         self._fields = None if sightings.planes is None else fields
-        matrix = _joint_matrix(sightings, surrogates, fields, regulariser, prior)
-        self._solver = splu(
-            sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
-        )
+        matrix = sparse.csc_array(_joint_matrix(sightings, surrogates, fields, regulariser, prior))
+        self._solver = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         self._basis, self._reduce = prior.basis, prior.basis.T.tocsr()
         constraints = self._reduce @ prior.constraints
         constraints = np.pad(constraints, ((0, matrix.shape[0] - len(constraints)), (0, 0)))

@@ -42,7 +42,6 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
         plan.pop()
     timeline, coarsest = solver.timeline, stack.near(settings.judging.pixel_mm)
     motionless = without_motion(coarsest.grid, np.zeros((timeline.count, 1)))
-    judge = SliceDataTerm(coarsest, timeline, settings.judging, settings)
     for index, (stage, pixels) in progress(list(enumerate(plan)), "fitting"):
         term = SliceDataTerm(pixels, timeline, stage, settings)
         if index:
@@ -51,10 +50,12 @@ def solve(stack: Stack, solver: "Solver", settings: SliceSettings) -> Fit:
             solver = solver.started(term, stage)
         if index in (0, len(plan) - 1):
             solver.evaluate_or_reject(term)
-            explained = solver.explained(judge, motionless)
+            residuals, reference = term.residuals, term.reference
+            del term  # With many frames, a data term's sums are as large as the scan.
+            explained, still_residuals = solver.explained(coarsest, motionless)
             if explained < settings.least_explained:
-                return Fit(motionless, judge.residuals, 0.0)
-    return Fit(solver.deformation, term.residuals, explained, term.reference)
+                return Fit(motionless, still_residuals, 0.0)
+    return Fit(solver.deformation, residuals, explained, reference)
 
 
 def _carried_on(moved: Deformation, a: Deformation, b: Deformation, share: float) -> Deformation:
@@ -162,18 +163,19 @@ class Solver:
                 self._evaluate(term)
         self._before_step = self.deformation, term.variance
 
-    def explained(self, term: SliceDataTerm, motionless: Deformation) -> float:
-        """The share of a still model's residual variance that the motion removes.
+    def explained(self, stack: Stack, motionless: Deformation) -> tuple[float, np.ndarray]:
+        """The share of a still model's variance that the motion removes, and that one's residuals.
 
         If one small thing moves, the Huber threshold hides it, so a wide one is tried as well.
         """
+        term = SliceDataTerm(stack, self.timeline, self._settings.judging, self._settings)
         variances = []
         for deformation, weights in ((self.deformation, self._weights), (motionless, 1)):
             term.evaluate(deformation, np.ones(self.timeline.count) * weights, self._huber_hu)
             narrow = term.variance
             term.linearise(self._settings.data_term.first_huber_hu)
             variances.append((narrow, term.variance))
-        return float(1 - np.divide(variances[0], variances[1]).min())
+        return float(1 - np.divide(variances[0], variances[1]).min()), term.residuals
 
     def _evaluate(self, term: SliceDataTerm, warm: bool = False) -> None:
         if self._prior and not self._tied:
