@@ -6,6 +6,7 @@ positivity are means over regions of single slices, as in the paper. The RMSE is
 
 import itertools
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -108,6 +109,7 @@ def with_true_motion(folder: Path, travel: float, grid: Grid) -> np.ndarray:
     return mc_recon(motion, scan, grid=grid).voxels[0].astype(float)
 
 
+@cache
 def half_turn_fbp(folder: Path, grid: Grid) -> np.ndarray:
     """The paper's kind of FBP, in HU. It has more noise, and shades where a whole turn blurs."""
     views, _ = parallel_views(read_as(folder, ProjectionScan), grid)

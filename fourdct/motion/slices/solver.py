@@ -118,10 +118,11 @@ class Solver:
 
     def started(self, term: SliceDataTerm, stage: Stage) -> "Solver":
         """A solver that has run the first stage, in whichever way suits the scan."""
-        prior, settings, free = self._prior, self._settings, copy.copy(self)
+        prior, settings = self._prior, self._settings
         if prior is None or settings.phantom:  # A rod's exhale may well wander.
-            free.run(term, stage)
-            return free
+            self.run(term, stage)
+            return self
+        free = copy.copy(self)  # This one stays as it is, in case the stage is run again.
         _, driven = together(partial(free.run, term, stage), partial(self._driven, term, stage))
         if driven:
             free.evaluate_or_reject(term)

@@ -52,11 +52,11 @@ def check_opposed_rays(scan: ProjectionScan) -> str | None:
     log.debug("%s: opposed rays: %s; with a sign changed: %s", scan.source.name, given, agreements)
     best = min(agreements, key=lambda sign: round(agreements[sign].mismatch, 6), default=None)
     # A wrong offset can leave only air where rays seem to oppose, and air agrees with air.
-    matters = given.difference > LEAST_DIFFERENCE * usual or given.mismatch > UNRELATED
+    differs = given.difference > LEAST_DIFFERENCE * usual and given.mismatch > BY_MOTION
+    matters = differs or given.mismatch > UNRELATED
     if (
         best
         and matters
-        and given.mismatch > BY_MOTION
         and agreements[best].mismatch < min(AGREEING, CLEARLY_BETTER * given.mismatch)
     ):
         others = [sign for sign in SIGNS if sign != best]
